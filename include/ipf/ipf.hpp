@@ -1,0 +1,157 @@
+// The C++ API. Write the model once, as a template over its number type. Called with ipf::Real, the template records
+// its arithmetic instead of doing it; from that record the library gets derivatives, sparsity and vector code.
+//
+// A faulty model or setting throws std::invalid_argument, and a failure while running std::runtime_error.
+#pragma once
+
+#include <mpi.h>
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#pragma GCC visibility push(default)
+
+namespace ipf {
+
+namespace impl {
+struct Syntax;
+struct Access;
+}  // namespace impl
+
+/// A number that may depend on states, parameters and time. It has no value to branch on: use `where`.
+class Real {
+ public:
+  Real(double value = 0);  // NOLINT(google-explicit-constructor): numbers must mix with it
+
+  Real& operator+=(const Real& other);
+  Real& operator-=(const Real& other);
+  Real& operator*=(const Real& other);
+  Real& operator/=(const Real& other);
+
+ private:
+  friend struct impl::Access;
+  std::shared_ptr<const impl::Syntax> syntax_;
+};
+
+Real operator-(const Real& a);
+Real operator+(const Real& a, const Real& b);
+Real operator-(const Real& a, const Real& b);
+Real operator*(const Real& a, const Real& b);
+Real operator/(const Real& a, const Real& b);
+Real operator<(const Real& a, const Real& b);
+Real operator<=(const Real& a, const Real& b);
+Real operator>(const Real& a, const Real& b);
+Real operator>=(const Real& a, const Real& b);
+
+Real exp(const Real& x);
+Real log(const Real& x);
+Real log10(const Real& x);
+Real sqrt(const Real& x);
+Real abs(const Real& x);
+Real sin(const Real& x);
+Real cos(const Real& x);
+Real tan(const Real& x);
+Real atan(const Real& x);
+Real tanh(const Real& x);
+Real lgamma(const Real& x);
+Real pow(const Real& x, const Real& exponent);
+Real atan2(const Real& y, const Real& x);
+Real min(const Real& a, const Real& b);
+Real max(const Real& a, const Real& b);
+
+Real where(const Real& condition, const Real& yes, const Real& no);
+inline double where(bool condition, double yes, double no) { return condition ? yes : no; }
+
+/// A state's new value, for another state's equation.
+Real next(const Real& state);
+
+class Distribution {
+ public:
+  static Distribution normal(const Real& mean, const Real& sd);
+  static Distribution lognormal(const Real& log_mean, const Real& log_sd);
+  static Distribution student_t(const Real& dof, const Real& location, const Real& scale);
+  static Distribution poisson(const Real& rate);
+  static Distribution negative_binomial(const Real& mean, const Real& size);
+  static Distribution uniform(const Real& a, const Real& b);
+  /// A normalised log-density of `Model::observed_value()`.
+  static Distribution log_density(const Real& expression);
+
+ private:
+  friend class Model;
+  explicit Distribution(Real call) : call_(std::move(call)) {}
+  Real call_;
+};
+
+/// What a config's [time], [parameters], [state] and [observe] say, with the same meanings.
+class Model {
+ public:
+  /// `scheme` is "euler", "rk4" or "balanced".
+  Model(double start, double step, const std::string& scheme = "euler");
+  ~Model();
+  Model(Model&& other) noexcept;
+  Model& operator=(Model&& other) noexcept;
+
+  static Real time();
+  static Real observed_value();
+  /// A number that comes with each observation, such as its error.
+  static Real column(const std::string& name);
+
+  Real parameter(const std::string& name, double value);
+  Real state(const std::string& name, const Real& initial);
+  Real state(const std::string& name, const Distribution& initial);
+
+  void set_drift(const Real& state, const Real& drift);
+  void set_next(const Real& state, const Real& next);
+  /// States that name the same `source` share its noise.
+  void add_noise(const Real& state, const Real& size, const std::string& source = "");
+  void set_min(const Real& state, const Real& min);
+  void set_max(const Real& state, const Real& max);
+  void observe(const std::string& name, const Distribution& distribution, std::optional<double> period = {});
+
+ private:
+  friend class Filter;
+  struct Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
+struct Estimate {
+  double time;
+  std::vector<double> mean, sd;  ///< in the order in which the states were added
+  double ess;
+  double log_likelihood;  ///< the running total
+  std::vector<std::string> warnings;
+};
+
+/// A filter on the ranks of a communicator. Every call is collective, takes the same arguments on each rank, and
+/// gives each the same result, whatever their number. MPI must be initialised for as long as the filter lives.
+class Filter {
+ public:
+  /// `settings` are keys of [filter], as for --set: {"filter.particles=500"}.
+  Filter(const Model& model, MPI_Comm communicator, const std::vector<std::string>& settings = {});
+  ~Filter();
+  Filter(Filter&& other) noexcept;
+  Filter& operator=(Filter&& other) noexcept;
+
+  /// `values` are observations and columns by name; those left out or NaN are missing, and none gives a forecast.
+  /// Times must increase. After a std::runtime_error, `load` a checkpoint to go on.
+  Estimate assimilate(double time, const std::map<std::string, double>& values);
+
+  /// The time of the last `assimilate`, if any.
+  [[nodiscard]] std::optional<double> time() const;
+
+  /// Writes a checkpoint aside, syncs it and renames it.
+  void save(const std::string& path);
+  /// Reads one on any number of ranks. Refuses one that is damaged, or from another model or other settings.
+  void load(const std::string& path);
+
+ private:
+  struct Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
+}  // namespace ipf
+
+#pragma GCC visibility pop

@@ -1,0 +1,71 @@
+#include "api/real.hpp"
+
+#include "core/limits.hpp"
+
+namespace ipf {
+namespace {
+
+template <class... Reals>
+Real record(const char* name, const Reals&... arguments) {
+  impl::SyntaxPointer call = impl::make_syntax(impl::Syntax::Kind::call, name, {impl::Access::syntax(arguments)...});
+  if (call->depth > impl::limits::expression_depth) {
+    throw impl::InputError(fmt::format("an expression chains more than {} operations; add long sums in groups",
+                                       impl::limits::expression_depth));
+  }
+  return impl::Access::real(std::move(call));
+}
+
+}  // namespace
+
+Real::Real(double value) : syntax_(impl::make_number(value)) {}
+
+Real& Real::operator+=(const Real& other) { return *this = *this + other; }
+Real& Real::operator-=(const Real& other) { return *this = *this - other; }
+Real& Real::operator*=(const Real& other) { return *this = *this * other; }
+Real& Real::operator/=(const Real& other) { return *this = *this / other; }
+
+Real operator-(const Real& a) { return record("negate", a); }
+Real operator+(const Real& a, const Real& b) { return record("+", a, b); }
+Real operator-(const Real& a, const Real& b) { return record("-", a, b); }
+Real operator*(const Real& a, const Real& b) { return record("*", a, b); }
+Real operator/(const Real& a, const Real& b) { return record("/", a, b); }
+Real operator<(const Real& a, const Real& b) { return record("<", a, b); }
+Real operator<=(const Real& a, const Real& b) { return record("<=", a, b); }
+Real operator>(const Real& a, const Real& b) { return record(">", a, b); }
+Real operator>=(const Real& a, const Real& b) { return record(">=", a, b); }
+
+Real exp(const Real& x) { return record("exp", x); }
+Real log(const Real& x) { return record("log", x); }
+Real log10(const Real& x) { return record("log10", x); }
+Real sqrt(const Real& x) { return record("sqrt", x); }
+Real abs(const Real& x) { return record("abs", x); }
+Real sin(const Real& x) { return record("sin", x); }
+Real cos(const Real& x) { return record("cos", x); }
+Real tan(const Real& x) { return record("tan", x); }
+Real atan(const Real& x) { return record("atan", x); }
+Real tanh(const Real& x) { return record("tanh", x); }
+Real lgamma(const Real& x) { return record("lgamma", x); }
+Real pow(const Real& x, const Real& exponent) { return record("^", x, exponent); }
+Real atan2(const Real& y, const Real& x) { return record("atan2", y, x); }
+Real min(const Real& a, const Real& b) { return record("min", a, b); }
+Real max(const Real& a, const Real& b) { return record("max", a, b); }
+Real where(const Real& condition, const Real& yes, const Real& no) { return record("if", condition, yes, no); }
+Real next(const Real& state) { return record("next", state); }
+
+Distribution Distribution::normal(const Real& mean, const Real& sd) { return Distribution(record("normal", mean, sd)); }
+Distribution Distribution::lognormal(const Real& log_mean, const Real& log_sd) {
+  return Distribution(record("lognormal", log_mean, log_sd));
+}
+Distribution Distribution::student_t(const Real& dof, const Real& location, const Real& scale) {
+  return Distribution(record("student_t", dof, location, scale));
+}
+Distribution Distribution::poisson(const Real& rate) { return Distribution(record("poisson", rate)); }
+Distribution Distribution::negative_binomial(const Real& mean, const Real& size) {
+  return Distribution(record("negative_binomial", mean, size));
+}
+Distribution Distribution::uniform(const Real& a, const Real& b) { return Distribution(record("uniform", a, b)); }
+Distribution Distribution::log_density(const Real& expression) {
+  return Distribution(record("log_density", expression));
+}
+
+}  // namespace ipf

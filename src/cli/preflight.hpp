@@ -1,0 +1,20 @@
+#pragma once
+
+#include "core/warnings.hpp"
+#include "filter/survey.hpp"
+#include "io/setup.hpp"
+
+namespace ipf::impl {
+
+/// Refuses a map that cannot serve, or an ensemble that cannot fit in memory when split over `ranks`; logs how the
+/// data were read and how they will be filtered. Returns the warnings, which it has logged.
+Warnings preflight(Setup& setup, const Data& data, std::size_t ranks, Communicator& communicator);
+
+/// Refuses a map that cannot serve. Returns every caution about the data and the method.
+std::vector<std::string> cautions_about(Setup& setup, const Data& data, const Survey& found,
+                                        Communicator& communicator);
+
+/// Refuses `bytes` on each rank if this node has not that much.
+void require_memory(double bytes, const Origin& blamed, const char* mend, Communicator& communicator);
+
+}  // namespace ipf::impl

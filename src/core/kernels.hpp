@@ -1,0 +1,105 @@
+#pragma once
+
+// The vector loops. kernels.cpp is compiled once for each instruction set, and all versions give the same bits:
+// none fuses a multiply with an add, and no lane depends on its neighbours.
+
+#include <cstddef>
+#include <cstdint>
+
+namespace ipf::impl {
+
+constexpr std::size_t lane_multiple = 8;
+constexpr std::size_t normals_per_group = 32;
+
+/// Rows of lanes in someone else's storage.
+struct View {
+  double* data = nullptr;
+  std::size_t pitch = 0;
+
+  [[nodiscard]] [[gnu::always_inline]] double* row(std::size_t index) const { return data + index * pitch; }
+  [[nodiscard]] View from_row(std::size_t index) const { return {row(index), pitch}; }
+};
+
+enum class Op : std::uint8_t {
+  copy,
+  negate,
+  sqrt,
+  abs,
+  round,
+  exp,
+  log,
+  sin,
+  cos,
+  tan,
+  atan,
+  tanh,
+  lgamma,
+  erfc,  // one operand
+  add,
+  subtract,
+  multiply,
+  divide,
+  pow,
+  atan2,
+  min,
+  max,
+  less,
+  less_equal,
+  equal,              // two
+  select,             // a != 0 ? b : c
+  multiply_add,       // a b + c
+  multiply_subtract,  // c - a b
+};
+
+/// An operand is a bank in the top bits and a row in the others. Rows of bank 0 are the same in all lanes.
+struct Instruction {
+  static constexpr unsigned row_bits = 28;
+  Op op;
+  std::uint32_t result, a, b, c;
+};
+
+struct PhiloxInput {
+  std::uint64_t key;
+  std::uint32_t group, component, step, stream;
+};
+
+/// Adding and subtracting `coarse` rounds a term to a grid on which sums are exact; `fine` does so for the rest.
+struct SumGrid {
+  double coarse, fine;
+};
+
+struct WeighResult {
+  double largest;
+  std::size_t newly_dead;
+};
+
+struct Kernels {
+  const char* name;
+  void (*run)(const Instruction* code, std::size_t length, const View* banks, std::size_t lanes);
+  /// Standard normals for `groups` whole groups of consecutive particles.
+  void (*normals)(PhiloxInput first, std::size_t groups, double* out);
+  /// Copies the lanes whose mask is not zero.
+  void (*blend)(const double* mask, View from, View to, std::size_t rows, std::size_t lanes);
+  /// log_weight += increment - offset; a lane whose result or states are not finite gets minus infinity.
+  WeighResult (*weigh)(double* log_weight, const double* increment, double offset, View states, std::size_t rows,
+                       std::size_t lanes);
+  /// weight = exp(log_weight - shift), or 0 when negligible. sums: coarse and fine parts of the weights, then squares.
+  void (*exponentiate)(const double* log_weight, double shift, SumGrid grid, double* weight, std::size_t lanes,
+                       double* sums);
+  /// Over lanes with weight: the largest of -x, of x, and of x where the weight is 1.
+  void (*extent)(const double* weight, const double* x, std::size_t lanes, double* largest);
+  /// Coarse and fine parts of the sums of w (x - centre), then of w (x - centre)^2.
+  void (*moments)(const double* weight, const double* x, double centre, SumGrid first, SumGrid second,
+                  std::size_t lanes, double* sums);
+};
+
+/// The widest kernels that this processor runs, unless IPF_SIMD names others.
+const Kernels& kernels();
+
+/// "scalar", "avx2" or "avx512"; null if this processor or build lacks them.
+const Kernels* find_kernels(const char* name);
+
+/// One operation on single numbers, with the bits that the vector code gives. The C library's vary by processor.
+double apply(Op op, double a, double b = 0, double c = 0);
+
+}  // namespace ipf::impl

@@ -1,0 +1,216 @@
+#include "ensemble/communicator.hpp"
+
+#include <boost/mpi/collectives/all_gather.hpp>
+#include <boost/mpi/collectives/all_reduce.hpp>
+#include <boost/mpi/collectives/broadcast.hpp>
+#include <boost/mpi/environment.hpp>
+#include <boost/mpi/nonblocking.hpp>
+#include <boost/mpi/operations.hpp>
+#include <optional>
+#include <chrono>
+#include <cstdlib>
+#include <filesystem>
+#include <numeric>
+#include <thread>
+
+#include "core/error.hpp"
+
+namespace ipf::impl {
+namespace mpi = boost::mpi;
+namespace {
+
+int count_of(std::size_t size) {
+  if (size > INT_MAX) throw std::length_error("a message has more than 2^31 numbers; use more ranks");
+  return static_cast<int>(size);
+}
+
+template <class Sequence>
+void broadcast_sequence(const mpi::communicator& world, Sequence& values, std::size_t root) {
+  std::size_t size = values.size();
+  mpi::broadcast(world, size, static_cast<int>(root));
+  values.resize(size);
+  if (size > 0) mpi::broadcast(world, values.data(), count_of(size), static_cast<int>(root));
+}
+
+bool was_launched() {
+  return std::ranges::any_of(std::array{"OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK"},
+                             [](const char* name) { return std::getenv(name) != nullptr; });
+}
+
+/// Open MPI would otherwise start a daemon, need ssh, probe every network and listen on a port, all for one process.
+/// Returns a folder to remove afterwards: lone processes that share one collide.
+std::string prepare_lone_process() {
+  setenv("OMPI_MCA_ess_singleton_isolated", "1", 0);
+  setenv("OMPI_MCA_pml", "ob1", 0);
+  setenv("OMPI_MCA_btl", "self", 0);
+  std::error_code no_temporary_folder;
+  std::string folder = std::filesystem::temp_directory_path(no_temporary_folder) / "ipf-XXXXXX";
+  if (no_temporary_folder || mkdtemp(folder.data()) == nullptr) return "";
+  setenv("OMPI_MCA_orte_tmpdir_base", folder.c_str(), 0);
+  return folder;
+}
+
+}  // namespace
+
+struct MpiSession::Environment {
+  std::string private_folder = was_launched() ? "" : prepare_lone_process();
+  std::optional<mpi::environment> environment;
+};
+
+MpiSession::MpiSession() : environment_(std::make_unique<Environment>()) {
+  // Nothing here uses shared file pointers, and the default ones take a named lock that outlives a killed run.
+  setenv("OMPI_MCA_sharedfp", "^sm,lockedfile", 0);
+  environment_->environment.emplace();
+}
+
+MpiSession::~MpiSession() {
+  environment_->environment.reset();
+  std::error_code ignored;
+  if (!environment_->private_folder.empty()) std::filesystem::remove_all(environment_->private_folder, ignored);
+}
+
+struct Communicator::Ranks {
+  mpi::communicator world;
+};
+
+Communicator::Communicator(MPI_Comm ranks)
+    : ranks_(std::make_unique<Ranks>(Ranks{{ranks, mpi::comm_duplicate}})),
+      rank_(static_cast<std::size_t>(ranks_->world.rank())),
+      size_(static_cast<std::size_t>(ranks_->world.size())) {}
+
+Communicator::~Communicator() = default;
+
+MPI_Comm Communicator::handle() const { return ranks_->world; }
+
+bool Communicator::needs_mpi(std::size_t bytes) {
+  if (size_ == 1) return false;
+  ++traffic_.collectives;
+  traffic_.collective_bytes += bytes;
+  return true;
+}
+
+void Communicator::sum(std::span<double> values) {
+  // NOLINTNEXTLINE(modernize-use-transparent-functors): Boost maps only the typed functor to MPI_SUM
+  if (!values.empty() && needs_mpi(values.size_bytes()))
+    mpi::all_reduce(ranks_->world, mpi::inplace(values.data()), count_of(values.size()), std::plus<double>());
+}
+
+double Communicator::sum(double value) {
+  sum({&value, 1});
+  return value;
+}
+
+void Communicator::wrapping_sum(std::span<std::uint64_t> values) {
+  // In halves, whose sums are exact as doubles: MPI does not promise that an integer sum wraps.
+  std::vector<double> halves;
+  for (const std::uint64_t value : values)
+    halves.insert(halves.end(), {static_cast<double>(value >> 32U), static_cast<double>(value & 0xffffffffU)});
+  sum(halves);
+  for (std::size_t k = 0; k < values.size(); ++k) {
+    values[k] = (static_cast<std::uint64_t>(halves[2 * k]) << 32U) + static_cast<std::uint64_t>(halves[2 * k + 1]);
+  }
+}
+
+double Communicator::sum_before(double value) {
+  double before = 0;
+  if (needs_mpi(sizeof value)) MPI_Exscan(&value, &before, 1, MPI_DOUBLE, MPI_SUM, handle());
+  return is_root() ? 0 : before;
+}
+
+void Communicator::max(std::span<double> values) {
+  if (!values.empty() && needs_mpi(values.size_bytes()))
+    mpi::all_reduce(ranks_->world, mpi::inplace(values.data()), count_of(values.size()), mpi::maximum<double>());
+}
+
+double Communicator::max(double value) {
+  max({&value, 1});
+  return value;
+}
+
+void Communicator::broadcast(std::string& text, std::size_t root) {
+  if (needs_mpi(text.size())) broadcast_sequence(ranks_->world, text, root);
+}
+
+void Communicator::broadcast(std::vector<double>& values) {
+  if (needs_mpi(values.size() * sizeof(double))) broadcast_sequence(ranks_->world, values, 0);
+}
+
+std::vector<double> Communicator::gather_everywhere(std::span<const double> values) {
+  if (size_ == 1) return {values.begin(), values.end()};
+  std::vector<int> counts;
+  mpi::all_gather(ranks_->world, count_of(values.size()), counts);
+  std::vector<int> starts(size_);
+  std::exclusive_scan(counts.begin(), counts.end(), starts.begin(), 0);
+  std::vector<double> all(static_cast<std::size_t>(starts.back()) + static_cast<std::size_t>(counts.back()));
+  needs_mpi(all.size() * sizeof(double));
+  MPI_Allgatherv(values.data(), counts[rank_], MPI_DOUBLE, all.data(), counts.data(), starts.data(), MPI_DOUBLE,
+                 handle());
+  return all;
+}
+
+void Communicator::exchange(const std::vector<Parcel>& parcels, const std::function<bool()>& expects_more,
+                            const std::function<void(std::span<const double>)>& receive) {
+  constexpr int tag = 1;
+  std::vector<mpi::request> sends;
+  for (const auto& [rank, content] : parcels) {
+    sends.push_back(ranks_->world.isend(rank, tag, content.data(), count_of(content.size())));
+    ++traffic_.messages;
+    traffic_.message_bytes += content.size() * sizeof(double);
+  }
+  std::vector<double> arrived;
+  while (expects_more()) {
+    const mpi::status status = ranks_->world.probe(mpi::any_source, tag);
+    arrived.resize(static_cast<std::size_t>(status.count<double>().value()));
+    ranks_->world.recv(status.source(), tag, arrived.data(), count_of(arrived.size()));
+    receive(arrived);
+  }
+  mpi::wait_all(sends.begin(), sends.end());
+}
+
+void Communicator::idle_barrier() {
+  if (!needs_mpi(0)) return;
+  MPI_Request request = MPI_REQUEST_NULL;
+  MPI_Ibarrier(handle(), &request);
+  for (int done = 0; MPI_Test(&request, &done, MPI_STATUS_IGNORE) == MPI_SUCCESS && done == 0;) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  }
+}
+
+std::size_t Communicator::ranks_on_this_node() const {
+  if (size_ == 1) return 1;
+  MPI_Comm node = MPI_COMM_NULL;
+  MPI_Comm_split_type(handle(), MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &node);
+  return static_cast<std::size_t>(mpi::communicator(node, mpi::comm_take_ownership).size());
+}
+
+void Communicator::collectively(const std::function<void()>& work) {
+  constexpr char bad_input = 'i';
+  std::string failure;
+  try {
+    work();
+  } catch (const InputError& error) {
+    failure = bad_input + std::string(error.what());
+  } catch (const std::bad_alloc&) {
+    failure = " out of memory; use fewer particles or more nodes";
+  } catch (const std::exception& error) {
+    failure = ' ' + std::string(error.what());
+  }
+  const auto from_last = static_cast<std::size_t>(max(failure.empty() ? 0.0 : static_cast<double>(size_ - rank_)));
+  if (from_last == 0) return;
+  broadcast(failure, size_ - from_last);
+  if (failure[0] == bad_input) throw InputError(failure.substr(1));
+  throw RunError(failure.substr(1));
+}
+
+void Communicator::on_root(const std::function<void()>& work) {
+  collectively([&] {
+    if (is_root()) work();
+  });
+}
+
+void Communicator::abort(int status) const {
+  MPI_Abort(handle(), status);
+  std::abort();
+}
+
+}  // namespace ipf::impl

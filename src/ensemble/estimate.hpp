@@ -1,0 +1,70 @@
+#pragma once
+
+#include <array>
+#include <string>
+#include <vector>
+
+#include "core/block.hpp"
+
+namespace ipf::impl {
+
+/// What the filter knows at one time. Counts are doubles, so that a run's estimates are one table of numbers.
+struct Estimate {
+  double time = 0;
+  double ess = 0;
+  double log_likelihood = 0;  ///< the running total
+  double assimilated = 0;     ///< 1 if anything was observed
+  double largest_weight = 0;
+  double distinct = not_a_number;  ///< ancestors, if the ensemble was resampled
+  double steered_steps = 0;
+  double iterations = 0;  ///< for each particle
+  double nan_particles = 0, unconverged = 0, fell_back = 0, diverged = 0, heavy_tailed = 0;
+  double backward_acceptance = not_a_number;
+
+  std::vector<double> mean, sd;
+  std::vector<double> quantiles;  ///< by state, then by level
+  std::vector<double> smoothed_mean, smoothed_sd;
+  std::vector<double> observed, predicted, predicted_sd;  ///< by channel; of the first row, where there are several
+
+  /// Checkpoints store the fields in the order of these two lists, so a change here is a new format version.
+  static constexpr std::array<std::pair<const char*, double Estimate::*>, 14> scalars{{
+      {"time", &Estimate::time},
+      {"ess", &Estimate::ess},
+      {"log_likelihood", &Estimate::log_likelihood},
+      {"assimilated", &Estimate::assimilated},
+      {"largest_weight", &Estimate::largest_weight},
+      {"distinct", &Estimate::distinct},
+      {"steered_steps", &Estimate::steered_steps},
+      {"iterations", &Estimate::iterations},
+      {"nan_particles", &Estimate::nan_particles},
+      {"unconverged", &Estimate::unconverged},
+      {"fell_back", &Estimate::fell_back},
+      {"diverged", &Estimate::diverged},
+      {"heavy_tailed", &Estimate::heavy_tailed},
+      {"backward_acceptance", &Estimate::backward_acceptance},
+  }};
+  static constexpr std::array<std::vector<double> Estimate::*, 8> vectors{
+      &Estimate::mean,        &Estimate::sd,       &Estimate::quantiles, &Estimate::smoothed_mean,
+      &Estimate::smoothed_sd, &Estimate::observed, &Estimate::predicted, &Estimate::predicted_sd};
+};
+
+/// The estimate of an earlier time, given later observations.
+struct Smoothed {
+  std::size_t index;  ///< of that time
+  std::vector<double> mean, sd;
+};
+
+struct Outlier {
+  std::size_t channel;
+  double value, predicted, deviations;
+  bool rejected;
+};
+
+/// The outcome of one cycle.
+struct Report {
+  Estimate estimate;
+  std::vector<Smoothed> settled;  ///< the times that have now had all their `lag` observations
+  std::vector<Outlier> outliers;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <limits>
+
+#include "ensemble/resampling.hpp"
+#include "sampling/map.hpp"
+
+namespace ipf::impl {
+
+enum class Method : std::uint8_t { implicit, bootstrap };
+
+// The names in a config, in the order of the enumerators.
+inline constexpr std::array method_names{"implicit", "bootstrap"};
+inline constexpr std::array map_names{"auto", "linear", "iterated", "rotation", "random", "substitute", "isotropic"};
+inline constexpr std::array resampling_names{"systematic", "stratified", "multinomial", "residual"};
+inline constexpr std::array scheme_names{"euler", "rk4", "balanced"};
+
+template <class Enum>
+std::string name_of(Enum value, std::span<const char* const> names) {
+  return names[static_cast<std::size_t>(value)];
+}
+
+struct FilterSettings {
+  static constexpr std::size_t unlimited = std::numeric_limits<std::size_t>::max();
+
+  Method method = Method::implicit;
+  MapKind map = MapKind::automatic;
+  bool always_steer = false;  ///< `auto` otherwise lets a large ensemble run freely wherever that serves as well
+  std::size_t window = unlimited;
+  std::size_t particles = 1000;
+  std::uint64_t seed = 1;
+  Resampling resample = Resampling::systematic;
+  double resample_below = 0.5;
+  double resample_ratio = infinity;
+  std::size_t subset = unlimited;
+  double reject_above = infinity;
+  std::size_t lag = 0;
+  bool backward = true;
+  bool quantiles = true;
+  bool predictions = true;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <deque>
+#include <functional>
+#include <optional>
+
+#include "core/block.hpp"
+#include "model/observation.hpp"
+
+namespace ipf::impl {
+
+/// The particles' paths from one time to the next, kept while later observations may still correct them.
+struct PastWindow {
+  std::optional<double> previous_time;  ///< none for the window that begins with the initial draw
+  Observation observation;
+  Block start;
+  Block noises;
+};
+
+/// Everything that the filter needs to go on. Blocks hold this rank's particles.
+struct FilterState {
+  std::size_t index = 0;  ///< the number of times passed
+  std::optional<double> time;
+  double log_likelihood = 0;
+  double log_total = 0;  ///< of the weights
+  Block states;
+  Block log_weights;
+  std::deque<PastWindow> history;
+  Block carried;  ///< a caller's own numbers for each particle, which follow it through resampling
+};
+
+/// Fills this rank's part of an ensemble, particles first ... first + count of `total`, before the initial draw.
+using InitialEnsemble = std::function<void(Block& states, std::size_t first, std::size_t count, std::size_t total)>;
+
+/// Seconds on this rank.
+struct PhaseTimes {
+  double solve = 0, wait = 0, gather = 0, plan = 0, migrate = 0, write = 0;
+};
+
+}  // namespace ipf::impl

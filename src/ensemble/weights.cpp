@@ -1,0 +1,114 @@
+#include "ensemble/weights.hpp"
+
+#include <bit>
+#include <cmath>
+#include <numeric>
+
+namespace ipf::impl {
+namespace {
+
+constexpr std::size_t bin_count = 256;
+constexpr double effective_subsample = 4000;
+
+/// The bins of one row; the first and last also take what lies outside.
+struct Binning {
+  double low, width;
+
+  Binning(const Moments& moments, std::size_t row) {
+    // By Cantelli's inequality the 5% and 95% points lie within 4.4 standard deviations.
+    const double reach = 4.5 * moments.sd[row];
+    low = std::max(moments.lowest[row], moments.mean[row] - reach);
+    width = (std::min(moments.highest[row], moments.mean[row] + reach) - low) / bin_count;
+  }
+  [[nodiscard]] bool is_usable() const { return width > 1e-300 && width < infinity; }
+};
+
+}  // namespace
+
+SumGrid Weights::grid_for(double bound) const {
+  int exponent = 0;
+  std::frexp(std::clamp(bound, 1e-250, 1e290), &exponent);
+  const auto headroom = static_cast<int>(std::bit_width(total_count_)) + 1;
+  const double coarse = std::ldexp(1.5, exponent + headroom);
+  return {coarse, std::ldexp(coarse, headroom - 53)};
+}
+
+void Weights::assign(const double* log_weights, double largest, std::size_t first, std::size_t count,
+                     std::size_t total) {
+  first_ = first;
+  count_ = count;
+  total_count_ = total;
+  grid_ = grid_for(0.5);  // terms of at most 1, the next power of two
+  weights_.reshape(1, count);
+  std::array<double, 4> sums{};
+  kernels().exponentiate(log_weights, largest, grid_, weights_.row(0), padded(count), sums.data());
+  local_coarse_total_ = sums[0];
+  communicator_.sum(sums);
+  coarse_total_ = sums[0];
+  total_ = sums[0] + sums[1];
+  log_total_ = largest + apply(Op::log, total_);
+  effective_size_ = std::min(total_ * total_ / (sums[2] + sums[3]), static_cast<double>(total));
+}
+
+void Weights::moments(View values, std::size_t rows, Moments& result) {
+  const double* weights = weights_.row(0);
+  extents_.resize(3 * rows);
+  for (std::size_t row = 0; row < rows; ++row)
+    kernels().extent(weights, values.row(row), padded(count_), &extents_[3 * row]);
+  communicator_.max(extents_);
+
+  // Centred on the heaviest particle, the sums lose no digits to a large mean, and equal values give exactly sd 0.
+  sums_.resize(4 * rows);
+  for (std::size_t row = 0; row < rows; ++row) {
+    const double range = extents_[3 * row] + extents_[3 * row + 1];
+    kernels().moments(weights, values.row(row), extents_[3 * row + 2], grid_for(range), grid_for(range * range),
+                      padded(count_), &sums_[4 * row]);
+  }
+  communicator_.sum(sums_);
+
+  for (std::vector<double>* field : {&result.mean, &result.sd, &result.lowest, &result.highest}) field->resize(rows);
+  for (std::size_t row = 0; row < rows; ++row) {
+    const double shift = (sums_[4 * row] + sums_[4 * row + 1]) / total_;
+    const double variance = (sums_[4 * row + 2] + sums_[4 * row + 3]) / total_ - shift * shift;
+    result.lowest[row] = 0 - extents_[3 * row];
+    result.highest[row] = extents_[3 * row + 1];
+    result.mean[row] = extents_[3 * row + 2] + shift;
+    // Past this range the squares leave the grid, and their sum would depend on the order.
+    result.sd[row] = result.highest[row] - result.lowest[row] > 1e145 ? infinity : std::sqrt(std::max(variance, 0.0));
+  }
+}
+
+void Weights::quantiles(View values, const Moments& moments, std::vector<double>& result) {
+  const std::size_t rows = moments.mean.size();
+  const std::size_t stride = std::max<std::size_t>(1, static_cast<std::size_t>(effective_size_ / effective_subsample));
+  const double* weights = weights_.row(0);
+  bins_.assign(rows * bin_count, 0);
+  for (std::size_t row = 0; row < rows; ++row) {
+    const Binning binning(moments, row);
+    if (!binning.is_usable()) continue;
+    const double scale = 1 / binning.width;
+    const double* x = values.row(row);
+    double* bins = &bins_[row * bin_count];
+    for (std::size_t i = (stride - first_ % stride) % stride; i < count_; i += stride) {
+      const double place = std::min(bin_count - 1.0, std::max(0.0, (x[i] - binning.low) * scale));  // NaN gives 0
+      bins[static_cast<int>(place)] += coarse(weights[i]);
+    }
+  }
+  communicator_.sum(bins_);
+
+  result.clear();
+  for (std::size_t row = 0; row < rows; ++row) {
+    const Binning binning(moments, row);
+    const double* bins = &bins_[row * bin_count];
+    const double total = std::reduce(bins, bins + bin_count);
+    std::size_t bin = 0;
+    double below = 0;
+    for (const double level : quantile_levels) {
+      while (bin + 1 < bin_count && below + bins[bin] < level * total) below += bins[bin++];
+      const double place = static_cast<double>(bin) + (level * total - below) / bins[bin];
+      result.push_back(total > 0 ? binning.low + place * binning.width : moments.mean[row]);
+    }
+  }
+}
+
+}  // namespace ipf::impl

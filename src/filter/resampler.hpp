@@ -1,0 +1,32 @@
+#pragma once
+
+#include "ensemble/migration.hpp"
+#include "ensemble/settings.hpp"
+#include "ensemble/state.hpp"
+#include "ensemble/weights.hpp"
+
+namespace ipf::impl {
+
+/// Decides when to resample, plans it, and moves the particles.
+class Resampler {
+ public:
+  Resampler(const FilterSettings& settings, Communicator& communicator, Partition partition)
+      : settings_(settings), communicator_(communicator), partition_(partition), migration_(communicator, partition) {}
+
+  bool is_due(const Weights& weights, const FilterState& state);
+
+  /// Returns the number of distinct ancestors.
+  double run(const Weights& weights, FilterState& state, PhaseTimes& times);
+
+ private:
+  void plan_from_partial_sums(const Weights& weights, const RandomStream& stream);
+  void plan_from_all_weights(FilterState& state, const RandomStream& stream);
+
+  const FilterSettings& settings_;
+  Communicator& communicator_;
+  Partition partition_;
+  Migration migration_;
+  OffspringBounds bounds_;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,50 @@
+#include "filter/review.hpp"
+
+#include "core/text.hpp"
+
+namespace ipf::impl {
+
+std::vector<std::string> review(const Report& report, const std::string& time, const Model& model,
+                                const FilterSettings& settings, Warnings& warnings) {
+  std::vector<std::string> kept;
+  const auto warn = [&](const std::string& kind, const std::string& text) {
+    std::string message = fmt::format("{} at time {}: {}", kind, time, text);
+    if (warnings.add(kind, message, kind == "outlier" ? 20 : 3)) kept.push_back(std::move(message));
+  };
+  for (const Outlier& outlier : report.outliers) {
+    warn("outlier", fmt::format("{} = {} is {:.0f} standard deviations from the predicted {:.6g}; {}",
+                                model.channels()[outlier.channel].name, round_trip(outlier.value), outlier.deviations,
+                                outlier.predicted,
+                                outlier.rejected ? "it was rejected" : "filter.reject_above would leave it out"));
+  }
+  const Estimate& estimate = report.estimate;
+  if (estimate.assimilated != 0 && estimate.ess < std::min(5.0, static_cast<double>(settings.particles) / 6)) {
+    warn("collapse", fmt::format("the effective sample size is {:.1f} of {}; try {}more particles, or check the noise "
+                                 "levels and this observation",
+                                 estimate.ess, settings.particles,
+                                 settings.method == Method::bootstrap ? "filter.method = \"implicit\" or " : ""));
+  }
+  if (estimate.nan_particles > 0) {
+    warn("NaN", fmt::format("{} particle(s) went NaN or infinite and have weight zero; try a smaller time.step, or a "
+                            "`min` on states under log or sqrt",
+                            estimate.nan_particles));
+  }
+  if (estimate.fell_back > 0) {
+    warn("failed solve", fmt::format("{} particle(s) fell back to the model's own draw, with correct weights; F or its "
+                                     "slope is not finite at the forecast",
+                                     estimate.fell_back));
+  }
+  if (estimate.diverged > 0) {
+    warn("divergence", fmt::format("the map's iteration diverged for {} particle(s), which have weight zero, so the "
+                                   "result may be biased; try a smaller time.step, or filter.map = \"auto\"",
+                                   estimate.diverged));
+  }
+  if (estimate.heavy_tailed > 0) {
+    warn("infinite variance",
+         "the problem is too far from isotropic for this map, so its weights have infinite variance; use filter.map = "
+         "\"linear\" or \"auto\"");
+  }
+  return kept;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,13 @@
+#pragma once
+
+#include "core/warnings.hpp"
+#include "ensemble/estimate.hpp"
+#include "ensemble/settings.hpp"
+
+namespace ipf::impl {
+
+/// Adds the warnings that one cycle calls for, and returns those that were kept.
+std::vector<std::string> review(const Report& report, const std::string& time, const Model& model,
+                                const FilterSettings& settings, Warnings& warnings);
+
+}  // namespace ipf::impl

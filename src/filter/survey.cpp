@@ -1,0 +1,136 @@
+#include "filter/survey.hpp"
+
+#include <cmath>
+
+namespace ipf::impl {
+
+namespace {
+
+bool is_observed(const Observation& observation) { return !observation.rows.empty(); }
+
+std::string describe_method(const FilterSettings& settings, bool linear) {
+  if (settings.method == Method::bootstrap) return "bootstrap filter: particles are drawn from the model and weighed";
+  const std::string head = "implicit filter, map " + name_of(settings.map, map_names);
+  if (settings.map != MapKind::automatic) return head;
+  if (linear) return head + ": the problem is linear, so the linear map is exact";
+  return head +
+         ": the problem is not linear, so the linear map is used at each minimum, in a mixture with wider draws" +
+         (settings.always_steer ? "" : "; particles run freely wherever enough of them would survive");
+}
+
+/// The most rows that the smoother's history holds at once.
+double history_rows(const Model& model, std::size_t lag, std::span<const Observation> observations,
+                    const std::vector<std::size_t>& step_counts) {
+  const auto rows = [&](std::size_t steps) {
+    return static_cast<double>(model.state_count() + steps * model.transition(false).noises.size());
+  };
+  if (observations.empty()) return static_cast<double>(lag) * rows(1);  // a service, whose data are yet to come
+  double most = 0;
+  double held = 0;
+  for (std::size_t newest = 0, oldest = 0, observed_after_oldest = 0; newest < observations.size(); ++newest) {
+    most = std::max(most, held += rows(step_counts[newest]));
+    if (newest > oldest && is_observed(observations[newest])) ++observed_after_oldest;
+    while (observed_after_oldest >= lag) {
+      held -= rows(step_counts[oldest++]);
+      if (is_observed(observations[oldest])) --observed_after_oldest;
+    }
+  }
+  return most;
+}
+
+}  // namespace
+
+Survey survey(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+              std::size_t ranks) {
+  Survey result;
+  std::vector<std::size_t> step_counts;
+  std::size_t longest = 0;
+  for (std::size_t k = 0; k < observations.size(); ++k) {
+    step_counts.push_back(
+        model.step_count(k == 0 ? model.spec().start : observations[k - 1].time, observations[k].time));
+    if (is_observed(observations[k]) && (step_counts[k] >= step_counts[longest] || !is_observed(observations[longest])))
+      longest = k;
+  }
+
+  // The first window and the longest stand for all. Without data, a window of one step does.
+  const Observation stand_in{model.spec().start + model.spec().step, "", {Row(model.symbols().row_size())}};
+  Proposer proposer(model, settings.map);
+  bool linear = true;
+  double workspace = 0;
+  for (const std::size_t k : {std::size_t{0}, longest}) {
+    std::vector<Step> steps;
+    model.append_steps(k == 0 ? std::nullopt : std::optional(observations[k - 1].time),
+                       observations.empty() ? stand_in : observations[k], steps);
+    proposer.prepare({steps}, settings.method == Method::implicit ? settings.window : 0);
+    if (proposer.steered_steps() == 0) continue;
+    linear &= proposer.problem().is_linear();
+    if (result.objection.empty()) result.objection = proposer.objection();
+    const double plans = proposer.problem().is_linear() ? 3 : 8;
+    workspace =
+        std::max(workspace, plans * static_cast<double>(proposer.problem().plan_rows() *
+                                                        padded(std::min(proposer.batch_lanes(), settings.particles))));
+    if (k == longest && !observations.empty() && proposer.steered_steps() < std::min(settings.window, step_counts[k])) {
+      result.cautions.push_back(
+          fmt::format("only the last {} of up to {} steps between observations are steered, because {}",
+                      proposer.steered_steps(), step_counts[k],
+                      !model.has_step_derivatives()   ? "the plug-in has no Jacobian, or more than 64 states"
+                      : proposer.steered_steps() == 1 ? "more than 64 states are coupled"
+                                                      : "more would not fit in the solver's memory"));
+    }
+  }
+  if (settings.lag > 0 && settings.backward && !proposer.problem().sweeps().can_couple()) {
+    result.cautions.emplace_back(
+        "the smoother only follows ancestors: backward sampling needs the step's derivatives, and at most 64 coupled "
+        "states");
+  }
+  result.method = describe_method(settings, linear);
+
+  const double local = std::ceil(static_cast<double>(settings.particles) / static_cast<double>(ranks));
+  const double history = settings.lag > 0 ? history_rows(model, settings.lag, observations, step_counts) : 0;
+  const double migrating = ranks > 1 ? 1.5 : 1;
+  constexpr double bookkeeping_rows = 4;
+  result.history_bytes_per_rank = sizeof(double) * local * migrating * history;
+  result.bytes_per_rank =
+      result.history_bytes_per_rank +
+      sizeof(double) * (local * (migrating * static_cast<double>(model.state_count()) + bookkeeping_rows) + workspace);
+  return result;
+}
+
+std::string trial_of_map(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                         Communicator& communicator, const InitialEnsemble& initial) {
+  const auto first = std::ranges::find_if(observations, is_observed);
+  if (settings.method != Method::implicit || settings.map == MapKind::automatic || first == observations.end())
+    return "";
+  const std::size_t size = (model.step_count(model.spec().start, first->time) + 1) * model.state_count();
+  const bool differenced = settings.map == MapKind::iterated || settings.map == MapKind::rotation;
+  FilterSettings trial{.always_steer = true,
+                       .window = settings.window,
+                       .particles = std::min<std::size_t>(16384, 100'000 / (differenced ? size * size : size)),
+                       .resample_below = 0,
+                       .quantiles = false,
+                       .predictions = false};
+  if (trial.particles < 256) return "";
+  std::array<Estimate, 2> estimates;
+  double variance = 0;
+  for (std::size_t k = 0; k < 2; ++k) {
+    trial.map = k == 0 ? MapKind::automatic : settings.map;
+    Filter filter(model, trial, communicator, initial);
+    try {
+      for (auto observation = observations.begin(); observation <= first; ++observation)
+        estimates[k] = filter.assimilate(*observation).estimate;
+    } catch (const RunError&) {
+      return "";  // the run itself will say so
+    }
+    if (filter.proposer().steered_steps() == 0 || filter.proposer().problem().is_linear()) return "";
+    variance += std::max(0.0, 1 / estimates[k].ess - 1 / static_cast<double>(trial.particles));
+  }
+  const double gap = estimates[0].log_likelihood - estimates[1].log_likelihood;
+  if (std::abs(gap) < 0.01 + 4 * std::sqrt(variance) && estimates[1].diverged == 0) return "";
+  return fmt::format(
+      "map \"{}\" cannot be trusted on this problem: in a trial on the first observation its log-likelihood was "
+      "{:.3f}, against {:.3f}, and {:.1f}% of its draws diverged; use filter.map = \"auto\" or \"substitute\"",
+      name_of(settings.map, map_names), estimates[1].log_likelihood, estimates[0].log_likelihood,
+      100 * estimates[1].diverged / static_cast<double>(trial.particles));
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,128 @@
+#include "inference/fit.hpp"
+
+#include <cmath>
+
+#include "core/text.hpp"
+#include "inference/increments.hpp"
+#include "inference/statistics.hpp"
+
+namespace ipf::impl {
+namespace {
+
+using FitMethod = FitSettings::Method;
+
+void refuse_use_in_values(const FitParameter& parameter, std::size_t slot, Model& model) {
+  const Expr input = model.graph().uniform(slot);
+  for (const Channel& channel : model.channels()) {
+    if (channel.source && std::ranges::binary_search(model.graph().reachable({&*channel.source, 1}), input.id)) {
+      parameter.origin.refuse(
+          "observation {} uses it in its `value`, which would change the data; move it into the distribution",
+          in_quotes(channel.name));
+    }
+  }
+}
+
+}  // namespace
+
+FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& runner)
+    : settings(setup.config.fit),
+      model(*setup.model),
+      observations(data),
+      trials(runner),
+      seed(setup.config.filter.seed) {
+  if (settings.parameters.empty())
+    settings.origin.refuse(
+        "no parameter is to be fitted; name one with its bounds under [fit], as in sigma = [0.01, 100]");
+  for (const FitParameter& parameter : settings.parameters) {
+    const std::size_t slot = model.parameter_slot(parameter.name, parameter.origin);
+    const double value = start.emplace_back(model.parameter(slot));
+    if (value < parameter.min || value > parameter.max) {
+      parameter.origin.refuse("the start, parameters.{} = {}, is outside the bounds {} to {}; change one or the other",
+                              parameter.name, value, parameter.min, parameter.max);
+    }
+    if (parameter.prior && settings.method != FitMethod::metropolis)
+      parameter.prior.refuse("only method = \"metropolis\" uses a prior; set that, or remove the prior");
+    std::ignore = log_prior(parameter);
+    refuse_use_in_values(parameter, slot, *setup.model);
+  }
+  std::ignore = watched_rows(settings, model);
+  const bool for_noise = settings.method == FitMethod::robbins_monro || settings.method == FitMethod::discriminant;
+  if (for_noise && (start.size() != 1 || settings.parameters[0].min < 0 || start[0] <= 0)) {
+    settings.origin.refuse(
+        "this method finds one positive noise level; name just that, or use method = \"likelihood\"");
+  }
+  if (std::ranges::count_if(data, [](const Observation& observation) { return !observation.rows.empty(); }) <
+      (for_noise ? 3 : 1)) {
+    setup.config.data.origin.refuse("there are too few observations to fit to");
+  }
+}
+
+std::function<double(double)> log_prior(const FitParameter& parameter) {
+  const Formula& prior = parameter.prior;
+  if (!prior) return [](double /*value*/) { return 0.0; };
+  if (prior.syntax->name == "uniform")
+    prior.refuse("without a prior it is uniform between min and max; set those instead");
+  // A prior is the likelihood of a model with no states that observes the parameter.
+  const auto model = std::make_shared<Model>(
+      ModelSpec{.observations = {{.name = parameter.name, .origin = prior.origin, .distribution = prior}}});
+  if (!model->symbols().columns.empty()) prior.refuse("a prior is made of numbers alone");
+  return [model](double value) {
+    Lanes total;
+    model->subtract_misfit({.rows = {{value}}}, {}, total.data(), 1);
+    return std::isnan(total[0]) ? -infinity : total[0];
+  };
+}
+
+// Robbins and Monro's iteration on the logarithm, with Kesten's rule: the step shrinks only when the sign changes, so
+// a far start costs few iterations. The statistic falls as the noise grows, so its sign is +, not the paper's -.
+FitResult approximate_stochastically(FitProblem& problem) {
+  const FitSettings& settings = problem.settings;
+  const FitParameter& parameter = settings.parameters[0];
+  const std::vector<std::size_t> rows = watched_rows(settings, problem.model);
+  const Trials::Measure statistic = [&](Filter& filter) {
+    if (settings.method == FitMethod::robbins_monro)
+      return increment_correlation(filter, problem.observations, rows, settings.segment);
+    Discriminant discriminant(filter, rows);
+    for (const Observation& observation : problem.observations) {
+      filter.assimilate(observation);
+      discriminant.update();
+    }
+    return discriminant.value() - 1;
+  };
+
+  FitResult result{.outcome_name = "statistic"};
+  const std::size_t iterations = settings.iterations.value_or(40);
+  double value = problem.start[0];
+  double sign_changes = 0;
+  RunningMoments recent;
+  for (std::size_t n = 0; n < iterations; ++n) {
+    const double outcome = problem.trials.run(std::array{Trial{{value}, problem.stream(0).bits(n)}}, statistic)[0];
+    if (!std::isfinite(outcome)) {
+      throw RunError(fmt::format("the statistic has no value at {} = {}; name states that vary in fit.states. {}",
+                                 parameter.name, value, problem.trials.last_failure()));
+    }
+    if (n > 0 && outcome * result.trace.back().outcome < 0) ++sign_changes;
+    result.trace.push_back({n, 0, {value}, outcome});
+    if (2 * n >= iterations) recent.add(outcome);
+    value = std::clamp(value * apply(Op::exp, std::clamp(settings.gain * outcome / (1 + sign_changes), -2.0, 2.0)),
+                       parameter.min, parameter.max);
+  }
+  result.parameters = {{{"estimate", value}}};
+  result.figures = {{"statistic", recent.mean()}};
+  if (value == parameter.min || value == parameter.max) {
+    result.doubt = fmt::format("{} ended on a bound; widen the bounds", parameter.name);
+  } else if (sign_changes < 2 || !(std::abs(recent.mean()) < 0.01 + 3 * recent.standard_error())) {
+    result.doubt = "the statistic has not settled about zero; raise fit.iterations or fit.gain";
+  }
+  return result;
+}
+
+FitResult fit(FitProblem& problem) {
+  switch (problem.settings.method) {
+    case FitMethod::likelihood: return maximise_likelihood(problem);
+    case FitMethod::metropolis: return sample_posterior(problem);
+    default: return approximate_stochastically(problem);
+  }
+}
+
+}  // namespace ipf::impl

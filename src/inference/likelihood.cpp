@@ -1,0 +1,128 @@
+// Maximum likelihood. A particle likelihood is rough even with fixed random numbers, so a simplex only gets near the
+// top. From there, quadratics fitted by least squares to many independent runs find the top and its curvature.
+#include <Eigen/Cholesky>
+#include <Eigen/Eigenvalues>
+
+#include "inference/statistics.hpp"
+#include "inference/surface.hpp"
+
+namespace ipf::impl {
+namespace {
+
+using Eigen::Index;
+using Eigen::MatrixXd;
+using Point = Surface::Point;
+
+constexpr double design_radius = 1.6;  // standard errors
+
+/// height = top + slope'u - u' curvature u / 2
+struct Quadratic {
+  double top;
+  Point slope;
+  MatrixXd curvature;
+  double slope_variance;  ///< summed over the axes
+  double noise;           ///< of one run
+};
+
+Point features(const Point& u) {
+  Point row(1 + u.size() + u.size() * (u.size() + 1) / 2);
+  Index next = 0;
+  row[next++] = 1;
+  for (Index i = 0; i < u.size(); ++i) row[next++] = u[i];
+  for (Index i = 0; i < u.size(); ++i) {
+    for (Index j = 0; j <= i; ++j) row[next++] = u[i] * u[j] * (i == j ? -0.5 : -1);
+  }
+  return row;
+}
+
+Quadratic regress(const std::vector<Point>& design, const std::vector<double>& heights) {
+  const Index d = design[0].size();
+  const Index terms = features(design[0]).size();
+  MatrixXd normal = MatrixXd::Zero(terms, terms);
+  Point projected = Point::Zero(terms);
+  for (std::size_t k = 0; k < design.size(); ++k) {
+    const Point row = features(design[k]);
+    normal += row.lazyProduct(row.transpose());
+    projected += row * heights[k];
+  }
+  const Eigen::LLT<MatrixXd> factors(normal);
+  const Point coefficients = factors.solve(projected);
+  RunningMoments residuals;
+  for (std::size_t k = 0; k < design.size(); ++k) residuals.add(heights[k] - features(design[k]).dot(coefficients));
+  Quadratic fitted{coefficients[0], coefficients.segment(1, d), MatrixXd(d, d), 0, residuals.sd()};
+  for (Index i = 0, next = 1 + d; i < d; ++i) {
+    for (Index j = 0; j <= i; ++j) fitted.curvature(i, j) = fitted.curvature(j, i) = coefficients[next++];
+    fitted.slope_variance += fitted.noise * fitted.noise * factors.solve(Point(Point::Unit(terms, 1 + i)))[1 + i];
+  }
+  return fitted;
+}
+
+/// Opposite pairs on a sphere, and a fifth of the points at its centre.
+std::vector<Point> design_points(const Surface& surface, std::size_t round, Index d) {
+  const auto pairs = static_cast<std::size_t>(16 + 3 * d * (d + 1));
+  std::vector<Point> design(pairs / 2, Point::Zero(d));
+  for (std::size_t k = 0; k < pairs; ++k) {
+    const Point u = design_radius * surface.random_direction(round, k).normalized();
+    design.insert(design.end(), {u, -u});
+  }
+  return design;
+}
+
+}  // namespace
+
+FitResult maximise_likelihood(FitProblem& problem) {
+  FitResult result;
+  Surface surface(problem, false);
+  Point centre = surface.climb(result.trace);
+  MatrixXd axes = surface.widths(centre).asDiagonal();  // a root of the estimate's covariance
+
+  result.doubt =
+      "the top was not pinned down; raise fit.iterations, or fit fewer parameters: the data may not tell these apart";
+  double noise = not_a_number;
+  for (std::size_t round = 0; round < problem.settings.iterations.value_or(10) && !result.doubt.empty(); ++round) {
+    const std::vector<Point> design = design_points(surface, round, centre.size());
+    std::vector<Point> points;
+    points.reserve(design.size());
+    for (const Point& u : design) points.emplace_back(centre + axes.lazyProduct(u));
+    const std::vector<double> heights = surface.heights(points);
+    if (std::ranges::min(heights) == -infinity) {
+      axes *= 0.5;
+      continue;
+    }
+    const Quadratic fitted = regress(design, heights);
+    const Eigen::SelfAdjointEigenSolver<MatrixXd> principal(fitted.curvature);
+    const Point curvatures = principal.eigenvalues().cwiseMax(0.3);
+    const Point along = principal.eigenvectors().transpose().lazyProduct(fitted.slope).cwiseQuotient(curvatures);
+    const Point step = principal.eigenvectors().lazyProduct(along) * std::min(1.0, 1.5 * design_radius / along.norm());
+    centre += axes.lazyProduct(step);
+    axes = MatrixXd(axes.lazyProduct(principal.eigenvectors())) * curvatures.cwiseSqrt().cwiseInverse().asDiagonal();
+    for (Index k = 0; k < centre.size(); ++k) axes.row(k) *= std::min(1.0, 3 / axes.row(k).norm());  // on a plateau
+    noise = fitted.noise;
+    result.trace.push_back({result.trace.size(), 0, surface.values(centre), fitted.top});
+    const bool well_scaled = principal.eigenvalues().minCoeff() > 0.6 && principal.eigenvalues().maxCoeff() < 1.7;
+    if (well_scaled && step.squaredNorm() < 0.1 + 2 * fitted.slope_variance && fitted.slope_variance < 0.1)
+      result.doubt.clear();
+  }
+  if (!result.doubt.empty() && noise > 1)
+    result.doubt = fmt::format("the log-likelihood varies by {:.1f} from run to run; use more particles", noise);
+
+  const std::vector<double> values = surface.values(centre);
+  const Point errors = axes.rowwise().norm().cwiseProduct(surface.slopes(centre));
+  for (std::size_t k = 0; k < values.size(); ++k) {
+    const FitParameter& parameter = problem.settings.parameters[k];
+    const bool on_bound =
+        !result.doubt.empty() &&
+        std::min(values[k] - parameter.min, parameter.max - values[k]) <
+            0.02 * std::max(std::abs(values[k]), std::min(std::abs(problem.start[k]), parameter.max - parameter.min));
+    if (on_bound) result.doubt = fmt::format("{} ended on a bound; widen the bounds, or fix it there", parameter.name);
+    result.parameters.push_back(
+        {{"estimate", values[k]},
+         {"standard_error", result.doubt.empty() ? errors[static_cast<Index>(k)] : not_a_number}});
+  }
+  RunningMoments top;
+  for (const double height : surface.heights(std::vector<Point>(16, centre))) top.add(height);
+  result.figures = {{"log_likelihood", top.mean()}, {"log_likelihood_sd", top.sd()}};
+  return result;
+}
+
+}  // namespace ipf::impl

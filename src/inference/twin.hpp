@@ -1,0 +1,26 @@
+#pragma once
+
+#include "inference/statistics.hpp"
+#include "io/setup.hpp"
+
+namespace ipf::impl {
+
+/// Runs the model with the parameters under [simulate], as `simulate` does, and puts the others back.
+std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observation> observations, std::uint64_t seed);
+
+/// Statistics over the repeats of a twin experiment. The lists run by time, then by state or channel.
+struct TwinResult {
+  std::vector<RunningMoments> error;           ///< truth minus mean
+  std::vector<RunningMoments> covered;         ///< whether the truth lay between the 5% and 95% quantiles
+  std::vector<RunningMoments> smoothed_error;  ///< empty without a lag
+  std::vector<RunningMoments> residual;        ///< the observed value minus its mean at the estimated state
+  RunningMoments rmse, ess_fraction, distinct, largest_weight, discriminant;
+  std::size_t failed = 0;
+};
+
+/// Simulates and filters `repeats` times, each repeat on one rank. The result is the root's, and does not depend on
+/// the number of ranks. `progress` is told how many repeats are done.
+TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::size_t repeats,
+                    Communicator& communicator, const std::function<void(std::size_t)>& progress);
+
+}  // namespace ipf::impl

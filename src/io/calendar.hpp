@@ -1,0 +1,46 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+
+namespace ipf::impl {
+
+// An instant is seconds since 1970 in UTC, to the millisecond.
+
+enum class DateOrder : std::uint8_t { ymd, dmy, mdy };
+
+/// Reads the common spellings of a date, with or without a time of day and a zone; no zone means UTC. `order` matters
+/// only where the text does not show it. A two-digit year is taken in the hundred years from `earliest_year`.
+std::optional<double> parse_instant(std::string_view text, DateOrder order = DateOrder::ymd, int earliest_year = 1950);
+
+std::string iso_8601(double instant, bool with_time_of_day);
+
+/// The length of "s", "hours", "day" and the like. Months and years have none.
+std::optional<double> seconds_in(std::string_view unit);
+
+/// CF time units, such as "days since 1950-01-01".
+struct TimeUnits {
+  double epoch, seconds;
+
+  /// `julian` reads an epoch before the reform of 1582 as CF's standard calendar does.
+  static std::optional<TimeUnits> parse(std::string_view text, bool julian);
+  [[nodiscard]] double instant(double value) const;
+};
+
+/// The link between model time and what the user writes: plain numbers, or units since a start date.
+struct TimeAxis {
+  std::optional<double> epoch;
+  double unit_seconds = 0;
+  int unit_months = 0;  ///< for calendar months and years, which have no fixed length
+
+  [[nodiscard]] double time_of(double instant) const;
+  [[nodiscard]] double instant_of(double time) const;
+  [[nodiscard]] int earliest_year() const;
+
+  /// A date has its time of day unless it is midnight and the unit is a day or longer.
+  [[nodiscard]] std::string label(double time) const;
+  [[nodiscard]] std::optional<double> parse(std::string_view text) const;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,224 @@
+#include "model/channel.hpp"
+
+#include <numbers>
+
+#include "core/block.hpp"
+#include "core/text.hpp"
+#include "model/elimination.hpp"
+
+namespace ipf::impl {
+namespace {
+
+constexpr double log_root_two_pi = 0.91893853320467274178;
+
+Expr lgamma(Expr x) { return call(Op::lgamma, x); }
+
+/// count * log(x), which is zero for a count of zero whatever x is.
+Expr times_log(Expr count, Expr x) { return select(count, count * log(x), count); }
+
+std::vector<CurvatureTerm> clipped_hessian(Expr misfit, const Exprs& states) {
+  const SparseVector gradient = jacobian({&misfit, 1}, states)[0];
+  Exprs slopes;
+  Exprs involved;
+  for (const auto& [index, value] : gradient) {
+    slopes.push_back(value);
+    involved.push_back(states[index]);
+  }
+  Graph& graph = *misfit.graph;
+  SymmetricMatrix hessian(slopes.size());
+  for (std::size_t k = 0; const SparseVector& row : jacobian(slopes, involved))
+    hessian.add_to_row(k++, graph.constant(1), row);
+  std::vector<CurvatureTerm> terms;
+  for (const SymmetricMatrix::Pivot& pivot : hessian.eliminate(graph, slopes.size(), true)) {
+    SparseVector direction{{gradient[terms.size()].index, graph.constant(1)}};
+    for (const auto& [column, value] : pivot.multipliers) direction.push_back({gradient[column].index, value});
+    terms.push_back({std::move(direction), pivot.value});
+  }
+  return terms;
+}
+
+class ChannelBuilder {
+ public:
+  ChannelBuilder(Symbols& symbols, const Exprs& states)
+      : symbols_(symbols),
+        bindings_{.state = [&states](std::size_t row) { return states[row]; }, .columns = true},
+        trial_symbols_(symbols.spec, symbols.graph) {}
+
+  void add(const ObserveSpec& spec) {
+    const std::optional<std::size_t> size = array_size(spec);
+    if (!size) {
+      if (spec.stride != 1 || spec.offset != 0)
+        spec.origin.refuse("stride and offset need a distribution over an array, such as normal(x[i], 1)");
+      return add(spec, spec.name, std::nullopt);
+    }
+    if (spec.offset >= *size) spec.origin.refuse("offset {} is past the array's {} elements", spec.offset, *size);
+    for (std::size_t i = spec.offset; i < *size; i += spec.stride)
+      add(spec, element_name(spec.name, i), static_cast<long>(i));
+  }
+
+  std::vector<Channel> channels;
+
+ private:
+  // Tried on a copy of the names, so that element 0's columns are not asked for.
+  std::optional<std::size_t> array_size(const ObserveSpec& spec) {
+    Scope trial(trial_symbols_, bindings_);
+    trial.bind_value(symbols_.graph.uniform(Symbols::time_slot));
+    lower_distribution(spec.distribution, 0, trial, trial_symbols_, false);
+    return trial.indexed_size();
+  }
+
+  void add(const ObserveSpec& spec, std::string name, Scope::Index index) {
+    const std::size_t position = symbols_.row_size();
+    const Expr value = symbols_.extend_row();
+    Scope scope(symbols_, bindings_);
+    if (spec.distribution.syntax->name == "log_density") scope.bind_value(value);
+    Channel channel{.name = std::move(name),
+                    .spec = &spec,
+                    .distribution = lower_distribution(spec.distribution, index, scope, symbols_, false),
+                    .position = position,
+                    .value = value};
+    const Family family = channel.distribution.family;
+    if (family == Family::uniform)
+      spec.distribution.refuse("uniform is for initial values; write the observation as log_density(...)");
+    channel.distribution_columns = symbols_.columns_in(channel.distribution.arguments);
+    if (spec.value) {
+      channel.source = Scope(symbols_, {.columns = true}).lower(spec.value, index);
+      channel.source_columns = symbols_.columns_in({&*channel.source, 1});
+      if (channel.source_columns.empty())
+        spec.value.refuse("it names no data column; put `backquotes` round a column that has a declared name");
+    }
+    if (spec.period) {
+      if (family != Family::normal && family != Family::student_t)
+        spec.period.refuse("a period needs a normal or student_t distribution");
+      channel.period = Scope(symbols_, {}).lower(spec.period, index);
+      symbols_.require({*channel.period, Requirement::Rule::positive, "the period", &spec.period});
+    }
+    channels.push_back(std::move(channel));
+  }
+
+  Symbols& symbols_;
+  Scope::Bindings bindings_;
+  Symbols trial_symbols_;
+};
+
+}  // namespace
+
+Expr Channel::when_present(Expr expr) const {
+  return select(call(Op::equal, value, value), expr, value.graph->constant(0));
+}
+
+Expr Channel::residual() const {
+  const Family family = distribution.family;
+  const Expr plain =
+      (family == Family::lognormal ? log(value) : value) - distribution.arguments[family == Family::student_t ? 1 : 0];
+  return period ? plain - *period * call(Op::round, plain / *period) : plain;
+}
+
+Expr Channel::misfit() const {
+  const Exprs& given = distribution.arguments;
+  Graph& graph = *value.graph;
+  const auto unless_negative = [&](Expr mean, Expr misfit) {
+    return select(less(mean, graph.constant(0)), graph.constant(infinity), misfit);
+  };
+  Expr result;
+  switch (distribution.family) {
+    case Family::normal:
+    case Family::lognormal: {
+      const Expr z = residual() / given[1];
+      const Expr normaliser =
+          log_root_two_pi + (distribution.family == Family::lognormal ? log(value) : graph.constant(0));
+      result = (0.5 * z) * z + (normaliser + log(given[1]));
+      break;
+    }
+    case Family::student_t: {
+      const Expr dof = given[0];
+      const Expr z = residual() / given[2];
+      const Expr normaliser =
+          lgamma(0.5 * dof) - lgamma(0.5 * (1 + dof)) + 0.5 * log(std::numbers::pi * dof) + log(given[2]);
+      result = 0.5 * (1 + dof) * log(1 + z * z / dof) + normaliser;
+      break;
+    }
+    case Family::poisson:
+      result = unless_negative(given[0], given[0] - times_log(value, given[0]) + lgamma(1 + value));
+      break;
+    case Family::negative_binomial: {
+      const Expr size = given[1];
+      const Expr normaliser = lgamma(1 + value) + lgamma(size) - lgamma(value + size) - size * log(size);
+      result =
+          unless_negative(given[0], (value + size) * log(given[0] + size) - times_log(value, given[0]) + normaliser);
+      break;
+    }
+    default: result = -given[0];
+  }
+  return when_present(result);
+}
+
+std::pair<Expr, Expr> Channel::moments() const {
+  const Exprs& given = distribution.arguments;
+  Graph& graph = *value.graph;
+  // Of an angle's equivalent means, the one nearest the observed value.
+  const auto centre = [&](Expr location) {
+    return period ? select(call(Op::equal, value, value), value - residual(), location) : location;
+  };
+  switch (distribution.family) {
+    case Family::normal:
+    case Family::lognormal: return {centre(given[0]), given[1] * given[1]};
+    case Family::student_t:
+      return {centre(given[1]),
+              given[2] * given[2] *
+                  select(less(graph.constant(2), given[0]), given[0] / (-2 + given[0]), graph.constant(not_a_number))};
+    case Family::poisson: return {given[0], given[0]};
+    case Family::negative_binomial: return {given[0], given[0] + given[0] * given[0] / given[1]};
+    default: return {graph.constant(not_a_number), graph.constant(not_a_number)};
+  }
+}
+
+std::vector<std::pair<Expr, Expr>> Channel::information() const {
+  const Exprs& given = distribution.arguments;
+  switch (distribution.family) {
+    case Family::normal:
+    case Family::lognormal: return {{given[0], 1 / (given[1] * given[1])}, {given[1], 2 / (given[1] * given[1])}};
+    case Family::student_t: {
+      // The reweighted form: unlike the Fisher information, it fades for an outlier, as the true curvature does.
+      const Expr variance = given[2] * given[2];
+      return {{given[1], (1 + given[0]) / (given[0] * variance + residual() * residual())},
+              {given[2], 2 * given[0] / ((3 + given[0]) * variance)}};
+    }
+    default: return {{given[0], 1 / moments().second}};
+  }
+}
+
+std::vector<Channel> lower_channels(Symbols& symbols, const Exprs& states) {
+  ChannelBuilder builder(symbols, states);
+  for (const ObserveSpec& spec : symbols.spec.observations) builder.add(spec);
+  return std::move(builder.channels);
+}
+
+std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const Exprs& states) {
+  std::vector<CurvatureTerm> terms;
+  const auto add = [&](const Channel& channel, CurvatureTerm term) {
+    for (SparseEntry& entry : term.direction) {
+      if (!entry.value.constant()) entry.value = channel.when_present(entry.value);
+    }
+    if (!term.direction.empty()) terms.push_back({std::move(term.direction), channel.when_present(term.weight)});
+  };
+  Exprs arguments;
+  std::vector<std::pair<const Channel*, Expr>> weights;
+  for (const Channel& channel : channels) {
+    if (channel.distribution.family == Family::log_density) {
+      for (CurvatureTerm& term : clipped_hessian(-channel.distribution.arguments[0], states))
+        add(channel, std::move(term));
+      continue;
+    }
+    for (const auto& [argument, weight] : channel.information()) {
+      arguments.push_back(argument);
+      weights.emplace_back(&channel, weight);
+    }
+  }
+  std::vector<SparseVector> directions = jacobian(arguments, states);
+  for (std::size_t k = 0; k < directions.size(); ++k)
+    add(*weights[k].first, {std::move(directions[k]), weights[k].second});
+  return terms;
+}
+
+}  // namespace ipf::impl

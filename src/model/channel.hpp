@@ -1,0 +1,46 @@
+#pragma once
+
+#include "model/derivative.hpp"
+#include "model/distribution.hpp"
+
+namespace ipf::impl {
+
+/// One term, weight * direction direction', of a positive semidefinite stand-in for a Hessian.
+struct CurvatureTerm {
+  SparseVector direction;
+  Expr weight;
+};
+
+/// One observed number: a plain observation, or one element of an array of them.
+struct Channel {
+  std::string name;
+  const ObserveSpec* spec;
+  Distribution distribution;
+  std::optional<Expr> source;  ///< the `value` expression
+  std::optional<Expr> period;
+  std::vector<std::size_t> source_columns;
+  std::vector<std::size_t> distribution_columns;
+  std::size_t position;  ///< of its value in a row
+  Expr value;            ///< the input that holds the observed value, or NaN
+
+  /// -log p(value | states), fully normalised; zero where the value is missing.
+  [[nodiscard]] Expr misfit() const;
+
+  /// The value's mean and variance given the states; those of its logarithm for a lognormal.
+  [[nodiscard]] std::pair<Expr, Expr> moments() const;
+
+ private:
+  friend std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const Exprs& states);
+
+  [[nodiscard]] Expr when_present(Expr expr) const;
+  [[nodiscard]] Expr residual() const;
+  /// Arguments of the distribution, each with the information that a value holds about it.
+  [[nodiscard]] std::vector<std::pair<Expr, Expr>> information() const;
+};
+
+std::vector<Channel> lower_channels(Symbols& symbols, const Exprs& states);
+
+/// The curvature of the summed misfit: Fisher information, or for a user's density its Hessian clipped at zero.
+std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const Exprs& states);
+
+}  // namespace ipf::impl

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "model/graph.hpp"
+
+namespace ipf::impl {
+
+struct SparseEntry {
+  std::size_t index;
+  Expr value;
+};
+
+/// A vector of expressions without its zeros, in order of index.
+using SparseVector = std::vector<SparseEntry>;
+
+/// Sorts terms by index, adds those with equal index in the order given, and drops zeros.
+SparseVector collected(SparseVector terms);
+
+/// terms += factor * vector, to be `collected` later.
+void add_scaled(SparseVector& terms, Expr factor, const SparseVector& vector);
+
+/// start + vector . dense
+Expr add_dot(Expr start, const SparseVector& vector, std::span<const Expr> dense);
+
+/// A variable that stands for an outside function of the others, and that function's gradient.
+struct KnownGradient {
+  Expr variable;
+  SparseVector gradient;
+};
+
+/// The gradient of each output with respect to the variables, by sparse forward differentiation.
+std::vector<SparseVector> jacobian(std::span<const Expr> outputs, std::span<const Expr> variables,
+                                   std::span<const KnownGradient> known = {});
+
+/// How outputs depend on some variables, judged by their form.
+enum class Dependence : std::uint8_t { none, affine, nonlinear };
+Dependence dependence(std::span<const Expr> outputs, std::span<const Expr> variables);
+
+}  // namespace ipf::impl

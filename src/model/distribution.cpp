@@ -1,0 +1,115 @@
+#include "model/distribution.hpp"
+
+#include <cmath>
+#include <random>
+
+#include "core/block.hpp"
+#include "core/text.hpp"
+
+namespace ipf::impl {
+namespace {
+
+struct Argument {
+  const char* name;
+  Requirement::Rule rule;
+};
+
+struct Signature {
+  Family family;
+  std::vector<Argument> arguments;
+};
+
+const std::map<std::string, Signature>& signatures() {
+  using enum Requirement::Rule;
+  static const std::map<std::string, Signature> table{
+      {"normal", {Family::normal, {{"mean", finite}, {"sd", positive}}}},
+      {"lognormal", {Family::lognormal, {{"log_mean", finite}, {"log_sd", positive}}}},
+      {"student_t", {Family::student_t, {{"dof", positive}, {"location", finite}, {"scale", positive}}}},
+      {"poisson", {Family::poisson, {{"rate", not_negative}}}},
+      {"negative_binomial", {Family::negative_binomial, {{"mean", not_negative}, {"size", positive}}}},
+      {"uniform", {Family::uniform, {{"a", finite}, {"b", finite}}}},
+      {"log_density", {Family::log_density, {{"expression", finite}}}},
+  };
+  return table;
+}
+
+/// Lets the standard distributions draw from a counter-based stream.
+struct StreamEngine {
+  using result_type = std::uint64_t;
+  const RandomStream& stream;
+  std::size_t index;
+  std::size_t draws = 0;
+
+  static constexpr result_type min() { return 0; }
+  static constexpr result_type max() { return ~result_type{0}; }
+  result_type operator()() { return stream.bits(index, draws++); }
+};
+
+double poisson(double rate, StreamEngine& engine) {
+  if (!(rate > 0 && rate < 1e15)) return rate == 0 ? 0 : not_a_number;
+  return static_cast<double>(std::poisson_distribution<long>(rate)(engine));
+}
+
+}  // namespace
+
+bool names_a_distribution(const Formula& formula) {
+  return formula.syntax->kind == Syntax::Kind::call && signatures().contains(formula.syntax->name);
+}
+
+Distribution lower_distribution(const Formula& formula, Scope::Index index, Scope& scope, Symbols& symbols,
+                                bool may_be_sharp) {
+  const Syntax& syntax = *formula.syntax;
+  if (!names_a_distribution(formula)) {
+    std::vector<std::string> names;
+    for (const auto& [name, signature] : signatures()) names.push_back(name);
+    if (syntax.kind != Syntax::Kind::call || !is_identifier(syntax.name))
+      formula.refuse("expected a distribution, such as normal(mean, sd)");
+    formula.refuse("unknown distribution " + in_quotes(syntax.name) + suggestion(syntax.name, names));
+  }
+  const auto& [family, expected] = signatures().at(syntax.name);
+  if (syntax.arguments.size() != expected.size()) {
+    std::vector<std::string> names;
+    for (const Argument& argument : expected) names.emplace_back(argument.name);
+    formula.refuse(fmt::format("wrong number of arguments; write {}({})", syntax.name, listed(names)));
+  }
+  Distribution distribution{family};
+  for (std::size_t k = 0; k < expected.size(); ++k) {
+    const Expr value = distribution.arguments.emplace_back(scope.lower(*syntax.arguments[k], formula, index));
+    Requirement requirement{value, expected[k].rule, expected[k].name, &formula};
+    if (may_be_sharp && requirement.rule == Requirement::Rule::positive && k > 0)
+      requirement.rule = Requirement::Rule::not_negative;
+    symbols.require(requirement);
+    if (!value.varies() && !symbols.is_fixed(value)) distribution.requirements.push_back(requirement);
+  }
+  if (family == Family::uniform) {
+    symbols.require(
+        {distribution.arguments[1] - distribution.arguments[0], Requirement::Rule::not_negative, "b - a", &formula});
+  }
+  return distribution;
+}
+
+std::string impossible_value(Family family, double value) {
+  if (!std::isfinite(value)) return "a value must be finite";
+  if (family == Family::lognormal && value <= 0) return "a lognormal value must be positive";
+  const bool counts = family == Family::poisson || family == Family::negative_binomial;
+  return counts && (value < 0 || value != std::floor(value)) ? "a count must be a whole number, 0 or more" : "";
+}
+
+double sample(Family family, std::span<const double> arguments, const RandomStream& stream, std::size_t index) {
+  StreamEngine engine{stream, index};
+  switch (family) {
+    case Family::normal: return arguments[0] + arguments[1] * stream.normal(index);
+    case Family::lognormal: return apply(Op::exp, arguments[0] + arguments[1] * stream.normal(index));
+    case Family::student_t:
+      return arguments[0] > 0 ? arguments[1] + arguments[2] * std::student_t_distribution(arguments[0])(engine)
+                              : not_a_number;
+    case Family::poisson: return poisson(arguments[0], engine);
+    case Family::negative_binomial:
+      return arguments[1] > 0
+                 ? poisson(arguments[0] / arguments[1] * std::gamma_distribution(arguments[1])(engine), engine)
+                 : not_a_number;
+    default: return not_a_number;
+  }
+}
+
+}  // namespace ipf::impl

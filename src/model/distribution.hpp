@@ -1,0 +1,28 @@
+#pragma once
+
+#include "core/random.hpp"
+#include "model/scope.hpp"
+
+namespace ipf::impl {
+
+enum class Family : std::uint8_t { normal, lognormal, student_t, poisson, negative_binomial, uniform, log_density };
+
+struct Distribution {
+  Family family;
+  Exprs arguments;
+  std::vector<Requirement> requirements;  ///< those that depend on the data, to check on each row
+};
+
+bool names_a_distribution(const Formula& formula);
+
+/// `may_be_sharp` admits a spread of zero, which an initial value may have and an observation may not.
+Distribution lower_distribution(const Formula& formula, Scope::Index index, Scope& scope, Symbols& symbols,
+                                bool may_be_sharp);
+
+/// Why no member of the family can produce `value`, or nothing.
+std::string impossible_value(Family family, double value);
+
+/// A random value. `index` tells apart the draws that share a stream.
+double sample(Family family, std::span<const double> arguments, const RandomStream& stream, std::size_t index);
+
+}  // namespace ipf::impl

@@ -1,0 +1,99 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "core/kernels.hpp"
+
+namespace ipf::impl {
+
+class Graph;
+
+/// A node of a graph. Arithmetic on these builds more nodes.
+struct Expr {
+  Graph* graph = nullptr;
+  std::uint32_t id = 0;
+
+  bool operator==(const Expr&) const = default;
+  [[nodiscard]] std::optional<double> constant() const;
+  [[nodiscard]] bool is_zero() const { return constant() == 0.0; }
+  /// Whether it can differ between particles.
+  [[nodiscard]] bool varies() const;
+};
+using Exprs = std::vector<Expr>;
+
+/// All the expressions of a model and its solvers. Equal expressions are one node, constants are folded, and zeros
+/// vanish, so a matrix computation written densely costs only what its sparsity needs. Operands precede their users.
+class Graph {
+ public:
+  enum class Kind : std::uint8_t {
+    constant,
+    uniform,   ///< an input that all particles share: time, a parameter, a datum
+    variable,  ///< an input with a value for each particle
+    operation,
+    bound,  ///< a floor or ceiling on a state: a min or max that derivatives look through
+  };
+
+  struct Node {
+    Kind kind = Kind::constant;
+    Op op = Op::copy;
+    bool varies = false;
+    std::array<std::uint32_t, 3> operands{};  ///< a constant's bits, or an input's number
+
+    bool operator==(const Node&) const = default;
+    [[nodiscard]] std::span<const std::uint32_t> arguments() const;
+    [[nodiscard]] double value() const;
+  };
+
+  Graph();
+  Graph(const Graph&) = delete;
+  Graph& operator=(const Graph&) = delete;
+
+  Expr constant(double value);
+  Expr uniform(std::size_t slot);
+  Exprs variables(std::size_t count);
+  Expr operation(Op op, Expr a, Expr b = {}, Expr c = {});
+  Expr bound(Op min_or_max, Expr value, Expr limit);
+
+  [[nodiscard]] const Node& operator[](std::uint32_t id) const { return nodes_[id]; }
+  [[nodiscard]] std::size_t size() const { return nodes_.size(); }
+
+  /// The nodes that `roots` need, operands first.
+  [[nodiscard]] std::vector<std::uint32_t> reachable(std::span<const Expr> roots) const;
+
+  /// The value of an expression that does not vary.
+  [[nodiscard]] double evaluate(Expr expr, std::span<const double> uniforms) const;
+
+ private:
+  Expr intern(const Node& node);
+  std::uint32_t& slot_of(const Node& node);
+  std::optional<Expr> simplified(Op op, Expr a, Expr b, Expr c);
+  std::optional<Expr> simplified_power(Expr base, double exponent);
+
+  std::vector<Node> nodes_;
+  std::vector<std::uint32_t> table_;
+  mutable std::vector<bool> seen_;
+};
+
+inline Expr operator-(Expr a) { return a.graph->operation(Op::negate, a); }
+inline Expr operator+(Expr a, Expr b) { return a.graph->operation(Op::add, a, b); }
+inline Expr operator-(Expr a, Expr b) { return a.graph->operation(Op::subtract, a, b); }
+inline Expr operator*(Expr a, Expr b) { return a.graph->operation(Op::multiply, a, b); }
+inline Expr operator/(Expr a, Expr b) { return a.graph->operation(Op::divide, a, b); }
+inline Expr operator+(double a, Expr b) { return b.graph->constant(a) + b; }
+inline Expr operator-(double a, Expr b) { return b.graph->constant(a) - b; }
+inline Expr operator*(double a, Expr b) { return b.graph->constant(a) * b; }
+inline Expr operator/(double a, Expr b) { return b.graph->constant(a) / b; }
+inline Expr call(Op op, Expr a, Expr b = {}) { return a.graph->operation(op, a, b); }
+inline Expr sqrt(Expr a) { return call(Op::sqrt, a); }
+inline Expr exp(Expr a) { return call(Op::exp, a); }
+inline Expr log(Expr a) { return call(Op::log, a); }
+inline Expr less(Expr a, Expr b) { return call(Op::less, a, b); }
+inline Expr select(Expr condition, Expr yes, Expr no) {
+  return condition.graph->operation(Op::select, condition, yes, no);
+}
+
+}  // namespace ipf::impl

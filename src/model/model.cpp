@@ -1,0 +1,203 @@
+#include "model/model.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/limits.hpp"
+#include "core/text.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// A plug-in's Jacobian is dense, and a dense window costs the cube of this for each step.
+constexpr std::size_t most_plugin_states_with_jacobian = 64;
+
+}  // namespace
+
+Model::Model(ModelSpec spec)
+    : spec_(std::move(spec)), symbols_(spec_, graph_), states_(graph_.variables(symbols_.state_names.size())) {
+  if (spec_.plugin) load_plugin();
+  const Exprs stepped(external_.begin(), external_.begin() + static_cast<long>(plugin_ ? states_.size() : 0));
+  step_ = step_transition(symbols_, states_, stepped);
+  initial_ = initial_transition(symbols_, states_);
+  channels_ = lower_channels(symbols_, states_);
+  check_definitions();
+
+  uniforms_.assign(Symbols::step_slot + 1, 0);
+  for (const ParameterSpec& parameter : spec_.parameters)
+    uniforms_.insert(uniforms_.end(), parameter.values.begin(), parameter.values.end());
+  uniforms_.resize(symbols_.first_row_slot() + symbols_.row_size());
+  check_parameters();
+
+  misfit_ = graph_.constant(0);
+  Exprs moments(2 * channels_.size());
+  for (std::size_t k = 0; k < channels_.size(); ++k) {
+    misfit_ = misfit_ + channels_[k].misfit();
+    std::tie(moments[k], moments[channels_.size() + k]) = channels_[k].moments();
+  }
+  const Exprs total = graph_.variables(1);
+  const Exprs reduced{total[0] - misfit_};
+  draw_initial_ = Program(graph_, {states_, initial_.noises, external_}, {initial_.next});
+  advance_ = Program(graph_, {states_, step_.noises, external_}, {step_.next});
+  subtract_misfit_ = Program(graph_, {states_, total}, {reduced});
+  predict_ = Program(graph_, {states_}, {moments});
+}
+
+void Model::load_plugin() {
+  const std::size_t m = states_.size();
+  plugin_ = std::make_unique<Plugin>(*spec_.plugin, m);
+  const bool derivatives = plugin_->has_jacobian() && m <= most_plugin_states_with_jacobian;
+  external_ = graph_.variables(derivatives ? m * (m + 1) : m);
+  for (std::size_t i = 0; derivatives && i < m; ++i) {
+    external_gradients_.push_back({external_[i], {}});
+    for (std::size_t j = 0; j < m; ++j) external_gradients_[i].gradient.push_back({j, external_[m + i * m + j]});
+  }
+  Scope scope(symbols_, {.state = [this](std::size_t row) { return states_[row]; }});
+  for (const Formula& formula : spec_.plugin->parameters) {
+    plugin_parameters_.push_back(scope.lower(formula));
+    if (plugin_parameters_.back().varies()) formula.refuse("a plug-in's parameter cannot depend on a state");
+  }
+  evaluate_plugin_parameters_ = Program(graph_, {}, {plugin_parameters_});
+  plugin_lanes_ = Block(plugin_parameters_.size(), 1);
+  plugin_values_.resize(plugin_parameters_.size());
+}
+
+// A definition that nothing uses is checked all the same; any undeclared name in it must turn out to be a column.
+void Model::check_definitions() {
+  const auto state = [this](std::size_t row) { return states_[row]; };
+  Scope scope(symbols_, {.state = state, .next = state, .columns = true});
+  for (std::size_t k = 0; k < spec_.definitions.size(); ++k) {
+    const DefinitionSpec& definition = spec_.definitions[k];
+    if (symbols_.definition_used[k]) continue;
+    scope.lower(*make_syntax(Syntax::Kind::name, definition.name), definition.formula, 0);
+  }
+}
+
+std::size_t Model::parameter_slot(const std::string& name, const Origin& asked) const {
+  std::vector<std::string> known;
+  for (const ParameterSpec& parameter : spec_.parameters) {
+    if (parameter.is_array) continue;
+    if (parameter.name == name) return symbols_.find(name)->first;
+    known.push_back(parameter.name);
+  }
+  asked.refuse("{} is not a number under [parameters]{}", in_quotes(name), suggestion(name, known));
+}
+
+void Model::check_parameters() const {
+  for (const Requirement& requirement : symbols_.requirements) {
+    const std::string objection = requirement.objection(evaluate(requirement.value));
+    if (!objection.empty()) requirement.formula->refuse(objection);
+  }
+}
+
+std::size_t Model::step_count(double from, double to, const Origin& row) const {
+  const double steps = (to - from) / spec_.step;
+  if (!(steps <= static_cast<double>(limits::steps_between_times))) {
+    row.refuse(
+        "this time is {:.3g} steps after the one before, and the limit is {}; check time.start, time.step and "
+        "time.unit",
+        steps, limits::steps_between_times);
+  }
+  const double tolerance = std::min(0.01, 1e-6 * std::max(1.0, steps));
+  const double count = std::max(to > from ? 1.0 : 0.0, std::ceil(steps - tolerance));
+  for (const StateSpec& state : spec_.states) {
+    if (state.next && std::abs(count - steps) > tolerance) {
+      row.refuse(
+          "this time is {:.8g} steps after the one before, but state {} has a `next` and needs whole steps; change "
+          "time.step or time.start",
+          steps, in_quotes(state.name));
+    }
+  }
+  return static_cast<std::size_t>(count);
+}
+
+void Model::append_steps(std::optional<double> previous, const Observation& observation,
+                         std::vector<Step>& steps) const {
+  const double from = previous.value_or(spec_.start);
+  if (!previous) steps.push_back({.time = from, .initial = true});
+  const std::size_t count = step_count(from, observation.time);
+  const double length = (observation.time - from) / static_cast<double>(count);
+  for (std::size_t k = 0; k < count; ++k) steps.push_back({from + static_cast<double>(k) * length, length});
+  if (!observation.rows.empty()) steps.back().observed = &observation;
+}
+
+void Model::enter_time(double time, double length) {
+  uniforms_[Symbols::time_slot] = time;
+  uniforms_[Symbols::step_slot] = length;
+  for (std::size_t k = 0; k < spec_.forcings.size(); ++k) {
+    for (const Instant instant : {Instant::begin, Instant::middle, Instant::end}) {
+      uniforms_[symbols_.forcing_slot(k, instant)] =
+          spec_.forcings[k].at(time + 0.5 * static_cast<double>(instant) * length);
+    }
+  }
+}
+
+Plugin::Call Model::plugin_call(const Step& step) {
+  enter_time(step.time, step.length);
+  evaluate_plugin_parameters_.run(uniforms_, {plugin_lanes_.view()}, 1);
+  for (std::size_t k = 0; k < plugin_values_.size(); ++k) plugin_values_[k] = *plugin_lanes_.row(k);
+  return {step.time, step.length, plugin_values_};
+}
+
+View Model::enter_step(const Step& step, View states, std::size_t lanes, bool derivatives) {
+  if (plugin_ && !step.initial) return plugin_->step(plugin_call(step), states, lanes, derivatives);
+  enter_time(step.time, step.length);
+  return {};
+}
+
+void Model::enter_row(double time, const Row& row) {
+  enter_time(time, 0);
+  std::copy(row.begin(), row.end(), uniforms_.begin() + static_cast<long>(symbols_.first_row_slot()));
+}
+
+void Model::advance(const Step& step, View states, View noises, View next, std::size_t lanes) {
+  const View external = enter_step(step, states, lanes);
+  (step.initial ? draw_initial_ : advance_).run(uniforms_, {states, noises, external, next}, lanes);
+}
+
+void Model::subtract_misfit(const Observation& observation, View states, double* total, std::size_t lanes) {
+  for (const Row& row : observation.rows) {
+    enter_row(observation.time, row);
+    subtract_misfit_.run(uniforms_, {states, {total}, {total}}, lanes);
+  }
+}
+
+const Block& Model::distribution_arguments(double time, const Row& row, View states) {
+  if (!evaluate_arguments_) {
+    Exprs all;
+    for (const Channel& channel : channels_)
+      all.insert(all.end(), channel.distribution.arguments.begin(), channel.distribution.arguments.end());
+    evaluate_arguments_ = Program(graph_, {states_}, {all});
+    arguments_ = Block(all.size(), 1);
+  }
+  enter_row(time, row);
+  evaluate_arguments_->run(uniforms_, {states, arguments_.view()}, 1);
+  return arguments_;
+}
+
+bool Model::observes(const Row& row) const {
+  return std::ranges::any_of(channels_, [&](const Channel& channel) { return !std::isnan(row[channel.position]); });
+}
+
+bool Model::lacks(const std::vector<std::size_t>& columns, const Row& row) const {
+  return std::ranges::any_of(columns, [&](std::size_t k) { return std::isnan(row[symbols_.columns[k].position]); });
+}
+
+std::string Model::objection_to(const Channel& channel, std::optional<double> value) const {
+  for (const Requirement& requirement : channel.distribution.requirements) {
+    const std::string objection = requirement.objection(evaluate(requirement.value));
+    if (!objection.empty()) return fmt::format("for {}, {}", channel.name, objection);
+  }
+  const std::string objection = value ? impossible_value(channel.distribution.family, *value) : "";
+  return objection.empty()
+             ? ""
+             : fmt::format("{}{} is {}, but {}", channel.name, channel.source ? " = " + channel.spec->value.text : "",
+                           round_trip(*value), objection);
+}
+
+void Model::predict(double time, const Row& row, View states, View moments, std::size_t lanes) {
+  enter_row(time, row);
+  predict_.run(uniforms_, {states, moments}, lanes);
+}
+
+}  // namespace ipf::impl

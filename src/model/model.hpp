@@ -1,0 +1,95 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "model/channel.hpp"
+#include "model/dynamics.hpp"
+#include "model/observation.hpp"
+#include "model/plugin.hpp"
+#include "model/program.hpp"
+
+namespace ipf::impl {
+
+/// A model ready to run on batches of particles, and its expressions for the solvers to differentiate.
+/// Equations, traced C++ and plug-ins all stand behind it. Building one checks the whole spec.
+class Model {
+ public:
+  explicit Model(ModelSpec spec);
+
+  [[nodiscard]] const ModelSpec& spec() const { return spec_; }
+  [[nodiscard]] const Symbols& symbols() const { return symbols_; }
+  [[nodiscard]] const std::vector<std::string>& state_names() const { return symbols_.state_names; }
+  [[nodiscard]] std::size_t state_count() const { return states_.size(); }
+  [[nodiscard]] const std::vector<Channel>& channels() const { return channels_; }
+  [[nodiscard]] Plugin* plugin() const { return plugin_.get(); }
+
+  /// The slot of a scalar parameter, for `set_parameter`.
+  [[nodiscard]] std::size_t parameter_slot(const std::string& name, const Origin& asked) const;
+  [[nodiscard]] double parameter(std::size_t slot) const { return uniforms_[slot]; }
+  void set_parameter(std::size_t slot, double value) { uniforms_[slot] = value; }
+  /// Refuses parameters that make a noise negative, or the like.
+  void check_parameters() const;
+
+  /// The fewest equal steps no longer than the model's. Refuses an interval that the model cannot cross.
+  [[nodiscard]] std::size_t step_count(double from, double to, const Origin& row = {}) const;
+  /// Appends the steps that lead to an observation, from the previous time or else from the initial draw.
+  void append_steps(std::optional<double> previous, const Observation& observation, std::vector<Step>& steps) const;
+
+  void advance(const Step& step, View states, View noises, View next, std::size_t lanes);
+  /// total -= log p(observation | states)
+  void subtract_misfit(const Observation& observation, View states, double* total, std::size_t lanes);
+  /// For each channel its mean, then for each its variance.
+  void predict(double time, const Row& row, View states, View moments, std::size_t lanes);
+  /// The arguments of each channel's distribution in turn, for one particle.
+  const Block& distribution_arguments(double time, const Row& row, View states);
+  /// Whether a row has any value.
+  [[nodiscard]] bool observes(const Row& row) const;
+  /// Whether a row is missing any of these columns.
+  [[nodiscard]] bool lacks(const std::vector<std::size_t>& columns, const Row& row) const;
+  /// Why a channel cannot have this value on the row last entered, or nothing.
+  [[nodiscard]] std::string objection_to(const Channel& channel, std::optional<double> value) const;
+  /// An expression of parameters, time and data.
+  [[nodiscard]] double evaluate(Expr expr) const { return graph_.evaluate(expr, uniforms_); }
+
+  // For those who compile programs of their own from the model's expressions.
+
+  [[nodiscard]] Graph& graph() { return graph_; }
+  [[nodiscard]] const Exprs& states() const { return states_; }
+  [[nodiscard]] const Transition& transition(bool initial) const { return initial ? initial_ : step_; }
+  [[nodiscard]] Expr misfit() const { return misfit_; }
+  [[nodiscard]] std::span<const double> uniforms() const { return uniforms_; }
+  /// Variables for a plug-in's step, then for its Jacobian if that is known and small enough to use.
+  [[nodiscard]] const Exprs& external() const { return external_; }
+  [[nodiscard]] const std::vector<KnownGradient>& external_gradients() const { return external_gradients_; }
+  [[nodiscard]] bool has_step_derivatives() const { return !plugin_ || !external_gradients_.empty(); }
+
+  /// Sets the uniforms for a step, and returns the values of `external()` at `states`.
+  View enter_step(const Step& step, View states, std::size_t lanes, bool derivatives = false);
+  void enter_row(double time, const Row& row);
+  [[nodiscard]] Plugin::Call plugin_call(const Step& step);
+
+ private:
+  void load_plugin();
+  void check_definitions();
+  void enter_time(double time, double length);
+
+  ModelSpec spec_;
+  Graph graph_;
+  Symbols symbols_;
+  Exprs states_;
+  std::unique_ptr<Plugin> plugin_;
+  Exprs external_;
+  std::vector<KnownGradient> external_gradients_;
+  Exprs plugin_parameters_;
+  std::vector<double> plugin_values_;
+  Transition initial_, step_;
+  std::vector<Channel> channels_;
+  Expr misfit_;
+  std::vector<double> uniforms_;
+  Program draw_initial_, advance_, subtract_misfit_, predict_, evaluate_plugin_parameters_;
+  std::optional<Program> evaluate_arguments_;
+  Block plugin_lanes_, arguments_;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,26 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+namespace ipf::impl {
+
+/// Observed values and the data columns that the model names, at the positions that its channels and columns give.
+using Row = std::vector<double>;
+
+/// Everything observed at one time.
+struct Observation {
+  double time = 0;
+  std::string label;      ///< the time as the user writes it
+  std::vector<Row> rows;  ///< each has at least one value; none makes this time a forecast
+};
+
+/// One transition of the model.
+struct Step {
+  double time = 0;  ///< at its beginning
+  double length = 0;
+  bool initial = false;                   ///< the draw of the initial state, not a step in time
+  const Observation* observed = nullptr;  ///< at its end, if anything is
+};
+
+}  // namespace ipf::impl

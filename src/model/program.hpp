@@ -1,0 +1,42 @@
+#pragma once
+
+#include <initializer_list>
+#include <span>
+#include <vector>
+
+#include "core/block.hpp"
+#include "model/graph.hpp"
+
+namespace ipf::impl {
+
+/// Expressions turned into straight-line code, each instruction of which runs over a batch of particles. Whatever
+/// all particles share is computed once, and again only when its inputs change.
+class Program {
+ public:
+  /// Variables or results that are the consecutive rows of one view.
+  using Group = std::span<const Expr>;
+
+  Program() = default;
+  Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs);
+
+  /// `views` are the inputs, then the outputs. An output may lie on an input row that only it uses.
+  void run(std::span<const double> uniforms, std::initializer_list<View> views, std::size_t lanes);
+
+ private:
+  class Compiler;
+  struct UniformInput {
+    std::size_t slot, row;
+  };
+
+  void refresh_shared(std::span<const double> uniforms);
+
+  std::vector<Instruction> shared_code_;
+  std::vector<Instruction> lane_code_;
+  std::vector<UniformInput> uniform_inputs_;
+  Block shared_;
+  Block temporaries_;
+  std::size_t temporary_rows_ = 0;
+  bool ran_ = false;
+};
+
+}  // namespace ipf::impl

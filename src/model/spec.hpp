@@ -1,0 +1,80 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "model/syntax.hpp"
+
+namespace ipf::impl {
+
+enum class Scheme : std::uint8_t { euler, rk4, balanced };
+
+struct ParameterSpec {
+  std::string name;
+  std::vector<double> values;
+  bool is_array = false;
+  Origin origin;
+};
+
+struct DefinitionSpec {
+  std::string name;
+  Formula formula;
+};
+
+/// A known series, interpolated linearly and held constant past its ends.
+struct ForcingSpec {
+  std::string name;
+  std::vector<double> times;
+  std::vector<double> values;
+  Origin origin;
+
+  [[nodiscard]] double at(double time) const;
+};
+
+struct NoiseSpec {
+  std::string source;  ///< the state's own name for a source that it shares with no other
+  Formula size;
+};
+
+struct StateSpec {
+  std::string name;
+  Origin origin;
+  std::optional<std::size_t> size;
+  Formula initial;  ///< empty if the initial ensemble supplies it
+  Formula drift, next, min, max;
+  std::vector<NoiseSpec> noises;
+};
+
+struct ObserveSpec {
+  std::string name;
+  Origin origin;
+  Formula value, distribution, period;
+  std::size_t stride = 1;
+  std::size_t offset = 0;
+};
+
+struct PluginSpec {
+  std::string library;
+  std::vector<Formula> parameters;
+  Origin origin;
+};
+
+/// A model as its author stated it, in a config or through the C++ API.
+struct ModelSpec {
+  double start = 0;
+  double step = 1;
+  Scheme scheme = Scheme::euler;
+  std::vector<ParameterSpec> parameters;
+  std::vector<DefinitionSpec> definitions;
+  std::vector<ForcingSpec> forcings;
+  std::vector<StateSpec> states;
+  std::vector<ObserveSpec> observations;
+  std::optional<PluginSpec> plugin;
+};
+
+inline std::string element_name(const std::string& array, std::size_t index) {
+  return array + "[" + std::to_string(index) + "]";
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,50 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "sampling/minimiser.hpp"
+
+namespace ipf::impl {
+
+enum class MapKind : std::uint8_t { automatic, linear, iterated, rotation, random, substitute, isotropic };
+
+/// What a map is given for each lane.
+struct Reference {
+  Block normals;          ///< xi: one for each unknown
+  Lanes choice;           ///< uniform in [0, 1), for a map that mixes several proposals
+  bool thorough = false;  ///< whether F is known to have several minima
+};
+
+/// A path and its log-weight: log p(path) + log p(observations | path) - log (the density it was drawn from).
+struct Draw {
+  Path path;
+  Lanes log_weight;
+  SolveNotes notes;
+};
+
+/// Turns reference samples into weighted samples of the problem's exp(-F).
+class Map {
+ public:
+  explicit Map(PathProblem& problem) : problem_(problem) {}
+  Map(const Map&) = delete;
+  Map& operator=(const Map&) = delete;
+  virtual ~Map() = default;
+
+  /// Why this map cannot serve the posed problem, or nothing.
+  [[nodiscard]] virtual std::string objection() { return ""; }
+
+  /// `draw.notes` must be zero.
+  virtual void sample(const Reference& reference, Draw& draw) = 0;
+
+ protected:
+  /// Completes a draw from its noises and log |d noises / d reference|. Lanes that are not `usable` take the
+  /// model's own draw instead.
+  void weigh(const Reference& reference, const Lanes& usable, const Lanes& log_jacobian, Draw& draw);
+
+  PathProblem& problem_;
+};
+
+std::unique_ptr<Map> make_map(MapKind kind, PathProblem& problem);
+
+}  // namespace ipf::impl

@@ -1,0 +1,54 @@
+#pragma once
+
+// The maps, for `make_map`, and the two that others build on.
+
+#include "sampling/map.hpp"
+
+namespace ipf::impl {
+
+std::unique_ptr<Map> make_linear_map(PathProblem& problem);
+std::unique_ptr<Map> make_mixture_map(PathProblem& problem);
+std::unique_ptr<Map> make_rotation_map(PathProblem& problem);
+std::unique_ptr<Map> make_random_map(PathProblem& problem);
+std::unique_ptr<Map> make_substitute_map(PathProblem& problem);
+std::unique_ptr<Map> make_isotropic_map(PathProblem& problem);
+
+/// Algorithm A of Chorin, Morzfeld and Tu (2010): the fixed point of w = m(w) + L(w) xi, where m and L L' are the
+/// mean and covariance of the problem linearised at w. Since L moves with w, the Jacobian is
+/// det L / det(I - d(m + L xi)/dw), not det L.
+class IteratedMap : public Map {
+ public:
+  using Map::Map;
+  std::string objection() override;
+  void sample(const Reference& reference, Draw& draw) override;
+
+ protected:
+  /// m + L xi - w, for a plan factored at w.
+  virtual void residual(const Plan& plan, View reference, Block& result);
+
+ private:
+  void relinearise(View reference, Block& result);
+  void iterate(View reference, const Lanes& usable, SolveNotes& notes);
+  Lanes log_contraction(View reference);
+
+  Plan plan_;
+  Block residual_, previous_, derivative_;
+};
+
+/// A map that looks for its sample on the ray w = minimum + lambda L eta, with eta = xi / |xi|.
+class RayMap : public Map {
+ public:
+  using Map::Map;
+
+ protected:
+  /// Sets the members below, for a plan factored at the minimum.
+  void aim(const Reference& reference);
+  void move_to(const Lanes& lambda, Path& path);
+
+  Plan plan_;
+  Block direction_;
+  Lanes squared_radius_;   ///< rho = xi'xi
+  Lanes log_determinant_;  ///< of L
+};
+
+}  // namespace ipf::impl

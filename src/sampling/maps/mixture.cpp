@@ -1,0 +1,146 @@
+#include <cmath>
+#include <cstdlib>
+
+#include "sampling/maps/maps.hpp"
+
+namespace ipf::impl {
+namespace {
+
+double tunable(const char* name, double fallback) { return getenv(name) ? atof(getenv(name)) : fallback; }
+const double model_share = tunable("T_MODEL", 0.04);
+const double wide_share = tunable("T_WIDE", 0.08);
+const double late_share = tunable("T_LATE", 0.06);
+const double wide_temper = tunable("T_TEMPER", 0.2);
+
+/// The `auto` map. A linear problem gets the linear map, which is exact. Any other gets a mixture of
+///  - the linear map at each minimum found,
+///  - a wider one, for skewed and heavy tails,
+///  - the same after a free run of the model, for floors and for paths that stray from the linearisation,
+///  - and the model itself, which bounds every weight by the likelihood over its share.
+/// Each sample is weighed by the density of the whole mixture, whichever part drew it.
+class MixtureMap : public Map {
+ public:
+  explicit MixtureMap(PathProblem& problem) : Map(problem), search_(problem), exact_(make_linear_map(problem)) {}
+
+  void sample(const Reference& reference, Draw& draw) override {
+    if (problem_.is_linear()) return exact_->sample(reference, draw);
+    search_.run(reference.thorough, Minimiser::Goal::gaussian, draw.notes);
+    search_.lowest(wide_.nominal);
+    problem_.factor(wide_, Lanes(wide_temper));
+    compose(draw.notes);
+    choose(reference.choice);
+    follow(reference.normals.view(), draw.path);
+    weigh_by_mixture(draw);
+  }
+
+ private:
+  /// The model up to `first_step`, then the plan. Parts with the same plan are adjacent, the latest first.
+  struct Part {
+    const Plan* plan;
+    std::size_t first_step;
+    Lanes share;
+    Lanes chosen;
+    Lanes log_ratio;  ///< of its density to the model's
+  };
+
+  void add_part(const Plan& plan, std::size_t first_step, const Lanes& weight, double share) {
+    Part part{&plan, first_step};
+    for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) {
+      part.share[lane] = weight[lane] * share;
+      model_share_[lane] -= part.share[lane];
+    }
+    if (part.share.any(problem_.lanes())) parts_.push_back(part);
+  }
+
+  void compose(SolveNotes& notes) {
+    parts_.clear();
+    model_share_.fill(1);
+    const std::size_t steps = problem_.steps();
+    std::size_t late_parts = 0;
+    for (std::size_t last = 1; last < steps; last *= 3) ++late_parts;
+    for (std::size_t last = 1; last < steps; last *= 3)
+      add_part(wide_, steps - last, wide_.usable, late_share / static_cast<double>(late_parts));
+    add_part(wide_, 0, wide_.usable, wide_share);
+    const double main_share = 1 - model_share - wide_share - (steps > 1 ? late_share : 0);
+    for (std::size_t k = 0; k < search_.count(); ++k) add_part(search_.plan(k), 0, search_.share(k), main_share);
+    for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
+      notes.fell_back[lane] = model_share_[lane] > 0.5 ? 1 : 0;
+  }
+
+  void choose(Lanes left) {
+    for (Part& part : parts_) {
+      for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) {
+        part.chosen[lane] = left[lane] >= 0 && left[lane] < part.share[lane] ? 1 : 0;
+        left[lane] -= part.share[lane];
+      }
+    }
+  }
+
+  [[nodiscard]] bool ends_its_plan(std::size_t part) const {
+    return part + 1 == parts_.size() || parts_[part + 1].plan != parts_[part].plan;
+  }
+
+  void follow(View reference, Path& path) {
+    const std::size_t lanes = problem_.lanes();
+    const Lanes whole_step(1);
+    problem_.begin(path);
+    copy_rows(reference, path.noises.view(), problem_.unknowns(), lanes);
+    for (std::size_t step = 0; step < problem_.steps(); ++step) {
+      steered_.reshape(problem_.noise_count(step), lanes);
+      Lanes following;
+      for (std::size_t k = 0; k < parts_.size(); ++k) {
+        for (std::size_t lane = 0; parts_[k].first_step <= step && lane < lanes; ++lane)
+          following[lane] += parts_[k].chosen[lane];
+        if (!ends_its_plan(k) || !following.any(lanes)) continue;
+        problem_.steer(step, *parts_[k].plan, path, reference, whole_step, steered_.view());
+        blend(following, steered_.view(), path.noises.view(problem_.noise_row(step)), steered_.rows(), lanes);
+        following.fill(0);
+      }
+      problem_.advance(step, path);
+    }
+    problem_.finish(path);
+  }
+
+  void weigh_by_mixture(Draw& draw) {
+    const std::size_t lanes = problem_.lanes();
+    Lanes largest;  // the model's own log-ratio is zero
+    PlanDensity density;
+    std::size_t step = problem_.steps();
+    for (std::size_t k = 0; k < parts_.size(); ++k) {
+      Part& part = parts_[k];
+      while (step > part.first_step) problem_.add_density(--step, *part.plan, draw.path, density);
+      for (std::size_t lane = 0; lane < lanes; ++lane) {
+        part.log_ratio[lane] = part.share[lane] > 0 ? density.log_ratio(lane) : -infinity;
+        largest[lane] = std::max(largest[lane], part.log_ratio[lane]);
+      }
+      if (ends_its_plan(k)) {
+        density = {};
+        step = problem_.steps();
+      }
+    }
+    Lanes total;
+    const auto add = [&](const Lanes& share, Lanes log_ratio) {
+      for (std::size_t lane = 0; lane < lanes; ++lane) log_ratio[lane] -= largest[lane];
+      const Lanes ratio = each(Op::exp, log_ratio, lanes);
+      for (std::size_t lane = 0; lane < lanes; ++lane) total[lane] += share[lane] * ratio[lane];
+    };
+    add(model_share_, Lanes());
+    for (const Part& part : parts_) add(part.share, part.log_ratio);
+    total = each(Op::log, total, lanes);
+    for (std::size_t lane = 0; lane < lanes; ++lane)
+      draw.log_weight[lane] = draw.path.log_likelihood[lane] - (largest[lane] + total[lane]);
+  }
+
+  MinimumSearch search_;
+  std::unique_ptr<Map> exact_;
+  Plan wide_;
+  std::vector<Part> parts_;
+  Lanes model_share_;
+  Block steered_;
+};
+
+}  // namespace
+
+std::unique_ptr<Map> make_mixture_map(PathProblem& problem) { return std::make_unique<MixtureMap>(problem); }
+
+}  // namespace ipf::impl

@@ -1,0 +1,66 @@
+#include "sampling/pin.hpp"
+
+#include <numbers>
+
+#include "model/elimination.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// The outputs with the given variables set to zero.
+Exprs at_zero(Graph& graph, const Exprs& outputs, const Exprs& variables) {
+  std::unordered_map<std::uint32_t, Expr> replaced;
+  for (const Expr variable : variables) replaced[variable.id] = graph.constant(0);
+  const auto image = [&](std::uint32_t id) { return replaced.contains(id) ? replaced[id] : Expr{&graph, id}; };
+  for (const std::uint32_t id : graph.reachable(outputs)) {
+    const Graph::Node node = graph[id];
+    if (node.kind == Graph::Kind::operation && node.varies) {
+      const Expr rebuilt =
+          graph.operation(node.op, image(node.operands[0]), image(node.operands[1]), image(node.operands[2]));
+      replaced[id] = rebuilt;
+    }
+  }
+  Exprs result;
+  for (const Expr output : outputs) result.push_back(image(output.id));
+  return result;
+}
+
+}  // namespace
+
+bool Pin::is_possible(const Model& model) {
+  const Transition& step = model.transition(false);
+  return step.every_state_has_own_noise && !step.has_bounds && dependence(step.next, step.noises) == Dependence::affine;
+}
+
+Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())), misfit(model.graph().constant(0)) {
+  Graph& graph = model.graph();
+  const Transition& step = model.transition(false);
+  const std::size_t m = target.size();
+  const Exprs mean = at_zero(graph, step.next, step.noises);
+  std::vector<SparseVector> effect(step.noises.size());  // the columns of B
+  for (std::size_t i = 0; const SparseVector& row : jacobian(step.next, step.noises)) {
+    for (const auto& [source, value] : row) effect[source].push_back({i, value});
+    ++i;
+  }
+
+  // The gap to the target rides along as a last column, so that elimination also solves for it.
+  SymmetricMatrix covariance(m + 1);
+  for (const SparseVector& column : effect) covariance.add_outer(graph.constant(1), column);
+  for (std::size_t i = 0; i < m; ++i) covariance.add(i, m, target[i] - mean[i]);
+  const auto pivots = covariance.eliminate(graph, m);
+
+  Exprs whitened(m);
+  Exprs solved(m, graph.constant(0));
+  for (std::size_t i = m; i-- > 0;) {
+    whitened[i] = pivots[i].multipliers.back().value * sqrt(pivots[i].value);
+    misfit = misfit + 0.5 * (whitened[i] * whitened[i] + log(2 * std::numbers::pi * pivots[i].value));
+    for (const auto& [column, value] : pivots[i].multipliers)
+      solved[i] = column == m ? solved[i] + value : solved[i] - value * solved[column];
+  }
+  for (const SparseVector& column : effect) noises.push_back(add_dot(graph.constant(0), column, solved));
+  for (SparseVector& direction : jacobian(whitened, model.states(), model.external_gradients())) {
+    curvature.push_back({std::move(direction), graph.constant(1)});
+  }
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,21 @@
+#pragma once
+
+#include "model/model.hpp"
+
+namespace ipf::impl {
+
+/// A last step that must end at a given state. Its transition density, determinant included, takes the place of its
+/// noise: with next = mean + B w, the misfit is -log N(target; mean, B B').
+struct Pin {
+  explicit Pin(Model& model);
+
+  /// Whether the step has a density: each state has noise of its own, the step is affine in it, and no floor binds.
+  static bool is_possible(const Model& model);
+
+  Exprs target;
+  Expr misfit;
+  std::vector<CurvatureTerm> curvature;
+  Exprs noises;  ///< the smallest that reach the target
+};
+
+}  // namespace ipf::impl

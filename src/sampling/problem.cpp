@@ -1,0 +1,222 @@
+#include "sampling/problem.hpp"
+
+#include <cmath>
+
+namespace ipf::impl {
+namespace {
+
+bool has_gaussian_observations(const Model& model) {
+  Exprs means;
+  for (const Channel& channel : model.channels()) {
+    const auto& [family, arguments, requirements] = channel.distribution;
+    if ((family != Family::normal && family != Family::lognormal) || channel.period || arguments[1].varies())
+      return false;
+    means.push_back(arguments[0]);
+  }
+  return dependence(means, model.states()) != Dependence::nonlinear;
+}
+
+bool has_affine_step(const Model& model) {
+  Exprs inputs = model.transition(false).noises;
+  inputs.insert(inputs.end(), model.states().begin(), model.states().end());
+  return model.plugin() == nullptr && dependence(model.transition(false).next, inputs) != Dependence::nonlinear;
+}
+
+template <std::size_t Count>
+View rows_of(std::array<Lanes, Count>& lanes) {
+  return {lanes[0].data(), solver_lanes};
+}
+
+}  // namespace
+
+void Path::take(const Lanes& mask, const Path& other, std::size_t lanes) {
+  blend(mask, other.noises.view(), noises.view(), noises.rows(), lanes);
+  blend(mask, other.states.view(), states.view(), states.rows(), lanes);
+  blend(mask, other.log_likelihood.view(), log_likelihood.view(), 1, lanes);
+  blend(mask, other.cost.view(), cost.view(), 1, lanes);
+}
+
+PathProblem::PathProblem(Model& model)
+    : model_(model),
+      sweeps_(model),
+      gaussian_observations_(has_gaussian_observations(model)),
+      affine_step_(has_affine_step(model)) {
+  for (const bool initial : {false, true}) {
+    const Transition& transition = model.transition(initial);
+    affine_in_noise_[initial ? 1 : 0] = dependence(transition.next, transition.noises) != Dependence::nonlinear;
+  }
+}
+
+void PathProblem::pose(const Stretch& stretch) {
+  stretch_ = stretch;
+  noise_rows_.assign(1, 0);
+  for (const Step& step : stretch.steps)
+    noise_rows_.push_back(noise_rows_.back() + model_.transition(step.initial).noises.size());
+  is_linear_ = gaussian_observations_ && affine_in_noise_[stretch.steps[0].initial ? 1 : 0] &&
+               (affine_step_ || (steps() == 1 && stretch.pinned == nullptr));
+}
+
+void PathProblem::load(View start, std::size_t lanes, View target) {
+  start_ = start;
+  target_ = target;
+  lanes_ = lanes;
+}
+
+std::size_t PathProblem::gain_row(std::size_t step) {
+  return step == 0 ? 0 : solver(0).gain_rows() + (step == 1 ? 0 : (step - 1) * solver(1).gain_rows());
+}
+
+std::size_t PathProblem::plan_rows() { return gain_row(steps()) + unknowns() + (steps() + 1) * model_.state_count(); }
+
+void PathProblem::begin(Path& path) const {
+  path.noises.reshape(unknowns(), lanes_);
+  path.states.reshape((steps() + 1) * model_.state_count(), lanes_);
+  copy_rows(start_, path.states.view(), model_.state_count(), lanes_);
+}
+
+void PathProblem::advance(std::size_t step, Path& path) {
+  model_.advance(stretch_.steps[step], state(path, step), path.noises.view(noise_rows_[step]), state(path, step + 1),
+                 lanes_);
+}
+
+void PathProblem::finish(Path& path) {
+  path.log_likelihood.fill(0);
+  const View total = path.log_likelihood.view();
+  for (std::size_t step = 0; step < steps(); ++step) {
+    if (const Observation* observed = stretch_.steps[step].observed)
+      model_.subtract_misfit(*observed, state(path, step + 1), total.data, lanes_);
+  }
+  if (stretch_.pinned != nullptr) {
+    const View end = state(path, steps());
+    const View external = model_.enter_step(*stretch_.pinned, end, lanes_);
+    sweeps_.subtract_pin_misfit().run(model_.uniforms(), {end, external, target_, total, total}, lanes_);
+  }
+  path.cost = dot(path.noises.view(), path.noises.view(), unknowns(), lanes_);
+  for (std::size_t lane = 0; lane < lanes_; ++lane) path.cost[lane] = 0.5 * path.cost[lane] - path.log_likelihood[lane];
+}
+
+void PathProblem::evaluate(Path& path) {
+  for (std::size_t step = 0; step < steps(); ++step) advance(step, path);
+  finish(path);
+}
+
+void PathProblem::add_observation(const Observation& observation, View states, const Lanes& temper) {
+  Program& program = sweeps_.add_observation(family());
+  for (const Row& row : observation.rows) {
+    model_.enter_row(observation.time, row);
+    program.run(model_.uniforms(), {states, {}, {}, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
+  }
+}
+
+void PathProblem::factor(Plan& plan, const Lanes& temper) {
+  const Path& nominal = plan.nominal;
+  plan.gains.reshape(gain_row(steps()), lanes_);
+  to_go_.reshape(family().to_go.rows.size(), lanes_);
+  if (steps() > 1) other_to_go_.reshape(to_go_.rows(), lanes_);
+  to_go_.fill(0);
+  if (stretch_.pinned != nullptr) {
+    const View end = state(nominal, steps());
+    const View external = model_.enter_step(*stretch_.pinned, end, lanes_, true);
+    sweeps_.add_pin(family()).run(model_.uniforms(),
+                                  {end, external, target_, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
+  }
+  std::array<Lanes, 2> tallies;
+  for (std::size_t step = steps(); step-- > 0;) {
+    if (const Observation* observed = stretch_.steps[step].observed)
+      add_observation(*observed, state(nominal, step + 1), temper);
+    const View external = model_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, step > 0);
+    solver(step).sweep.run(model_.uniforms(),
+                           {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(),
+                            rows_of(tallies), gains(plan, step), other_to_go_.view(), rows_of(tallies)},
+                           lanes_);
+    if (step > 0) std::swap(to_go_, other_to_go_);
+  }
+  plan.decrease = tallies[0];
+  plan.positive_pivots = tallies[1];
+  for (std::size_t lane = 0; lane < lanes_; ++lane) {
+    const bool sound =
+        std::isfinite(nominal.cost[lane] + plan.decrease[lane]) && tallies[1][lane] == static_cast<double>(unknowns());
+    plan.usable[lane] = sound ? 1 : 0;
+  }
+}
+
+void PathProblem::steer(std::size_t step, const Plan& plan, const Path& path, View reference, const Lanes& step_length,
+                        View noises) {
+  const std::size_t row = noise_rows_[step];
+  solver(step).steer.run({},
+                         {gains(plan, step), state(plan.nominal, step), state(path, step),
+                          plan.nominal.noises.view(row), reference.from_row(row), step_length.view(), noises},
+                         lanes_);
+}
+
+void PathProblem::steer(const Plan& plan, View reference, const Lanes& step_length, Path& path) {
+  begin(path);
+  for (std::size_t step = 0; step < steps(); ++step) {
+    steer(step, plan, path, reference, step_length, path.noises.view(noise_rows_[step]));
+    advance(step, path);
+  }
+  finish(path);
+}
+
+void PathProblem::add_density(std::size_t step, const Plan& plan, const Path& path, PlanDensity& density) {
+  const std::size_t row = noise_rows_[step];
+  const View sums = rows_of(density.sums);
+  solver(step).whiten.run({},
+                          {gains(plan, step), state(plan.nominal, step), state(path, step),
+                           plan.nominal.noises.view(row), path.noises.view(row), sums, sums},
+                          lanes_);
+}
+
+PlanDensity PathProblem::density(const Plan& plan, const Path& path) {
+  PlanDensity result;
+  for (std::size_t step = 0; step < steps(); ++step) add_density(step, plan, path, result);
+  return result;
+}
+
+void PathProblem::respond(const Plan& plan, View reference, const Lanes& step_length, Block& change) {
+  change.reshape(unknowns(), lanes_);
+  carried_.reshape(model_.state_count(), lanes_);
+  other_carried_.reshape(model_.state_count(), lanes_);
+  for (std::size_t step = 0; step < steps(); ++step) {
+    const std::size_t row = noise_rows_[step];
+    const View states = state(plan.nominal, step);
+    const View external = model_.enter_step(stretch_.steps[step], states, lanes_, step > 0);
+    solver(step).respond().run(model_.uniforms(),
+                               {gains(plan, step), states, plan.nominal.noises.view(row), external, carried_.view(),
+                                reference.from_row(row), step_length.view(), change.view(row), other_carried_.view()},
+                               lanes_);
+    std::swap(carried_, other_carried_);
+  }
+}
+
+void PathProblem::pull_back(const Path& path, View by_states, View by_noises) {
+  carried_.reshape(model_.state_count(), lanes_);
+  other_carried_.reshape(model_.state_count(), lanes_);
+  for (std::size_t step = steps(); step-- > 0;) {
+    const std::size_t row = noise_rows_[step];
+    const View external = model_.enter_step(stretch_.steps[step], state(path, step), lanes_, step > 0);
+    solver(step).pull_back().run(
+        model_.uniforms(),
+        {state(path, step), path.noises.view(row), external, by_states, by_noises.from_row(row), carried_.view()},
+        lanes_);
+    std::swap(carried_, other_carried_);
+    by_states = other_carried_.view();
+  }
+}
+
+void PathProblem::gradient(const Path& path, Block& result) {
+  to_go_.reshape(family().to_go.rows.size(), lanes_);
+  to_go_.fill(0);
+  add_observation(*stretch_.steps.back().observed, state(path, steps()), Lanes(1));
+  result.reshape(unknowns(), lanes_);
+  pull_back(path, to_go_.view(to_go_.rows() - model_.state_count()), result.view());
+  add_scaled(result.view(), Lanes(1), path.noises.view(), result.view(), unknowns(), lanes_);
+}
+
+void PathProblem::pin_noises(const Path& path, View noises) {
+  const View end = state(path, steps());
+  const View external = model_.enter_step(*stretch_.pinned, end, lanes_);
+  sweeps_.pin_noises().run(model_.uniforms(), {end, external, target_, noises}, lanes_);
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,123 @@
+#pragma once
+
+#include "sampling/lanes.hpp"
+#include "sampling/sweeps.hpp"
+
+namespace ipf::impl {
+
+/// Some consecutive steps, with the observations along them, and perhaps one more step to a fixed end.
+struct Stretch {
+  std::span<const Step> steps;
+  const Step* pinned = nullptr;
+};
+
+/// For each lane, the noises of a stretch and what follows from them.
+struct Path {
+  Block noises;
+  Block states;          ///< before the first step, then after each
+  Lanes log_likelihood;  ///< of the observations and the fixed end
+  Lanes cost;            ///< F = |noises|^2 / 2 - log_likelihood
+
+  void take(const Lanes& mask, const Path& other, std::size_t lanes);
+};
+
+/// The Gauss-Newton Gaussian about a nominal path, factored step by step.
+struct Plan {
+  Path nominal;
+  Block gains;
+  Lanes decrease;  ///< of F, from the nominal path to the Gaussian's centre
+  Lanes positive_pivots;
+  Lanes usable;
+};
+
+/// Sums over steps that give a path's density under a plan.
+struct PlanDensity {
+  std::array<Lanes, 3> sums;
+
+  [[nodiscard]] const Lanes& squared_reference() const { return sums[0]; }
+  [[nodiscard]] const Lanes& log_determinant() const { return sums[1]; }
+  /// log (the plan's density / the model's)
+  [[nodiscard]] double log_ratio(std::size_t lane) const {
+    return 0.5 * (sums[2][lane] - sums[0][lane]) - sums[1][lane];
+  }
+};
+
+/// "Sample exp(-F) over a stretch of path", for a batch of particles. The unknowns are the noises, so states
+/// without noise, floors and Runge-Kutta steps need no special case. Every operation costs O(steps).
+class PathProblem {
+ public:
+  explicit PathProblem(Model& model);
+
+  [[nodiscard]] Model& model() const { return model_; }
+  [[nodiscard]] Sweeps& sweeps() { return sweeps_; }
+
+  void pose(const Stretch& stretch);
+  /// The particles: where they start, and where a pinned stretch must end.
+  void load(View start, std::size_t lanes, View target = {});
+
+  /// Whether F is quadratic, by the form of the model.
+  [[nodiscard]] bool is_linear() const { return is_linear_; }
+  [[nodiscard]] const Stretch& stretch() const { return stretch_; }
+  [[nodiscard]] std::size_t steps() const { return stretch_.steps.size(); }
+  [[nodiscard]] std::size_t unknowns() const { return noise_rows_.back(); }
+  [[nodiscard]] std::size_t noise_row(std::size_t step) const { return noise_rows_[step]; }
+  [[nodiscard]] std::size_t noise_count(std::size_t step) const { return noise_rows_[step + 1] - noise_rows_[step]; }
+  [[nodiscard]] std::size_t lanes() const { return lanes_; }
+  [[nodiscard]] View start() const { return start_; }
+  [[nodiscard]] View state(const Path& path, std::size_t steps_taken) const {
+    return path.states.view(steps_taken * model_.state_count());
+  }
+
+  /// The rows of lanes in a plan for the posed stretch.
+  std::size_t plan_rows();
+
+  /// Sizes a path and sets its start. Its noises are then to be filled.
+  void begin(Path& path) const;
+  void advance(std::size_t step, Path& path);
+  void finish(Path& path);
+  /// All the steps, then `finish`.
+  void evaluate(Path& path);
+
+  /// The backward sweep about the plan's nominal path, with the misfits multiplied by `temper`.
+  void factor(Plan& plan, const Lanes& temper = Lanes(1));
+
+  /// One step's noises by the plan, given the state that `path` has reached: `step_length` of the way to the
+  /// Gaussian's centre, plus the spread that the reference sample gives.
+  void steer(std::size_t step, const Plan& plan, const Path& path, View reference, const Lanes& step_length,
+             View noises);
+  /// A whole path by the plan, through the true steps.
+  void steer(const Plan& plan, View reference, const Lanes& step_length, Path& path);
+
+  void add_density(std::size_t step, const Plan& plan, const Path& path, PlanDensity& density);
+  PlanDensity density(const Plan& plan, const Path& path);
+
+  /// The change of the noises by the plan, through the linearised steps: linear in the reference sample.
+  void respond(const Plan& plan, View reference, const Lanes& step_length, Block& change);
+  /// Turns a gradient by the last states into one by the noises.
+  void pull_back(const Path& path, View by_states, View by_noises);
+  /// The gradient of F, for a stretch that is observed at its end alone.
+  void gradient(const Path& path, Block& result);
+  /// The noises with which the pinned step goes from the path's end to the target.
+  void pin_noises(const Path& path, View noises);
+
+ private:
+  StepSolver& solver(std::size_t step) { return sweeps_.solver(family(), stretch_.steps[step], step == 0); }
+  Sweeps::Family& family() { return sweeps_.family(steps() > 1 || stretch_.pinned != nullptr); }
+  View gains(const Plan& plan, std::size_t step) { return plan.gains.view(gain_row(step)); }
+  std::size_t gain_row(std::size_t step);
+  void add_observation(const Observation& observation, View states, const Lanes& temper);
+
+  Model& model_;
+  Sweeps sweeps_;
+  bool gaussian_observations_, affine_step_;
+  std::array<bool, 2> affine_in_noise_{};  ///< the step, the initial draw
+
+  Stretch stretch_;
+  bool is_linear_ = false;
+  std::vector<std::size_t> noise_rows_;
+  View start_, target_;
+  std::size_t lanes_ = 0;
+  Block to_go_, other_to_go_, carried_, other_carried_;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,75 @@
+#pragma once
+
+#include "core/random.hpp"
+#include "sampling/map.hpp"
+
+namespace ipf::impl {
+
+/// SolveNotes, summed over the living particles.
+struct SolveCounts {
+  double iterations = 0, unconverged = 0, fell_back = 0, diverged = 0, heavy_tailed = 0;
+
+  void add(const SolveNotes& notes, const double* log_weights, std::size_t lanes);
+};
+
+/// Some consecutive particles.
+struct Batch {
+  View states;
+  std::size_t first;  ///< the global index of the first
+  std::size_t lanes;
+};
+
+/// Moves batches of particles across the window between two times: freely at first, then by a map for as many of
+/// the last steps as it may steer. The bootstrap filter is the case of none.
+class Proposer {
+ public:
+  Proposer(Model& model, MapKind kind);
+
+  [[nodiscard]] Model& model() const { return problem_.model(); }
+  [[nodiscard]] PathProblem& problem() { return problem_; }
+
+  /// Sets the steps, and poses the problem of the last `most_steered` of them, or as many as are affordable.
+  void prepare(const Stretch& window, std::size_t most_steered);
+
+  [[nodiscard]] std::size_t steered_steps() const { return window_.steps.size() - free_steps_; }
+  [[nodiscard]] std::size_t batch_lanes() const { return batch_lanes_; }
+  [[nodiscard]] std::string objection() { return steered_steps() > 0 ? map_->objection() : ""; }
+
+  struct Randomness {
+    RandomStream reference;
+    double first_choice = 0;  ///< uniform in [0, 1)
+  };
+
+  /// Replaces the batch's states, and gives the logs of the factors by which their weights change. `noises`, if it
+  /// has data, receives the noises of all steps. `target` is for a pinned window.
+  void propose(const Batch& batch, const Randomness& randomness, bool thorough, double* log_increments,
+               View noises = {}, View target = {});
+
+  /// The steered part of the last proposal.
+  [[nodiscard]] const Draw& last_draw() const { return draw_; }
+
+  /// Whether F has several minima for any of a few particles, after their free steps.
+  bool finds_several_minima(const Batch& batch, const RandomStream& stream);
+
+ private:
+  View run_free(const Batch& batch, const RandomStream& stream, View& noises);
+
+  PathProblem problem_;
+  std::unique_ptr<Map> map_;
+  MinimumSearch probe_;
+  Stretch window_;
+  std::size_t free_steps_ = 0;
+  std::size_t batch_lanes_ = 0;
+  Block free_noises_, free_states_, other_free_states_;
+  Reference reference_;
+  Draw draw_;
+};
+
+/// The lanes of a batch whose workspace has this many rows.
+std::size_t lanes_for_workspace(std::size_t rows);
+
+/// Fills the reference sample of the posed problem, whose first step is step `first_step` of the stream.
+void draw_reference(const PathProblem& problem, const RandomStream& stream, std::size_t first_step,
+                    std::size_t first_particle, Block& normals);
+
+}  // namespace ipf::impl

@@ -1,0 +1,166 @@
+#include "model/elimination.hpp"
+#include "sampling/sweeps.hpp"
+
+namespace ipf::impl {
+namespace {
+
+Exprs joined(Exprs first, const Exprs& second) {
+  first.insert(first.end(), second.begin(), second.end());
+  return first;
+}
+
+Exprs difference(const Exprs& a, const Exprs& b) {
+  Exprs result;
+  for (std::size_t i = 0; i < a.size(); ++i) result.push_back(a[i] - b[i]);
+  return result;
+}
+
+/// The cost to go as a quadratic in the step's inputs, with its linear part as the last column: G' [P G, p].
+SymmetricMatrix pulled_back(const CostToGo& to_go, const std::vector<SparseVector>& jacobian, std::size_t last) {
+  std::vector<SparseVector> full(jacobian.size());
+  for (std::size_t i = 0; i < full.size(); ++i) {
+    for (const auto& [j, entry] : to_go.upper[i]) {
+      full[i].push_back({j, entry});
+      if (j != i) full[j].push_back({i, entry});
+    }
+  }
+  SymmetricMatrix quadratic(last + 1);
+  for (std::size_t i = 0; i < full.size(); ++i) {
+    SparseVector terms;
+    for (const auto& [j, entry] : full[i]) add_scaled(terms, entry, jacobian[j]);
+    terms.push_back({last, to_go.gradient[i]});
+    const SparseVector product = collected(std::move(terms));
+    for (const auto& [input, slope] : jacobian[i]) quadratic.add_to_row(input, slope, product);
+  }
+  return quadratic;
+}
+
+}  // namespace
+
+StepSolver::StepSolver(Model& model, const Transition& transition, const CostToGo& to_go, bool feedback)
+    : model_(model), transition_(transition), feedback_(feedback) {
+  std::vector<KnownGradient> external;
+  if (feedback) external = model.external_gradients();
+  for (KnownGradient& known : external) {
+    for (SparseEntry& entry : known.gradient) entry.index += transition.noises.size();
+  }
+  jacobian_ =
+      jacobian(transition.next, feedback ? joined(transition.noises, model.states()) : transition.noises, external);
+  compile_sweep(to_go);
+  compile_sampling();
+}
+
+void StepSolver::compile_sweep(const CostToGo& to_go) {
+  Graph& graph = model_.graph();
+  const Exprs& noises = transition_.noises;
+  const std::size_t last = noises.size() + (feedback_ ? jacobian_.size() : 0);
+  SymmetricMatrix quadratic = pulled_back(to_go, jacobian_, last);
+  for (std::size_t k = 0; k < noises.size(); ++k) {
+    quadratic.add(k, k, graph.constant(1));
+    quadratic.add(k, last, noises[k]);
+  }
+
+  const Exprs tallies = graph.variables(2);
+  Exprs new_tallies = tallies;
+  Exprs gain_values;
+  const auto stored = [&](Expr value) {
+    gain_values.push_back(value);
+    return gains_.emplace_back(graph.variables(1)[0]);
+  };
+  for (SymmetricMatrix::Pivot& pivot : quadratic.eliminate(graph, noises.size())) {
+    scales_.push_back(stored(sqrt(pivot.inverse)));
+    for (SparseEntry& entry : pivot.multipliers) entry.value = stored(entry.value);
+    multipliers_.push_back(std::move(pivot.multipliers));
+    new_tallies[1] = new_tallies[1] + less(graph.constant(0), pivot.value);
+  }
+  for (const SparseEntry& corner : quadratic.row(last)) new_tallies[0] = tallies[0] - 0.5 * corner.value;
+
+  Exprs earlier;
+  Exprs earlier_gradient;
+  for (std::size_t i = 0; feedback_ && i < jacobian_.size(); ++i) {
+    const SparseVector& row = quadratic.row(noises.size() + i);
+    const auto entry = [&](std::size_t column) {
+      const auto found = std::ranges::lower_bound(row, column, {}, &SparseEntry::index);
+      return found != row.end() && found->index == column ? found->value : graph.constant(0);
+    };
+    for (const SparseEntry& wanted : to_go.upper[i]) earlier.push_back(entry(noises.size() + wanted.index));
+    earlier_gradient.push_back(entry(last));
+  }
+  sweep = Program(graph, {model_.states(), noises, model_.external(), to_go.rows, tallies},
+                  {gain_values, joined(earlier, earlier_gradient), new_tallies});
+}
+
+Exprs StepSolver::noise_change(const Exprs& state_change, const Exprs& reference, Expr step_length) const {
+  Exprs known = joined(reference, feedback_ ? state_change : Exprs{});
+  known.push_back(step_length);
+  for (std::size_t k = reference.size(); k-- > 0;) {
+    known[k] = scales_[k] * reference[k];
+    for (const auto& [column, multiplier] : multipliers_[k]) known[k] = known[k] - multiplier * known[column];
+  }
+  known.resize(reference.size());
+  return known;
+}
+
+void StepSolver::compile_sampling() {
+  Graph& graph = model_.graph();
+  const Exprs& states = model_.states();
+  const Exprs& noises = transition_.noises;
+  const Exprs nominal_states = graph.variables(feedback_ ? states.size() : 0);
+  const Exprs nominal_noises = graph.variables(noises.size());
+  const Exprs reference = graph.variables(noises.size());
+  const Exprs step_length = graph.variables(1);
+  const Exprs state_change = feedback_ ? difference(states, nominal_states) : Exprs{};
+
+  Exprs steered = noise_change(state_change, reference, step_length[0]);
+  for (std::size_t k = 0; k < noises.size(); ++k) steered[k] = nominal_noises[k] + steered[k];
+  steer = Program(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered});
+
+  Exprs known = joined(difference(noises, nominal_noises), state_change);
+  known.push_back(graph.constant(1));
+  const Exprs sums = graph.variables(3);
+  Exprs new_sums = sums;
+  Expr product = graph.constant(1);
+  for (std::size_t k = 0; k < noises.size(); ++k) {
+    const Expr whitened = add_dot(known[k], multipliers_[k], known) / scales_[k];
+    new_sums[0] = new_sums[0] + whitened * whitened;
+    new_sums[2] = new_sums[2] + noises[k] * noises[k];
+    product = product * scales_[k];
+    constexpr std::size_t scales_per_logarithm = 8;  // few enough that the product cannot underflow
+    if ((k + 1) % scales_per_logarithm == 0 || k + 1 == noises.size()) {
+      new_sums[1] = new_sums[1] + log(product);
+      product = graph.constant(1);
+    }
+  }
+  whiten = Program(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums});
+}
+
+Program& StepSolver::respond() {
+  if (respond_) return *respond_;
+  Graph& graph = model_.graph();
+  const Exprs state_change = graph.variables(jacobian_.size());
+  const Exprs reference = graph.variables(transition_.noises.size());
+  const Exprs step_length = graph.variables(1);
+  const Exprs change = noise_change(state_change, reference, step_length[0]);
+  const Exprs inputs = joined(change, state_change);
+  Exprs next_change;
+  for (const SparseVector& row : jacobian_) next_change.push_back(add_dot(graph.constant(0), row, inputs));
+  return respond_.emplace(Program(
+      graph, {gains_, model_.states(), transition_.noises, model_.external(), state_change, reference, step_length},
+      {change, next_change}));
+}
+
+Program& StepSolver::pull_back() {
+  if (pull_back_) return *pull_back_;
+  Graph& graph = model_.graph();
+  const std::size_t count = transition_.noises.size();
+  const Exprs later = graph.variables(jacobian_.size());
+  Exprs gradient(count + later.size(), graph.constant(0));
+  for (std::size_t i = 0; i < later.size(); ++i) {
+    for (const auto& [input, slope] : jacobian_[i]) gradient[input] = gradient[input] + slope * later[i];
+  }
+  const Program::Group all(gradient);
+  return pull_back_.emplace(Program(graph, {model_.states(), transition_.noises, model_.external(), later},
+                                    {all.first(count), all.subspan(count)}));
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,158 @@
+#include "sampling/sweeps.hpp"
+
+#include <numeric>
+
+#include "model/elimination.hpp"
+
+namespace ipf::impl {
+namespace {
+
+class DisjointSets {
+ public:
+  explicit DisjointSets(std::size_t size) : parent_(size) { std::iota(parent_.begin(), parent_.end(), 0); }
+
+  std::size_t root(std::size_t member) {
+    while (parent_[member] != member) member = parent_[member] = parent_[parent_[member]];
+    return member;
+  }
+  void join(std::size_t a, std::size_t b) { parent_[root(a)] = root(b); }
+
+ private:
+  std::vector<std::size_t> parent_;
+};
+
+}  // namespace
+
+CostToGo::CostToGo(Graph& graph, const std::vector<std::vector<std::size_t>>& pattern) : upper(pattern.size()) {
+  for (std::size_t i = 0; i < pattern.size(); ++i) {
+    for (const std::size_t j : pattern[i]) upper[i].push_back({j, rows.emplace_back(graph.variables(1)[0])});
+  }
+  gradient = graph.variables(pattern.size());
+  rows.insert(rows.end(), gradient.begin(), gradient.end());
+}
+
+const std::vector<CurvatureTerm>& Sweeps::curvature() {
+  if (!curvature_) curvature_ = impl::curvature(model_.channels(), model_.states());
+  return *curvature_;
+}
+
+const Pin& Sweeps::pin() {
+  if (!pin_) pin_.emplace(model_);
+  return *pin_;
+}
+
+const std::vector<std::vector<std::size_t>>& Sweeps::coupled_groups() {
+  if (groups_) return *groups_;
+  const std::size_t m = model_.state_count();
+  const Transition& step = model_.transition(false);
+  Exprs inputs = model_.states();
+  inputs.insert(inputs.end(), step.noises.begin(), step.noises.end());
+  DisjointSets sets(inputs.size());
+  for (std::size_t i = 0; const SparseVector& row : jacobian(step.next, inputs, model_.external_gradients())) {
+    for (const SparseEntry& entry : row) sets.join(entry.index, i);
+    ++i;
+  }
+  for (const CurvatureTerm& term : curvature()) {
+    for (const SparseEntry& entry : term.direction) sets.join(entry.index, term.direction[0].index);
+  }
+  groups_.emplace(inputs.size());
+  for (std::size_t i = 0; i < m; ++i) (*groups_)[sets.root(i)].push_back(i);
+  std::erase_if(*groups_, [](const auto& group) { return group.empty(); });
+  return *groups_;
+}
+
+bool Sweeps::can_couple() {
+  if (!can_couple_) {
+    double work = 0;
+    for (const auto& group : coupled_groups())
+      work += static_cast<double>(group.size() * group.size()) * static_cast<double>(group.size());
+    constexpr double one_group_of_64 = 64 * 64 * 64;
+    can_couple_ =
+        model_.has_step_derivatives() && work <= one_group_of_64 + 16 * static_cast<double>(model_.state_count());
+  }
+  return *can_couple_;
+}
+
+Sweeps::Family& Sweeps::family(bool coupled) {
+  std::optional<Family>& family = families_[coupled ? 1 : 0];
+  if (family) return *family;
+  std::vector<std::vector<std::size_t>> pattern(model_.state_count());
+  if (coupled) {
+    for (const auto& group : coupled_groups()) {
+      for (auto member = group.begin(); member != group.end(); ++member) pattern[*member].assign(member, group.end());
+    }
+  } else {
+    for (const CurvatureTerm& term : curvature()) {
+      for (auto entry = term.direction.begin(); entry != term.direction.end(); ++entry) {
+        for (auto other = entry; other != term.direction.end(); ++other) pattern[entry->index].push_back(other->index);
+      }
+    }
+    for (std::vector<std::size_t>& columns : pattern) {
+      std::sort(columns.begin(), columns.end());
+      columns.erase(std::unique(columns.begin(), columns.end()), columns.end());
+    }
+  }
+  return family.emplace(Family{CostToGo(model_.graph(), pattern)});
+}
+
+StepSolver& Sweeps::solver(Family& family, const Step& step, bool is_first) {
+  std::unique_ptr<StepSolver>& solver = step.initial ? family.initial : (is_first ? family.first : family.later);
+  if (!solver) solver = std::make_unique<StepSolver>(model_, model_.transition(step.initial), family.to_go, !is_first);
+  return *solver;
+}
+
+Program Sweeps::expansion(const CostToGo& to_go, Expr misfit, const std::vector<CurvatureTerm>& terms,
+                          const Exprs& target) {
+  const Exprs temper = model_.graph().variables(1);
+  const std::size_t m = model_.state_count();
+  SymmetricMatrix added(m);
+  for (const CurvatureTerm& term : terms) added.add_outer(term.weight, term.direction);
+  Exprs sums;
+  for (std::size_t i = 0; i < m; ++i) {
+    SparseVector row = to_go.upper[i];
+    add_scaled(row, temper[0], added.row(i));
+    for (const SparseEntry& entry : collected(std::move(row))) sums.push_back(entry.value);
+  }
+  const std::size_t first_gradient = sums.size();
+  sums.insert(sums.end(), to_go.gradient.begin(), to_go.gradient.end());
+  const std::vector<SparseVector> gradient = jacobian({&misfit, 1}, model_.states(), model_.external_gradients());
+  for (const auto& [i, slope] : gradient[0]) sums[first_gradient + i] = to_go.gradient[i] + temper[0] * slope;
+  return {model_.graph(), {model_.states(), model_.external(), target, temper, to_go.rows}, {sums}};
+}
+
+Program& Sweeps::add_observation(Family& family) {
+  if (!family.add_observation) family.add_observation = expansion(family.to_go, model_.misfit(), curvature(), {});
+  return *family.add_observation;
+}
+
+Program& Sweeps::add_pin(Family& family) {
+  if (!family.add_pin) family.add_pin = expansion(family.to_go, pin().misfit, pin().curvature, pin().target);
+  return *family.add_pin;
+}
+
+Program& Sweeps::subtract_pin_misfit() {
+  if (subtract_pin_misfit_) return *subtract_pin_misfit_;
+  const Exprs total = model_.graph().variables(1);
+  const Exprs reduced{total[0] - pin().misfit};
+  return subtract_pin_misfit_.emplace(
+      Program(model_.graph(), {model_.states(), model_.external(), pin().target, total}, {reduced}));
+}
+
+Program& Sweeps::pin_noises() {
+  if (!pin_noises_)
+    pin_noises_ = Program(model_.graph(), {model_.states(), model_.external(), pin().target}, {pin().noises});
+  return *pin_noises_;
+}
+
+Program& Sweeps::observed_directions() {
+  if (observed_directions_) return *observed_directions_;
+  const std::size_t m = model_.state_count();
+  Exprs dense(curvature().size() * m, model_.graph().constant(0));
+  for (std::size_t k = 0; const CurvatureTerm& term : curvature()) {
+    for (const auto& [i, slope] : term.direction) dense[k * m + i] = sqrt(term.weight) * slope;
+    ++k;
+  }
+  return observed_directions_.emplace(Program(model_.graph(), {model_.states()}, {dense}));
+}
+
+}  // namespace ipf::impl
