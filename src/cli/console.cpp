@@ -4,9 +4,9 @@
 #include <spdlog/spdlog.h>
 #include <unistd.h>
 
-#include <utility>
 #include <filesystem>
 #include <iostream>
+#include <utility>
 
 #include "core/text.hpp"
 

@@ -1,5 +1,5 @@
-#include <utility>
 #include <thread>
+#include <utility>
 
 #include "cli/console.hpp"
 #include "cli/filter_job.hpp"

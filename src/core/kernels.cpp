@@ -11,6 +11,7 @@ struct Operand {
   double* data;
   std::size_t stride;
 
+  explicit Operand(const double* lanes) : data(const_cast<double*>(lanes)), stride(lane_multiple) {}
   Operand(std::uint32_t code, const View* banks)
       : data(banks[code >> Instruction::row_bits].row(code & ((1U << Instruction::row_bits) - 1))),
         stride(code >> Instruction::row_bits == 0 ? 0 : lane_multiple) {}
@@ -20,8 +21,12 @@ template <class Function, class... Operands>
 [[gnu::always_inline]] inline void each_lane(double* result, std::size_t lanes, Function function,
                                              Operands... operands) {
   for (const double* end = result + lanes; result < end; result += lane_multiple) {
+    // Stored together at the end, so that the compiler may interleave the packs' long chains of dependent operations.
+    Pack values[lane_multiple / width];
 #pragma GCC unroll 2
-    for (std::size_t i = 0; i < lane_multiple; i += width) store(result + i, function(load(operands.data + i)...));
+    for (std::size_t k = 0; k < lane_multiple / width; ++k) values[k] = function(load(operands.data + k * width)...);
+#pragma GCC unroll 2
+    for (std::size_t k = 0; k < lane_multiple / width; ++k) store(result + k * width, values[k]);
     ((operands.data += operands.stride), ...);
   }
 }
@@ -71,7 +76,7 @@ void run(const Instruction* code, std::size_t length, const View* banks, std::si
   }
 }
 
-// Two passes, because short independent loop bodies keep more of the processor busy than one long chain.
+// In passes, because short independent loop bodies keep more of the processor busy than one long chain.
 void normals(PhiloxInput first, std::size_t groups, double* out) {
   constexpr std::size_t counters = normals_per_group / 4;
   constexpr std::size_t together = width < counters ? 2 : 1;
@@ -96,12 +101,16 @@ void normals(PhiloxInput first, std::size_t groups, double* out) {
     }
   }
   for (double* group = out; group < out + groups * normals_per_group; group += normals_per_group) {
-    for (double* at = group; at < group + 2 * counters; at += width) {
-      Pack one;
-      Pack other;
-      normal_pair(to_bits(load(at)), to_bits(load(at + 2 * counters)), one, other);
-      store(at, one);
-      store(at + 2 * counters, other);
+    each_lane(
+        group, 2 * counters, [](Pack word) { return normal_radius(to_bits(word)); }, Operand(group));
+  }
+  for (double* group = out; group < out + groups * normals_per_group; group += normals_per_group) {
+#pragma GCC unroll 2
+    for (std::size_t i = 0; i < 2 * counters; i += width) {
+      const Pack radius = load(group + i);
+      const Direction direction = random_direction(to_bits(load(group + 2 * counters + i)));
+      store(group + i, radius * direction.x);
+      store(group + 2 * counters + i, radius * direction.y);
     }
   }
 }
@@ -165,12 +174,18 @@ void exponentiate(const double* log_weight, double shift, SumGrid grid, double* 
   constexpr double negligible = -44;  // 2^-64 of the largest weight
   GridSum total{grid};
   GridSum squares{grid};
-  for (std::size_t i = 0; i < lanes; i += width) {
-    const Pack relative = load(log_weight + i) - shift;
-    const Pack value = relative > negligible ? exp(larger(relative, splat(negligible))) : Pack{};
-    store(weight + i, value);
-    total.add(value);
-    squares.add(value * value);
+  constexpr std::size_t chunk = 512;  // two short loops over what is in the cache beat one long one
+  for (std::size_t first = 0; first < lanes; first += chunk) {
+    const std::size_t end = lanes < first + chunk ? lanes : first + chunk;
+    const auto relative = [shift](Pack value) {
+      return value - shift > negligible ? exp_of_moderate(value - shift) : Pack{};
+    };
+    each_lane(weight + first, end - first, relative, Operand(log_weight + first));
+    for (std::size_t i = first; i < end; i += width) {
+      const Pack value = load(weight + i);
+      total.add(value);
+      squares.add(value * value);
+    }
   }
   total.write(sums);
   squares.write(sums + 2);

@@ -79,19 +79,21 @@ constexpr double log2_tail = 0x1.a39ef35793c76p-33;
 
 // exp and log are written out because a step of a small model is little else, and SLEEF's cost twice as much.
 
-/// The [6/6] Pade approximant after removing multiples of log 2. Results below 1e-307 are flushed to zero.
-inline Pack exp(Pack x) {
-  const Pack bounded = smaller(splat(710), larger(splat(-707), x));
-  const Pack shifted = bounded * 0x1.71547652b82fep0 + rounder;
+/// For x from -707 to 710: the [6/6] Pade approximant after removing multiples of log 2.
+inline Pack exp_of_moderate(Pack x) {
+  const Pack shifted = x * 0x1.71547652b82fep0 + rounder;
   const Pack exponent = shifted - rounder;
-  const Pack r = (bounded - exponent * log2_head) - exponent * log2_tail;
+  const Pack r = (x - exponent * log2_head) - exponent * log2_tail;
   const Pack square = r * r;
-  const Pack odd = r * (0.5 + square * (1.0 / 66 + square * (1.0 / 15840)));
-  const Pack even = 1 + square * (5.0 / 44 + square * (1.0 / 792 + square * (1.0 / 665280)));
+  const Pack fourth = square * square;
+  const Pack odd = r * ((0.5 + square * (1.0 / 66)) + fourth * (1.0 / 15840));
+  const Pack even = (1 + square * (5.0 / 44)) + fourth * (1.0 / 792 + square * (1.0 / 665280));
   const Pack half_scale = from_bits((to_bits(shifted) + 1022U) << 52U);
-  const Pack result = (2 + 4 * odd / (even - odd)) * half_scale;
-  return x < -707 ? Pack{} : result;
+  return (2 + 4 * odd / (even - odd)) * half_scale;
 }
+
+/// Results below 1e-307 are flushed to zero.
+inline Pack exp(Pack x) { return x < -707 ? Pack{} : exp_of_moderate(smaller(splat(710), x)); }
 
 /// log(x) - bias log 2 for a positive normal number, by the series of 2 atanh((m - 1) / (m + 1)).
 inline Pack log_of_normal(Pack x, Pack bias) {
@@ -115,20 +117,27 @@ inline Pack log(Pack x) {
   return x > 0 ? (x < huge ? ordinary : x) : below;
 }
 
-/// Two standard normals from the low 32 bits of two random words (Box and Muller).
-inline void normal_pair(Bits for_radius, Bits for_angle, Pack& first, Pack& second) {
-  const Pack radius = sqrt(-2 * log_of_normal(to_double(for_radius & 0xffffffffU) + 0.5, splat(32)));
-  // An angle within 45 degrees of one axis; a sign bit and a swap bit spread it over the circle.
-  const Pack angle = (to_double(for_angle & 0x3fffffffU) - (0x1p29 - 0.5)) * 0x1.921fb54442d18p-30;
+// Box and Muller's pair of standard normals is a radius times a direction, each from the low 32 bits of a word.
+
+inline Pack normal_radius(Bits word) {
+  return sqrt(-2 * log_of_normal(to_double(word & 0xffffffffU) + 0.5, splat(32)));
+}
+
+struct Direction {
+  Pack x, y;
+};
+
+/// An angle within 45 degrees of one axis; a sign bit and a swap bit spread it over the circle.
+inline Direction random_direction(Bits word) {
+  const Pack angle = (to_double(word & 0x3fffffffU) - (0x1p29 - 0.5)) * 0x1.921fb54442d18p-30;
   const Pack z = angle * angle;
   const Pack z2 = z * z;
   const Pack series =
       (1 - z * (1.0 / 6)) + z2 * ((1.0 / 120 - z * (1.0 / 5040)) + z2 * (1.0 / 362880 - z * (1.0 / 39916800)));
   const Pack sine = angle * series;
-  const Pack cosine = from_bits(to_bits(sqrt(1 - sine * sine)) | ((for_angle >> 31U) << 63U));
-  const auto swap = (for_angle & 0x40000000U) != 0;
-  first = radius * (swap ? sine : cosine);
-  second = radius * (swap ? cosine : sine);
+  const Pack cosine = from_bits(to_bits(sqrt(1 - sine * sine)) | ((word >> 31U) << 63U));
+  const auto swap = (word & 0x40000000U) != 0;
+  return {swap ? sine : cosine, swap ? cosine : sine};
 }
 
 /// Philox4x32-10 (Salmon et al. 2011) with one counter in each lane. Only the low half of each word counts.

@@ -18,6 +18,7 @@ enum class Purpose : std::uint8_t {
   measurement = 7,
   repeat = 8,
   search = 9,
+  probe = 10,
 };
 
 /// Counter-based random numbers: each is a function of the seed, the purpose, the time's index, the step, the

@@ -6,11 +6,11 @@
 #include <boost/mpi/environment.hpp>
 #include <boost/mpi/nonblocking.hpp>
 #include <boost/mpi/operations.hpp>
-#include <optional>
 #include <chrono>
 #include <cstdlib>
 #include <filesystem>
 #include <numeric>
+#include <optional>
 #include <thread>
 
 #include "core/error.hpp"

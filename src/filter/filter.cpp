@@ -1,7 +1,6 @@
 #include "filter/filter.hpp"
 
 #include <cmath>
-#include <cstdlib>
 #include <utility>
 
 #include "core/stopwatch.hpp"
@@ -10,10 +9,13 @@
 namespace ipf::impl {
 namespace {
 
-/// `auto` lets the model run freely if that leaves at least this many effective particles, and this share of them.
-/// Steering costs ten to thirty free runs, so it pays only where it saves a larger factor.
-const double enough_effective_particles = getenv("T_ENOUGH") ? atof(getenv("T_ENOUGH")) : 150;
-const double enough_effective_share = getenv("T_SHARE") ? atof(getenv("T_SHARE")) : 0.02;
+// Steering costs ten to fifty free runs, so `auto` steers a large ensemble only where that gains as much: where few
+// particles would survive a free run, or where many would be lost and steering is nearly exact.
+constexpr double few_survivors = 150;
+constexpr double small_share = 0.03;
+constexpr double large_share = 0.6;
+constexpr double tolerable_roughness = 0.8;
+constexpr double tolerable_roughness_with_floors = 0.2;  // the probe's few draws seldom meet a floor's worst effects
 
 constexpr double gross_outlier = 8;  // predicted standard deviations
 
@@ -70,7 +72,7 @@ Report Filter::assimilate(const Observation& observation, bool may_resample) {
     if (kept) lay_out_steps(*kept);
   }
   const Observation& used = kept ? *kept : observation;
-  const bool thorough = choose_proposal();
+  const Terrain terrain = choose_proposal();
 
   View noises;
   if (settings_.lag > 0) {
@@ -79,7 +81,7 @@ Report Filter::assimilate(const Observation& observation, bool may_resample) {
     noises =
         state_.history.emplace_back(PastWindow{state_.time, used, state_.states, Block(rows, count_)}).noises.view();
   }
-  const Weighing weighing = propose(thorough, noises);
+  const Weighing weighing = propose(terrain, noises);
   times_.solve += watch.lap();
 
   gather(weighing, used, report.estimate);
@@ -114,24 +116,31 @@ void Filter::lay_out_steps(const Observation& observation) {
   model().append_steps(state_.time, observation, steps_);
 }
 
-/// Prepares the proposer, and returns whether its minimiser should search from several starts.
-bool Filter::choose_proposal() {
+/// Prepares the proposer.
+Terrain Filter::choose_proposal() {
   proposer_.prepare({steps_}, most_steered());
   if (settings_.map != MapKind::automatic || proposer_.steered_steps() == 0 || proposer_.problem().is_linear())
-    return false;
+    return {};
   const auto particles = static_cast<double>(settings_.particles);
-  if (!settings_.always_steer && particles > enough_effective_particles) {
+  double share = 0;
+  if (!settings_.always_steer && particles > few_survivors) {
     if (!settings_.predictions && settings_.reject_above == infinity)
       pilot_.run(state_, steps_, stream(Purpose::pilot));
-    const bool free_run_serves =
-        pilot_.surviving_share() >= std::max(enough_effective_share, enough_effective_particles / particles);
-    proposer_.prepare({steps_}, free_run_serves ? 0 : most_steered());
-    if (free_run_serves) return false;
+    share = pilot_.surviving_share();
   }
-  return pilot_.finds_several_minima(state_, stream(Purpose::pilot));
+  const bool must_steer = share < small_share || share * particles < few_survivors;
+  if (must_steer || share < large_share) {
+    proposer_.prepare({steps_}, most_steered());
+    const ProbeFindings findings = pilot_.probe(state_, stream(Purpose::probe));
+    const bool has_floors = model().transition(false).has_bounds;
+    if (must_steer || findings.roughness() < (has_floors ? tolerable_roughness_with_floors : tolerable_roughness))
+      return findings.terrain();
+  }
+  proposer_.prepare({steps_}, 0);
+  return {};
 }
 
-Filter::Weighing Filter::propose(bool thorough, View noises) {
+Filter::Weighing Filter::propose(Terrain terrain, View noises) {
   const bool steered = proposer_.steered_steps() > 0;
   const Proposer::Randomness randomness{stream(Purpose::reference),
                                         steered ? stream(Purpose::component).uniform(0) : 0};
@@ -140,7 +149,7 @@ Filter::Weighing Filter::propose(bool thorough, View noises) {
   for (std::size_t lane = 0; lane < count_; lane += proposer_.batch_lanes()) {
     const Batch batch{state_.states.view(0, lane), first_ + lane, std::min(proposer_.batch_lanes(), count_ - lane)};
     double* log_weights = state_.log_weights.row(0) + lane;
-    proposer_.propose(batch, randomness, thorough, increments_.row(0),
+    proposer_.propose(batch, randomness, terrain, increments_.row(0),
                       noises.data != nullptr ? View{noises.data + lane, noises.pitch} : View{});
     if (steered) weighing.counts.add(proposer_.last_draw().notes, log_weights, batch.lanes);
     const WeighResult result = kernels().weigh(log_weights, increments_.row(0), state_.log_total, batch.states,

@@ -47,8 +47,8 @@ class Filter {
   Report blank_report(const Observation& observation) const;
   RandomStream stream(Purpose purpose) const { return {settings_.seed, purpose, state_.index}; }
   void lay_out_steps(const Observation& observation);
-  bool choose_proposal();
-  Weighing propose(bool thorough, View noises);
+  Terrain choose_proposal();
+  Weighing propose(Terrain terrain, View noises);
   void gather(const Weighing& weighing, const Observation& observation, Estimate& estimate);
   void smooth(Report& report);
   Smoothed smoothed(std::size_t window);

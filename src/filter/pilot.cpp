@@ -28,7 +28,7 @@ Pilot::Pilot(Proposer& proposer, Communicator& communicator, std::size_t particl
     : proposer_(proposer),
       communicator_(communicator),
       runners_(std::clamp<std::size_t>(particles / 16, 64, 1024), particles, first, count),
-      probes_(MinimumSearch::probe_particles, particles, first, count),
+      probes_(Probe::most_particles, particles, first, count),
       weights_(communicator) {}
 
 bool Pilot::weigh(const double* increments) {
@@ -49,7 +49,7 @@ void Pilot::run(const FilterState& state, std::span<const Step> steps, const Ran
   for (std::size_t lane = 0; lane < runners_.count; lane += proposer_.batch_lanes()) {
     const Batch batch{states_.view(0, lane), runners_.first + lane,
                       std::min(proposer_.batch_lanes(), runners_.count - lane)};
-    proposer_.propose(batch, {stream}, false, increments_.row(1) + lane);
+    proposer_.propose(batch, {stream}, {}, increments_.row(1) + lane);
   }
   alive_ = weigh(increments_.row(0));
 }
@@ -97,11 +97,13 @@ double Pilot::surviving_share() {
   return alive_ && weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0;
 }
 
-bool Pilot::finds_several_minima(const FilterState& state, const RandomStream& stream) {
+ProbeFindings Pilot::probe(const FilterState& state, const RandomStream& stream) {
   probes_.copy(state.states, states_, 0);
-  const bool found =
-      probes_.count > 0 && proposer_.finds_several_minima({states_.view(), probes_.first, probes_.count}, stream);
-  return communicator_.max(found ? 1 : 0) != 0;
+  const ProbeFindings local =
+      probes_.count > 0 ? proposer_.probe({states_.view(), probes_.first, probes_.count}, stream) : ProbeFindings{};
+  std::array sums{local.other_minima, local.draws, local.squared_errors};
+  communicator_.sum(sums);
+  return {sums[0], sums[1], sums[2]};
 }
 
 }  // namespace ipf::impl

@@ -23,8 +23,8 @@ class Pilot {
   /// The share of the effective sample size that survives the observation in a free run.
   double surviving_share();
 
-  /// Whether F has several minima in the window that the proposer has prepared.
-  bool finds_several_minima(const FilterState& state, const RandomStream& stream);
+  /// Of the window that the proposer has prepared.
+  ProbeFindings probe(const FilterState& state, const RandomStream& stream);
 
  private:
   /// This rank's members of `total` evenly spaced particles.

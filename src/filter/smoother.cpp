@@ -80,7 +80,7 @@ void BackwardSampler::redraw(const Move& move, FilterState& state, std::uint64_t
 
     SolveNotes unused;
     minimiser_.minimise(plan_, Minimiser::Goal::gaussian, unused);
-    draw_reference(problem_, {seed, Purpose::backward, state.index}, move.first_random_step, first + lane, reference_);
+    problem_.draw_reference({seed, Purpose::backward, state.index}, move.first_random_step, first + lane, reference_);
     problem_.steer(plan_, reference_.view(), Lanes(1), proposed_);
     const Lanes accepted = acceptance({seed, Purpose::accept, state.index}, first + lane, move.first_window);
 

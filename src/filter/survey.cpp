@@ -125,12 +125,14 @@ std::string trial_of_map(Model& model, const FilterSettings& settings, std::span
     variance += std::max(0.0, 1 / estimates[k].ess - 1 / static_cast<double>(trial.particles));
   }
   const double gap = estimates[0].log_likelihood - estimates[1].log_likelihood;
-  if (std::abs(gap) < 0.01 + 4 * std::sqrt(variance) && estimates[1].diverged == 0) return "";
+  const bool agrees = std::abs(gap) < 0.01 + 4 * std::sqrt(variance);
+  if (agrees && estimates[1].diverged == 0 && estimates[1].ess > estimates[0].ess / 10) return "";
   return fmt::format(
-      "map \"{}\" cannot be trusted on this problem: in a trial on the first observation its log-likelihood was "
-      "{:.3f}, against {:.3f}, and {:.1f}% of its draws diverged; use filter.map = \"auto\" or \"substitute\"",
-      name_of(settings.map, map_names), estimates[1].log_likelihood, estimates[0].log_likelihood,
-      100 * estimates[1].diverged / static_cast<double>(trial.particles));
+      "map \"{}\" cannot be trusted on this problem. In a trial on the first observation it gave a log-likelihood of "
+      "{:.3f} with {:.0f} effective particles and {} diverged; \"auto\" gave {:.3f} with {:.0f}. Use filter.map = "
+      "\"auto\"",
+      name_of(settings.map, map_names), estimates[1].log_likelihood, estimates[1].ess, estimates[1].diverged,
+      estimates[0].log_likelihood, estimates[0].ess);
 }
 
 }  // namespace ipf::impl

@@ -90,8 +90,8 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
     const std::size_t lanes = std::min(proposer.batch_lanes(), count - lane);
     Lanes increments;
     copy_rows(start.view(0, lane), moving.view(), m, lanes);
-    proposer.propose({moving.view(), first + lane, lanes}, randomness, true, increments.data(), noises.view(),
-                     target.view());
+    proposer.propose({moving.view(), first + lane, lanes}, randomness, Terrain::several_minima, increments.data(),
+                     noises.view(), target.view());
     largest = std::max(
         largest, kernels()
                      .weigh(bridge.log_weights.row(0) + lane, increments.data(), 0, moving.view(), m, padded(lanes))

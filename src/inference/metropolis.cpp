@@ -1,10 +1,10 @@
 // Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010). The filter's likelihood is unbiased, so
 // the chains have the exact posterior however few particles it uses. They move in step, each on its own rank.
 #include <Eigen/Cholesky>
+#include <utility>
 
 #include "inference/statistics.hpp"
 #include "inference/surface.hpp"
-#include <utility>
 
 namespace ipf::impl {
 namespace {

@@ -3,7 +3,7 @@
 #include <memory>
 #include <string>
 
-#include "sampling/minimiser.hpp"
+#include "sampling/probe.hpp"
 
 namespace ipf::impl {
 
@@ -11,9 +11,9 @@ enum class MapKind : std::uint8_t { automatic, linear, iterated, rotation, rando
 
 /// What a map is given for each lane.
 struct Reference {
-  Block normals;          ///< xi: one for each unknown
-  Lanes choice;           ///< uniform in [0, 1), for a map that mixes several proposals
-  bool thorough = false;  ///< whether F is known to have several minima
+  Block normals;  ///< xi: one for each unknown
+  Lanes choice;   ///< uniform in [0, 1), for a map that mixes several proposals
+  Terrain terrain = Terrain::several_minima;
 };
 
 /// A path and its log-weight: log p(path) + log p(observations | path) - log (the density it was drawn from).

@@ -5,9 +5,7 @@
 namespace ipf::impl {
 namespace {
 
-constexpr double shortest_step = 1e-4;
 constexpr double far_from_minimum = 1;  // a predicted decrease of F
-constexpr double same_minimum = 1;      // a squared distance, in standard deviations
 constexpr double negligible_log_mass = -9;
 
 }  // namespace
@@ -35,8 +33,9 @@ void Minimiser::start(Path& path, const Lanes& starts) {
 
 void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& starts, const Lanes& wanted) {
   const std::size_t lanes = problem_.lanes();
-  const double tolerance = goal == Goal::minimum ? 1e-13 : 0.01;
-  const std::size_t most_iterations = goal == Goal::minimum ? 200 : (problem_.is_linear() ? 0 : 30);
+  const double tolerance = goal == Goal::minimum ? 1e-13 : 0.03;
+  const std::size_t most_iterations =
+      goal == Goal::minimum ? 200 : (problem_.is_linear() ? 0 : (goal == Goal::glimpse ? 12 : 25));
   start(plan.nominal, starts);
   problem_.factor(plan);
 
@@ -45,8 +44,7 @@ void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& 
   for (std::size_t iteration = 0; iteration < most_iterations; ++iteration) {
     Lanes active;
     for (std::size_t lane = 0; lane < lanes; ++lane) {
-      const bool unfinished =
-          plan.usable[lane] != 0 && plan.decrease[lane] > tolerance && step_length[lane] > shortest_step;
+      const bool unfinished = plan.usable[lane] != 0 && step_length[lane] * plan.decrease[lane] > tolerance;
       active[lane] = unfinished ? wanted[lane] : 0;
       notes.iterations[lane] += active[lane];
     }
@@ -71,9 +69,9 @@ void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& 
   }
 }
 
-Lanes MinimumSearch::log_mass(const Plan& plan) {
-  Lanes result = problem_.density(plan, plan.nominal).log_determinant();
-  for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) {
+Lanes log_mass(PathProblem& problem, const Plan& plan) {
+  Lanes result = problem.density(plan, plan.nominal).log_determinant();
+  for (std::size_t lane = 0; lane < problem.lanes(); ++lane) {
     result[lane] = plan.usable[lane] != 0 ? result[lane] - plan.nominal.cost[lane] : -infinity;
   }
   return result;
@@ -96,7 +94,7 @@ void MinimumSearch::share_out() {
   const std::size_t lanes = problem_.lanes();
   Lanes largest(-infinity);
   for (std::size_t k = 0; k < count_; ++k) {
-    shares_[k] = log_mass(plans_[k]);
+    shares_[k] = log_mass(problem_, plans_[k]);
     for (std::size_t earlier = 0; earlier < k; ++earlier) {
       const Lanes distance = problem_.density(plans_[earlier], plans_[k].nominal).squared_reference();
       for (std::size_t lane = 0; lane < lanes; ++lane) {
@@ -132,39 +130,6 @@ void MinimumSearch::lowest(Path& path) const {
     }
     path.take(lower, plans_[k].nominal, lanes);
   }
-}
-
-bool MinimumSearch::finds_several() {
-  constexpr std::size_t each_has = Minimiser::start_count;
-  const std::size_t lanes = problem_.lanes() * each_has;
-  const auto first_of = [](std::size_t lane) { return lane - lane % each_has; };
-  repeated_starts_.reshape(problem_.model().state_count(), lanes);
-  Lanes starts;
-  for (std::size_t lane = 0; lane < lanes; ++lane) {
-    starts[lane] = static_cast<double>(lane % each_has);
-    for (std::size_t row = 0; row < repeated_starts_.rows(); ++row)
-      repeated_starts_.row(row)[lane] = problem_.start().row(row)[lane / each_has];
-  }
-  problem_.load(repeated_starts_.view(), lanes);
-  Plan& plan = plans_[0];
-  SolveNotes unused;
-  minimiser_.minimise(plan, Minimiser::Goal::gaussian, unused, starts);
-
-  Path& from_forecast = plans_[1].nominal;
-  problem_.begin(from_forecast);
-  for (std::size_t row = 0; row < problem_.unknowns(); ++row) {
-    for (std::size_t lane = 0; lane < lanes; ++lane)
-      from_forecast.noises.row(row)[lane] = plan.nominal.noises.row(row)[first_of(lane)];
-  }
-  problem_.evaluate(from_forecast);
-  const Lanes distance = problem_.density(plan, from_forecast).squared_reference();
-  const Lanes mass = log_mass(plan);
-  constexpr double worth_a_search = -5;
-  for (std::size_t lane = 0; lane < lanes; ++lane) {
-    if (lane != first_of(lane) && distance[lane] > same_minimum && mass[lane] - mass[first_of(lane)] > worth_a_search)
-      return true;
-  }
-  return false;
 }
 
 }  // namespace ipf::impl

@@ -17,6 +17,7 @@ struct SolveNotes {
 class Minimiser {
  public:
   enum class Goal : std::uint8_t {
+    glimpse,   ///< as `gaussian`, but giving up early
     gaussian,  ///< near enough that the plan's Gaussian fits
     minimum,   ///< the nominal path itself is the minimum
   };
@@ -37,6 +38,12 @@ class Minimiser {
   Path trial_;
 };
 
+/// The log of the integral of exp(-F) near each lane's minimum, by Laplace's approximation.
+Lanes log_mass(PathProblem& problem, const Plan& plan);
+
+/// Two minima are one if they are closer than this: a squared distance, in standard deviations.
+constexpr double same_minimum = 1;
+
 /// Minimises from several starts, for an F that may have several minima.
 class MinimumSearch {
  public:
@@ -53,15 +60,7 @@ class MinimumSearch {
   /// Copies the nominal path of each lane's lowest minimum.
   void lowest(Path& path) const;
 
-  /// The most particles that `finds_several` takes.
-  static constexpr std::size_t probe_particles = 6;
-
-  /// Whether another start leads any of the loaded particles to a second minimum that matters. Its starts lie side by
-  /// side in the lanes of one solve. The problem must be loaded again afterwards.
-  bool finds_several();
-
  private:
-  Lanes log_mass(const Plan& plan);
   void share_out();
 
   PathProblem& problem_;
@@ -69,7 +68,6 @@ class MinimumSearch {
   std::array<Plan, Minimiser::start_count> plans_;
   std::array<Lanes, Minimiser::start_count> shares_;
   std::size_t count_ = 0;
-  Block repeated_starts_;
 };
 
 }  // namespace ipf::impl

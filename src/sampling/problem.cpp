@@ -68,6 +68,14 @@ std::size_t PathProblem::gain_row(std::size_t step) {
 
 std::size_t PathProblem::plan_rows() { return gain_row(steps()) + unknowns() + (steps() + 1) * model_.state_count(); }
 
+void PathProblem::draw_reference(const RandomStream& stream, std::size_t first_step, std::size_t first_particle,
+                                 Block& normals) const {
+  normals.reshape(unknowns(), lanes_);
+  for (std::size_t step = 0; step < steps(); ++step) {
+    stream.normals(first_step + step, noise_count(step), first_particle, lanes_, normals.view(noise_rows_[step]));
+  }
+}
+
 void PathProblem::begin(Path& path) const {
   path.noises.reshape(unknowns(), lanes_);
   path.states.reshape((steps() + 1) * model_.state_count(), lanes_);

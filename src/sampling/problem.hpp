@@ -71,6 +71,10 @@ class PathProblem {
   /// The rows of lanes in a plan for the posed stretch.
   std::size_t plan_rows();
 
+  /// Standard normals for the unknowns, taking the first step to be step `first_step` of the stream.
+  void draw_reference(const RandomStream& stream, std::size_t first_step, std::size_t first_particle,
+                      Block& normals) const;
+
   /// Sizes a path and sets its start. Its noises are then to be filled.
   void begin(Path& path) const;
   void advance(std::size_t step, Path& path);

@@ -30,15 +30,6 @@ std::size_t lanes_for_workspace(std::size_t rows) {
                     solver_lanes);
 }
 
-void draw_reference(const PathProblem& problem, const RandomStream& stream, std::size_t first_step,
-                    std::size_t first_particle, Block& normals) {
-  normals.reshape(problem.unknowns(), problem.lanes());
-  for (std::size_t step = 0; step < problem.steps(); ++step) {
-    stream.normals(first_step + step, problem.noise_count(step), first_particle, problem.lanes(),
-                   normals.view(problem.noise_row(step)));
-  }
-}
-
 Proposer::Proposer(Model& model, MapKind kind) : problem_(model), map_(make_map(kind, problem_)), probe_(problem_) {}
 
 void Proposer::prepare(const Stretch& window, std::size_t most_steered) {
@@ -81,7 +72,7 @@ View Proposer::run_free(const Batch& batch, const RandomStream& stream, View& no
   return states;
 }
 
-void Proposer::propose(const Batch& batch, const Randomness& randomness, bool thorough, double* log_increments,
+void Proposer::propose(const Batch& batch, const Randomness& randomness, Terrain terrain, double* log_increments,
                        View noises, View target) {
   View states = run_free(batch, randomness.reference, noises);
   if (steered_steps() == 0) {
@@ -90,13 +81,13 @@ void Proposer::propose(const Batch& batch, const Randomness& randomness, bool th
       model().subtract_misfit(*observed, states, log_increments, batch.lanes);
   } else {
     problem_.load(states, batch.lanes, target);
-    draw_reference(problem_, randomness.reference, free_steps_, batch.first, reference_.normals);
+    problem_.draw_reference(randomness.reference, free_steps_, batch.first, reference_.normals);
     // Each choice is uniform, but together they are evenly spread, so each part of a mixture gets just its share.
     const std::uint64_t offset = static_cast<std::uint64_t>(randomness.first_choice * 0x1p52) << 12U;
     for (std::size_t lane = 0; lane < batch.lanes; ++lane) {
       reference_.choice[lane] = static_cast<double>((offset + (batch.first + lane) * golden_stride) >> 12U) * 0x1p-52;
     }
-    reference_.thorough = thorough;
+    reference_.terrain = terrain;
     draw_.notes = {};
     map_->sample(reference_, draw_);
     std::copy_n(draw_.log_weight.begin(), padded(batch.lanes), log_increments);
@@ -106,10 +97,9 @@ void Proposer::propose(const Batch& batch, const Randomness& randomness, bool th
   copy_rows(states, batch.states, model().state_count(), batch.lanes);
 }
 
-bool Proposer::finds_several_minima(const Batch& batch, const RandomStream& stream) {
+ProbeFindings Proposer::probe(const Batch& batch, const RandomStream& stream) {
   View no_noises;
-  problem_.load(run_free(batch, stream, no_noises), batch.lanes);
-  return probe_.finds_several();
+  return probe_.run(run_free(batch, stream, no_noises), batch.first, batch.lanes, stream, free_steps_);
 }
 
 }  // namespace ipf::impl

@@ -42,21 +42,21 @@ class Proposer {
 
   /// Replaces the batch's states, and gives the logs of the factors by which their weights change. `noises`, if it
   /// has data, receives the noises of all steps. `target` is for a pinned window.
-  void propose(const Batch& batch, const Randomness& randomness, bool thorough, double* log_increments,
+  void propose(const Batch& batch, const Randomness& randomness, Terrain terrain, double* log_increments,
                View noises = {}, View target = {});
 
   /// The steered part of the last proposal.
   [[nodiscard]] const Draw& last_draw() const { return draw_; }
 
-  /// Whether F has several minima for any of a few particles, after their free steps.
-  bool finds_several_minima(const Batch& batch, const RandomStream& stream);
+  /// Looks at F for a few particles, after their free steps.
+  ProbeFindings probe(const Batch& batch, const RandomStream& stream);
 
  private:
   View run_free(const Batch& batch, const RandomStream& stream, View& noises);
 
   PathProblem problem_;
   std::unique_ptr<Map> map_;
-  MinimumSearch probe_;
+  Probe probe_;
   Stretch window_;
   std::size_t free_steps_ = 0;
   std::size_t batch_lanes_ = 0;
@@ -67,9 +67,5 @@ class Proposer {
 
 /// The lanes of a batch whose workspace has this many rows.
 std::size_t lanes_for_workspace(std::size_t rows);
-
-/// Fills the reference sample of the posed problem, whose first step is step `first_step` of the stream.
-void draw_reference(const PathProblem& problem, const RandomStream& stream, std::size_t first_step,
-                    std::size_t first_particle, Block& normals);
 
 }  // namespace ipf::impl

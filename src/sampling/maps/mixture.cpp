@@ -1,33 +1,33 @@
 #include <cmath>
-#include <cstdlib>
 
 #include "sampling/maps/maps.hpp"
 
 namespace ipf::impl {
 namespace {
 
-double tunable(const char* name, double fallback) { return getenv(name) ? atof(getenv(name)) : fallback; }
-const double model_share = tunable("T_MODEL", 0.04);
-const double wide_share = tunable("T_WIDE", 0.08);
-const double late_share = tunable("T_LATE", 0.06);
-const double wide_temper = tunable("T_TEMPER", 0.2);
+/// The shares of the draws that guard the linear map.
+struct Guard {
+  double model, wide, late;
+};
+constexpr Guard light_guard{0.02, 0, 0};
+constexpr Guard heavy_guard{0.05, 0.15, 0.15};
+constexpr double wide_temper = 0.25;  // as if the observations' errors were twice as large
 
 /// The `auto` map. A linear problem gets the linear map, which is exact. Any other gets a mixture of
 ///  - the linear map at each minimum found,
 ///  - a wider one, for skewed and heavy tails,
 ///  - the same after a free run of the model, for floors and for paths that stray from the linearisation,
 ///  - and the model itself, which bounds every weight by the likelihood over its share.
-/// Each sample is weighed by the density of the whole mixture, whichever part drew it.
+/// The middle two are left out where F is nearly quadratic. Each sample is weighed by the density of the whole mixture,
+/// whichever part drew it.
 class MixtureMap : public Map {
  public:
   explicit MixtureMap(PathProblem& problem) : Map(problem), search_(problem), exact_(make_linear_map(problem)) {}
 
   void sample(const Reference& reference, Draw& draw) override {
     if (problem_.is_linear()) return exact_->sample(reference, draw);
-    search_.run(reference.thorough, Minimiser::Goal::gaussian, draw.notes);
-    search_.lowest(wide_.nominal);
-    problem_.factor(wide_, Lanes(wide_temper));
-    compose(draw.notes);
+    search_.run(reference.terrain == Terrain::several_minima, Minimiser::Goal::gaussian, draw.notes);
+    compose(reference.terrain == Terrain::nearly_quadratic ? light_guard : heavy_guard, draw.notes);
     choose(reference.choice);
     follow(reference.normals.view(), draw.path);
     weigh_by_mixture(draw);
@@ -52,16 +52,22 @@ class MixtureMap : public Map {
     if (part.share.any(problem_.lanes())) parts_.push_back(part);
   }
 
-  void compose(SolveNotes& notes) {
-    parts_.clear();
-    model_share_.fill(1);
+  void add_wide_parts(const Guard& guard) {
+    search_.lowest(wide_.nominal);
+    problem_.factor(wide_, Lanes(wide_temper));
     const std::size_t steps = problem_.steps();
-    std::size_t late_parts = 0;
+    double late_parts = 0;
     for (std::size_t last = 1; last < steps; last *= 3) ++late_parts;
     for (std::size_t last = 1; last < steps; last *= 3)
-      add_part(wide_, steps - last, wide_.usable, late_share / static_cast<double>(late_parts));
-    add_part(wide_, 0, wide_.usable, wide_share);
-    const double main_share = 1 - model_share - wide_share - (steps > 1 ? late_share : 0);
+      add_part(wide_, steps - last, wide_.usable, guard.late / late_parts);
+    add_part(wide_, 0, wide_.usable, guard.wide + (steps == 1 ? guard.late : 0));
+  }
+
+  void compose(const Guard& guard, SolveNotes& notes) {
+    parts_.clear();
+    model_share_.fill(1);
+    if (guard.wide > 0) add_wide_parts(guard);
+    const double main_share = 1 - guard.model - guard.wide - guard.late;
     for (std::size_t k = 0; k < search_.count(); ++k) add_part(search_.plan(k), 0, search_.share(k), main_share);
     for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
       notes.fell_back[lane] = model_share_[lane] > 0.5 ? 1 : 0;

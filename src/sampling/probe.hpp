@@ -1,0 +1,47 @@
+#pragma once
+
+#include "core/random.hpp"
+#include "sampling/minimiser.hpp"
+
+namespace ipf::impl {
+
+/// The shape of F, as far as it matters for sampling.
+enum class Terrain : std::uint8_t {
+  nearly_quadratic,
+  rough,  ///< skewed, floored or strongly curved
+  several_minima,
+};
+
+/// Evidence about the terrain. The numbers lie on a grid, so that they add up exactly over ranks.
+struct ProbeFindings {
+  double other_minima = 0;
+  double draws = 0;
+  double squared_errors = 0;  ///< of the Gauss-Newton quadratic, at those draws
+
+  /// About the variance of the log-weights that the linear map leaves.
+  [[nodiscard]] double roughness() const { return squared_errors / draws; }
+  [[nodiscard]] Terrain terrain() const;
+};
+
+/// Looks at F for a few particles. All the minimiser's starts for each lie side by side in the lanes of one solve.
+class Probe {
+ public:
+  static constexpr std::size_t most_particles = 6;
+
+  explicit Probe(PathProblem& problem) : problem_(problem), minimiser_(problem) {}
+
+  /// For the posed problem, whose first step is step `first_step` of the stream.
+  ProbeFindings run(View starts, std::size_t first_particle, std::size_t particles, const RandomStream& stream,
+                    std::size_t first_step);
+
+ private:
+  double count_other_minima();
+
+  PathProblem& problem_;
+  Minimiser minimiser_;
+  Plan plan_;
+  Path path_;
+  Block repeated_starts_, reference_;
+};
+
+}  // namespace ipf::impl
