@@ -10,6 +10,7 @@ build_packages=(
   librandom123-dev libsleef-dev libfast-float-dev libhowardhinnant-date-dev libnlopt-dev
   python3 python3-matplotlib python3-h5py
 )
+if [[ $(uname -m) == x86_64 ]]; then build_packages+=(libxbyak-dev); fi
 # shellcheck disable=SC2034  # used by the scripts that source this one
 test_packages=(
   libgtest-dev librapidcheck-dev gfortran git make dpkg-dev file

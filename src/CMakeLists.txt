@@ -33,6 +33,14 @@ target_link_libraries(ipf_engine
   PRIVATE Boost::mpi Boost::serialization hdf5::hdf5 hdf5::hdf5_hl tomlplusplus::tomlplusplus FastFloat::fast_float
           date::date ${SLEEF_LIBRARY} ${NLOPT_LIBRARY} ${NETCDF_LIBRARY} ${CMAKE_DL_LIBS})
 
+find_path(XBYAK_INCLUDE xbyak/xbyak.h)
+if(XBYAK_INCLUDE)
+  target_include_directories(ipf_engine SYSTEM PRIVATE ${XBYAK_INCLUDE})
+  set_source_files_properties(core/native_code.cpp PROPERTIES COMPILE_DEFINITIONS IPF_WITH_XBYAK)
+else()
+  message(NOTICE "Xbyak was not found: the results will be the same, but the implicit filter several times slower")
+endif()
+
 set(scalar_flags -fno-tree-vectorize)
 set(avx2_flags -mavx2)
 set(avx512_flags -mavx512f -mavx512dq)

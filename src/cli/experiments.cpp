@@ -3,8 +3,8 @@
 #include "cli/output_folder.hpp"
 #include "cli/preflight.hpp"
 #include "core/text.hpp"
+#include "filter/review.hpp"
 #include "inference/bridge.hpp"
-#include "inference/increments.hpp"
 #include "inference/twin.hpp"
 #include "io/csv.hpp"
 #include "io/json.hpp"
@@ -63,7 +63,6 @@ ExitStatus simulate_command(const Options& options, Communicator& communicator) 
 ExitStatus twin_command(const Options& options, Communicator& communicator) {
   Setup setup(options.config, options.overrides, communicator);
   check_can_simulate(*setup.model);
-  std::ignore = watched_rows(setup.config.fit, *setup.model);
   const Data times = setup.simulation_times();
   Data example = times;
   communicator.collectively([&] { simulate_truth(setup, example.observations, setup.config.filter.seed); });
@@ -124,7 +123,7 @@ ExitStatus bridge_command(const Options& options, Communicator& communicator) {
   const Estimate& last = bridge.estimates.back();
   const double share = last.ess / static_cast<double>(particles);
   Warnings warnings;
-  if (share < 0.01 || last.ess < std::min(5.0, static_cast<double>(particles) / 6)) {
+  if (share < 0.01 || is_collapse(last.ess, particles)) {
     const std::string message =
         fmt::format("collapse: the effective sample size is {:.1f} of {}; use more particles or a shorter bridge",
                     last.ess, particles);

@@ -166,9 +166,14 @@ Json FilterJob::costs() {
   return json;
 }
 
+void FilterJob::record_unsettled() {
+  std::vector<Smoothed> provisional = filter_->unsettled();
+  if (communicator_.is_root()) record.set_smoothed(std::move(provisional));
+}
+
 void FilterJob::report(const std::string& status) {
   const Stopwatch watch;
-  if (error_.empty()) record.set_smoothed(filter_->unsettled());
+  if (error_.empty()) record_unsettled();
   folder_->write(
       "estimates.csv",
       [this] {
@@ -185,7 +190,7 @@ void FilterJob::report(const std::string& status) {
 void FilterJob::publish(const std::string& status) {
   const Config& config = setup_.config;
   const bool whole = error_.empty();
-  if (whole) record.set_smoothed(filter_->unsettled());
+  if (whole) record_unsettled();
   ResultFile result(config, *setup_.model, "run");
   result.add_estimates(record.estimates);
   if (whole && config.forecast.count > 0) {

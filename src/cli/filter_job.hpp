@@ -38,6 +38,7 @@ class FilterJob {
   std::optional<std::size_t> total_times;
 
  private:
+  void record_unsettled();
   nlohmann::ordered_json figures();
   nlohmann::ordered_json costs();
 

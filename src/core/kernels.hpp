@@ -51,7 +51,10 @@ enum class Op : std::uint8_t {
   multiply_subtract,  // c - a b
 };
 
-/// An operand is a bank in the top bits and a row in the others. Rows of bank 0 are the same in all lanes.
+constexpr std::size_t operand_count(Op op) { return op < Op::add ? 1 : (op < Op::select ? 2 : 3); }
+
+/// An operand is a bank in the top bits and a row in the others. Rows of bank 0 are the same in all lanes, and one
+/// vector long.
 struct Instruction {
   static constexpr unsigned row_bits = 28;
   Op op;

@@ -9,7 +9,7 @@ namespace ipf::impl {
 /// Keeps apart the random numbers of different jobs. The values are part of what a checkpoint promises.
 enum class Purpose : std::uint8_t {
   reference = 0,
-  component = 1,
+  probe = 1,
   resample = 2,
   pilot = 3,
   backward = 4,
@@ -18,7 +18,7 @@ enum class Purpose : std::uint8_t {
   measurement = 7,
   repeat = 8,
   search = 9,
-  probe = 10,
+
 };
 
 /// Counter-based random numbers: each is a function of the seed, the purpose, the time's index, the step, the

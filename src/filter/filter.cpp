@@ -12,7 +12,7 @@ namespace {
 // Steering costs ten to fifty free runs, so `auto` steers a large ensemble only where that gains as much: where few
 // particles would survive a free run, or where many would be lost and steering is nearly exact.
 constexpr double few_survivors = 150;
-constexpr double small_share = 0.03;
+constexpr double small_share = 0.02;
 constexpr double large_share = 0.6;
 constexpr double tolerable_roughness = 0.8;
 constexpr double tolerable_roughness_with_floors = 0.2;  // the probe's few draws seldom meet a floor's worst effects
@@ -134,7 +134,7 @@ Terrain Filter::choose_proposal() {
     const ProbeFindings findings = pilot_.probe(state_, stream(Purpose::probe));
     const bool has_floors = model().transition(false).has_bounds;
     if (must_steer || findings.roughness() < (has_floors ? tolerable_roughness_with_floors : tolerable_roughness))
-      return findings.terrain();
+      return std::max(findings.terrain(), has_floors ? Terrain::rough : Terrain::nearly_quadratic);
   }
   proposer_.prepare({steps_}, 0);
   return {};
@@ -142,14 +142,12 @@ Terrain Filter::choose_proposal() {
 
 Filter::Weighing Filter::propose(Terrain terrain, View noises) {
   const bool steered = proposer_.steered_steps() > 0;
-  const Proposer::Randomness randomness{stream(Purpose::reference),
-                                        steered ? stream(Purpose::component).uniform(0) : 0};
   increments_.reshape(1, proposer_.batch_lanes());
   Weighing weighing;
   for (std::size_t lane = 0; lane < count_; lane += proposer_.batch_lanes()) {
     const Batch batch{state_.states.view(0, lane), first_ + lane, std::min(proposer_.batch_lanes(), count_ - lane)};
     double* log_weights = state_.log_weights.row(0) + lane;
-    proposer_.propose(batch, randomness, terrain, increments_.row(0),
+    proposer_.propose(batch, stream(Purpose::reference), terrain, increments_.row(0),
                       noises.data != nullptr ? View{noises.data + lane, noises.pitch} : View{});
     if (steered) weighing.counts.add(proposer_.last_draw().notes, log_weights, batch.lanes);
     const WeighResult result = kernels().weigh(log_weights, increments_.row(0), state_.log_total, batch.states,

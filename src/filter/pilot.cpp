@@ -28,7 +28,7 @@ Pilot::Pilot(Proposer& proposer, Communicator& communicator, std::size_t particl
     : proposer_(proposer),
       communicator_(communicator),
       runners_(std::clamp<std::size_t>(particles / 16, 64, 1024), particles, first, count),
-      probes_(Probe::most_particles, particles, first, count),
+      probes_(std::clamp<std::size_t>(particles / 10, 1, Probe::most_particles), particles, first, count),
       weights_(communicator) {}
 
 bool Pilot::weigh(const double* increments) {
@@ -49,7 +49,7 @@ void Pilot::run(const FilterState& state, std::span<const Step> steps, const Ran
   for (std::size_t lane = 0; lane < runners_.count; lane += proposer_.batch_lanes()) {
     const Batch batch{states_.view(0, lane), runners_.first + lane,
                       std::min(proposer_.batch_lanes(), runners_.count - lane)};
-    proposer_.propose(batch, {stream}, {}, increments_.row(1) + lane);
+    proposer_.propose(batch, stream, {}, increments_.row(1) + lane);
   }
   alive_ = weigh(increments_.row(0));
 }

@@ -4,6 +4,10 @@
 
 namespace ipf::impl {
 
+bool is_collapse(double ess, std::size_t particles) {
+  return ess < std::min(5.0, 1 + static_cast<double>(particles - 1) / 20);
+}
+
 std::vector<std::string> review(const Report& report, const std::string& time, const Model& model,
                                 const FilterSettings& settings, Warnings& warnings) {
   std::vector<std::string> kept;
@@ -18,7 +22,7 @@ std::vector<std::string> review(const Report& report, const std::string& time, c
                                 outlier.rejected ? "it was rejected" : "filter.reject_above would leave it out"));
   }
   const Estimate& estimate = report.estimate;
-  if (estimate.assimilated != 0 && estimate.ess < std::min(5.0, static_cast<double>(settings.particles) / 6)) {
+  if (estimate.assimilated != 0 && is_collapse(estimate.ess, settings.particles)) {
     warn("collapse", fmt::format("the effective sample size is {:.1f} of {}; try {}more particles, or check the noise "
                                  "levels and this observation",
                                  estimate.ess, settings.particles,

@@ -6,6 +6,8 @@
 
 namespace ipf::impl {
 
+bool is_collapse(double ess, std::size_t particles);
+
 /// Adds the warnings that one cycle calls for, and returns those that were kept.
 std::vector<std::string> review(const Report& report, const std::string& time, const Model& model,
                                 const FilterSettings& settings, Warnings& warnings);

@@ -10,9 +10,7 @@ namespace {
 
 Block read_target(const BridgeSettings& bridge, const Model& model) {
   Block target(model.state_count(), solver_lanes);
-  std::vector<std::string> names;
   for (const StateSpec& state : model.spec().states) {
-    names.push_back(state.name);
     std::vector<double> values;
     for (const NamedNumber& end : bridge.end) {
       if (end.name == state.name) values.push_back(end.value);
@@ -22,10 +20,6 @@ Block read_target(const BridgeSettings& bridge, const Model& model) {
       bridge.origin.refuse("`end` needs a value for {}: one number, or one for each element", in_quotes(state.name));
     for (std::size_t k = 0; k < symbol.size; ++k)
       std::fill_n(target.row(symbol.first + k), solver_lanes, values[k % values.size()]);
-  }
-  for (const NamedNumber& end : bridge.end) {
-    if (std::ranges::find(names, end.name) == names.end())
-      end.origin.refuse("{} is not a state{}", in_quotes(end.name), suggestion(end.name, names));
   }
   return target;
 }
@@ -80,8 +74,7 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
   });
   std::fill_n(bridge.log_weights.row(0), count, 0);
 
-  const Proposer::Randomness randomness{{config.filter.seed, Purpose::reference, 0},
-                                        RandomStream(config.filter.seed, Purpose::component, 0).uniform(0)};
+  const RandomStream stream(config.filter.seed, Purpose::reference, 0);
   Block noises(model.transition(true).noises.size() + steps.size() * model.transition(false).noises.size(),
                solver_lanes);
   Block moving(m, solver_lanes);
@@ -90,7 +83,7 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
     const std::size_t lanes = std::min(proposer.batch_lanes(), count - lane);
     Lanes increments;
     copy_rows(start.view(0, lane), moving.view(), m, lanes);
-    proposer.propose({moving.view(), first + lane, lanes}, randomness, Terrain::several_minima, increments.data(),
+    proposer.propose({moving.view(), first + lane, lanes}, stream, Terrain::several_minima, increments.data(),
                      noises.view(), target.view());
     largest = std::max(
         largest, kernels()

@@ -42,10 +42,8 @@ FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& 
     }
     if (parameter.prior && settings.method != FitMethod::metropolis)
       parameter.prior.refuse("only method = \"metropolis\" uses a prior; set that, or remove the prior");
-    std::ignore = log_prior(parameter);
     refuse_use_in_values(parameter, slot, *setup.model);
   }
-  std::ignore = watched_rows(settings, model);
   const bool for_noise = settings.method == FitMethod::robbins_monro || settings.method == FitMethod::discriminant;
   if (for_noise && (start.size() != 1 || settings.parameters[0].min < 0 || start[0] <= 0)) {
     settings.origin.refuse(
@@ -55,22 +53,6 @@ FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& 
       (for_noise ? 3 : 1)) {
     setup.config.data.origin.refuse("there are too few observations to fit to");
   }
-}
-
-std::function<double(double)> log_prior(const FitParameter& parameter) {
-  const Formula& prior = parameter.prior;
-  if (!prior) return [](double /*value*/) { return 0.0; };
-  if (prior.syntax->name == "uniform")
-    prior.refuse("without a prior it is uniform between min and max; set those instead");
-  // A prior is the likelihood of a model with no states that observes the parameter.
-  const auto model = std::make_shared<Model>(
-      ModelSpec{.observations = {{.name = parameter.name, .origin = prior.origin, .distribution = prior}}});
-  if (!model->symbols().columns.empty()) prior.refuse("a prior is made of numbers alone");
-  return [model](double value) {
-    Lanes total;
-    model->subtract_misfit({.rows = {{value}}}, {}, total.data(), 1);
-    return std::isnan(total[0]) ? -infinity : total[0];
-  };
 }
 
 // Robbins and Monro's iteration on the logarithm, with Kesten's rule: the step shrinks only when the sign changes, so

@@ -43,7 +43,4 @@ FitResult maximise_likelihood(FitProblem& problem);
 FitResult sample_posterior(FitProblem& problem);
 FitResult approximate_stochastically(FitProblem& problem);
 
-/// The log-density of a parameter's prior, up to a constant.
-std::function<double(double)> log_prior(const FitParameter& parameter);
-
 }  // namespace ipf::impl

@@ -3,8 +3,6 @@
 #include <cmath>
 #include <numeric>
 
-#include "core/text.hpp"
-
 namespace ipf::impl {
 namespace {
 
@@ -41,9 +39,6 @@ std::vector<std::size_t> watched_rows(const FitSettings& fit, const Model& model
   std::iota(rows.begin(), rows.end(), 0);
   for (const std::string& name : fit.states) {
     const Symbols::Symbol* symbol = model.symbols().find(name);
-    if (symbol == nullptr || symbol->kind != Symbols::Symbol::Kind::state) {
-      fit.origin.refuse("in `states`, {} is not a state{}", in_quotes(name), suggestion(name, model.state_names()));
-    }
     for (std::size_t k = 0; k < symbol->size; ++k) rows.push_back(symbol->first + k);
   }
   return rows;

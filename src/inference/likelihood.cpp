@@ -2,6 +2,7 @@
 // top. From there, quadratics fitted by least squares to many independent runs find the top and its curvature.
 #include <Eigen/Cholesky>
 #include <Eigen/Eigenvalues>
+#include <numbers>
 
 #include "inference/statistics.hpp"
 #include "inference/surface.hpp"
@@ -21,7 +22,6 @@ struct Quadratic {
   Point slope;
   MatrixXd curvature;
   double slope_variance;  ///< summed over the axes
-  double noise;           ///< of one run
 };
 
 Point features(const Point& u) {
@@ -49,10 +49,10 @@ Quadratic regress(const std::vector<Point>& design, const std::vector<double>& h
   const Point coefficients = factors.solve(projected);
   RunningMoments residuals;
   for (std::size_t k = 0; k < design.size(); ++k) residuals.add(heights[k] - features(design[k]).dot(coefficients));
-  Quadratic fitted{coefficients[0], coefficients.segment(1, d), MatrixXd(d, d), 0, residuals.sd()};
+  Quadratic fitted{coefficients[0], coefficients.segment(1, d), MatrixXd(d, d), 0};
   for (Index i = 0, next = 1 + d; i < d; ++i) {
     for (Index j = 0; j <= i; ++j) fitted.curvature(i, j) = fitted.curvature(j, i) = coefficients[next++];
-    fitted.slope_variance += fitted.noise * fitted.noise * factors.solve(Point(Point::Unit(terms, 1 + i)))[1 + i];
+    fitted.slope_variance += residuals.sd() * residuals.sd() * factors.solve(Point(Point::Unit(terms, 1 + i)))[1 + i];
   }
   return fitted;
 }
@@ -68,6 +68,23 @@ std::vector<Point> design_points(const Surface& surface, std::size_t round, Inde
   return design;
 }
 
+RunningMoments height_at(Surface& surface, const Point& point) {
+  RunningMoments height;
+  for (const double each : surface.heights(std::vector<Point>(16, point))) height.add(each);
+  return height;
+}
+
+/// Whether the likelihood on the nearer bound is as high as at the estimate.
+bool is_on_bound(Surface& surface, const Point& centre, const RunningMoments& top, Index axis) {
+  constexpr double near = 3;  // within 5% of the range
+  if (std::abs(centre[axis]) < near) return false;
+  Point edge = centre;
+  edge[axis] += std::copysign(20, centre[axis]);
+  const RunningMoments there = height_at(surface, edge);
+  return there.mean() >
+         top.mean() - 0.05 - 2 * std::min(top.standard_error(), there.standard_error()) * std::numbers::sqrt2;
+}
+
 }  // namespace
 
 FitResult maximise_likelihood(FitProblem& problem) {
@@ -78,7 +95,6 @@ FitResult maximise_likelihood(FitProblem& problem) {
 
   result.doubt =
       "the top was not pinned down; raise fit.iterations, or fit fewer parameters: the data may not tell these apart";
-  double noise = not_a_number;
   for (std::size_t round = 0; round < problem.settings.iterations.value_or(10) && !result.doubt.empty(); ++round) {
     const std::vector<Point> design = design_points(surface, round, centre.size());
     std::vector<Point> points;
@@ -97,30 +113,23 @@ FitResult maximise_likelihood(FitProblem& problem) {
     centre += axes.lazyProduct(step);
     axes = MatrixXd(axes.lazyProduct(principal.eigenvectors())) * curvatures.cwiseSqrt().cwiseInverse().asDiagonal();
     for (Index k = 0; k < centre.size(); ++k) axes.row(k) *= std::min(1.0, 3 / axes.row(k).norm());  // on a plateau
-    noise = fitted.noise;
     result.trace.push_back({result.trace.size(), 0, surface.values(centre), fitted.top});
     const bool well_scaled = principal.eigenvalues().minCoeff() > 0.6 && principal.eigenvalues().maxCoeff() < 1.7;
     if (well_scaled && step.squaredNorm() < 0.1 + 2 * fitted.slope_variance && fitted.slope_variance < 0.1)
       result.doubt.clear();
   }
-  if (!result.doubt.empty() && noise > 1)
-    result.doubt = fmt::format("the log-likelihood varies by {:.1f} from run to run; use more particles", noise);
-
-  const std::vector<double> values = surface.values(centre);
-  const Point errors = axes.rowwise().norm().cwiseProduct(surface.slopes(centre));
-  for (std::size_t k = 0; k < values.size(); ++k) {
-    const FitParameter& parameter = problem.settings.parameters[k];
-    const bool on_bound =
-        !result.doubt.empty() &&
-        std::min(values[k] - parameter.min, parameter.max - values[k]) <
-            0.02 * std::max(std::abs(values[k]), std::min(std::abs(problem.start[k]), parameter.max - parameter.min));
-    if (on_bound) result.doubt = fmt::format("{} ended on a bound; widen the bounds, or fix it there", parameter.name);
-    result.parameters.push_back(
-        {{"estimate", values[k]},
-         {"standard_error", result.doubt.empty() ? errors[static_cast<Index>(k)] : not_a_number}});
+  const RunningMoments top = height_at(surface, centre);
+  if (top.sd() > (result.doubt.empty() ? 2 : 1))
+    result.doubt = fmt::format("the log-likelihood varies by {:.1f} from run to run; use more particles", top.sd());
+  for (Index k = 0; const FitParameter& parameter : problem.settings.parameters) {
+    if (is_on_bound(surface, centre, top, k++))
+      result.doubt = fmt::format("{} ended on a bound; widen the bounds, or fix it there", parameter.name);
   }
-  RunningMoments top;
-  for (const double height : surface.heights(std::vector<Point>(16, centre))) top.add(height);
+  const Point errors = axes.rowwise().norm().cwiseProduct(surface.slopes(centre));
+  for (Index k = 0; const double value : surface.values(centre)) {
+    result.parameters.push_back(
+        {{"estimate", value}, {"standard_error", result.doubt.empty() ? errors[k++] : not_a_number}});
+  }
   result.figures = {{"log_likelihood", top.mean()}, {"log_likelihood_sd", top.sd()}};
   return result;
 }

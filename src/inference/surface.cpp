@@ -5,6 +5,8 @@
 #include <cmath>
 #include <exception>
 
+#include "model/prior.hpp"
+
 namespace ipf::impl {
 namespace {
 
@@ -46,7 +48,7 @@ void nelder_mead(const std::function<double(const Surface::Point&)>& height, Sur
 
 Surface::Surface(FitProblem& problem, bool posterior) : problem_(problem) {
   for (const FitParameter& parameter : problem.settings.parameters) {
-    if (posterior) priors_.push_back(log_prior(parameter));
+    if (posterior) priors_.push_back(log_prior(parameter.prior));
   }
 }
 

@@ -5,8 +5,33 @@
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "io/initial_ensemble.hpp"
+#include "model/prior.hpp"
 
 namespace ipf::impl {
+
+namespace {
+
+void require_state(const std::string& name, const Origin& origin, const ModelSpec& model) {
+  std::vector<std::string> names;
+  for (const StateSpec& state : model.states) names.push_back(state.name);
+  if (std::ranges::find(names, name) == names.end())
+    origin.refuse("{} is not a state{}", in_quotes(name), suggestion(name, names));
+}
+
+/// In the sections of all commands, whichever one is run.
+void check_names(const Config& config, const Model& model) {
+  for (const NamedNumber& parameter : config.simulate.parameters)
+    std::ignore = model.parameter_slot(parameter.name, parameter.origin);
+  for (const FitParameter& parameter : config.fit.parameters) {
+    std::ignore = model.parameter_slot(parameter.name, parameter.origin);
+    std::ignore = log_prior(parameter.prior);
+  }
+  for (const std::string& name : config.fit.states) require_state(name, config.fit.origin, config.model);
+  for (const NamedNumber& end : config.bridge.value_or(BridgeSettings{}).end)
+    require_state(end.name, end.origin, config.model);
+}
+
+}  // namespace
 
 Setup::Setup(const FilePath& path, const std::vector<std::string>& overrides, Communicator& communicator)
     : communicator_(communicator) {
@@ -25,8 +50,7 @@ Setup::Setup(const FilePath& path, const std::vector<std::string>& overrides, Co
     if (config.initial_ensemble)
       initial = open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec());
   });
-  for (const NamedNumber& parameter : config.simulate.parameters)
-    std::ignore = model->parameter_slot(parameter.name, parameter.origin);
+  check_names(config, *model);
 }
 
 Data Setup::read_data(ReadFor purpose) {

@@ -13,8 +13,6 @@ namespace {
 
 constexpr std::uint32_t vacant = ~std::uint32_t{0};
 
-std::size_t operand_count(Op op) { return op < Op::add ? 1 : (op < Op::select ? 2 : 3); }
-
 }  // namespace
 
 std::optional<double> Expr::constant() const {
@@ -121,6 +119,7 @@ std::optional<Expr> Graph::simplified(Op op, Expr a, Expr b, Expr c) {
     case Op::divide:
       if (a.is_zero()) return a;
       if (a.varies() && !b.varies()) return a * (1 / b);
+      if (const auto exponent = inside(b, Op::exp)) return a * exp(-*exponent);
       break;
     case Op::pow:
       if (const auto exponent = b.constant()) return simplified_power(a, *exponent);

@@ -127,14 +127,13 @@ Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::i
 }
 
 void Program::refresh_shared(std::span<const double> uniforms) {
-  bool changed = !ran_;
+  bool changed = !native_;
   for (const auto& [slot, row] : uniform_inputs_) {
     if (std::bit_cast<std::uint64_t>(uniforms[slot]) != std::bit_cast<std::uint64_t>(*shared_.row(row))) {
       std::fill_n(shared_.row(row), lane_multiple, uniforms[slot]);
       changed = true;
     }
   }
-  ran_ = true;
   const View bank = shared_.view();
   if (changed) kernels().run(shared_code_.data(), shared_code_.size(), &bank, lane_multiple);
 }
@@ -146,7 +145,8 @@ void Program::run(std::span<const double> uniforms, std::initializer_list<View> 
   banks[shared_bank] = shared_.view();
   banks[temporary_bank] = temporaries_.view();
   std::copy(views.begin(), views.end(), banks.begin() + first_view_bank);
-  kernels().run(lane_code_.data(), lane_code_.size(), banks.data(), padded(lanes));
+  if (!native_) native_ = std::make_unique<NativeCode>(lane_code_, temporary_bank);
+  native_->run(lane_code_.data(), banks.data(), padded(lanes));
 }
 
 }  // namespace ipf::impl

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "core/block.hpp"
+#include "core/native_code.hpp"
 #include "model/graph.hpp"
 
 namespace ipf::impl {
@@ -32,11 +33,11 @@ class Program {
 
   std::vector<Instruction> shared_code_;
   std::vector<Instruction> lane_code_;
+  std::unique_ptr<NativeCode> native_;  ///< made at the first run
   std::vector<UniformInput> uniform_inputs_;
   Block shared_;
   Block temporaries_;
   std::size_t temporary_rows_ = 0;
-  bool ran_ = false;
 };
 
 }  // namespace ipf::impl

@@ -14,6 +14,7 @@ struct Reference {
   Block normals;  ///< xi: one for each unknown
   Lanes choice;   ///< uniform in [0, 1), for a map that mixes several proposals
   Terrain terrain = Terrain::several_minima;
+  bool is_repeat = false;  ///< the particles are those of the last call, so its plans still hold
 };
 
 /// A path and its log-weight: log p(path) + log p(observations | path) - log (the density it was drawn from).
@@ -33,6 +34,9 @@ class Map {
 
   /// Why this map cannot serve the posed problem, or nothing.
   [[nodiscard]] virtual std::string objection() { return ""; }
+
+  /// How many samples each particle should draw, to keep one of them.
+  [[nodiscard]] virtual std::size_t tries(Terrain /*terrain*/) const { return 1; }
 
   /// `draw.notes` must be zero.
   virtual void sample(const Reference& reference, Draw& draw) = 0;

@@ -1,6 +1,7 @@
 #include "sampling/proposer.hpp"
 
 #include <bit>
+#include <cmath>
 #include <utility>
 
 #include "core/digest.hpp"
@@ -72,24 +73,59 @@ View Proposer::run_free(const Batch& batch, const RandomStream& stream, View& no
   return states;
 }
 
-void Proposer::propose(const Batch& batch, const Randomness& randomness, Terrain terrain, double* log_increments,
+void Proposer::draw_steered(std::size_t first_particle, const RandomStream& stream, Terrain terrain) {
+  const std::size_t lanes = problem_.lanes();
+  const std::size_t tries = map_->tries(terrain);
+  const std::uint64_t offset = stream.bits(0);
+  reference_.terrain = terrain;
+  draw_.notes = {};
+  for (std::size_t attempt = 0; attempt < tries; ++attempt) {
+    problem_.draw_reference(stream, free_steps_ + attempt * problem_.steps(), first_particle, reference_.normals);
+    // The choices are random, but evenly spread over particles and tries, so each part of a mixture gets its share.
+    for (std::size_t lane = 0; lane < lanes; ++lane) {
+      const double place = static_cast<double>((offset + (first_particle + lane) * golden_stride) >> 12U) * 0x1p-52;
+      reference_.choice[lane] = (static_cast<double>(attempt) + place) / static_cast<double>(tries);
+    }
+    reference_.is_repeat = attempt > 0;
+    map_->sample(reference_, attempt == 0 ? draw_ : rival_);
+    if (attempt > 0) keep_one(attempt, first_particle, stream);
+  }
+  const double log_tries = tries > 1 ? apply(Op::log, static_cast<double>(tries)) : 0;
+  for (std::size_t lane = 0; lane < lanes; ++lane) draw_.log_weight[lane] -= log_tries;
+}
+
+// One of several tries, chosen in proportion to its weight and given their mean weight, is itself a properly weighted
+// sample. Here the kept path meets the next try, and carries the sum of the weights so far.
+void Proposer::keep_one(std::size_t attempt, std::size_t first_particle, const RandomStream& stream) {
+  const std::size_t lanes = problem_.lanes();
+  Lanes& kept = draw_.log_weight;
+  Lanes& rival = rival_.log_weight;
+  Lanes lesser;  // relative to the greater
+  for (std::size_t lane = 0; lane < lanes; ++lane) {
+    lesser[lane] = std::isfinite(kept[lane] + rival[lane]) ? -std::abs(kept[lane] - rival[lane]) : -infinity;
+  }
+  Lanes sum = each(Op::exp, lesser, lanes);
+  Lanes replaced;
+  for (std::size_t lane = 0; lane < lanes; ++lane) {
+    const bool rival_is_greater = rival[lane] > kept[lane] || std::isnan(kept[lane]);
+    sum[lane] += 1;
+    replaced[lane] = (stream.uniform(first_particle + lane, attempt) * sum[lane] < 1) == rival_is_greater ? 1 : 0;
+    if (rival_is_greater) kept[lane] = rival[lane];
+  }
+  add_scaled(kept.view(), Lanes(1), each(Op::log, sum, lanes).view(), kept.view(), 1, lanes);
+  draw_.path.take(replaced, rival_.path, lanes);
+}
+
+void Proposer::propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
                        View noises, View target) {
-  View states = run_free(batch, randomness.reference, noises);
+  View states = run_free(batch, stream, noises);
   if (steered_steps() == 0) {
     std::fill_n(log_increments, padded(batch.lanes), 0);
     if (const Observation* observed = window_.steps.back().observed)
       model().subtract_misfit(*observed, states, log_increments, batch.lanes);
   } else {
     problem_.load(states, batch.lanes, target);
-    problem_.draw_reference(randomness.reference, free_steps_, batch.first, reference_.normals);
-    // Each choice is uniform, but together they are evenly spread, so each part of a mixture gets just its share.
-    const std::uint64_t offset = static_cast<std::uint64_t>(randomness.first_choice * 0x1p52) << 12U;
-    for (std::size_t lane = 0; lane < batch.lanes; ++lane) {
-      reference_.choice[lane] = static_cast<double>((offset + (batch.first + lane) * golden_stride) >> 12U) * 0x1p-52;
-    }
-    reference_.terrain = terrain;
-    draw_.notes = {};
-    map_->sample(reference_, draw_);
+    draw_steered(batch.first, stream, terrain);
     std::copy_n(draw_.log_weight.begin(), padded(batch.lanes), log_increments);
     if (noises.data != nullptr) copy_rows(draw_.path.noises.view(), noises, problem_.unknowns(), batch.lanes);
     states = problem_.state(draw_.path, problem_.steps());

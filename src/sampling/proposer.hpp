@@ -35,14 +35,9 @@ class Proposer {
   [[nodiscard]] std::size_t batch_lanes() const { return batch_lanes_; }
   [[nodiscard]] std::string objection() { return steered_steps() > 0 ? map_->objection() : ""; }
 
-  struct Randomness {
-    RandomStream reference;
-    double first_choice = 0;  ///< uniform in [0, 1)
-  };
-
   /// Replaces the batch's states, and gives the logs of the factors by which their weights change. `noises`, if it
   /// has data, receives the noises of all steps. `target` is for a pinned window.
-  void propose(const Batch& batch, const Randomness& randomness, Terrain terrain, double* log_increments,
+  void propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
                View noises = {}, View target = {});
 
   /// The steered part of the last proposal.
@@ -52,6 +47,8 @@ class Proposer {
   ProbeFindings probe(const Batch& batch, const RandomStream& stream);
 
  private:
+  void draw_steered(std::size_t first_particle, const RandomStream& stream, Terrain terrain);
+  void keep_one(std::size_t attempt, std::size_t first_particle, const RandomStream& stream);
   View run_free(const Batch& batch, const RandomStream& stream, View& noises);
 
   PathProblem problem_;
@@ -62,7 +59,7 @@ class Proposer {
   std::size_t batch_lanes_ = 0;
   Block free_noises_, free_states_, other_free_states_;
   Reference reference_;
-  Draw draw_;
+  Draw draw_, rival_;
 };
 
 /// The lanes of a batch whose workspace has this many rows.

@@ -10,7 +10,7 @@ struct Guard {
   double model, wide, late;
 };
 constexpr Guard light_guard{0.02, 0, 0};
-constexpr Guard heavy_guard{0.05, 0.15, 0.15};
+constexpr Guard heavy_guard{0.2, 0.15, 0.25};
 constexpr double wide_temper = 0.25;  // as if the observations' errors were twice as large
 
 /// The `auto` map. A linear problem gets the linear map, which is exact. Any other gets a mixture of
@@ -24,10 +24,18 @@ class MixtureMap : public Map {
  public:
   explicit MixtureMap(PathProblem& problem) : Map(problem), search_(problem), exact_(make_linear_map(problem)) {}
 
+  // Drawing is cheap beside minimising. With this many tries each particle draws from the model at least once, so it
+  // does no worse than in a bootstrap filter, however poor its plans.
+  [[nodiscard]] std::size_t tries(Terrain terrain) const override {
+    return problem_.is_linear() || terrain == Terrain::nearly_quadratic ? 1 : 8;
+  }
+
   void sample(const Reference& reference, Draw& draw) override {
     if (problem_.is_linear()) return exact_->sample(reference, draw);
-    search_.run(reference.terrain == Terrain::several_minima, Minimiser::Goal::gaussian, draw.notes);
-    compose(reference.terrain == Terrain::nearly_quadratic ? light_guard : heavy_guard, draw.notes);
+    if (!reference.is_repeat) {
+      search_.run(reference.terrain == Terrain::several_minima, Minimiser::Goal::gaussian, draw.notes);
+      compose(reference.terrain == Terrain::nearly_quadratic ? light_guard : heavy_guard, draw.notes);
+    }
     choose(reference.choice);
     follow(reference.normals.view(), draw.path);
     weigh_by_mixture(draw);
@@ -70,7 +78,7 @@ class MixtureMap : public Map {
     const double main_share = 1 - guard.model - guard.wide - guard.late;
     for (std::size_t k = 0; k < search_.count(); ++k) add_part(search_.plan(k), 0, search_.share(k), main_share);
     for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
-      notes.fell_back[lane] = model_share_[lane] > 0.5 ? 1 : 0;
+      notes.fell_back[lane] = model_share_[lane] > guard.model + main_share / 2 ? 1 : 0;
   }
 
   void choose(Lanes left) {

@@ -1,0 +1,223 @@
+#include "core/native_code.hpp"
+
+#if defined(__x86_64__) && defined(IPF_WITH_XBYAK)
+#include <xbyak/xbyak.h>
+
+#include <algorithm>
+#include <array>
+#include <string_view>
+#include <unordered_map>
+#endif
+
+namespace ipf::impl {
+
+#if defined(__x86_64__) && defined(IPF_WITH_XBYAK)
+namespace {
+
+constexpr std::uint32_t never = ~std::uint32_t{0};
+constexpr std::size_t longest_segment = 600;  // so that the loop stays in the instruction cache
+constexpr std::size_t most_bytes_per_instruction = 160;
+
+alignas(32) constexpr std::array<std::array<double, 4>, 3> constants{{{1, 1, 1, 1}, {-0.0, -0.0, -0.0, -0.0}, {}}};
+
+bool is_arithmetic(const Instruction& instruction) {
+  return instruction.op < Op::round ||
+         (instruction.op >= Op::add && instruction.op != Op::pow && instruction.op != Op::atan2);
+}
+
+std::uint32_t bank_of(std::uint32_t operand) { return operand >> Instruction::row_bits; }
+
+/// For each instruction's a, b, c and result: the next instruction that reads the same value.
+std::vector<std::array<std::uint32_t, 4>> find_next_reads(std::span<const Instruction> code) {
+  std::vector<std::array<std::uint32_t, 4>> next_reads(code.size());
+  std::unordered_map<std::uint32_t, std::uint32_t> upcoming;
+  const auto entry = [&](std::uint32_t operand) -> std::uint32_t& {
+    return upcoming.try_emplace(operand, never).first->second;
+  };
+  for (auto k = static_cast<std::uint32_t>(code.size()); k-- > 0;) {
+    next_reads[k][3] = entry(code[k].result);
+    upcoming.erase(code[k].result);
+    const std::array operands{code[k].a, code[k].b, code[k].c};
+    for (std::size_t j = 0; j < operand_count(code[k].op); ++j) next_reads[k][j] = entry(operands[j]);
+    for (std::size_t j = 0; j < operand_count(code[k].op); ++j) entry(operands[j]) = k;
+  }
+  return next_reads;
+}
+
+}  // namespace
+
+/// Each segment is a loop over four lanes at a time. The registers are a write-back cache of the operands, from which
+/// the value needed latest is evicted.
+class NativeCode::Assembler : public Xbyak::CodeGenerator {
+ public:
+  Assembler(std::span<const Instruction> code, std::uint32_t temporary_bank)
+      : CodeGenerator(4096 + code.size() * most_bytes_per_instruction, Xbyak::DontSetProtectRWE),
+        temporary_bank_(temporary_bank) {}
+
+  std::vector<Segment> assemble(std::span<const Instruction> code) {
+    const auto next_reads = find_next_reads(code);
+    std::vector<Segment> segments;
+    for (std::size_t first = 0, end = 0; first < code.size(); first = end) {
+      const bool arithmetic = is_arithmetic(code[first]);
+      while (end < std::min(code.size(), first + longest_segment) && is_arithmetic(code[end]) == arithmetic) ++end;
+      Segment& segment = segments.emplace_back(Segment{first, end - first, nullptr});
+      if (!arithmetic || segment.length == 1) continue;
+      align(32);
+      segment.function = getCurr<decltype(segment.function)>();
+      emit_function(code.subspan(first, segment.length), &next_reads[first]);
+    }
+    setProtectModeRE();
+    return segments;
+  }
+
+ private:
+  struct Cached {
+    std::uint32_t operand = never;
+    std::uint32_t next_read = never;
+    bool unsaved = false;
+  };
+
+  // rdi is the banks, rsi the lanes left, rdx the constants and rax an offset.
+  const std::array<Xbyak::Reg64, 11> bases_{rcx, r8, r9, r10, r11, rbx, rbp, r12, r13, r14, r15};
+  static constexpr std::size_t first_callee_saved = 5;
+
+  void emit_function(std::span<const Instruction> code, const std::array<std::uint32_t, 4>* next_reads) {
+    std::array<bool, 16> used{};
+    for (const Instruction& each : code)
+      used[bank_of(each.result)] = used[bank_of(each.a)] = used[bank_of(each.b)] = used[bank_of(each.c)] = true;
+    for (std::size_t bank = 0; bank < used.size(); ++bank) {
+      if (used[bank] && bank >= first_callee_saved) push(bases_.at(bank));
+      if (used[bank]) mov(bases_.at(bank), ptr[rdi + bank * sizeof(View)]);
+    }
+    mov(rdx, reinterpret_cast<std::uintptr_t>(constants.data()));
+    Xbyak::Label loop;
+    L(loop);
+    for (const Instruction& instruction : code) emit(instruction, *next_reads++);
+    for (int k = 0; k < static_cast<int>(cache_.size()); ++k) evict(k);
+    for (std::size_t bank = 1; bank < used.size(); ++bank) {
+      if (used[bank]) add(bases_[bank], 4 * sizeof(double));
+    }
+    sub(rsi, 4);
+    jg(loop, T_NEAR);
+    for (std::size_t bank = used.size(); bank-- > first_callee_saved;) {
+      if (used[bank]) pop(bases_[bank]);
+    }
+    vzeroupper();
+    ret();
+  }
+
+  Xbyak::Address address_of(std::uint32_t operand) {
+    const std::size_t bank = bank_of(operand);
+    const std::size_t row = operand & ((1U << Instruction::row_bits) - 1);
+    if (bank == 0 || row == 0) return ptr[bases_[bank] + row * lane_multiple * sizeof(double)];
+    imul(rax, ptr[rdi + bank * sizeof(View) + offsetof(View, pitch)], static_cast<int>(row));
+    return ptr[bases_[bank] + rax * sizeof(double)];
+  }
+
+  void evict(int index) {
+    Cached& cached = cache_[static_cast<std::size_t>(index)];
+    if (cached.unsaved && cached.next_read != never) vmovupd(address_of(cached.operand), Xbyak::Ymm(index));
+    cached = {};
+  }
+
+  Cached& vacated() {
+    Cached* latest = std::ranges::max_element(cache_, {}, &Cached::next_read);
+    evict(static_cast<int>(latest - cache_.data()));
+    return *latest;
+  }
+
+  [[nodiscard]] Xbyak::Ymm register_of(const Cached& cached) const {
+    return Xbyak::Ymm(static_cast<int>(&cached - cache_.data()));
+  }
+
+  Cached& fetch(std::uint32_t operand) {
+    Cached* cached = std::ranges::find(cache_, operand, &Cached::operand);
+    if (cached == cache_.end()) {
+      cached = &vacated();
+      vmovupd(register_of(*cached), address_of(operand));
+    }
+    *cached = {operand, 0, cached->unsaved};  // needed now, so safe from eviction
+    return *cached;
+  }
+
+  void emit(const Instruction& instruction, const std::array<std::uint32_t, 4>& next_reads) {
+    const std::array operands{instruction.a, instruction.b, instruction.c};
+    std::array<Cached*, 3> held{};
+    std::array<Xbyak::Ymm, 3> in;
+    const std::size_t count = operand_count(instruction.op);
+    for (std::size_t j = 0; j < count; ++j) in[j] = register_of(*(held[j] = &fetch(operands[j])));
+    for (std::size_t j = 0; j < count; ++j) held[j]->next_read = next_reads[j];
+    for (Cached& cached : cache_) {
+      if (cached.operand == instruction.result) cached = {};
+    }
+    Cached& result = vacated();
+    compute(instruction.op, register_of(result), in[0], in[1], in[2]);
+    result = {instruction.result, next_reads[3], bank_of(instruction.result) == temporary_bank_};
+    if (!result.unsaved) vmovupd(address_of(instruction.result), register_of(result));
+  }
+
+  // The result may share a register with an operand, so it is written last.
+  void compute(Op op, const Xbyak::Ymm& result, const Xbyak::Ymm& a, const Xbyak::Ymm& b, const Xbyak::Ymm& c) {
+    const Xbyak::Ymm& spare = ymm14;
+    const Xbyak::Ymm& mask = ymm15;
+    const Xbyak::Address one = ptr[rdx];
+    const Xbyak::Address sign = ptr[rdx + 32];
+    const Xbyak::Address zero = ptr[rdx + 64];
+    switch (op) {
+      case Op::copy: return vmovapd(result, a);
+      case Op::negate: return vxorpd(result, a, sign);
+      case Op::sqrt: return vsqrtpd(result, a);
+      case Op::abs: vmovapd(mask, sign); return vandnpd(result, mask, a);
+      case Op::add: return vaddpd(result, a, b);
+      case Op::subtract: return vsubpd(result, a, b);
+      case Op::multiply: return vmulpd(result, a, b);
+      case Op::divide: return vdivpd(result, a, b);
+      case Op::min:
+      case Op::max:
+        op == Op::min ? vminpd(spare, a, b) : vmaxpd(spare, a, b);
+        vcmpunordpd(mask, a, a);
+        return vblendvpd(result, spare, a, mask);
+      case Op::less: vcmpltpd(mask, a, b); return vandpd(result, mask, one);
+      case Op::less_equal: vcmplepd(mask, a, b); return vandpd(result, mask, one);
+      case Op::equal: vcmpeqpd(mask, a, b); return vandpd(result, mask, one);
+      case Op::select: vcmpneqpd(mask, a, zero); return vblendvpd(result, c, b, mask);
+      case Op::multiply_add: vmulpd(spare, a, b); return vaddpd(result, spare, c);
+      default: vmulpd(spare, a, b); return vsubpd(result, c, spare);
+    }
+  }
+
+  std::uint32_t temporary_bank_;
+  std::array<Cached, 14> cache_;
+};
+
+NativeCode::NativeCode(std::span<const Instruction> code, std::uint32_t temporary_bank)
+    : segments_{{0, code.size(), nullptr}} {
+  if (std::string_view(kernels().name) == "scalar") return;
+  try {
+    assembler_ = std::make_unique<Assembler>(code, temporary_bank);
+    segments_ = assembler_->assemble(code);
+  } catch (const Xbyak::Error&) {
+    assembler_.reset();
+  }
+}
+#else
+class NativeCode::Assembler {};
+
+NativeCode::NativeCode(std::span<const Instruction> code, std::uint32_t /*temporary_bank*/)
+    : segments_{{0, code.size(), nullptr}} {}
+#endif
+
+NativeCode::~NativeCode() = default;
+
+void NativeCode::run(const Instruction* code, const View* banks, std::size_t lanes) const {
+  if (lanes == 0) return;
+  for (const auto& [first, length, function] : segments_) {
+    if (function != nullptr) {
+      function(banks, lanes);
+    } else {
+      kernels().run(code + first, length, banks, lanes);
+    }
+  }
+}
+
+}  // namespace ipf::impl

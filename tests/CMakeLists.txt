@@ -1,0 +1,27 @@
+if(IPF_FUZZ)
+  foreach(target expression table)
+    add_executable(fuzz_${target} fuzz/${target}.cpp)
+    target_link_libraries(fuzz_${target} PRIVATE ipf_engine -fsanitize=fuzzer)
+  endforeach()
+  return()
+endif()
+
+find_package(GTest REQUIRED)
+find_package(rapidcheck REQUIRED CONFIG)
+file(GLOB_RECURSE test_sources CONFIGURE_DEPENDS *_test.cpp)
+add_executable(ipf_tests support/main.cpp ${test_sources})
+target_include_directories(ipf_tests PRIVATE .)
+target_compile_options(ipf_tests PRIVATE -O1)
+target_link_libraries(ipf_tests PRIVATE ipf_engine GTest::gtest rapidcheck)
+
+# Built here so that they are compiled and linted with the rest; the fuzzers link only with IPF_FUZZ.
+add_library(fuzz_targets OBJECT fuzz/expression.cpp fuzz/table.cpp)
+target_link_libraries(fuzz_targets PRIVATE ipf_engine)
+add_executable(example_lorenz ../docs/examples/cpp/lorenz.cpp)
+target_link_libraries(example_lorenz PRIVATE ipf::ipf)
+add_executable(api_checks api/checks.cpp)
+target_link_libraries(api_checks PRIVATE ipf::ipf GTest::gtest)
+add_library(faulty_plugin MODULE model/faulty_plugin.c)
+target_include_directories(faulty_plugin PRIVATE ../include)
+
+add_subdirectory(../run/benchmarks benchmarks)

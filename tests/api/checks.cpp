@@ -1,0 +1,81 @@
+// The public API as an outside program sees it: only the installed header and the shared library.
+#include <gtest/gtest.h>
+
+#include <cmath>
+#include <filesystem>
+#include <ipf/ipf.hpp>
+#include <numbers>
+
+namespace {
+
+ipf::Model random_walk(double noise = 2) {
+  ipf::Model model(0, 1);
+  const ipf::Real x = model.state("x", ipf::Distribution::normal(0, 1));
+  model.add_noise(x, model.parameter("sigma", noise));
+  model.observe("y", ipf::Distribution::normal(x, ipf::Model::column("error")));
+  return model;
+}
+
+TEST(Api, OneStepOfALinearModelIsExactOnASplitCommunicator) {
+  int rank = 0;
+  MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+  MPI_Comm part = MPI_COMM_NULL;
+  MPI_Comm_split(MPI_COMM_WORLD, rank % 2, 0, &part);
+  ipf::Filter filter(random_walk(), part, {"filter.particles=4000"});
+  const double observed = 3 + rank % 2;  // each part has its own data
+  const ipf::Estimate estimate = filter.assimilate(1, {{"y", observed}, {"error", 2}});
+  EXPECT_NEAR(estimate.log_likelihood, -0.5 * (observed * observed / 9 + std::log(2 * std::numbers::pi * 9)), 1e-12);
+  EXPECT_NEAR(estimate.mean[0], observed * 5 / 9, 4 * std::sqrt(20.0 / 9 / 4000));
+  EXPECT_EQ(filter.assimilate(2, {}).log_likelihood, estimate.log_likelihood);
+  MPI_Comm_free(&part);
+}
+
+template <class Number>
+Number tangled(Number x) {
+  using std::abs, std::atan, std::atan2, std::cos, std::exp, std::lgamma, std::log, std::log10, std::max, std::min;
+  using std::pow, std::sin, std::sqrt, std::tan, std::tanh;
+  for (int k = 0; k < 100; ++k) x = ipf::where(x > 0.5, sin(x) * cos(x), x + x / 2);  // 2^100 paths, if not shared
+  x += exp(-x) - log(x) * log10(x) + sqrt(abs(x)) + tan(x) + atan(x) + tanh(x) + lgamma(x) + pow(x, 1.3) +
+       atan2(x, Number(2));
+  x -= min(x, Number(1)) - max(x, Number(9)) + (x < 1) + 2 * (x <= 9) + 4 * (x >= 1);
+  x *= x;
+  return x /= 7;
+}
+
+TEST(Api, ATemplateMeansTheSameWithDoublesAndWithReals) {
+  ipf::Model model(0, 1);
+  const ipf::Real x = model.state("x", 0.1);
+  const ipf::Real y = model.state("y", 0);
+  model.set_next(x, tangled(x));
+  model.set_next(y, ipf::next(x) + ipf::Model::time());
+  const ipf::Estimate estimate = ipf::Filter(model, MPI_COMM_WORLD).assimilate(1, {});
+  EXPECT_NEAR(estimate.mean[0], tangled(0.1), 1e-9);
+  EXPECT_EQ(estimate.mean[1], estimate.mean[0]);
+}
+
+TEST(Api, MisuseThrowsAndLeavesTheFilterUsable) {
+  EXPECT_THROW(ipf::Filter(random_walk(-1), MPI_COMM_WORLD), std::invalid_argument);
+  EXPECT_THROW(ipf::Filter(random_walk(), MPI_COMM_WORLD, {"filter.particle=3"}), std::invalid_argument);
+  ipf::Filter filter(random_walk(), MPI_COMM_WORLD);
+  filter.assimilate(1, {});
+  filter.save("walk.h5");
+  EXPECT_THROW(filter.assimilate(1, {}), std::invalid_argument);
+  EXPECT_THROW(filter.assimilate(2, {{"z", 1}}), std::invalid_argument);
+  EXPECT_THROW(filter.assimilate(2, {{"y", 1}, {"error", -1}}), std::invalid_argument);
+  EXPECT_THROW(filter.load("absent.h5"), std::runtime_error);
+  EXPECT_THROW(ipf::Filter(random_walk(3), MPI_COMM_WORLD).load("walk.h5"), std::invalid_argument);
+  EXPECT_THROW(filter.assimilate(2, {{"y", 1e200}, {"error", 1}}), std::runtime_error);
+  EXPECT_THROW(filter.save("walk.h5"), std::runtime_error);
+  filter.load("walk.h5");
+  EXPECT_EQ(filter.assimilate(2, {{"y", 1}, {"error", 1}}).time, 2);
+}
+
+}  // namespace
+
+int main(int argc, char** argv) {
+  MPI_Init(&argc, &argv);
+  testing::InitGoogleTest(&argc, argv);
+  const int status = RUN_ALL_TESTS();
+  MPI_Finalize();
+  return status;
+}

@@ -1,0 +1,102 @@
+import json
+import shutil
+import signal
+import time
+
+import h5py
+import pytest
+from program import CONFIGS, Result, kill, ranks_of, wait_until
+
+HEADER, *ROWS = (CONFIGS / "data/nile.csv").read_text().splitlines(keepends=True)
+SETTINGS = {"particles": 200, "sets": {"smoother.lag": 2}}
+
+
+@pytest.fixture
+def service(ipf):
+    class Service(Result):
+        inbox = ipf.folder / "inbox"
+
+        def start(self, *flags, ranks=1):
+            self.process = ipf.start(*ipf.arguments("nile", command="serve", flags=("--inbox=inbox", "--settle=0.2s", *flags), **SETTINGS), ranks=ranks)
+            wait_until(lambda: (self.folder / "summary.json").exists() and self.summary["pid"] in ranks_of(self.process))
+
+        def deliver(self, name, first, end):
+            return ipf.write(f"inbox/{name}", HEADER + "".join(ROWS[first:end]))
+
+        def wait_for(self, name):
+            wait_until((self.inbox / name).exists)
+
+        def kill(self):
+            kill(ranks_of(self.process))
+            self.process.communicate()
+
+        def status(self):
+            return json.loads(ipf.call("status", "out", "--json").out)
+
+    return Service(ipf.folder / "out")
+
+
+def test_pieces_in_any_order_with_kills_between_equal_the_unbroken_run(ipf, service):
+    service.deliver("a.csv", 10, 30)
+    service.deliver("b.csv", 0, 10)
+    service.start(ranks=2)
+    service.wait_for("done/a.csv")
+    with h5py.File(service.folder / "result.h5") as reader:
+        service.deliver("c.csv", 30, 31)
+        service.wait_for("done/c.csv")
+        assert (len(reader["time"]), len(service["time"])) == (30, 31)
+    assert (service.status()["alive"], service.status()["last_time"]) == (True, "1901")
+    assert "in use by another live run" in ipf.refusal("nile", "--resume", out="out", **SETTINGS)
+    service.kill()
+    assert "killed while running" in ipf.call("status", "out").out
+
+    shutil.move(service.inbox / "done/c.csv", service.inbox)  # as if the kill had come just before the move
+    service.deliver("d.csv", 31, 100)
+    service.start("--until=1970", ranks=3)
+    ipf.finish(service.process)
+    service.assert_same_as(ipf.run("nile", **SETTINGS))
+    assert not (service.inbox / "rejected").exists()
+
+
+def test_bad_late_and_deadly_files_are_set_aside_with_their_reasons(ipf, service):
+    service.start(ranks=2)
+    service.deliver("good.csv", 0, 50)
+    service.wait_for("done/good.csv")
+    for name, rows, reason in (("late", "1920,5\n1921,6\n", "this row is late"), ("bad", "1921,many\n", "bad.csv:2: 'many'"), ("deadly", "1921,900\n1922,1e200\n", "weight zero at time 1922")):
+        ipf.write(f"inbox/{name}.csv", HEADER + rows)
+        service.wait_for(f"rejected/{name}.csv")
+        assert reason in (service.inbox / f"rejected/{name}.csv.reason").read_text()
+    service.deliver("rest.csv", 50, 100)
+    service.wait_for("done/rest.csv")
+    service.process.send_signal(signal.SIGUSR1)
+    ipf.finish(service.process, 75)
+    service.assert_same_as(ipf.run("nile", **SETTINGS))
+    assert service.warnings.count("set aside") == 3
+
+
+def test_a_half_written_file_waits_and_holds_back_later_ones(ipf, service):
+    service.start("--until=1970")
+    text = HEADER + "".join(ROWS[:50])
+    ipf.write("inbox/first.csv", text[:40])
+    service.deliver("second.csv", 50, 100)
+    service.deliver("third.csv.part", 0, 1)
+    time.sleep(0.8)
+    with open(service.inbox / "first.csv", "a") as file:
+        file.write(text[40 : text.index("1900")])  # whole lines now, but still open
+        file.flush()
+        time.sleep(0.8)
+        assert service.summary["times"] == 0
+        file.write(text[text.index("1900") :])
+    ipf.finish(service.process)
+    service.assert_same_as(ipf.run("nile", **SETTINGS))
+
+
+def test_files_lost_with_a_damaged_checkpoint_are_taken_again(ipf, service):
+    service.deliver("a.csv", 0, 50)
+    service.deliver("b.csv", 50, 100)
+    service.start("--until=1970")
+    ipf.finish(service.process)
+    service.checkpoints[-1].write_bytes(b"broken")
+    ipf.call(*service.process.args[1:])
+    assert "is damaged" in service.warnings
+    service.assert_same_as(ipf.run("nile", **SETTINGS))

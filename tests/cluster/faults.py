@@ -1,0 +1,55 @@
+"""Kills one rank or all at random moments, and checks that every resumed run ends with the unbroken run's bytes."""
+
+import collections
+import random
+import sys
+import tempfile
+import time
+
+from program import Ipf, Result, kill, ranks_of
+
+SETTINGS = {"particles": 20000, "sets": {"checkpoint.every": 4, "smoother.lag": 1}}
+
+
+def strike(ipf, out, chance, duration, while_writing):
+    """Returns what was killed and when, or nothing if the run finished first."""
+    process = ipf.start(*ipf.arguments("nile", out=out, flags=["--resume"], **SETTINGS), ranks=chance.choice([1, 2, 3]))
+    partial = set((out / "checkpoints").glob(".*.h5.*"))
+    moment = time.monotonic() + chance.uniform(0, duration)
+
+    def writing():
+        return set((out / "checkpoints").glob(".*.h5.*")) - partial
+
+    while process.poll() is None and (time.monotonic() < moment or not ranks_of(process) or (while_writing and not writing())):
+        time.sleep(0.0005)
+    ranks = ranks_of(process) if process.poll() is None else []
+    victims = chance.choice(["one rank", "all ranks", "all ranks and mpirun"])
+    kill(ranks[-1:] and {"one rank": [chance.choice(ranks)], "all ranks": ranks, "all ranks and mpirun": [*ranks, process.pid]}[victims])
+    _, errors = process.communicate(timeout=120)
+    assert "damaged" not in errors and (ranks or process.returncode == 0), errors
+    return [] if process.returncode == 0 else ["kills", victims, *(["during a checkpoint"] if writing() else [])]
+
+
+def torture(ipf, kills, seed):
+    chance = random.Random(seed)
+    began = time.monotonic()
+    whole = ipf.run("nile", ranks=2, **SETTINGS)
+    duration = time.monotonic() - began
+    tally = collections.Counter()
+    while tally["kills"] < kills:
+        out = ipf.folder / f"victim{tally['runs']}"
+        for _ in range(2):
+            tally.update(strike(ipf, out, chance, 0.7 * duration, while_writing=tally["kills"] % 2 == 0))
+        ipf.run("nile", "--resume", out=out, ranks=chance.choice([1, 2, 3]), **SETTINGS)
+        Result(out).assert_same_as(whole)
+        tally["runs"] += 1
+    return tally
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        runner = Ipf(folder, folder)
+        try:
+            print("Every run ended with the unbroken run's bytes:", dict(torture(runner, int(sys.argv[1]), seed=1)))
+        finally:
+            runner.end_all()

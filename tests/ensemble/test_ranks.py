@@ -1,0 +1,42 @@
+import pytest
+
+CASES = {
+    "implicit": ("lorenz63", {"particles": 23, "sets": {"output.particles": "true"}}),
+    "bootstrap": ("nile", {"method": "bootstrap", "particles": 9001}),
+    "pilot": ("plankton", {"particles": 300, "sets": {"data.where": "t < 150"}}),
+    "more ranks than particles": ("ship", {"particles": 3}),
+    "more ranks than bootstrap particles": ("nile", {"particles": 3, "method": "bootstrap"}),
+    "arrays": ("lorenz96", {"particles": 50, "sets": {"data.where": "t < 0.5", "forecast.count": 2}}),
+    "smoother": ("double-well", {"particles": 37, "sets": {"smoother.lag": 3}}),
+    "smoother without fixed ends": ("ship", {"particles": 20, "sets": {"smoother.lag": 3}}),
+    "multinomial": ("nile", {"particles": 101, "resample": "multinomial", "resample_below": 1}),
+    "stratified": ("nile", {"particles": 101, "resample": "stratified", "resample_ratio": 20}),
+    "residual subsets": ("nile", {"particles": 101, "resample": "residual", "subset": 8}),
+    "substitute": ("ship", {"particles": 20, "map": "substitute", "sets": {"data.where": "t < 30"}}),
+    "rotation": ("ship", {"particles": 20, "map": "rotation", "sets": {"data.where": "t < 30"}}),
+    "bridge": ("transition", {"particles": 100, "command": "bridge"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_same_bytes_on_any_rank_count_and_instruction_set(ipf, case):
+    config, settings = CASES[case]
+    alone = ipf.run(config, **settings)
+    ipf.run(config, environment={"IPF_SIMD": "scalar"}, **settings).assert_same_as(alone)
+    for ranks in (2, 3, 7):
+        ipf.run(config, ranks=ranks, **settings).assert_same_as(alone)
+
+
+@pytest.mark.parametrize("method", ["implicit", "bootstrap"])
+def test_same_bytes_with_all_the_weight_on_one_particle(ipf, method):
+    config = ipf.problem("state.x = {initial = 'normal(0, 1)', noise = 1e-6}\nobserve.y.distribution = 'normal(x, 1e-6)'", "time,y\n1,\n2,0.5\n3,0.5\n")
+    alone = ipf.run(config, method=method, particles=50)
+    assert (alone["ess"][1], alone["distinct"][1]) == (1, 1)
+    for ranks in (2, 3, 7):
+        ipf.run(config, ranks=ranks, method=method, particles=50).assert_same_as(alone)
+
+
+def test_a_ranks_collectives_do_not_grow_with_the_ensemble(ipf):
+    few, many = (ipf.run("nile", ranks=ranks, particles=500 * ranks, resample_below=1).summary["per_rank"] for ranks in (2, 7))
+    assert many["collective_bytes"] == few["collective_bytes"]
+    assert many["message_bytes"]["max"] < 100 * 500 * 16

@@ -1,0 +1,128 @@
+#include <rapidcheck.h>
+
+#include <cmath>
+
+#include "core/text.hpp"
+#include "support/models.hpp"
+
+namespace ipf::impl {
+namespace {
+
+using namespace std::string_literals;
+
+/// Column y as text, with "nan" where it is missing.
+std::string values_in(const std::string& file, TableSpec spec = {}) {
+  spec.file = "data.csv";
+  const std::unique_ptr<Table> table = parse_text_table(file, spec, {"time", "y"});
+  std::vector<std::string> values;
+  for (const double value : table->numbers(table->require("y", {}))) values.push_back(round_trip(value));
+  return listed(values);
+}
+
+std::string dates_in(const std::string& cells, TableSpec spec = {}) {
+  std::vector<std::string> dates;
+  const std::unique_ptr<Table> table =
+      parse_text_table(spec.time_is_list ? cells : "time\ty\n" + cells, spec, spec.time);
+  for (const double instant : table->instants({*parse_instant("1960-01-01"), 86400}))
+    dates.push_back(iso_8601(instant, false));
+  return listed(dates);
+}
+
+TEST(TextTable, OrdinaryFilesGiveTheCleanFilesValues) {
+  for (const std::string& file :
+       {"time,y\n1,1250.5\n2,\n3,-2\n"s, "time;y\r\n1;1250,5\r\n2;NA\r\n3;-2"s, "time;y\r1;1.250,5\r2;nan\r3;-2\r"s,
+        "time\ty\n1\t1 250,5\n2\t\n3\t\u22122\n"s,
+        "\xef\xbb\xbf\"Time\" , \"Y\"\n1,\"1,250.5\"\n\n,\n2,#N/A\n3, -2 \n"s,
+        "y over time\n# time and y\ntime,y\ns,m\n1,1.2505D+03\n2,NA\n3,-2\nSource: somewhere\n"s,
+        "#time      y  z\n    1 1250.5  0\n    2         0\n    3     -2  0\n"s,
+        "sep=|\ntime|note|y\n1|\"two\nlines | \"\"x\"\"\"|1250.5\n2|caf\xe9|\n3||-2\n"s,
+        "time,y,\n1,1250.5,\ntime,y,\n2,,\n3,-2,\n"s,
+        "time  y  the place\n1  1250.5  a b c\n2  NA  c\n3  -2  d e f\n"s}) {
+    EXPECT_EQ(values_in(file), "1250.5, nan, -2") << file;
+  }
+}
+
+TEST(TextTable, WideEncodingsAreRecognised) {
+  std::string little;
+  for (const char letter : "time,y\r\n1,5\r\n"s) little += {letter, '\0'};
+  for (const std::string& file : {"\xff\xfe" + little, little, "\xfe\xff\0"s + little.substr(0, little.size() - 1)})
+    EXPECT_EQ(values_in(file), "5");
+}
+
+TEST(TextTable, DoubtfulFilesAreRefusedWithTheCause) {
+  const std::vector<std::pair<std::string, std::string>> cases{
+      {"time,y\n1,2\n2,1.2.3\n", "data.csv:3: '1.2.3' in column 'y'"},
+      {"time,y\n1,2,5\n", "has 3 cells"},
+      {"time;y\n1;1,250\n2;963\n", "data.decimal"},
+      {"time;y\n1;1.250\n2;963\n", "data.decimal"},
+      {"time,y\n1,2\nbroken\n3,4\n", "data.csv:3: 'broken'"},
+      {"time,y,Y\n1,\"2\n", "never closed"},
+      {"time,y,y\n1,2,3\n", "2 columns are named"},
+      {"1,2\n3,4\n", "data.columns"},
+      {"time,yy\n1,2\n", "no column 'y'"},
+      {"time,y\n1,inf\n", "'inf'"},
+      {"time,y\n1,1e999\n", "'1e999'"},
+      {"PK\x03\x04", "spreadsheet"}};
+  for (const auto& entry : cases) EXPECT_TRUE(refuses([&] { values_in(entry.first); }, entry.second)) << entry.first;
+}
+
+TEST(TextTable, MissingCodesApplyToTheirOwnColumn) {
+  EXPECT_EQ(values_in("time,y,z\n1,99.0,99\n2,M,1\n3,999,1\n", {.missing = {{"y", {"99", "M"}}, {"z", {"999"}}}}),
+            "nan, nan, 999");
+}
+
+TEST(TextTable, NumbersSurviveAnyDelimiterAndDecimalMark) {
+  EXPECT_TRUE(rc::check([](double value, std::uint8_t style) {
+    const char delimiter = ",;\t |"[style % 5];
+    std::string cell = fmt::format("{:.17e}", value);
+    if (delimiter != ',' && style % 2 == 0) std::ranges::replace(cell, '.', ',');
+    RC_ASSERT(values_in(fmt::format("time{0}y\n1{0}{1}\n", delimiter, cell)) == round_trip(value));
+  }));
+}
+
+TEST(Dates, CommonSpellingsAgree) {
+  for (const char* text : {"2003-02-21T14:30:00Z", "2003/2/21 14:30", "2003.02.21 14:30:00.000", "21.02.2003 14:30",
+                           "2/21/2003 2:30 PM", "21 Feb 2003 14:30 UTC", "Friday, February 21st, 2003 14:30",
+                           "21-Feb-2003 15:30+01:00", "20030221T1430", "200302211430", "2003-02-21 09:00 -0530"}) {
+    EXPECT_EQ(dates_in(text + "\t1\n"s), "2003-02-21T14:30:00") << text;
+  }
+  EXPECT_EQ(dates_in("1997-09\t1\nOct 1997\t1\n"), "1997-09-01, 1997-10-01");
+  EXPECT_EQ(dates_in("Y m d H\n1958 3 2 7\n", {.time = {"Y", "m", "d", "H"}, .time_is_list = true}),
+            "1958-03-02T07:00:00");
+  EXPECT_EQ(dates_in("day,clock\n13/3/1958,07:05\n", {.time = {"day", "clock"}, .time_is_list = true}),
+            "1958-03-13T07:05:00");
+}
+
+TEST(Dates, TheOrderIsSettledByTheWholeColumnOrByTheUser) {
+  EXPECT_EQ(dates_in("01/02/2003\t1\n13/02/2003\t1\n"), "2003-02-01, 2003-02-13");
+  EXPECT_EQ(dates_in("01/02/2003\t1\n02/13/2003\t1\n"), "2003-01-02, 2003-02-13");
+  EXPECT_EQ(dates_in("01/02/58\t1\n", {.date_order = DateOrder::dmy}), "1958-02-01");
+  EXPECT_TRUE(refuses([] { dates_in("01/02/2003\t1\n01/03/2003\t1\n"); }, "data.date_order"));
+  for (const char* text :
+       {"13/02/2003\t1\n02/13/2003", "2003-02-30", "2003.25", "2003-02-21 14:30 EST", "2003-02-21 25:00", "37000"}) {
+    EXPECT_TRUE(refuses([&] { dates_in(text + "\t1\n"s); }, "not a readable date")) << text;
+  }
+}
+
+TEST(Dates, CalendarUnitsAndCfEpochsAreExact) {
+  const TimeAxis months{*parse_instant("2000-01-31"), 0, 1};
+  EXPECT_EQ(months.parse("2000-02-29"), 1);
+  EXPECT_EQ(months.label(13), "2001-02-28");
+  EXPECT_EQ(iso_8601(TimeUnits::parse("hours since 1-1-1 00:00:0.0", true)->instant(17067072), false),
+            "1948-01-01");  // NCEP's
+  EXPECT_TRUE(rc::check([&](std::int32_t seconds) {
+    const double instant = seconds;
+    RC_ASSERT(months.instant_of(months.time_of(instant)) == instant &&
+              parse_instant(iso_8601(instant, false)) == instant);
+  }));
+}
+
+TEST(Durations, ReadUnitsAndSlurmsForm) {
+  EXPECT_EQ(parse_duration("1h30m"), 5400);
+  EXPECT_EQ(parse_duration("1-02:03:04"), 93784);
+  EXPECT_EQ(parse_duration("0.5s"), 0.5);
+  for (const char* text : {"55", "", "m", "5 parsecs", "10:30"}) EXPECT_FALSE(parse_duration(text)) << text;
+}
+
+}  // namespace
+}  // namespace ipf::impl
