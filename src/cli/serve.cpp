@@ -164,7 +164,9 @@ class Service {
       failure = error.what();
     }
     if (stopping_ || !failure.empty()) {
+      const Warnings::Kind rejected = job_.record.warnings.kinds["rejected file"];
       job_.resume();
+      job_.record.warnings.kinds["rejected file"] = rejected;
       if (!failure.empty()) communicator_.on_root([&] { reject(delivery->path, failure); });
       return;
     }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <numbers>
+#include <numeric>
 
 namespace ipf::impl {
 namespace {
@@ -96,6 +97,18 @@ void add_scaled(SparseVector& terms, Expr factor, const SparseVector& vector) {
 Expr add_dot(Expr start, const SparseVector& vector, std::span<const Expr> dense) {
   for (const auto& [index, value] : vector) start = start + value * dense[index];
   return start;
+}
+
+void LongSum::add(Expr term) {
+  for (std::size_t carry = count_++; carry % 2 == 1; carry /= 2) {
+    term = partial_sums_.back() + term;
+    partial_sums_.pop_back();
+  }
+  partial_sums_.push_back(term);
+}
+
+Expr LongSum::total() const {
+  return std::accumulate(partial_sums_.rbegin() + 1, partial_sums_.rend(), partial_sums_.back());
 }
 
 std::vector<SparseVector> jacobian(std::span<const Expr> outputs, std::span<const Expr> variables,

@@ -25,6 +25,19 @@ void add_scaled(SparseVector& terms, Expr factor, const SparseVector& vector);
 /// start + vector . dense
 Expr add_dot(Expr start, const SparseVector& vector, std::span<const Expr> dense);
 
+/// A long sum, added pairwise as its terms come. The gradients along a plain chain would take quadratic space.
+class LongSum {
+ public:
+  explicit LongSum(Graph& graph) : partial_sums_{graph.constant(0)} {}
+
+  void add(Expr term);
+  [[nodiscard]] Expr total() const;
+
+ private:
+  Exprs partial_sums_;
+  std::size_t count_ = 0;
+};
+
 /// A variable that stands for an outside function of the others, and that function's gradient.
 struct KnownGradient {
   Expr variable;

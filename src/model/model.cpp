@@ -29,12 +29,13 @@ Model::Model(ModelSpec spec)
   uniforms_.resize(symbols_.first_row_slot() + symbols_.row_size());
   check_parameters();
 
-  misfit_ = graph_.constant(0);
+  LongSum misfits(graph_);
   Exprs moments(2 * channels_.size());
   for (std::size_t k = 0; k < channels_.size(); ++k) {
-    misfit_ = misfit_ + channels_[k].misfit();
+    misfits.add(channels_[k].misfit());
     std::tie(moments[k], moments[channels_.size() + k]) = channels_[k].moments();
   }
+  misfit_ = misfits.total();
   const Exprs total = graph_.variables(1);
   const Exprs reduced{total[0] - misfit_};
   draw_initial_ = Program(graph_, {states_, initial_.noises, external_}, {initial_.next});

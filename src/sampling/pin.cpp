@@ -32,7 +32,7 @@ bool Pin::is_possible(const Model& model) {
   return step.every_state_has_own_noise && !step.has_bounds && dependence(step.next, step.noises) == Dependence::affine;
 }
 
-Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())), misfit(model.graph().constant(0)) {
+Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())) {
   Graph& graph = model.graph();
   const Transition& step = model.transition(false);
   const std::size_t m = target.size();
@@ -49,14 +49,16 @@ Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())), m
   for (std::size_t i = 0; i < m; ++i) covariance.add(i, m, target[i] - mean[i]);
   const auto pivots = covariance.eliminate(graph, m);
 
+  LongSum misfits(graph);
   Exprs whitened(m);
   Exprs solved(m, graph.constant(0));
   for (std::size_t i = m; i-- > 0;) {
     whitened[i] = pivots[i].multipliers.back().value * sqrt(pivots[i].value);
-    misfit = misfit + 0.5 * (whitened[i] * whitened[i] + log(2 * std::numbers::pi * pivots[i].value));
+    misfits.add(0.5 * (whitened[i] * whitened[i] + log(2 * std::numbers::pi * pivots[i].value)));
     for (const auto& [column, value] : pivots[i].multipliers)
       solved[i] = column == m ? solved[i] + value : solved[i] - value * solved[column];
   }
+  misfit = misfits.total();
   for (const SparseVector& column : effect) noises.push_back(add_dot(graph.constant(0), column, solved));
   for (SparseVector& direction : jacobian(whitened, model.states(), model.external_gradients())) {
     curvature.push_back({std::move(direction), graph.constant(1)});

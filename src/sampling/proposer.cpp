@@ -11,6 +11,7 @@ namespace {
 
 /// The mixture keeps about this many plans.
 constexpr std::size_t plans_in_workspace = 8;
+constexpr std::size_t workspace_bytes = 1U << 30U;
 
 }  // namespace
 
@@ -26,8 +27,7 @@ void SolveCounts::add(const SolveNotes& notes, const double* log_weights, std::s
 }
 
 std::size_t lanes_for_workspace(std::size_t rows) {
-  constexpr std::size_t budget = 256U << 20U;
-  return std::clamp(std::bit_floor(budget / (plans_in_workspace * sizeof(double) * (rows + 1))), lane_multiple,
+  return std::clamp(std::bit_floor(workspace_bytes / (plans_in_workspace * sizeof(double) * (rows + 1))), lane_multiple,
                     solver_lanes);
 }
 
@@ -50,8 +50,7 @@ void Proposer::prepare(const Stretch& window, std::size_t most_steered) {
     batch_lanes_ = std::clamp<std::size_t>(std::bit_floor(1024 / model().state_count()), normals_per_group, 256);
     return;
   }
-  // A gigabyte at the narrowest batch.
-  constexpr std::size_t most_plan_rows = (1U << 30U) / (plans_in_workspace * sizeof(double) * lane_multiple);
+  constexpr std::size_t most_plan_rows = workspace_bytes / (plans_in_workspace * sizeof(double) * lane_multiple);
   if (problem_.plan_rows() > most_plan_rows)
     pose(std::max<std::size_t>(1, count * most_plan_rows / problem_.plan_rows()));
   batch_lanes_ = lanes_for_workspace(problem_.plan_rows());

@@ -91,7 +91,7 @@ def test_auto_matches_a_grid_filter_on_hard_problems(ipf, name, always_steer):
     config = ipf.problem(f"state.x = {{initial = 0.5, {state}}}\nobserve.y.distribution = 'normal({mean_text}, {error})'", rows_of(values, steps))
     transition = np.linalg.matrix_power(exact.transition_matrix(grid, mean(grid), noise, name == "floor"), steps)
     answer = exact.grid_filter(grid, transition[:, np.argmin(np.abs(grid - 0.5))], transition, [norm.pdf(y, observe(grid), error) for y in values])
-    exact.assert_matches([ipf.run(config, particles=6000, seed=seed, always_steer=always_steer) for seed in range(6)], ["x"], answer)
+    exact.assert_matches([ipf.run(config, particles=6000 if always_steer == "true" else 30000, seed=seed, always_steer=always_steer) for seed in range(6)], ["x"], answer)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ EVERY_STEP = {"resample": "multinomial", "resample_below": 1}
     [(100, [0.041, 0.039, 0.066, 0.177], [0.186, 0.568, 1.05, 1.60]), (1, [0.209, 0.537, 0.837, 0.941], [0.210, 0.583, 1.07, 1.63])],
 )
 def test_the_ship_tables(ipf, particles, x, y):
-    table = ipf.run("ship", "--repeats=2000", command="twin", particles=particles, **EVERY_STEP).table("twin.csv")
+    # The errors have heavy tails: 2,000 runs would leave a standard error of 3%.
+    table = ipf.run("ship", "--repeats=6000", command="twin", particles=particles, **EVERY_STEP).table("twin.csv")
     np.testing.assert_allclose(table["x_error_sd"][39::40], x, rtol=0.1)
     np.testing.assert_allclose(table["y_error_sd"][39::40], y, rtol=0.1)
 

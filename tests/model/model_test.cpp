@@ -116,6 +116,18 @@ TEST(Model, DensitiesAreNormalisedAndDrawsMatchThem) {
   }
 }
 
+TEST(Model, TheMisfitsGradientTakesSpaceInProportionToTheObservations) {
+  Model model(spec_from("state.x = {size = 4096, initial = 0}\nobserve.y.distribution = 'normal(x, 1)'"));
+  // Forward differentiation keeps, for each node, an entry for each state that it depends on.
+  std::vector<std::size_t> depth(model.graph().size());
+  const Expr misfit = model.misfit();
+  for (const std::uint32_t id : model.graph().reachable({&misfit, 1})) {
+    for (const std::uint32_t operand : model.graph()[id].arguments())
+      depth[id] = std::max(depth[id], depth[operand] + 1);
+  }
+  EXPECT_LT(depth[misfit.id], 25U);
+}
+
 TEST(Model, AnAnglesResidualIsWrapped) {
   Model model(spec_from("state.x.initial = 0\nobserve.y = {distribution = 'normal(x, 0.1)', period = 'pi'}"));
   Block total(1, 1);
