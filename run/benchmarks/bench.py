@@ -9,7 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import BUILD, ROOT, Array, Output, Settings, gaussians, ipf, read_columns, real_or_simulated, run_parts, scratch_file, scratch_path, show, simulated
+from harness import (
+    BUILD,
+    ROOT,
+    Array,
+    Output,
+    Settings,
+    gaussians,
+    ipf,
+    read_columns,
+    real_or_simulated,
+    run_parts,
+    scratch_file,
+    scratch_path,
+    show,
+    simulated,
+)
 
 Rows = Iterator[Sequence[object]]
 Timed = Callable[[], float]
@@ -32,7 +47,12 @@ def timed(config: str | Path, settings: Settings, ranks: int = 1, simd: str = ""
 def variance_and_seconds(config: str, choices: Sequence[Settings], seeds: int) -> Array:
     """Of the log-likelihood, and of a run; a row for each choice of settings."""
     runs = [[ipf("run", config, {**choice, "seed": seed}) for choice in choices] for seed in range(seeds)]
-    return np.array([[np.var([run["log_likelihood"] for run in side], ddof=1), np.median([run["seconds"] for run in side])] for side in zip(*runs, strict=True)])
+    return np.array(
+        [
+            [np.var([run["log_likelihood"] for run in side], ddof=1), np.median([run["seconds"] for run in side])]
+            for side in zip(*runs, strict=True)
+        ]
+    )
 
 
 def volatility_data() -> tuple[Settings, list[float]]:
@@ -43,7 +63,11 @@ def volatility_data() -> tuple[Settings, list[float]]:
 def lorenz_twin() -> tuple[Settings, Array, Array]:
     folder = ipf("simulate", "lorenz63")
     observed, truth = folder.table("observations.csv"), folder.table("truth.csv")
-    return {"data.file": folder.folder / "observations.csv"}, np.array([observed[f"{s}_obs"] for s in "xyz"]).T, np.array([truth[s] for s in "xyz"]).T
+    return (
+        {"data.file": folder.folder / "observations.csv"},
+        np.array([observed[f"{s}_obs"] for s in "xyz"]).T,
+        np.array([truth[s] for s in "xyz"]).T,
+    )
 
 
 def vectors() -> None:
@@ -52,10 +76,24 @@ def vectors() -> None:
     def rows() -> Rows:
         for method, particles in (("bootstrap", 100000), ("implicit", 10000)):
             settings = {**data, "method": method, "always_steer": "true", "particles": particles}
-            seconds = in_turn(timed("volatility", settings, simd="scalar"), timed("volatility", settings), timed("volatility", settings, ranks=2), rounds=3)
-            yield method, particles, *(f"{ns:.1f}" for ns in np.median(seconds, axis=1) * 1e9 / particles / len(returns)), ratio(seconds[0], seconds[1])
+            seconds = in_turn(
+                timed("volatility", settings, simd="scalar"),
+                timed("volatility", settings),
+                timed("volatility", settings, ranks=2),
+                rounds=3,
+            )
+            yield (
+                method,
+                particles,
+                *(f"{ns:.1f}" for ns in np.median(seconds, axis=1) * 1e9 / particles / len(returns)),
+                ratio(seconds[0], seconds[1]),
+            )
 
-    show("Volatility: nanoseconds for each particle-step", ["Filter", "Particles", "Scalar", "Vector", "Vector, two ranks", "Scalar / vector"], rows())
+    show(
+        "Volatility: nanoseconds for each particle-step",
+        ["Filter", "Particles", "Scalar", "Vector", "Vector, two ranks", "Scalar / vector"],
+        rows(),
+    )
 
 
 class Peers:
@@ -63,7 +101,9 @@ class Peers:
         environment = {key: value for key, value in os.environ.items() if not key.startswith("OPENBLAS")}
         command = [BUILD / "peers/bin/python", ROOT / "run/benchmarks/peers.py"]
         environment |= {"OMP_NUM_THREADS": "1", "MPLBACKEND": "agg", "HOME": str(BUILD / "peers")}
-        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment)
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
+        )
 
     def ask(self, **request: object) -> Any:
         assert self.process.stdin and self.process.stdout
@@ -75,7 +115,9 @@ def volatility_beside(others: Peers) -> Rows:
     data, returns = volatility_data()
 
     def by_hand() -> float:
-        printed = subprocess.check_output([BUILD / "hand_written_volatility", "100000"], input=" ".join(map(str, returns)), text=True)
+        printed = subprocess.check_output(
+            [BUILD / "hand_written_volatility", "100000"], input=" ".join(map(str, returns)), text=True
+        )
         return float(printed.split()[0])
 
     def by_particles(count: int) -> Timed:
@@ -83,11 +125,23 @@ def volatility_beside(others: Peers) -> Rows:
 
     by_particles(10)()  # compiles its resampling
     for count, target, extra, rounds in ((100000, 5, [by_hand], 5), (1000, 8, [], 21)):
-        seconds = in_turn(by_particles(count), timed("volatility", {**data, **BOOTSTRAP, "particles": count}), *extra, rounds=rounds)
+        seconds = in_turn(
+            by_particles(count), timed("volatility", {**data, **BOOTSTRAP, "particles": count}), *extra, rounds=rounds
+        )
         ns = np.median(seconds, axis=1) * 1e9 / count / len(returns)
-        yield f"Volatility, {count:,} particles: `particles` / ipf", f"{ns[0]:.1f} / {ns[1]:.1f} ns", ratio(seconds[0], seconds[1]), f"≥ {target}"
+        yield (
+            f"Volatility, {count:,} particles: `particles` / ipf",
+            f"{ns[0]:.1f} / {ns[1]:.1f} ns",
+            ratio(seconds[0], seconds[1]),
+            f"≥ {target}",
+        )
         if extra:
-            yield "The same: ipf / the hand-written loop", f"{ns[1]:.1f} / {ns[2]:.1f} ns", ratio(seconds[1], seconds[2]), "≤ 1.5"
+            yield (
+                "The same: ipf / the hand-written loop",
+                f"{ns[1]:.1f} / {ns[2]:.1f} ns",
+                ratio(seconds[1], seconds[2]),
+                "≤ 1.5",
+            )
 
 
 def lorenz_likelihood_beside(others: Peers) -> Rows:
@@ -96,11 +150,19 @@ def lorenz_likelihood_beside(others: Peers) -> Rows:
     choices = [{**data, "particles": 250}, {**data, **BOOTSTRAP, "particles": 20000}]
     implicit, bootstrap = variance_and_seconds("lorenz63", choices, 30)[:, 0] / 0.09
     # `particles` runs the same bootstrap filter, so it has the same variance. It is timed where it is fastest.
-    seconds = in_turn(*(timed("lorenz63", choice) for choice in choices), lambda: 4 * others.ask(model="lorenz", data=observed.tolist(), count=5000)["seconds"])
+    seconds = in_turn(
+        *(timed("lorenz63", choice) for choice in choices),
+        lambda: 4 * others.ask(model="lorenz", data=observed.tolist(), count=5000)["seconds"],
+    )
     seconds *= np.array([[implicit], [bootstrap], [bootstrap]])
     for side, name, target in ((1, "our bootstrap", 10), (2, "`particles`", 50)):
         shown = f"{np.median(seconds[side]):.3g} / {np.median(seconds[0]):.2g} s"
-        yield f"Lorenz-63, time to a log-likelihood sd of 0.3: {name} / implicit", shown, ratio(seconds[side], seconds[0]), f"≥ {target}"
+        yield (
+            f"Lorenz-63, time to a log-likelihood sd of 0.3: {name} / implicit",
+            shown,
+            ratio(seconds[side], seconds[0]),
+            f"≥ {target}",
+        )
 
 
 def lorenz_error_beside(others: Peers) -> Rows:
@@ -113,7 +175,9 @@ def lorenz_error_beside(others: Peers) -> Rows:
         return {"seconds": out["seconds"], "rmse": np.sqrt(((means - truth) ** 2).mean(axis=1)).mean()}
 
     def theirs(method: str, options: dict[str, float]) -> Callable[[int, int], dict[str, float]]:
-        return lambda count, seed: others.ask(method=method, options={"N": count, **options}, data=observed.tolist(), truth=truth.tolist(), seed=seed)
+        return lambda count, seed: others.ask(
+            method=method, options={"N": count, **options}, data=observed.tolist(), truth=truth.tolist(), seed=seed
+        )
 
     goal = 1.05 * ours(2000, 1)["rmse"]
 
@@ -127,8 +191,12 @@ def lorenz_error_beside(others: Peers) -> Rows:
                 return float(np.median([result["seconds"] for result in results])), count
         return np.inf, 0
 
-    candidates: list[tuple[str, dict[str, float]]] = [("OptPF", {"Qs": size, "reg": 0.7, "NER": 0.3}) for size in (1, 2, 4)]
-    candidates += [("PFxN", {"Qs": size, "xN": 100, "NER": 0.5}) for size in (1, 2)] + [("PartFilt", {"reg": 1, "NER": 0.3})]
+    candidates: list[tuple[str, dict[str, float]]] = [
+        ("OptPF", {"Qs": size, "reg": 0.7, "NER": 0.3}) for size in (1, 2, 4)
+    ]
+    candidates += [("PFxN", {"Qs": size, "xN": 100, "NER": 0.5}) for size in (1, 2)] + [
+        ("PartFilt", {"reg": 1, "NER": 0.3})
+    ]
     best: tuple[float, int, str, dict[str, float]] = (np.inf, 0, "", {})
     for method, options in candidates:
         seconds, count = fewest(theirs(method, options), 1.2 * best[0])
@@ -136,8 +204,11 @@ def lorenz_error_beside(others: Peers) -> Rows:
             best = (seconds, count, method, options)
     _, count, method, options = best
     _, our_count = fewest(ours, np.inf)
-    both = in_turn(lambda: theirs(method, options)(count, 1)["seconds"], lambda: ours(our_count, 1)["seconds"], rounds=9)
-    name = f"Lorenz-63, time to an RMSE within 5%: DAPPER's best ({method}, Qs {options.get('Qs')}, {count} particles) / ipf ({our_count})"
+    both = in_turn(
+        lambda: theirs(method, options)(count, 1)["seconds"], lambda: ours(our_count, 1)["seconds"], rounds=9
+    )
+    best_filter = f"{method}, Qs {options.get('Qs')}, {count} particles"
+    name = f"Lorenz-63, time to an RMSE within 5%: DAPPER's best ({best_filter}) / ipf ({our_count})"
     yield name, f"{np.median(both[0]):.3g} / {np.median(both[1]):.2g} s", ratio(both[0], both[1]), "≥ 20"
 
 
@@ -155,10 +226,20 @@ def default_cost() -> None:
 
     def rows() -> Rows:
         for name, config, data in cases:
-            default, bootstrap = variance_and_seconds(config, [{**data, **more, "particles": 10000} for more in ({}, BOOTSTRAP)], 16)
-            yield name, *(f"{v:.3g} × {s:.2g} s" for v, s in (default, bootstrap)), f"{default.prod() / bootstrap.prod():.2g}"
+            default, bootstrap = variance_and_seconds(
+                config, [{**data, **more, "particles": 10000} for more in ({}, BOOTSTRAP)], 16
+            )
+            yield (
+                name,
+                *(f"{v:.3g} × {s:.2g} s" for v, s in (default, bootstrap)),
+                f"{default.prod() / bootstrap.prod():.2g}",
+            )
 
-    show("Log-likelihood variance × time, 10,000 particles, 16 seeds", ["Case", "Default", "Bootstrap", "Ratio (target ≤ 2)"], rows())
+    show(
+        "Log-likelihood variance × time, 10,000 particles, 16 seeds",
+        ["Case", "Default", "Bootstrap", "Ratio (target ≤ 2)"],
+        rows(),
+    )
 
 
 def compiled() -> None:
@@ -166,16 +247,25 @@ def compiled() -> None:
 
     def rows() -> Rows:
         for settings in ({"method": "implicit", "particles": 256}, {**BOOTSTRAP, "particles": 10000}):
-            seconds = in_turn(timed("lorenz63", settings), timed(ROOT / "docs/examples/fortran/lorenz.toml", {**plugin, **settings}))
+            seconds = in_turn(
+                timed("lorenz63", settings), timed(ROOT / "docs/examples/fortran/lorenz.toml", {**plugin, **settings})
+            )
             yield settings["method"], ratio(seconds[0], seconds[1])
 
-    show("Lorenz-63 as equations beside a plug-in compiled for this processor", ["Filter", "Equations / C++ (target ≤ 2)"], rows())
+    show(
+        "Lorenz-63 as equations beside a plug-in compiled for this processor",
+        ["Filter", "Equations / C++ (target ≤ 2)"],
+        rows(),
+    )
 
 
 def ranks() -> None:
     def rows() -> Rows:
         million = {**BOOTSTRAP, "particles": 10**6, "data.where": "t <= 100"}
-        for name, config, settings, target in (("Implicit Lorenz-63, 2,000 particles", "lorenz63", {"particles": 2000}, 1.8), ("Bootstrap volatility, a million", "volatility", million, 1.6)):
+        for name, config, settings, target in (
+            ("Implicit Lorenz-63, 2,000 particles", "lorenz63", {"particles": 2000}, 1.8),
+            ("Bootstrap volatility, a million", "volatility", million, 1.6),
+        ):
             seconds = in_turn(timed(config, settings), timed(config, settings, ranks=2), rounds=7)
             yield name, ratio(seconds[0], seconds[1]), f"≥ {target}"
 
@@ -187,14 +277,24 @@ def growth() -> None:
         return timed(config, {**settings, "data.file": simulated(config, settings)})
 
     cases: dict[str, Callable[[int], Timed]] = {
-        "Particles, from 100,000 (bootstrap volatility)": lambda k: case("volatility", {**BOOTSTRAP, "particles": 100000 * k, "simulate.count": 100}),
+        "Particles, from 100,000 (bootstrap volatility)": lambda k: case(
+            "volatility", {**BOOTSTRAP, "particles": 100000 * k, "simulate.count": 100}
+        ),
         "Particles, from 200 (implicit Lorenz-63)": lambda k: case("lorenz63", {"particles": 200 * k}),
-        "Observations, from 1,000 (volatility)": lambda k: case("volatility", {"particles": 10000, "simulate.count": 1000 * k}),
+        "Observations, from 1,000 (volatility)": lambda k: case(
+            "volatility", {"particles": 10000, "simulate.count": 1000 * k}
+        ),
         "Window, from 48 steps (Lorenz-63)": lambda k: case("lorenz63", {"particles": 128, "time.step": 0.01 / k}),
         "Independent Gaussians, from 10,000": lambda k: case(gaussians(10000 * k, 20), {"particles": 64}),
-        "Lorenz-96, from 400 states": lambda k: case("lorenz96", {"particles": 64, "state.x.size": 400 * k, "observe.y.stride": 1, "simulate.count": 100}),
+        "Lorenz-96, from 400 states": lambda k: case(
+            "lorenz96", {"particles": 64, "state.x.size": 400 * k, "observe.y.stride": 1, "simulate.count": 100}
+        ),
     }
-    show("Ten times the size", ["Of what", "Time ratio (target ≤ 12)"], ([name, ratio(*in_turn(make(10), make(1)))] for name, make in cases.items()))
+    show(
+        "Ten times the size",
+        ["Of what", "Time ratio (target ≤ 12)"],
+        ([name, ratio(*in_turn(make(10), make(1)))] for name, make in cases.items()),
+    )
 
 
 def memory() -> None:
@@ -204,11 +304,18 @@ def memory() -> None:
             peak = ipf("run", "plankton", settings, ranks=count)["per_rank"]["peak_memory_bytes"]
             yield count, days // 14, f"{peak['max'] / 1e6:.0f}", f"{peak['mean'] * count / 1e6:.0f}"
 
-    show("Peak memory in MB, 10 million plankton particles", ["Ranks", "Observations", "Largest rank", "All ranks (target ≤ 1,500)"], rows())
+    show(
+        "Peak memory in MB, 10 million plankton particles",
+        ["Ranks", "Observations", "Largest rank", "All ranks (target ≤ 1,500)"],
+        rows(),
+    )
 
 
 def checkpoint() -> None:
-    config = scratch_file("time = {start = 0, step = 1}\nstate.x = {size = 124, initial = 'normal(0, 1)'}\nfilter.particles = 1000000\n", ".toml")
+    config = scratch_file(
+        "time = {start = 0, step = 1}\nstate.x = {size = 124, initial = 'normal(0, 1)'}\nfilter.particles = 1000000\n",
+        ".toml",
+    )
     block = os.urandom(10**7)
     runs: list[Output] = []
 
@@ -232,9 +339,18 @@ def checkpoint() -> None:
     def rows() -> Rows:
         for count in (1, 2):
             seconds = in_turn(by_ipf(count), plain)
-            yield count, *(f"{s:.2f}" for s in np.median(seconds, axis=1)), ratio(*seconds), f"{runs[-1]['per_rank']['peak_memory_bytes']['max'] / 1e6:.0f}"
+            yield (
+                count,
+                *(f"{s:.2f}" for s in np.median(seconds, axis=1)),
+                ratio(*seconds),
+                f"{runs[-1]['per_rank']['peak_memory_bytes']['max'] / 1e6:.0f}",
+            )
 
-    show("A checkpoint of 1 GB", ["Ranks", "ipf, s", "Plain synced write, s", "Ratio (target ≤ 2)", "Largest rank, MB"], rows())
+    show(
+        "A checkpoint of 1 GB",
+        ["Ranks", "ipf, s", "Plain synced write, s", "Ratio (target ≤ 2)", "Largest rank, MB"],
+        rows(),
+    )
 
 
 def traffic() -> None:
@@ -243,10 +359,17 @@ def traffic() -> None:
             settings = {**BOOTSTRAP, "particles": 10000 * count, "resample_below": 1, "data.where": "t <= 280"}
             out = ipf("run", "plankton", settings, ranks=count)
             each = {name: figure["max"] / out["times"] for name, figure in out["per_rank"].items()}
-            counts = (f"{each[name]:,.3g}" if each[name] < 100 else f"{each[name]:,.0f}" for name in ("collectives", "collective_bytes", "messages", "message_bytes"))
+            counts = (
+                f"{each[name]:,.3g}" if each[name] < 100 else f"{each[name]:,.0f}"
+                for name in ("collectives", "collective_bytes", "messages", "message_bytes")
+            )
             yield count, *counts, f"{out['per_rank']['peak_memory_bytes']['max'] / 1e6:.0f}"
 
-    show("The busiest rank's traffic for each observation: plankton, 10,000 particles a rank, always resampling", ["Ranks", "Collectives", "Their bytes", "Messages", "Their bytes", "Peak MB"], rows())
+    show(
+        "The busiest rank's traffic for each observation: plankton, 10,000 particles a rank, always resampling",
+        ["Ranks", "Collectives", "Their bytes", "Messages", "Their bytes", "Peak MB"],
+        rows(),
+    )
 
 
 def collapse() -> None:
@@ -254,9 +377,19 @@ def collapse() -> None:
         for size in (5, 10, 20, 40, 80, 160, 400):
             model = {"state.x.size": size, "observe.y.stride": 1, "particles": 1000, "resample_below": 1}
             settings = {**model, "data.file": simulated("lorenz96", model)}
-            yield size, *(f"{1000 * ipf('run', 'lorenz96', {**settings, **more})['mean_ess_fraction']:.0f}" for more in ({"always_steer": "true"}, BOOTSTRAP))
+            yield (
+                size,
+                *(
+                    f"{1000 * ipf('run', 'lorenz96', {**settings, **more})['mean_ess_fraction']:.0f}"
+                    for more in ({"always_steer": "true"}, BOOTSTRAP)
+                ),
+            )
 
-    show("Lorenz-96, every state observed at every step: mean effective size of 1,000 particles", ["States", "Implicit", "Bootstrap"], rows())
+    show(
+        "Lorenz-96, every state observed at every step: mean effective size of 1,000 particles",
+        ["States", "Implicit", "Bootstrap"],
+        rows(),
+    )
 
 
 if __name__ == "__main__":

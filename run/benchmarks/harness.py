@@ -50,7 +50,9 @@ class Output:
         return read_columns(self.folder / name)
 
 
-def ipf(command: str, config: str | Path, settings: Settings | None = None, *flags: str, ranks: int = 1, simd: str = "") -> Output:
+def ipf(
+    command: str, config: str | Path, settings: Settings | None = None, *flags: str, ranks: int = 1, simd: str = ""
+) -> Output:
     """A config given as a string is one of configs/. A setting without a dot is under [filter]."""
     path = ROOT / "configs" / f"{config}.toml" if isinstance(config, str) else config
     out = scratch_path()

@@ -28,7 +28,10 @@ def twin(config: str, repeats: int, settings: Settings) -> Output:
 
 
 def ship() -> None:
-    printed = {100: ((0.04, 0.04, 0.07, 0.18), (0.17, 0.54, 1.02, 1.62)), 1: ((0.20, 0.54, 0.84, 0.94), (0.19, 0.56, 1.04, 1.62))}
+    printed = {
+        100: ((0.04, 0.04, 0.07, 0.18), (0.17, 0.54, 1.02, 1.62)),
+        1: ((0.20, 0.54, 0.84, 0.94), (0.19, 0.56, 1.04, 1.62)),
+    }
 
     def rows() -> Rows:
         for particles, (x, y) in printed.items():
@@ -37,12 +40,35 @@ def ship() -> None:
                 ours = [with_error(sd, sd / np.sqrt(4000)) for sd in (table[f"{s}_error_sd"][step - 1] for s in "xy")]
                 yield particles, step, x[k], ours[0], y[k], ours[1]
 
-    show("Ship: the error's standard deviation over 2,000 runs (PNAS tables 2 and 3)", ["Particles", "Step", "x, paper", "x, ipf", "y, paper", "y, ipf"], rows())
+    show(
+        "Ship: the error's standard deviation over 2,000 runs (PNAS tables 2 and 3)",
+        ["Particles", "Step", "x, paper", "x, ipf", "y, paper", "y, ipf"],
+        rows(),
+    )
 
 
 def discriminant() -> None:
-    printed = {0.5: 1.15, 0.6: 1.07, 0.7: 1.07, 0.8: 1.04, 0.9: 1.02, 1.0: 1.01, 1.1: 0.95, 1.2: 0.95, 1.3: 0.94, 1.4: 0.90, 1.5: 0.89, 2.0: 0.85}
-    settings = {"particles": 30, "fit.method": "discriminant", "fit.states": "['u', 'v']", "simulate.count": 40, "simulate.parameters.beta": 1e-6}
+    printed = {
+        0.5: 1.15,
+        0.6: 1.07,
+        0.7: 1.07,
+        0.8: 1.04,
+        0.9: 1.02,
+        1.0: 1.01,
+        1.1: 0.95,
+        1.2: 0.95,
+        1.3: 0.94,
+        1.4: 0.90,
+        1.5: 0.89,
+        2.0: 0.85,
+    }
+    settings = {
+        "particles": 30,
+        "fit.method": "discriminant",
+        "fit.states": "['u', 'v']",
+        "simulate.count": 40,
+        "simulate.parameters.beta": 1e-6,
+    }
 
     def rows() -> Rows:
         for ratio, paper in printed.items():
@@ -59,7 +85,11 @@ def double_well() -> None:
             variances = (table[column][-1] ** 2 for column in ("b_residual_sd", "x_error_sd"))
             yield particles, paper, *(with_error(variance, variance / np.sqrt(5000)) for variance in variances)
 
-    show("Double well: variances at t = 1 over 10,000 runs (CMT table I)", ["Particles", "Paper", "Observation minus estimate", "Truth minus estimate"], rows())
+    show(
+        "Double well: variances at t = 1 over 10,000 runs (CMT table I)",
+        ["Particles", "Paper", "Observation minus estimate", "Truth minus estimate"],
+        rows(),
+    )
 
 
 def one_step(power: int, b: float, settings: Settings) -> Output:
@@ -83,29 +113,60 @@ def histograms() -> None:
 
     def rows() -> Rows:
         for (power, b, name), paper in printed.items():
-            settings = {"method" if name == "bootstrap" else "map": name, "particles": 10000, "resample_below": 0, "output.particles": "true"}
+            settings = {
+                "method" if name == "bootstrap" else "map": name,
+                "particles": 10000,
+                "resample_below": 0,
+                "output.particles": "true",
+            }
             with h5py.File(one_step(power, b, settings).folder / "result.h5") as file:
                 levels = np.interp(file["x_particles"][()], GRID, np.cumsum(posterior(power, b)))
             shares = np.histogram(levels, 10, (0, 1 + 1e-9))[0] / 10000
             yield "x" if power == 1 else "x³", b, name, paper, " ".join(f"{share:.3f}".lstrip("0") for share in shares)
 
-    show("Unweighted samples in the posterior's tenths, each ± 0.003 (CMT tables II and IV)", ["h", "b", "Sampler", "Paper", "ipf"], rows())
+    show(
+        "Unweighted samples in the posterior's tenths, each ± 0.003 (CMT tables II and IV)",
+        ["h", "b", "Sampler", "Paper", "ipf"],
+        rows(),
+    )
 
 
 def means() -> None:
     def rows(power: int, particles: int, names: list[str], printed: dict[float, tuple[float, float]]) -> Rows:
         for b, (standard, implicit) in printed.items():
             ours = [
-                averaged([one_step(power, b, {"particles": particles, "seed": seed, **choice}).table("estimates.csv")["x_mean"][0] for seed in range(10)])
+                averaged(
+                    [
+                        one_step(power, b, {"particles": particles, "seed": seed, **choice}).table("estimates.csv")[
+                            "x_mean"
+                        ][0]
+                        for seed in range(10)
+                    ]
+                )
                 for choice in [{"method": "bootstrap"}, *({"map": name} for name in names)]
             ]
             yield b, f"{abs(posterior(power, b) @ GRID):.4f}", standard, ours[0], implicit, *ours[1:]
 
     header = ["b", "Exact", "Bootstrap, paper", "Bootstrap, ipf", "Implicit, paper"]
     linear = {0: (-0.05, 0.02), 0.5: (0.10, 0.27), 1: (0.18, 0.51), 1.5: (0.23, 0.76), 2: (0.26, 1.01)}
-    show("h = x: the mean from 30 particles, over 10 seeds (CMT table III)", [*header, "`iterated`"], rows(1, 30, ["iterated"], linear))
-    cubic = {0: (0, 0), 0.5: (0.109, 0.109), 1: (0.394, 0.451), 1.5: (0.775, 0.995), 2: (0.875, 1.18), 2.5: (0.895, 1.29)}
-    show("h = x³: the mean from 1,000 particles, over 10 seeds (CMT table V)", [*header, "`substitute`", "`auto`"], rows(3, 1000, ["substitute", "auto"], cubic))
+    show(
+        "h = x: the mean from 30 particles, over 10 seeds (CMT table III)",
+        [*header, "`iterated`"],
+        rows(1, 30, ["iterated"], linear),
+    )
+    cubic = {
+        0: (0, 0),
+        0.5: (0.109, 0.109),
+        1: (0.394, 0.451),
+        1.5: (0.775, 0.995),
+        2: (0.875, 1.18),
+        2.5: (0.895, 1.29),
+    }
+    show(
+        "h = x³: the mean from 1,000 particles, over 10 seeds (CMT table V)",
+        [*header, "`substitute`", "`auto`"],
+        rows(3, 1000, ["substitute", "auto"], cubic),
+    )
 
 
 def robbins_monro() -> None:
@@ -118,7 +179,10 @@ def robbins_monro() -> None:
 
     def traces(seed: int) -> Array:
         settings = {"seed": seed, "data.file": simulated(config, {"seed": seed})}
-        return [ipf("fit", config, {**settings, **more}).table("trace.csv")["sigma"] / 0.01 for more in ({}, {"fit.segment": 100})]
+        return [
+            ipf("fit", config, {**settings, **more}).table("trace.csv")["sigma"] / 0.01
+            for more in ({}, {"fit.segment": 100})
+        ]
 
     with ThreadPoolExecutor(RANKS) as pool:
         ratios = np.array(list(pool.map(traces, range(200))))
@@ -128,7 +192,16 @@ def robbins_monro() -> None:
     show(
         "Robbins-Monro: estimate / truth, the median of 200 series (CMT table VI)",
         ["Iteration", "Paper, one series", "ipf", "Its quartiles", "ipf, unresampled segments"],
-        ([n, paper, with_error(median[0, n], error[0, n]), f"{low[0, n]:.2f} to {high[0, n]:.2f}", with_error(median[1, n], error[1, n])] for n, paper in printed.items()),
+        (
+            [
+                n,
+                paper,
+                with_error(median[0, n], error[0, n]),
+                f"{low[0, n]:.2f} to {high[0, n]:.2f}",
+                with_error(median[1, n], error[1, n]),
+            ]
+            for n, paper in printed.items()
+        ),
     )
 
 
@@ -138,7 +211,15 @@ def plankton() -> None:
     def rows() -> Rows:
         for share, particles, standard, implicit in ((0.01, 100, 61, 61), (1, 100, 19, 63), (1, 10, 2.2, 6.3)):
             settings = {**EVERY_STEP, "data.file": path, "parameters.sigma_P": 0.125 * share, "particles": particles}
-            ours = [averaged([ipf("run", "plankton", {**settings, "method": method, "seed": seed})["mean_distinct"] for seed in range(8)]) for method in ("bootstrap", "implicit")]
+            ours = [
+                averaged(
+                    [
+                        ipf("run", "plankton", {**settings, "method": method, "seed": seed})["mean_distinct"]
+                        for seed in range(8)
+                    ]
+                )
+                for method in ("bootstrap", "implicit")
+            ]
             yield share, particles, standard, ours[0], implicit, ours[1]
 
     header = ["σ_P / P(0)", "Particles", "Bootstrap, paper", "Bootstrap, ipf", "Implicit, paper", "Implicit, ipf"]
@@ -151,7 +232,11 @@ def many_dimensions() -> None:
             out = ipf("twin", gaussians(100, 1), {"method": method}, "--repeats=1000", ranks=RANKS)
             yield method, paper, with_error(out["mean_largest_weight"], out["largest_weight_standard_error"])
 
-    show("100 independent Gaussians: the largest of 1,000 weights, over 1,000 runs (Interp section 6)", ["Filter", "Paper", "ipf"], rows())
+    show(
+        "100 independent Gaussians: the largest of 1,000 weights, over 1,000 runs (Interp section 6)",
+        ["Filter", "Paper", "ipf"],
+        rows(),
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The peers' side of the benchmarks. It runs in their own environment: one JSON request in, one answer out, a line each."""
+"""The peers' side of the benchmarks, in their own environment: a line of JSON in, a line of JSON out."""
 
 import contextlib
 import json
@@ -91,13 +91,18 @@ def run_dapper(method: str, options: dict[str, Any], data: Array, truth: Array, 
         type(experiment).assimilate.__wrapped__(experiment, model, None, data)
     except (np.linalg.LinAlgError, ValueError):
         return {"seconds": np.inf, "rmse": np.inf}
-    return {"seconds": time.perf_counter() - began, "rmse": np.sqrt(((experiment.stats.means - truth) ** 2).mean(axis=1)).mean()}
+    return {
+        "seconds": time.perf_counter() - began,
+        "rmse": np.sqrt(((experiment.stats.means - truth) ** 2).mean(axis=1)).mean(),
+    }
 
 
 if __name__ == "__main__":
     dapper.tools.progressbar.disable_progbar = True
     for line in sys.stdin:
-        request = {key: np.array(value) if isinstance(value, list) else value for key, value in json.loads(line).items()}
+        request = {
+            key: np.array(value) if isinstance(value, list) else value for key, value in json.loads(line).items()
+        }
         with contextlib.redirect_stdout(sys.stderr):
             answer = run_dapper(**request) if "method" in request else run_particles(**request)
         print(json.dumps(answer), flush=True)

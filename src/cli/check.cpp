@@ -44,8 +44,8 @@ void describe_data(const Data& data, const Model& model) {
         std::tie(low, high) = std::pair(std::min(low, row[channel.position]), std::max(high, row[channel.position]));
     }
     say(fmt::format("  {} ~ {}, from {}: {} values{}, {} missing", channel.name, channel.spec->distribution.text,
-                    channel.source ? channel.spec->value.text : "the column of that name", data.present[k],
-                    data.present[k] > 0 ? fmt::format(" between {:.6g} and {:.6g}", low, high) : "",
+                    data.computed[k] ? channel.spec->value.text : "the column " + own_column(channel, model),
+                    data.present[k], data.present[k] > 0 ? fmt::format(" between {:.6g} and {:.6g}", low, high) : "",
                     data.rows - data.present[k]));
   }
   if (model.channels().size() > most_shown) say(fmt::format("  and {} more", model.channels().size() - most_shown));
@@ -79,6 +79,7 @@ ExitStatus check_command(const Options& options, Communicator& communicator) {
   const Config& config = setup.config;
   if (config.data.file.empty()) setup.require_no_columns();
   const Data data = config.data.file.empty() ? Data{} : setup.read_data();
+  setup.check_forecast(data);
   describe_model(config, *setup.model);
   if (setup.model->plugin() != nullptr) communicator.on_root([&] { examine_plugin(setup); });
   if (config.data.file.empty()) {

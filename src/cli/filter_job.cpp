@@ -44,8 +44,7 @@ FilterJob::FilterJob(const Options& options, Setup& setup, const Data& data, Com
   ResultFile names(config, *setup.model, "run");
   names.add_estimates({});
   if (config.forecast.count > 0) names.add_forecast({});
-  const double last_time = data.observations.empty() ? config.model.start : data.observations.back().time;
-  for (const Observation& time : setup.scheduled(config.forecast, last_time)) setup.require_forcing_until(time.time);
+  setup.check_forecast(data);
 
   record.warnings = preflight(setup, data, communicator.size(), communicator);
   if (record.warnings.kinds.contains("setup")) setup_warnings_ = record.warnings.kinds["setup"];
@@ -53,8 +52,8 @@ FilterJob::FilterJob(const Options& options, Setup& setup, const Data& data, Com
   folder_.emplace(options, communicator);
 }
 
-bool FilterJob::resume() {
-  if (checkpoints_.is_empty()) return false;
+void FilterJob::resume() {
+  if (checkpoints_.is_empty()) return;
   filter_->state() = {};  // or two ensembles would be in memory at once
   std::vector<std::string> damage;
   std::optional<Archive> archive =
@@ -66,7 +65,6 @@ bool FilterJob::resume() {
   checkpointed_index_ = state().index;
   timetable.start_at(state().index);
   if (state().time) log_info(fmt::format("resumed after time {}", setup_.config.axis.label(*state().time)));
-  return !damage.empty();
 }
 
 void FilterJob::assimilate(const Observation& observation) {

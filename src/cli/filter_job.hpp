@@ -13,8 +13,8 @@ class FilterJob {
  public:
   FilterJob(const Options& options, Setup& setup, const Data& data, Communicator& communicator);
 
-  /// Goes back to the newest good checkpoint, if there is any. Returns whether a damaged one was passed over.
-  bool resume();
+  /// Goes back to the newest good checkpoint, if there is any.
+  void resume();
 
   void assimilate(const Observation& observation);
   void checkpoint();

@@ -17,7 +17,19 @@ using Json = nlohmann::ordered_json;
 
 struct Stopped : std::exception {};
 
-Fingerprint fit_fingerprint(const Config& config, const std::vector<Observation>& observations) {
+/// Of an even sample of the members, which any real change will touch.
+std::string initial_ensemble_digest(const Setup& setup) {
+  constexpr std::size_t members = 64;
+  Block sample(setup.model->state_count(), members);
+  setup.initial(sample, 0, members, members);
+  Digest digest;
+  for (const double value : std::span(sample.row(0), sample.rows() * members)) digest.add(value);
+  return fmt::format("digest {:016x}", digest.value());
+}
+
+Fingerprint fit_fingerprint(const Setup& setup, const std::vector<Observation>& observations,
+                            Communicator& communicator) {
+  const Config& config = setup.config;
   const FitSettings& fit = config.fit;
   Fingerprint print(config.model, config.axis, config.filter);
   print.add("fit.method", name_of(fit.method, FitSettings::method_names));
@@ -30,6 +42,7 @@ Fingerprint fit_fingerprint(const Config& config, const std::vector<Observation>
               fmt::format("number {}, from {} to {}", ++k, parameter.min, parameter.max));
     print.add("fit." + parameter.name + ".prior", parameter.prior);
   }
+  if (setup.initial) communicator.collectively([&] { print.add("initial.file", initial_ensemble_digest(setup)); });
   Digest data;
   for (const Observation& observation : observations) data.add(digest_of(observation));
   for (const ForcingSpec& forcing : config.model.forcings)
@@ -59,7 +72,7 @@ class FitJob {
         timetable_(config_.checkpoint, options.walltime, 0, communicator),
         trials_(setup, communicator, [this] { at_safe_point(); }),
         problem_(setup, data.observations, trials_),
-        fingerprint_(fit_fingerprint(config_, data.observations)),
+        fingerprint_(fit_fingerprint(setup, data.observations, communicator)),
         warnings_(preflight(setup, data, 1, communicator)),
         folder_(options, communicator),
         checkpoints_(options.out, config_.checkpoint.keep, communicator) {

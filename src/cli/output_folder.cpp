@@ -4,6 +4,7 @@
 
 #include <array>
 #include <ctime>
+#include <fstream>
 
 #include "cli/console.hpp"
 #include "io/calendar.hpp"
@@ -29,6 +30,13 @@ std::vector<FilePath> earlier_outputs(const FilePath& folder, OutputFolder::Hold
   return found;
 }
 
+/// The command that last wrote a summary here, taking `serve` for `run`; empty if unknown.
+std::string earlier_kind(const FilePath& folder) {
+  const auto summary = nlohmann::json::parse(std::ifstream(folder / "summary.json"), nullptr, false);
+  const std::string command = summary.is_object() ? summary.value("command", "") : "";
+  return command == "serve" ? "run" : command;
+}
+
 }  // namespace
 
 OutputFolder::OutputFolder(const Options& options, Communicator& communicator, Holds holds)
@@ -38,10 +46,12 @@ OutputFolder::OutputFolder(const Options& options, Communicator& communicator, H
     if (!lock_.emplace(path_).is_enforced())
       log_warning("this file system has no locks, so nothing stops a second run from using the same folder");
     const std::vector<FilePath> earlier = earlier_outputs(path_, holds);
-    if (!earlier.empty() && !options.overwrite && !options.resume && command_ != "serve") {
+    const std::string kind = earlier_kind(path_);
+    const bool resumable = checkpoints && (kind.empty() || kind == (command_ == "serve" ? "run" : command_));
+    if (!earlier.empty() && !options.overwrite && !(resumable && (options.resume || command_ == "serve"))) {
       Origin{path_}.refuse(
           "this folder already holds {}; {}--overwrite replaces what is there, or choose another --out",
-          earlier[0].filename().string(), checkpoints ? "--resume goes on from it, " : "");
+          earlier[0].filename().string(), resumable ? "--resume goes on from it, " : "");
     }
     if (options.overwrite) std::ranges::for_each(earlier, [](const FilePath& file) { fs::remove(file); });
     AsideFile::sweep(path_);

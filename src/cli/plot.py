@@ -77,7 +77,9 @@ class Run:
             bands = [(mean - z * sd, mean + z * sd) for z in (1.645, 0.674)]
         for low, high in bands:
             axes.fill_between(time, low, high, color=self.colour, alpha=0.17, linewidth=0)
-        axes.plot(time, mean, style, color=self.colour, linewidth=1.3, label=label, marker="o" if len(time) == 1 else "")
+        axes.plot(
+            time, mean, style, color=self.colour, linewidth=1.3, label=label, marker="o" if len(time) == 1 else ""
+        )
 
     def draw_state(self, axes: Axes, name: str) -> None:
         if name + "_paths" in self.values:
@@ -87,14 +89,24 @@ class Run:
         self.draw_band(axes, name, self.time, "-", self.label or "mean, with 50% and 90% bands")
         if name + "_smoothed_mean" in self.values:
             smoothed = self.values[name + "_smoothed_mean"]
-            axes.plot(self.time, smoothed, "-.", color=self.colour if self.label else "C1", label=f"{self.label} smoothed".strip())
+            axes.plot(
+                self.time,
+                smoothed,
+                "-.",
+                color=self.colour if self.label else "C1",
+                label=f"{self.label} smoothed".strip(),
+            )
         if name + "_forecast_mean" in self.values:
-            self.draw_band(axes, name + "_forecast", self.values["forecast_time"], "--", f"{self.label} forecast".strip())
+            self.draw_band(
+                axes, name + "_forecast", self.values["forecast_time"], "--", f"{self.label} forecast".strip()
+            )
 
     def draw_observed(self, axes: Axes, observation: dict[str, Any], in_state_units: bool) -> None:
         if (values := self.values.get(observation["name"] + "_observed")) is not None:
             shown = np.exp(values) if in_state_units and observation["in_logs"] else values
-            axes.plot(self.time, shown, ".", color="black", markersize=4 if len(values) < 300 else 1.5, label="observed")
+            axes.plot(
+                self.time, shown, ".", color="black", markersize=4 if len(values) < 300 else 1.5, label="observed"
+            )
 
 
 def state_panel(runs: list[Run], name: str, truth: Columns) -> Panel:
@@ -114,11 +126,13 @@ def state_panel(runs: list[Run], name: str, truth: Columns) -> Panel:
 
 def field_panel(time: Array, values: Array, title: str, colours: str) -> Panel:
     def draw(axes: Axes) -> None:
+        axes.grid(visible=False)
         if len(time):
-            mesh = axes.pcolormesh(time, np.arange(values.shape[1]), values.T, cmap=colours, shading="nearest", rasterized=True)
+            mesh = axes.pcolormesh(
+                time, np.arange(values.shape[1]), values.T, cmap=colours, shading="nearest", rasterized=True
+            )
             axes.figure.colorbar(mesh, ax=axes, pad=0.01)
         axes.set_ylabel(f"{title}\nby element")
-        axes.grid(visible=False)
 
     return draw
 
@@ -132,7 +146,9 @@ def field_panels(runs: list[Run], name: str, truth: Columns) -> list[Panel]:
     ]
     elements = [numbers(cells) for column, cells in truth.items() if column.startswith(name + "[")]
     if elements:
-        panels.insert(0, field_panel(times_in(truth["time"]), np.array(elements).T, f"{literal(name)} truth", "viridis"))
+        panels.insert(
+            0, field_panel(times_in(truth["time"]), np.array(elements).T, f"{literal(name)} truth", "viridis")
+        )
     return panels
 
 
@@ -143,7 +159,14 @@ def observation_panel(runs: list[Run], observation: dict[str, Any]) -> Panel:
             if name + "_predicted" in run.values:
                 predicted, reach = run.values[name + "_predicted"], 1.645 * run.values[name + "_predicted_sd"]
                 seen = np.isfinite(predicted)
-                axes.fill_between(run.time[seen], (predicted - reach)[seen], (predicted + reach)[seen], color=run.colour, alpha=0.2, linewidth=0)
+                axes.fill_between(
+                    run.time[seen],
+                    (predicted - reach)[seen],
+                    (predicted + reach)[seen],
+                    color=run.colour,
+                    alpha=0.2,
+                    linewidth=0,
+                )
         runs[0].draw_observed(axes, observation, in_state_units=False)
         axes.set_ylabel(f"{literal(name)}\nand its prediction")
 
@@ -177,6 +200,8 @@ def run_panels(runs: list[Run], wanted: list[str], truth: Columns) -> list[Panel
         raise BadInputError("some of these runs have dates and some have not; plot them apart")
     if unknown := [name for name in wanted if name not in first.layout["states"]]:
         raise BadInputError(f"there is no state {unknown[0]!r}; the choices are {', '.join(first.layout['states'])}")
+    if truth and not {column.split("[")[0] for column in truth} & set(first.layout["states"]):
+        print("ipf: warning: the truth has none of these states, so it is not drawn", file=sys.stderr)
     panels: list[Panel] = []
     for name in wanted or first.layout["states"][:MOST_PANELS]:
         is_array = first.values[name + "_mean"].ndim > 1
@@ -198,7 +223,13 @@ def table_panels(tables: dict[str, Columns], across: str, names: list[str]) -> l
                 for chain in np.unique(chains) if name in table else []:
                     rows = chains == chain
                     style = ".-" if rows.sum() < 100 else "-"
-                    axes.plot(times_in(table[across])[rows], numbers(table[name])[rows], style, linewidth=0.8, label=label or None)
+                    axes.plot(
+                        times_in(table[across])[rows],
+                        numbers(table[name])[rows],
+                        style,
+                        linewidth=0.8,
+                        label=label or None,
+                    )
             axes.set_ylabel(literal(name))
 
         return draw
@@ -220,15 +251,15 @@ def choose_panels(options: argparse.Namespace) -> tuple[list[Panel], str]:
             names = [name for name in tables[labels[0]] if name.endswith(endings) and name not in (across, "chain")]
             return table_panels(tables, across, names), across
     raise BadInputError(
-        f"found no result.h5, trace.csv or twin.csv in {' and '.join(map(str, folders))}; give folders of one kind, as named by --out "
-        "(a run writes result.h5 at each checkpoint and at its end)"
+        f"found no result.h5, trace.csv or twin.csv in {' and '.join(map(str, folders))}; "
+        "give folders of one kind, as named by --out (a run writes result.h5 at each checkpoint and at its end)"
     )
 
 
 def compose(panels: list[Panel], across: str) -> Figure:
     figure = Figure(figsize=(9, 0.8 + (1.7 if len(panels) > 2 else 3) * len(panels)), constrained_layout=True)
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    legend = {}
+    legend: dict[str, Any] = {}
     for panel, axes in zip(panels, column, strict=True):
         axes.grid(alpha=0.25)
         panel(axes)

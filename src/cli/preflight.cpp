@@ -41,7 +41,8 @@ std::vector<std::string> cautions_about(Setup& setup, const Data& data, const Su
     config.map_origin.refuse("map \"{}\" cannot serve this problem: {}; \"auto\" and \"linear\" can",
                              name_of(config.filter.map, map_names), found.objection);
   }
-  std::vector<std::string> cautions = data.cautions;
+  std::vector<std::string> cautions = setup.cautions;
+  cautions.insert(cautions.end(), data.cautions.begin(), data.cautions.end());
   cautions.insert(cautions.end(), found.cautions.begin(), found.cautions.end());
   std::string distrust = trial_of_map(*setup.model, config.filter, data.observations, communicator, setup.initial);
   if (!distrust.empty()) cautions.push_back(std::move(distrust));

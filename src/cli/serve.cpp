@@ -1,3 +1,4 @@
+#include <set>
 #include <thread>
 #include <utility>
 
@@ -12,6 +13,7 @@ namespace {
 
 /// How long whole files wait for an earlier one that has stopped growing but is not whole.
 constexpr double patience_seconds = 600;
+constexpr double grace_seconds = 3;
 
 struct Delivery {
   FilePath path;
@@ -30,6 +32,7 @@ class Service {
   Service(const Options& options, Setup& setup, Communicator& communicator)
       : setup_(setup),
         communicator_(communicator),
+        folder_(options.out),
         settle_seconds_(duration_option("--settle", options.settle)),
         job_(options, setup, {}, communicator) {
     communicator.on_root([&] {
@@ -37,12 +40,7 @@ class Service {
       if (std::filesystem::equivalent(options.inbox, options.out))
         Origin{"--inbox"}.refuse("the inbox cannot be the output folder; choose another");
     });
-    const bool lost_work = job_.resume();
-    communicator.on_root([&] {
-      for (const FilePath& file : lost_work ? inbox_->done() : std::vector<FilePath>{}) {
-        if (!is_known(digest_of_file(file))) inbox_->put_back(file);
-      }
-    });
+    recover();
     log_info(fmt::format("waiting for files in {}", options.inbox));
   }
 
@@ -70,6 +68,21 @@ class Service {
     return std::ranges::find(job_.record.files, digest) != job_.record.files.end();
   }
 
+  /// Goes back to the newest good checkpoint. Files that went into a damaged one return to the inbox.
+  void recover() {
+    job_.resume();
+    communicator_.on_root([this] {
+      for (const FilePath& file : has_damaged_checkpoint(folder_) ? inbox_->done() : std::vector<FilePath>{}) {
+        if (peek(file, false)) inbox_->put_back(file);
+      }
+    });
+  }
+
+  /// Whether a file is still the one that was read; its sender may have put another in its place.
+  static bool is_unchanged(const Delivery& delivery) {
+    return std::filesystem::exists(delivery.path) && digest_of_file(delivery.path) == delivery.digest;
+  }
+
   void idle() {
     std::this_thread::sleep_for(std::chrono::milliseconds(100));
     communicator_.idle_barrier();
@@ -83,35 +96,57 @@ class Service {
     has_news_ = true;
   }
 
-  Data read(const FilePath& file) {
+  void mention(const FilePath& file, const std::string& reason) {
+    if (mentioned_.insert(file).second) log_warning(fmt::format("{} waits: {}", file.filename().string(), reason));
+  }
+
+  Data read(const FilePath& file, bool drop_last_line = false) {
     TableSpec spec = setup_.config.data;
     spec.file = file;
     spec.origin = {};
+    spec.drop_last_line = drop_last_line;
     Data data = read_observations(spec, *setup_.model, setup_.config.axis, ReadFor::filtering, job_.state().time);
     if (!data.observations.empty()) setup_.require_forcing_until(data.observations.back().time);
     return data;
   }
 
-  /// The first time in a file, if it can be read. A whole file that cannot is set aside.
+  /// The first time in a file, unless it is empty, unreadable or late.
+  std::optional<double> peek(const FilePath& file, bool drop_last_line) try {
+    const Data data = read(file, drop_last_line);
+    return data.observations.empty() ? std::nullopt : std::optional(data.observations[0].time);
+  } catch (const InputError&) {
+    return std::nullopt;
+  }
+
+  /// One whose time cannot be told yet might be the earliest, so for a moment it counts as that.
+  std::optional<double> first_time_of_unfinished(const Inbox::Arrival& arrival) {
+    first_times_.erase(arrival.path);
+    if (arrival.quiet_seconds > patience_seconds) return std::nullopt;
+    for (const bool drop_last_line : {true, false}) {
+      if (const std::optional<double> time = peek(arrival.path, drop_last_line)) return time;
+    }
+    return arrival.quiet_seconds < settle_seconds_ + grace_seconds ? std::optional(-infinity) : std::nullopt;
+  }
+
+  /// Of a whole file. One that cannot be read is set aside.
   std::optional<double> first_time(const Inbox::Arrival& arrival) {
     const auto remembered = first_times_.find(arrival.path);
-    if (arrival.whole && remembered != first_times_.end()) return remembered->second;
-    first_times_.erase(arrival.path);
+    if (remembered != first_times_.end()) return remembered->second;
     try {
-      if (arrival.whole && is_known(digest_of_file(arrival.path))) {
+      if (is_known(digest_of_file(arrival.path))) {
         inbox_->mark_done(arrival.path);
         return std::nullopt;
       }
       const Data data = read(arrival.path);
       if (data.observations.empty()) {
-        if (arrival.whole && arrival.quiet_seconds > patience_seconds)
+        mention(arrival.path, "it has no rows yet");
+        if (arrival.quiet_seconds > patience_seconds)
           reject(arrival.path, "it has no rows to assimilate: " + data.account);
         return std::nullopt;
       }
-      if (arrival.whole) first_times_[arrival.path] = data.observations[0].time;
-      return data.observations[0].time;
+      return first_times_[arrival.path] = data.observations[0].time;
     } catch (const InputError& error) {
-      if (arrival.whole) reject(arrival.path, error.what());
+      reject(arrival.path, error.what());
       return std::nullopt;
     }
   }
@@ -119,6 +154,10 @@ class Service {
   /// The earliest file, unless it is not yet whole. On the root.
   std::optional<Delivery> choose() {
     const std::vector<Inbox::Arrival> arrivals = inbox_->scan();
+    for (const Inbox::Arrival& arrival : arrivals) {
+      if (!arrival.whole && arrival.quiet_seconds > settle_seconds_ + grace_seconds)
+        mention(arrival.path, "it is still open for writing, or does not end with a line end; later files wait for it");
+    }
     if (std::ranges::none_of(arrivals, &Inbox::Arrival::whole)) {
       first_times_.clear();
       return std::nullopt;
@@ -126,14 +165,14 @@ class Service {
     const Inbox::Arrival* earliest = nullptr;
     double earliest_time = infinity;
     for (const Inbox::Arrival& arrival : arrivals) {
-      const std::optional<double> time =
-          arrival.whole || arrival.quiet_seconds < patience_seconds ? first_time(arrival) : std::nullopt;
+      const std::optional<double> time = arrival.whole ? first_time(arrival) : first_time_of_unfinished(arrival);
       if (time && *time < earliest_time) std::tie(earliest, earliest_time) = std::pair(&arrival, *time);
     }
     if (earliest == nullptr || !earliest->whole) return std::nullopt;
     first_times_.erase(earliest->path);
     try {
-      return Delivery{earliest->path, digest_of_file(earliest->path), read(earliest->path)};
+      Delivery delivery{earliest->path, digest_of_file(earliest->path), read(earliest->path)};
+      return is_unchanged(delivery) ? std::optional(std::move(delivery)) : std::nullopt;
     } catch (const InputError& error) {
       reject(earliest->path, error.what());
       return std::nullopt;
@@ -165,9 +204,11 @@ class Service {
     }
     if (stopping_ || !failure.empty()) {
       const Warnings::Kind rejected = job_.record.warnings.kinds["rejected file"];
-      job_.resume();
+      recover();
       job_.record.warnings.kinds["rejected file"] = rejected;
-      if (!failure.empty()) communicator_.on_root([&] { reject(delivery->path, failure); });
+      communicator_.on_root([&] {
+        if (!failure.empty() && is_unchanged(*delivery)) reject(delivery->path, failure);
+      });
       return;
     }
     if (delivery) {
@@ -179,15 +220,19 @@ class Service {
     }
     job_.checkpoint();
     job_.publish("running");
-    communicator_.on_root([&] { inbox_->mark_done(delivery->path); });
+    communicator_.on_root([&] {
+      if (is_unchanged(*delivery)) inbox_->mark_done(delivery->path);
+    });
   }
 
   Setup& setup_;
   Communicator& communicator_;
+  FilePath folder_;
   double settle_seconds_;
   FilterJob job_;
   std::optional<Inbox> inbox_;
   std::map<FilePath, double> first_times_;
+  std::set<FilePath> mentioned_;
   bool stopping_ = false;
   bool next_is_past_end_ = false;
   bool has_news_ = false;

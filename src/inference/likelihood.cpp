@@ -14,7 +14,7 @@ using Eigen::Index;
 using Eigen::MatrixXd;
 using Point = Surface::Point;
 
-constexpr double design_radius = 1.6;  // standard errors
+constexpr double longest_step = 2.4;  // standard errors
 
 /// height = top + slope'u - u' curvature u / 2
 struct Quadratic {
@@ -58,11 +58,11 @@ Quadratic regress(const std::vector<Point>& design, const std::vector<double>& h
 }
 
 /// Opposite pairs on a sphere, and a fifth of the points at its centre.
-std::vector<Point> design_points(const Surface& surface, std::size_t round, Index d) {
+std::vector<Point> design_points(const Surface& surface, std::size_t round, Index d, double radius) {
   const auto pairs = static_cast<std::size_t>(16 + 3 * d * (d + 1));
   std::vector<Point> design(pairs / 2, Point::Zero(d));
   for (std::size_t k = 0; k < pairs; ++k) {
-    const Point u = design_radius * surface.random_direction(round, k).normalized();
+    const Point u = radius * surface.random_direction(round, k).normalized();
     design.insert(design.end(), {u, -u});
   }
   return design;
@@ -93,10 +93,13 @@ FitResult maximise_likelihood(FitProblem& problem) {
   Point centre = surface.climb(result.trace);
   MatrixXd axes = surface.widths(centre).asDiagonal();  // a root of the estimate's covariance
 
+  // In standard errors: wide enough to rise above the noise, and no wider, since skew biases a wide design.
+  const double radius = std::max(0.5, std::min(1.6, 2.6 * std::sqrt(height_at(surface, centre).sd())));
+
   result.doubt =
       "the top was not pinned down; raise fit.iterations, or fit fewer parameters: the data may not tell these apart";
   for (std::size_t round = 0; round < problem.settings.iterations.value_or(10) && !result.doubt.empty(); ++round) {
-    const std::vector<Point> design = design_points(surface, round, centre.size());
+    const std::vector<Point> design = design_points(surface, round, centre.size(), radius);
     std::vector<Point> points;
     points.reserve(design.size());
     for (const Point& u : design) points.emplace_back(centre + axes.lazyProduct(u));
@@ -109,7 +112,7 @@ FitResult maximise_likelihood(FitProblem& problem) {
     const Eigen::SelfAdjointEigenSolver<MatrixXd> principal(fitted.curvature);
     const Point curvatures = principal.eigenvalues().cwiseMax(0.3);
     const Point along = principal.eigenvectors().transpose().lazyProduct(fitted.slope).cwiseQuotient(curvatures);
-    const Point step = principal.eigenvectors().lazyProduct(along) * std::min(1.0, 1.5 * design_radius / along.norm());
+    const Point step = principal.eigenvectors().lazyProduct(along) * std::min(1.0, longest_step / along.norm());
     centre += axes.lazyProduct(step);
     axes = MatrixXd(axes.lazyProduct(principal.eigenvectors())) * curvatures.cwiseSqrt().cwiseInverse().asDiagonal();
     for (Index k = 0; k < centre.size(); ++k) axes.row(k) *= std::min(1.0, 3 / axes.row(k).norm());  // on a plateau

@@ -102,6 +102,12 @@ std::vector<FilePath> list_checkpoints(const FilePath& run_folder) {
   return paths;
 }
 
+bool has_damaged_checkpoint(const FilePath& run_folder) {
+  const std::filesystem::directory_iterator entries(run_folder / "checkpoints");
+  return std::any_of(begin(entries), end(entries),
+                     [](const auto& entry) { return entry.path().extension() == ".damaged"; });
+}
+
 bool CheckpointFolder::is_empty() {
   return communicator_.max(communicator_.is_root() && !list_checkpoints(folder_.parent_path()).empty() ? 1 : 0) == 0;
 }

@@ -29,6 +29,9 @@ Archive read_archive(const FilePath& path, Communicator& communicator);
 /// Oldest first.
 std::vector<FilePath> list_checkpoints(const FilePath& run_folder);
 
+/// Whether one was ever found damaged, and set aside.
+bool has_damaged_checkpoint(const FilePath& run_folder);
+
 /// A run's checkpoints/ folder. Every call is collective.
 class CheckpointFolder {
  public:

@@ -72,9 +72,9 @@ std::vector<Inbox::Arrival> Inbox::scan() {
 
 FilePath Inbox::vacant_name(const std::string& subfolder, const FilePath& file) const {
   fs::create_directories(folder_ / subfolder);
-  FilePath path = folder_ / subfolder / file.filename();
-  for (int copy = 2; fs::exists(path); ++copy)
-    path.replace_filename(fmt::format("{}.{}", file.filename().string(), copy));
+  const std::string name = file.filename().string().substr(0, 200);  // leaves room for the endings that are added
+  FilePath path = folder_ / subfolder / name;
+  for (int copy = 2; fs::exists(path); ++copy) path.replace_filename(fmt::format("{}.{}", name, copy));
   return path;
 }
 

@@ -74,7 +74,6 @@ class RowReader {
   RowReader(Table& table, Model& model, ReadFor purpose, const std::string& file)
       : table_(table), model_(model), purpose_(purpose) {
     const std::vector<Column>& columns = model.symbols().columns;
-    std::vector<bool> computed;
     for (const Channel& channel : model.channels()) {
       std::optional<std::size_t> own;
       if (purpose == ReadFor::filtering)
@@ -82,6 +81,12 @@ class RowReader {
             channel.source ? table.find(own_column(channel, model)) : table.require(channel.name, channel.spec->origin);
       own_values_.push_back(own ? std::optional(table.numbers(*own)) : std::nullopt);
       computed.push_back(!own && purpose == ReadFor::filtering);
+      const auto is_there = [&](std::size_t k) { return table.find(columns[k].name).has_value(); };
+      if (own && channel.source && std::ranges::all_of(channel.source_columns, is_there)) {
+        table.cautions.push_back(channel.spec->value.origin.describe(fmt::format(
+            "this is not used, because {} has a column {}, which is read as it is; to use it, rename the observation",
+            file, in_quotes(table.names()[*own]))));
+      }
     }
     const std::vector<bool> needed = needed_columns(model, computed);
     for (std::size_t k = 0; k < columns.size(); ++k) {
@@ -101,12 +106,14 @@ class RowReader {
     return row;
   }
 
+  std::vector<bool> computed;
+
  private:
   double value(const Channel& channel, const std::optional<std::vector<double>>& own, const Row& row,
                std::size_t index) {
-    const bool computed = !own && purpose_ == ReadFor::filtering;
+    const bool from_source = !own && purpose_ == ReadFor::filtering;
     if (model_.lacks(channel.distribution_columns, row) || (own && std::isnan((*own)[index])) ||
-        (computed && model_.lacks(channel.source_columns, row)))
+        (from_source && model_.lacks(channel.source_columns, row)))
       return not_a_number;
     std::optional<double> result;
     if (purpose_ == ReadFor::filtering) result = own ? (*own)[index] : model_.evaluate(*channel.source);
@@ -173,7 +180,9 @@ Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis
                        std::optional<double> previous) {
   const TimedTable source(spec, axis, wanted_columns(model));
   RowReader reader(*source.table, model, purpose, spec.file);
-  Data data{.cautions = source.table->cautions, .present = std::vector<std::size_t>(model.channels().size())};
+  Data data{.cautions = source.table->cautions,
+            .present = std::vector<std::size_t>(model.channels().size()),
+            .computed = reader.computed};
   std::vector<Observation>& observations = data.observations;
   const double start = model.spec().start;
   std::size_t early = 0;
@@ -235,7 +244,8 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
   }
 }
 
-void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& axis, ForcingSpec& forcing) {
+void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& axis, ForcingSpec& forcing,
+                  std::vector<std::string>& cautions) {
   RowFormula formula(value);
   std::vector<std::string> wanted;
   formula.add_wanted(wanted);
@@ -251,6 +261,7 @@ void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& a
     forcing.times.push_back(source.times[row]);
     forcing.values.push_back(values[row]);
   }
+  cautions.insert(cautions.end(), source.table->cautions.begin(), source.table->cautions.end());
   if (forcing.times.empty()) forcing.origin.refuse("{} has no value for this forcing", spec.file.string());
 }
 

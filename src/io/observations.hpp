@@ -14,6 +14,7 @@ struct Data {
   std::vector<std::string> cautions;
   std::size_t rows = 0;
   std::vector<std::size_t> present;  ///< values, by channel
+  std::vector<bool> computed;        ///< by channel: whether from its `value`, rather than read as it is
 };
 
 enum class ReadFor : std::uint8_t {
@@ -30,7 +31,8 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
            Communicator& communicator);
 
 /// Fills in a forcing's times and values. `value` is an expression of the file's columns.
-void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& axis, ForcingSpec& forcing);
+void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& axis, ForcingSpec& forcing,
+                  std::vector<std::string>& cautions);
 
 /// The column in which `simulate` writes a channel's value, and from which it is read as it is.
 std::string own_column(const Channel& channel, const Model& model);

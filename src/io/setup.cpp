@@ -41,7 +41,7 @@ Setup::Setup(const FilePath& path, const std::vector<std::string>& overrides, Co
   communicator.collectively([&] { config = parse_config(std::move(bytes), path, overrides); });
   for (std::size_t k = 0; ForcingSpec & forcing : config.model.forcings) {
     const ForcingSource& source = config.forcing_sources[k++];
-    communicator.on_root([&] { read_forcing(source.table, source.value, config.axis, forcing); });
+    communicator.on_root([&] { read_forcing(source.table, source.value, config.axis, forcing, cautions); });
     communicator.broadcast(forcing.times);
     communicator.broadcast(forcing.values);
   }
@@ -51,6 +51,7 @@ Setup::Setup(const FilePath& path, const std::vector<std::string>& overrides, Co
       initial = open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec());
   });
   check_names(config, *model);
+  std::ranges::move(model->cautions(), std::back_inserter(cautions));
 }
 
 Data Setup::read_data(ReadFor purpose) {
@@ -92,6 +93,12 @@ Data Setup::simulation_times() {
   for (Observation& observation : data.observations) observation.rows.assign(model->channels().empty() ? 0 : 1, row);
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
   return data;
+}
+
+void Setup::check_forecast(const Data& data) const {
+  const std::vector<Observation> times =
+      scheduled(config.forecast, data.observations.empty() ? config.model.start : data.observations.back().time);
+  if (!times.empty()) require_forcing_until(times.back().time);
 }
 
 void Setup::require_no_columns() const {

@@ -19,6 +19,9 @@ class Setup {
   /// Evenly spaced times after `from`, with nothing observed.
   [[nodiscard]] std::vector<Observation> scheduled(const Schedule& schedule, double from) const;
 
+  /// Refuses a forecast after the data that the model cannot make.
+  void check_forecast(const Data& data) const;
+
   /// Refuses a forcing that ends before `time`.
   void require_forcing_until(double time) const;
 
@@ -28,6 +31,7 @@ class Setup {
   Config config;
   std::unique_ptr<Model> model;
   InitialEnsemble initial;
+  std::vector<std::string> cautions;  ///< about the model and its forcings; whole on the root
 
  private:
   Communicator& communicator_;

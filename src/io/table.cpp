@@ -90,9 +90,13 @@ bool is_netcdf(const FilePath& file) {
 }
 
 std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::string>& wanted) {
+  const auto text = [&] {
+    std::string bytes = read_file(spec.file, limits::table_bytes, spec.origin);
+    if (spec.drop_last_line) bytes.resize(bytes.find_last_of("\r\n") + 1);
+    return bytes;
+  };
   std::unique_ptr<Table> table =
-      is_netcdf(spec.file) ? open_netcdf_table(spec)
-                           : parse_text_table(read_file(spec.file, limits::table_bytes, spec.origin), spec, wanted);
+      is_netcdf(spec.file) ? open_netcdf_table(spec) : parse_text_table(text(), spec, wanted);
   for (const auto& [name, codes] : spec.missing) {
     if (!name.empty()) std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});
   }

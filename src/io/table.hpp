@@ -26,6 +26,7 @@ struct TableSpec {
   std::size_t skip = 0;
   std::map<std::string, std::vector<std::string>> missing;  ///< codes by column; under "" those of all columns
   Formula where;
+  bool drop_last_line = false;  ///< unless it is ended; for a text that is still being written
 };
 
 /// Named columns from a file. A column is converted only when asked for, so faults in the others do not matter.

@@ -64,9 +64,11 @@ class TextTable : public Table {
       } else if (!is_missing_word(text) && std::ranges::find(codes, text) == codes.end()) {
         const bool is_date =
             parse_instant(text) || parse_instant(text, DateOrder::dmy) || parse_instant(text, DateOrder::mdy);
-        origin(row).refuse("{} in column {} is not a readable number; {}", in_quotes(text), in_quotes(names()[column]),
-                           is_date ? "for dates, make time.start a date and set time.unit"
-                                   : "mend it, or list it in " + spec_.section + ".missing");
+        origin(row).refuse(
+            "{} in column {} is not a readable number; {}", in_quotes(text), in_quotes(names()[column]),
+            is_date ? "for dates, make time.start a date and set time.unit"
+                    : (find(spec_.time[0]) == column ? "mend the row, or begin it with # if it is a note"
+                                                     : "mend it, or list it in " + spec_.section + ".missing"));
       }
     }
     apply_missing_codes(column, values);

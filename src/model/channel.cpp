@@ -45,12 +45,15 @@ class ChannelBuilder {
         trial_symbols_(symbols.spec, symbols.graph) {}
 
   void add(const ObserveSpec& spec) {
-    const std::optional<std::size_t> size = array_size(spec);
+    const std::optional<std::size_t> size = try_first_element(spec, bindings_);
     if (!size) {
       if (spec.stride != 1 || spec.offset != 0)
         spec.origin.refuse("stride and offset need a distribution over an array, such as normal(x[i], 1)");
       return add(spec, spec.name, std::nullopt);
     }
+    Scope::Bindings sized = bindings_;
+    sized.extent = size;
+    try_first_element(spec, sized);
     if (spec.offset >= *size) spec.origin.refuse("offset {} is past the array's {} elements", spec.offset, *size);
     for (std::size_t i = spec.offset; i < *size; i += spec.stride)
       add(spec, element_name(spec.name, i), static_cast<long>(i));
@@ -59,9 +62,10 @@ class ChannelBuilder {
   std::vector<Channel> channels;
 
  private:
-  // Tried on a copy of the names, so that element 0's columns are not asked for.
-  std::optional<std::size_t> array_size(const ObserveSpec& spec) {
-    Scope trial(trial_symbols_, bindings_);
+  // Returns the size of the array that the observation covers, if any. Tried on a copy of the names, so that element
+  // 0's columns are not asked for.
+  std::optional<std::size_t> try_first_element(const ObserveSpec& spec, const Scope::Bindings& bindings) {
+    Scope trial(trial_symbols_, bindings);
     trial.bind_value(symbols_.graph.uniform(Symbols::time_slot));
     lower_distribution(spec.distribution, 0, trial, trial_symbols_, false);
     return trial.indexed_size();

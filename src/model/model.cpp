@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "core/limits.hpp"
 #include "core/text.hpp"
@@ -22,6 +23,7 @@ Model::Model(ModelSpec spec)
   initial_ = initial_transition(symbols_, states_);
   channels_ = lower_channels(symbols_, states_);
   check_definitions();
+  check_array_sizes();
 
   uniforms_.assign(Symbols::step_slot + 1, 0);
   for (const ParameterSpec& parameter : spec_.parameters)
@@ -72,6 +74,40 @@ void Model::check_definitions() {
     if (symbols_.definition_used[k]) continue;
     scope.lower(*make_syntax(Syntax::Kind::name, definition.name), definition.formula, 0);
   }
+}
+
+void Model::check_array_sizes() {
+  const auto lookup = [this](std::size_t row) { return states_[row]; };
+  for (const StateSpec& state : spec_.states) {
+    if (!state.size) continue;
+    Scope scope(symbols_, {.state = lookup, .next = lookup, .extent = state.size});
+    std::vector<const Formula*> formulas{&state.initial, &state.drift, &state.next, &state.min, &state.max};
+    for (const NoiseSpec& noise : state.noises) formulas.push_back(&noise.size);
+    for (const Formula* formula : formulas) {
+      if (*formula && names_a_distribution(*formula)) {
+        lower_distribution(*formula, 0, scope, symbols_, true);
+      } else if (*formula) {
+        scope.lower(*formula, 0);
+      }
+    }
+  }
+}
+
+std::vector<std::string> Model::cautions() const {
+  std::vector<std::string> found;
+  for (std::size_t k = 0; k < spec_.parameters.size(); ++k) {
+    if (!symbols_.parameter_used[k])
+      found.push_back(spec_.parameters[k].origin.describe("nothing uses this parameter; is its name misspelt?"));
+  }
+  const ObserveSpec* last = nullptr;
+  for (const Channel& channel : channels_) {
+    if (std::exchange(last, channel.spec) != channel.spec &&
+        std::ranges::none_of(channel.distribution.arguments, &Expr::varies)) {
+      found.push_back(channel.spec->distribution.origin.describe(
+          "it uses no state, so it cannot inform the filter; a state's name must match in case"));
+    }
+  }
+  return found;
 }
 
 std::size_t Model::parameter_slot(const std::string& name, const Origin& asked) const {

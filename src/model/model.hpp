@@ -24,6 +24,9 @@ class Model {
   [[nodiscard]] const std::vector<Channel>& channels() const { return channels_; }
   [[nodiscard]] Plugin* plugin() const { return plugin_.get(); }
 
+  /// What is allowed, but is more likely a slip.
+  [[nodiscard]] std::vector<std::string> cautions() const;
+
   /// The slot of a scalar parameter, for `set_parameter`.
   [[nodiscard]] std::size_t parameter_slot(const std::string& name, const Origin& asked) const;
   [[nodiscard]] double parameter(std::size_t slot) const { return uniforms_[slot]; }
@@ -72,6 +75,7 @@ class Model {
  private:
   void load_plugin();
   void check_definitions();
+  void check_array_sizes();
   void enter_time(double time, double length);
 
   ModelSpec spec_;

@@ -99,6 +99,11 @@ std::size_t Scope::position(const Symbols::Symbol& symbol, const Syntax& syntax,
     return symbol.first;
   }
   const auto size = static_cast<long>(symbol.size);
+  const bool elementwise = !at || (symbol.kind == Kind::parameter && syntax.arguments[0]->name == "i");
+  if (elementwise && bindings_.extent.value_or(symbol.size) != symbol.size) {
+    formula.refuse(fmt::format("{} has {} elements, but {} are needed here; make the sizes agree",
+                               in_quotes(syntax.name), symbol.size, *bindings_.extent));
+  }
   if (!at) {
     if (!index)
       formula.refuse(fmt::format("{} is an array; give an index, as in {}[0]", in_quotes(syntax.name), syntax.name));
@@ -122,12 +127,17 @@ Expr Scope::reference(const Syntax& syntax, const Formula& formula, Index index)
     const Index at = subscript(syntax, formula, index);
     const bool fixed_element = at && index_uses_ == uses_before;
     const std::optional<std::size_t> size_before = indexed_size_;
+    const std::optional<std::size_t> extent = std::exchange(bindings_.extent, at ? std::nullopt : bindings_.extent);
     const Expr result = definition(symbol->declaration, formula, at ? at : index);
+    bindings_.extent = extent;
     if (fixed_element) indexed_size_ = size_before;
     return result;
   }
   const std::size_t at = position(*symbol, syntax, formula, index);
-  if (symbol->kind == Kind::parameter) return graph_.uniform(at);
+  if (symbol->kind == Kind::parameter) {
+    symbols_.parameter_used[symbol->declaration] = true;
+    return graph_.uniform(at);
+  }
   if (!bindings_.state)
     formula.refuse(in_quotes(syntax.name) + " cannot be used here; use data columns, parameters and numbers");
   if (symbol->kind == Kind::forcing)
@@ -194,7 +204,7 @@ Expr Scope::function(const Syntax& syntax, const Formula& formula, Index index) 
   if (found == functions().end()) {
     std::vector<std::string> names;
     for (const auto& [name, function] : functions()) {
-      if (is_identifier(name)) names.push_back(name);
+      if (is_identifier(name) && name != "negate") names.push_back(name);
     }
     formula.refuse("unknown function " + in_quotes(syntax.name) + suggestion(syntax.name, names));
   }

@@ -19,6 +19,8 @@ class Scope {
     StateLookup next;   ///< for next(x); empty where it may not appear
     Instant instant = Instant::begin;
     bool columns = false;  ///< whether an undeclared name is a data column
+    std::optional<std::size_t>
+        extent;  ///< if given, the size that a bare array, or a list indexed by plain i, must have
   };
 
   Scope(Symbols& symbols, Bindings bindings)

@@ -17,7 +17,10 @@ std::string Requirement::objection(double number) const {
 }
 
 Symbols::Symbols(const ModelSpec& model_spec, Graph& model_graph)
-    : spec(model_spec), graph(model_graph), definition_used(spec.definitions.size()) {
+    : spec(model_spec),
+      graph(model_graph),
+      definition_used(spec.definitions.size()),
+      parameter_used(spec.parameters.size()) {
   for (std::size_t k = 0; const ParameterSpec& parameter : spec.parameters) {
     declare(parameter.name, parameter.origin,
             {Symbol::Kind::parameter, k++, first_forcing_slot_, parameter.values.size(), parameter.is_array});

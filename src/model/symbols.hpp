@@ -79,7 +79,7 @@ class Symbols {
   std::vector<std::string> state_names;  ///< one for each element of an array
   std::vector<Column> columns;
   std::vector<Requirement> requirements;
-  std::vector<bool> definition_used;
+  std::vector<bool> definition_used, parameter_used;
 
  private:
   void declare(const std::string& name, const Origin& origin, Symbol symbol);

@@ -39,14 +39,21 @@ def test_equations_cpp_and_fortran_agree_and_each_resumes(ipf, fortran):
     ipf.run(config, "--until=10", out="parts", ranks=2, sets=sets)
     ipf.run(config, "--resume", out="parts", ranks=3, sets=sets).assert_same_as(compiled)
     half = ipf.write("half.csv", "".join(LORENZ_DATA.read_text().splitlines(keepends=True)[:20]))
-    parts = [ipf.call(file, "state.h5", program=BUILD / "example_lorenz", ranks=ranks).out for file, ranks in ((half, 2), (LORENZ_DATA, 3))]
+    parts = [
+        ipf.call(file, "state.h5", program=BUILD / "example_lorenz", ranks=ranks).out
+        for file, ranks in ((half, 2), (LORENZ_DATA, 3))
+    ]
     assert "".join(parts) == printed
 
 
 def test_a_model_without_derivatives_gets_an_implicit_last_step(ipf):
-    ipf.write("decay.c", "int ipf_step(int n, double* x, double t, double dt, const double* p) { *x *= 0.5; return 0; }")
+    ipf.write(
+        "decay.c", "int ipf_step(int n, double* x, double t, double dt, const double* p) { *x *= 0.5; return 0; }"
+    )
     ipf.call("-shared", "-fPIC", "decay.c", "-o", "decay.so", program="gcc")
-    body = "plugin.library = 'decay.so'\nstate.x = {initial = 4, noise = 1}\nobserve.y.distribution = 'normal(x, 0.001)'"
+    body = (
+        "plugin.library = 'decay.so'\nstate.x = {initial = 4, noise = 1}\nobserve.y.distribution = 'normal(x, 0.001)'"
+    )
     run = ipf.run(ipf.problem(body, "time,y\n2,1\n"), particles=10000)
     assert (run["steered_steps"][0], "only the last 1 of up to 2 steps" in run.warnings) == (1, True)
     assert run["ess"][0] > 9000
@@ -58,7 +65,9 @@ def test_check_finds_a_plugins_faults(ipf, fortran):
     assert "derivatives agree" in ipf.call("check", faulty(ipf, 0)).out
     assert "d x / d x" in ipf.call("check", faulty(ipf, 1), expect=2).err
     assert "not repeatable" in ipf.call("check", faulty(ipf, 2), expect=2).err
-    assert "expects 3 state(s) and 3 parameter(s)" in ipf.refusal(fortran[0], sets={**fortran[1], "plugin.parameters": "[1]"})
+    assert "expects 3 state(s) and 3 parameter(s)" in ipf.refusal(
+        fortran[0], sets={**fortran[1], "plugin.parameters": "[1]"}
+    )
     assert "cannot load" in ipf.refusal(fortran[0], ranks=2, sets={"plugin.library": "absent.so"})
 
 
@@ -72,7 +81,10 @@ def test_a_failing_step_kills_its_particle_and_a_crash_ends_all_ranks(ipf):
 def example_runs(ipf, *options):
     ipf.call("-S", EXAMPLES / "cpp", "-B", "outside", "-G", "Ninja", *options, program="cmake")
     ipf.call("--build", "outside", "--target", "lorenz", "--parallel", 2, program="cmake")
-    return ipf.call(LORENZ_DATA, program=ipf.folder / "outside/lorenz").out == ipf.call(LORENZ_DATA, program=BUILD / "example_lorenz").out
+    return (
+        ipf.call(LORENZ_DATA, program=ipf.folder / "outside/lorenz").out
+        == ipf.call(LORENZ_DATA, program=BUILD / "example_lorenz").out
+    )
 
 
 def runs_and_plots(ipf, prefix):

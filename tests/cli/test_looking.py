@@ -16,9 +16,17 @@ def svg_text(ipf, *arguments):
 
 
 def test_check_says_what_it_understood(ipf):
-    config = ipf.problem("state.x = {initial = 1, noise = 2, min = 0}\nobserve.y.distribution = 'normal(x, 1)'", "time,y\n1,3\n2,\n7,5\n")
+    config = ipf.problem(
+        "state.x = {initial = 1, noise = 2, min = 0}\nobserve.y.distribution = 'normal(x, 1)'", "time,y\n1,3\n2,\n7,5\n"
+    )
     said = ipf.call("check", config, "--ranks=4", "--set=filter.particles=100000000").out
-    for part in ("x: an SDE, starts at 1, noise 2, at least 0", "times from 1 to 7", "2 values between 3 and 5, 1 missing", "map auto: the problem is not linear", "1.1 GB"):
+    for part in (
+        "x: an SDE, starts at 1, noise 2, at least 0",
+        "times from 1 to 7",
+        "2 values between 3 and 5, 1 missing",
+        "map auto: the problem is not linear",
+        "1.1 GB",
+    ):
         assert part in said
 
 
@@ -38,7 +46,11 @@ def test_a_dated_plot_shows_truth_forecast_and_overlaid_runs(ipf):
         ("lorenz96", {"particles": 20}, "by element"),
         ("volatility", {}, "and its prediction"),
         ("nile", {"sets": {"data.where": "t < 0"}}, "level"),
-        ("nile", {"command": "fit", "particles": 50, "sets": {"fit.method": "metropolis", "fit.iterations": 20}}, "error_variance"),
+        (
+            "nile",
+            {"command": "fit", "particles": 50, "sets": {"fit.method": "metropolis", "fit.iterations": 20}},
+            "error_variance",
+        ),
         ("ship", {"command": "twin", "particles": 5}, "x_coverage"),
         ("transition", {"command": "bridge", "particles": 100}, "bands"),
     ],
@@ -96,4 +108,8 @@ def test_includes_point_down_only():
     layers = ["core", "model", "sampling", "ensemble", "io", "filter", "inference", "api", "cli"]
     for path in (ROOT / "src").rglob("*.?pp"):
         own = layers.index(path.relative_to(ROOT / "src").parts[0])
-        assert [name for name in re.findall(r'#include "(\w+)/', path.read_text()) if name != "ipf" and layers.index(name) > own] == [], path
+        assert [
+            name
+            for name in re.findall(r'#include "(\w+)/', path.read_text())
+            if name != "ipf" and layers.index(name) > own
+        ] == [], path

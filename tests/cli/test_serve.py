@@ -17,8 +17,13 @@ def service(ipf):
         inbox = ipf.folder / "inbox"
 
         def start(self, *flags, ranks=1):
-            self.process = ipf.start(*ipf.arguments("nile", command="serve", flags=("--inbox=inbox", "--settle=0.2s", *flags), **SETTINGS), ranks=ranks)
-            wait_until(lambda: (self.folder / "summary.json").exists() and self.summary["pid"] in ranks_of(self.process))
+            self.process = ipf.start(
+                *ipf.arguments("nile", command="serve", flags=("--inbox=inbox", "--settle=0.2s", *flags), **SETTINGS),
+                ranks=ranks,
+            )
+            wait_until(
+                lambda: (self.folder / "summary.json").exists() and self.summary["pid"] in ranks_of(self.process)
+            )
 
         def deliver(self, name, first, end):
             return ipf.write(f"inbox/{name}", HEADER + "".join(ROWS[first:end]))
@@ -62,7 +67,11 @@ def test_bad_late_and_deadly_files_are_set_aside_with_their_reasons(ipf, service
     service.start(ranks=2)
     service.deliver("good.csv", 0, 50)
     service.wait_for("done/good.csv")
-    for name, rows, reason in (("late", "1920,5\n1921,6\n", "this row is late"), ("bad", "1921,many\n", "bad.csv:2: 'many'"), ("deadly", "1921,900\n1922,1e200\n", "weight zero at time 1922")):
+    for name, rows, reason in (
+        ("late", "1920,5\n1921,6\n", "this row is late"),
+        ("bad", "1921,many\n", "bad.csv:2: 'many'"),
+        ("deadly", "1921,900\n1922,1e200\n", "weight zero at time 1922"),
+    ):
         ipf.write(f"inbox/{name}.csv", HEADER + rows)
         service.wait_for(f"rejected/{name}.csv")
         assert reason in (service.inbox / f"rejected/{name}.csv.reason").read_text()
@@ -91,12 +100,37 @@ def test_a_half_written_file_waits_and_holds_back_later_ones(ipf, service):
     service.assert_same_as(ipf.run("nile", **SETTINGS))
 
 
+def test_a_file_cut_mid_number_holds_back_later_ones_and_any_name_can_be_rejected(ipf, service):
+    ipf.write("inbox/a.csv", HEADER + ROWS[0] + "1872,1e")
+    service.deliver("b.csv", 2, 100)
+    ipf.write("inbox/" + "n" * 250, "nonsense\n")
+    service.start("--until=1970")
+    assert any("a.csv waits" in line for line in service.process.stderr)
+    service.deliver("a.csv", 0, 2)
+    ipf.finish(service.process)
+    assert (service.summary["times"], len(list(service.inbox.glob("rejected/n*")))) == (100, 2)
+
+
+def test_a_file_replaced_while_in_hand_is_not_lost(ipf, service):
+    service.deliver("latest.csv", 0, 99)
+    process = ipf.start(
+        *ipf.arguments(
+            "nile", command="serve", flags=("--inbox=inbox", "--settle=0s", "--until=1970"), particles=500000
+        )
+    )
+    wait_until((service.folder / "result.h5").exists)
+    time.sleep(0.3)
+    service.deliver(".next", 99, 100).rename(service.inbox / "latest.csv")
+    ipf.finish(process)
+    assert service.summary["times"] == 100
+
+
 def test_files_lost_with_a_damaged_checkpoint_are_taken_again(ipf, service):
     service.deliver("a.csv", 0, 50)
     service.deliver("b.csv", 50, 100)
     service.start("--until=1970")
     ipf.finish(service.process)
     service.checkpoints[-1].write_bytes(b"broken")
+    assert "is damaged" in ipf.call(*service.process.args[1:], "--set=filter.seed=2", expect=2).err
     ipf.call(*service.process.args[1:])
-    assert "is damaged" in service.warnings
     service.assert_same_as(ipf.run("nile", **SETTINGS))

@@ -20,11 +20,18 @@ def strike(ipf, out, chance, duration, while_writing):
     def writing():
         return set((out / "checkpoints").glob(".*.h5.*")) - partial
 
-    while process.poll() is None and (time.monotonic() < moment or not ranks_of(process) or (while_writing and not writing())):
+    while process.poll() is None and (
+        time.monotonic() < moment or not ranks_of(process) or (while_writing and not writing())
+    ):
         time.sleep(0.0005)
     ranks = ranks_of(process) if process.poll() is None else []
     victims = chance.choice(["one rank", "all ranks", "all ranks and mpirun"])
-    kill(ranks[-1:] and {"one rank": [chance.choice(ranks)], "all ranks": ranks, "all ranks and mpirun": [*ranks, process.pid]}[victims])
+    kill(
+        ranks[-1:]
+        and {"one rank": [chance.choice(ranks)], "all ranks": ranks, "all ranks and mpirun": [*ranks, process.pid]}[
+            victims
+        ]
+    )
     _, errors = process.communicate(timeout=120)
     assert "damaged" not in errors and (ranks or process.returncode == 0), errors
     return [] if process.returncode == 0 else ["kills", victims, *(["during a checkpoint"] if writing() else [])]

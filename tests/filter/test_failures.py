@@ -25,7 +25,9 @@ def test_nan_particles_get_no_weight_and_are_counted(ipf, method):
 
 
 def test_a_failed_solve_falls_back_with_the_right_weight(ipf):
-    config = ipf.problem("state.x = {initial = 0, noise = 1}\nobserve.y.distribution = 'normal(log(abs(x)), 1)'", "time,y\n1,0\n")
+    config = ipf.problem(
+        "state.x = {initial = 0, noise = 1}\nobserve.y.distribution = 'normal(log(abs(x)), 1)'", "time,y\n1,0\n"
+    )
     x = np.arange(0.00005, 8, 0.0001)
     for name in ("linear", "random", "iterated", "isotropic"):
         run = ipf.run(config, map=name, particles=20000)
@@ -35,7 +37,9 @@ def test_a_failed_solve_falls_back_with_the_right_weight(ipf):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_all_particles_dead_names_the_observation_and_keeps_what_came_before(ipf, ranks):
-    config = ipf.problem("state.x = {initial = 2, drift = '-1'}\nobserve.y.distribution = 'poisson(x)'", "time,y\n1,1\n2,7\n")
+    config = ipf.problem(
+        "state.x = {initial = 2, drift = '-1'}\nobserve.y.distribution = 'poisson(x)'", "time,y\n1,1\n2,7\n"
+    )
     run = ipf.run(config, ranks=ranks, expect=1)
     assert run.process.err.count("all particles have weight zero at time 2 (y = 7)") == 1
     assert (run.summary["status"], list(run.table()["time"])) == ("failed", [1])
@@ -49,7 +53,9 @@ def test_an_outlier_is_named_and_rejecting_it_equals_its_absence(ipf):
     assert rejected.bytes == ipf.run(ipf.problem(WALK, rows.format(""))).bytes
 
 
-@pytest.mark.parametrize("name", ["nile", "plankton", "ship", "double-well", "lorenz63", "volatility", "logistic", "lorenz96", "allen-cahn"])
+@pytest.mark.parametrize(
+    "name", ["nile", "plankton", "ship", "double-well", "lorenz63", "volatility", "logistic", "lorenz96", "allen-cahn"]
+)
 def test_every_shipped_config_runs_cleanly(ipf, name):
     run = ipf.run(name)
     assert np.isfinite(run.log_likelihood)

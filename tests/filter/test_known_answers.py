@@ -12,7 +12,17 @@ def rows_of(values, spacing=1):
     return "time,y\n" + "".join(f"{(k + 1) * spacing},{value}\n" for k, value in enumerate(values))
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": "bootstrap"}, *({"resample": name} for name in ("multinomial", "stratified", "residual")), {"subset": 500}, {"resample_ratio": 100}], ids=str)
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"method": "bootstrap"},
+        *({"resample": name} for name in ("multinomial", "stratified", "residual")),
+        {"subset": 500},
+        {"resample_ratio": 100},
+    ],
+    ids=str,
+)
 def test_nile_matches_the_kalman_filter(ipf, settings):
     assert exact.nile()[0] == pytest.approx(-641.5856, abs=1e-4)
     runs = [ipf.run("nile", particles=20000, seed=seed, **settings) for seed in range(1, 7)]
@@ -47,7 +57,14 @@ def test_irregular_times_partial_rows_repeats_and_row_errors_match_the_kalman_fi
         step=0.25,
     )
     stages = []
-    for span, y, error in [(0, [1.2, None, None], 0.3), (0.35, [0.8, 0.8, None], 0.2), (1.15, [None, 0.2, None], 1), (0.5, [None] * 3, 1), (0.7, [-0.4, -0.6, 0.1], 0.5), (0.3, [None, 0, None], 1)]:
+    for span, y, error in [
+        (0, [1.2, None, None], 0.3),
+        (0.35, [0.8, 0.8, None], 0.2),
+        (1.15, [None, 0.2, None], 1),
+        (0.5, [None] * 3, 1),
+        (0.7, [-0.4, -0.6, 0.1], 0.5),
+        (0.3, [None, 0, None], 1),
+    ]:
         a, q, steps = np.eye(2), np.zeros((2, 2)), int(np.ceil(span / 0.25))
         for _ in range(steps):
             one, noise = np.eye(2) + span / steps * np.array([[-0.5, 1], [-0.2, 0]]), np.array([[0.3, 0.4], [0, -0.5]])
@@ -72,8 +89,24 @@ def test_the_cubic_is_right_for_either_sign(ipf, name, b):
 
 HARD = {
     "square": ("next = '0.7 * x + 0.3', noise = 0.8", "x^2", lambda x: 0.7 * x + 0.3, 0.8, np.square, 0.1, 1),
-    "periodic": ("next = '0.8 * x', noise = 0.6", "sin(3 * x) + x / 5", lambda x: 0.8 * x, 0.6, lambda x: np.sin(3 * x) + x / 5, 0.1, 1),
-    "two_wells": ("next = 'x + 0.2 * (x - x^3) + 0.01', noise = 0.3", "abs(x - 0.1)", lambda x: x + 0.2 * (x - x**3) + 0.01, 0.3, lambda x: np.abs(x - 0.1), 0.05, 6),
+    "periodic": (
+        "next = '0.8 * x', noise = 0.6",
+        "sin(3 * x) + x / 5",
+        lambda x: 0.8 * x,
+        0.6,
+        lambda x: np.sin(3 * x) + x / 5,
+        0.1,
+        1,
+    ),
+    "two_wells": (
+        "next = 'x + 0.2 * (x - x^3) + 0.01', noise = 0.3",
+        "abs(x - 0.1)",
+        lambda x: x + 0.2 * (x - x**3) + 0.01,
+        0.3,
+        lambda x: np.abs(x - 0.1),
+        0.05,
+        6,
+    ),
     "floor": ("next = 'x - 0.05', noise = 0.3, min = 0.05", "log(x)", lambda x: x - 0.05, 0.3, np.log, 0.2, 5),
 }
 
@@ -82,24 +115,49 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_auto_matches_a_grid_filter_on_hard_problems(ipf, name, always_steer):
     state, mean_text, mean, noise, observe, error, steps = HARD[name]
-    grid = {"floor": np.arange(0.05, 4, 0.005), "two_wells": np.linspace(-2.5, 2.5, 501)}.get(name, np.linspace(-6, 6, 2401))
+    grid = {"floor": np.arange(0.05, 4, 0.005), "two_wells": np.linspace(-2.5, 2.5, 501)}.get(
+        name, np.linspace(-6, 6, 2401)
+    )
     random, x, values = np.random.default_rng(1), 0.5, []
     for _ in range(20):
         for _ in range(steps):
             x = max(grid[0], mean(x) + noise * random.normal())
         values.append(observe(x) + error * random.normal())
-    config = ipf.problem(f"state.x = {{initial = 0.5, {state}}}\nobserve.y.distribution = 'normal({mean_text}, {error})'", rows_of(values, steps))
+    config = ipf.problem(
+        f"state.x = {{initial = 0.5, {state}}}\nobserve.y.distribution = 'normal({mean_text}, {error})'",
+        rows_of(values, steps),
+    )
     transition = np.linalg.matrix_power(exact.transition_matrix(grid, mean(grid), noise, name == "floor"), steps)
-    answer = exact.grid_filter(grid, transition[:, np.argmin(np.abs(grid - 0.5))], transition, [norm.pdf(y, observe(grid), error) for y in values])
-    exact.assert_matches([ipf.run(config, particles=6000 if always_steer == "true" else 30000, seed=seed, always_steer=always_steer) for seed in range(6)], ["x"], answer)
+    answer = exact.grid_filter(
+        grid,
+        transition[:, np.argmin(np.abs(grid - 0.5))],
+        transition,
+        [norm.pdf(y, observe(grid), error) for y in values],
+    )
+    exact.assert_matches(
+        [
+            ipf.run(config, particles=6000 if always_steer == "true" else 30000, seed=seed, always_steer=always_steer)
+            for seed in range(6)
+        ],
+        ["x"],
+        answer,
+    )
 
 
 @pytest.mark.parametrize(
     ("initial", "observed", "density"),
     [
         ("uniform(1, 4)", "poisson(x)", lambda x: stats.uniform.pdf(x, 1, 3) * stats.poisson.pmf(3, np.abs(x))),
-        ("lognormal(0, 0.5)", "negative_binomial(x, 2)", lambda x: stats.lognorm.pdf(x, 0.5) * stats.nbinom.pmf(3, 2, 2 / (2 + np.abs(x)))),
-        ("student_t(4, 1, 0.5)", "student_t(3, x, 0.4)", lambda x: stats.t.pdf(x, 4, 1, 0.5) * stats.t.pdf(3, 3, x, 0.4)),
+        (
+            "lognormal(0, 0.5)",
+            "negative_binomial(x, 2)",
+            lambda x: stats.lognorm.pdf(x, 0.5) * stats.nbinom.pmf(3, 2, 2 / (2 + np.abs(x))),
+        ),
+        (
+            "student_t(4, 1, 0.5)",
+            "student_t(3, x, 0.4)",
+            lambda x: stats.t.pdf(x, 4, 1, 0.5) * stats.t.pdf(3, 3, x, 0.4),
+        ),
         ("normal(0, 1)", "lognormal(x, 0.3)", lambda x: norm.pdf(x) * stats.lognorm.pdf(3, 0.3, scale=np.exp(x))),
         ("normal(0, 1)", "log_density(x - value - exp(x - value))", lambda x: norm.pdf(x) * stats.gumbel_r.pdf(3, x)),
     ],
@@ -109,13 +167,17 @@ def test_each_distribution_matches_quadrature(ipf, initial, observed, density):
     config = ipf.problem(f"state.x.initial = '{initial}'\nobserve.y.distribution = '{observed}'", "time,y\n0,3\n")
     x = np.arange(-30, 30, 0.001) + 0.0005
     answer = exact.grid_filter(x, density(x) * 0.001, np.ones((1, len(x))), [1])
-    exact.assert_matches([ipf.run(config, particles=20000, seed=seed, always_steer="true") for seed in range(6)], ["x"], answer)
+    exact.assert_matches(
+        [ipf.run(config, particles=20000, seed=seed, always_steer="true") for seed in range(6)], ["x"], answer
+    )
 
 
 def test_independent_gaussians_have_equal_implicit_weights_and_collapse_the_bootstrap(ipf):
     values = np.random.default_rng(1).normal(0, 2**0.5, 100)
     rows = "time," + ",".join(f"y[{i}]" for i in range(100)) + "\n1," + ",".join(map(str, values)) + "\n"
-    config = ipf.problem("state.x = {size = 100, initial = 0, next = '0', noise = 1}\nobserve.y.distribution = 'normal(x, 1)'", rows)
+    config = ipf.problem(
+        "state.x = {size = 100, initial = 0, next = '0', noise = 1}\nobserve.y.distribution = 'normal(x, 1)'", rows
+    )
     for name in ("auto", "linear", "iterated", "rotation", "random"):
         run = ipf.run(config, map=name, resample_below=0, sets={"output.particles": "true"})
         assert np.ptp(run["log_weight"]) < 1e-9
@@ -126,7 +188,9 @@ def test_independent_gaussians_have_equal_implicit_weights_and_collapse_the_boot
 
 
 def test_a_limited_window_is_exact_and_steers_only_its_steps(ipf):
-    config = ipf.problem("state.x = {initial = 0, noise = 1}\nobserve.y.distribution = 'normal(x, 0.3)'", rows_of([2, 5, 1], 8))
+    config = ipf.problem(
+        "state.x = {initial = 0, noise = 1}\nobserve.y.distribution = 'normal(x, 0.3)'", rows_of([2, 5, 1], 8)
+    )
     runs = [ipf.run(config, window=3, particles=20000, seed=seed) for seed in range(6)]
     assert list(runs[0]["steered_steps"]) == [3, 3, 3]
     exact.assert_matches(runs, ["x"], exact.kalman(0, 0, [(1, 8, 1, 0.09, y) for y in (2, 5, 1)]))
@@ -143,7 +207,10 @@ def test_maps_that_cannot_serve_or_be_trusted_say_so_first(ipf):
 @pytest.mark.parametrize(("error", "warned"), [(0.5, False), (0.45, True)])
 def test_the_isotropic_map_warns_just_when_its_variance_is_infinite(ipf, error, warned):
     # The eigenvalues are 1 + 1 / error^2 and 1.8, and the limit is a ratio of 3.
-    config = ipf.problem(f"state.x = {{size = 2, initial = 0, noise = 1}}\nobserve.y.distribution = 'normal(x[0], {error})'\nobserve.z.distribution = 'normal(x[1], sqrt(1.25))'", "time,y,z\n1,0,0\n")
+    config = ipf.problem(
+        f"state.x = {{size = 2, initial = 0, noise = 1}}\nobserve.y.distribution = 'normal(x[0], {error})'\nobserve.z.distribution = 'normal(x[1], sqrt(1.25))'",
+        "time,y,z\n1,0,0\n",
+    )
     assert ("infinite variance" in ipf.run(config, map="isotropic").warnings) == warned
 
 
@@ -152,7 +219,10 @@ def test_pound_dollar(ipf, data):
     assert run.log_likelihood == pytest.approx(-918.652, abs=0.3)
 
 
-@pytest.mark.parametrize(("values", "expected"), [((1.8268, 207.699, 0.482443, 152.837), -141.96), ((6.29289, 229.92, 0.854905, 144.498), -143.36)])
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [((1.8268, 207.699, 0.482443, 152.837), -141.96), ((6.29289, 229.92, 0.854905, 144.498), -143.36)],
+)
 def test_great_tits(ipf, data, values, expected):
     sets = {f"parameters.{name}": value for name, value in zip(("r", "K", "sigma", "N0"), values, strict=True)}
     run = ipf.run("logistic", particles=2000, sets={"data.file": data / "great-tits.csv", **sets})
@@ -174,4 +244,7 @@ def test_seawifs_plankton(ipf, data):
     runs = [ipf.run("plankton", particles=10000, seed=seed, sets=sets, ranks=2) for seed in range(1, 6)]
     assert np.mean([run.log_likelihood for run in runs]) == pytest.approx(-125.83, abs=0.5)
     assert runs[0].table()["time"][0] == "1997-09-16"
-    assert ipf.run("plankton", particles=100, resample="multinomial", resample_below=1, sets=sets).summary["mean_distinct"] >= 45
+    assert (
+        ipf.run("plankton", particles=100, resample="multinomial", resample_below=1, sets=sets).summary["mean_distinct"]
+        >= 45
+    )

@@ -57,7 +57,9 @@ def test_a_nonlinear_model_matches_a_grid_smoother(ipf, floor):
 
 
 def test_smoothing_brings_the_ship_closer(ipf):
-    table = ipf.run("ship", "--repeats=100", command="twin", particles=50, sets={"smoother.lag": 8, "simulate.count": 40}).table("twin.csv")
+    table = ipf.run(
+        "ship", "--repeats=100", command="twin", particles=50, sets={"smoother.lag": 8, "simulate.count": 40}
+    ).table("twin.csv")
     assert table["x_smoothed_error_sd"][20:32].mean() < 0.7 * table["x_error_sd"][20:32].mean()
 
 

@@ -1,4 +1,5 @@
 import exact
+import h5py
 import numpy as np
 import pytest
 from program import read_csv
@@ -15,19 +16,47 @@ filter.particles = 50
 
 @pytest.mark.parametrize(("level", "error"), [(14691, 1509.9), (146.91, 150990)])
 def test_nile_from_ten_times_off(ipf, level, error):
-    summary = ipf.run("nile", command="fit", sets={"parameters.level_variance": level, "parameters.error_variance": error}).summary
+    summary = ipf.run(
+        "nile", command="fit", sets={"parameters.level_variance": level, "parameters.error_variance": error}
+    ).summary
     assert summary["converged"]
     assert exact.nile_log_likelihood(**summary["parameters"]) > exact.nile_log_likelihood(1469.2, 15098.5) - 0.1
     top, h = np.array([1469.2, 15098.5]), 10 * np.eye(2)
-    hessian = [[sum(s * t * exact.nile_log_likelihood(*(top + s * a + t * b)) for s in (1, -1) for t in (1, -1)) / 400 for a in h] for b in h]
-    np.testing.assert_allclose(list(summary["standard_error"].values()), np.sqrt(np.diag(np.linalg.inv(-np.array(hessian)))), rtol=0.25)
+    hessian = [
+        [
+            sum(s * t * exact.nile_log_likelihood(*(top + s * a + t * b)) for s in (1, -1) for t in (1, -1)) / 400
+            for a in h
+        ]
+        for b in h
+    ]
+    np.testing.assert_allclose(
+        list(summary["standard_error"].values()), np.sqrt(np.diag(np.linalg.inv(-np.array(hessian)))), rtol=0.25
+    )
+
+
+def test_a_quiet_but_skewed_likelihood_is_maximised_closely(ipf):
+    config = ipf.problem(
+        "parameters.s = 3\nstate.x.initial = 0\nobserve.y.distribution = 'normal(x, s)'\nfit.s = [0, 100]",
+        "time,y\n1,1\n2,-1\n",
+    )
+    assert ipf.run(config, command="fit", particles=1).summary["parameters"]["s"] == pytest.approx(1, abs=0.03)
 
 
 def test_pound_dollar_from_ten_times_off(ipf, data):
     returns = read_csv(data / "pound-dollar.csv")["return_pct"]
     assert exact.volatility_log_likelihood(returns, -0.918312, 0.974324, 0.169728) == pytest.approx(-918.652, abs=0.002)
-    sets = {"data.file": data / "pound-dollar.csv", "parameters.mu": -0.09, "parameters.rho": 0.097, "parameters.sigma": 1.7}
-    assert exact.volatility_log_likelihood(returns, **ipf.run("volatility", command="fit", sets=sets).summary["parameters"]) > -919
+    sets = {
+        "data.file": data / "pound-dollar.csv",
+        "parameters.mu": -0.09,
+        "parameters.rho": 0.097,
+        "parameters.sigma": 1.7,
+    }
+    assert (
+        exact.volatility_log_likelihood(
+            returns, **ipf.run("volatility", command="fit", sets=sets).summary["parameters"]
+        )
+        > -919
+    )
 
 
 def test_metropolis_matches_the_posterior_on_a_grid(ipf):
@@ -46,7 +75,9 @@ def test_metropolis_matches_the_posterior_on_a_grid(ipf):
 def test_robbins_monro_finds_the_noise_and_the_papers_segments_overshoot(ipf):
     config = ipf.problem(WALK, step=0.01)
     sets = {"data.file": ipf.run(config, command="simulate").folder / "observations.csv"}
-    plain, segmented = (ipf.run(config, command="fit", sets={**sets, **more}).summary for more in ({}, {"fit.segment": 100}))
+    plain, segmented = (
+        ipf.run(config, command="fit", sets={**sets, **more}).summary for more in ({}, {"fit.segment": 100})
+    )
     assert plain["converged"]
     assert plain["parameters"]["sigma"] == pytest.approx(0.01, rel=4 * 0.5 / 20**0.5)  # 50% for 100 steps
     assert segmented["parameters"]["sigma"] > 1.25 * plain["parameters"]["sigma"]
@@ -54,26 +85,60 @@ def test_robbins_monro_finds_the_noise_and_the_papers_segments_overshoot(ipf):
 
 @pytest.mark.parametrize(("ratio", "expected"), [(0.5, 1.14), (1, 1.02), (2, 0.87)])
 def test_the_discriminant_table(ipf, ratio, expected):
-    sets = {"fit.method": "discriminant", "fit.states": "['u', 'v']", "simulate.count": 40, "simulate.parameters.beta": 1e-6, "parameters.beta": ratio * 1e-6}
-    summary = ipf.run("ship", "--repeats=3000", command="twin", particles=30, resample="multinomial", resample_below=1, sets=sets).summary
-    assert summary["discriminant"] == pytest.approx(expected, abs=4 * np.hypot(0.013, summary["discriminant_standard_error"]))
+    sets = {
+        "fit.method": "discriminant",
+        "fit.states": "['u', 'v']",
+        "simulate.count": 40,
+        "simulate.parameters.beta": 1e-6,
+        "parameters.beta": ratio * 1e-6,
+    }
+    summary = ipf.run(
+        "ship", "--repeats=3000", command="twin", particles=30, resample="multinomial", resample_below=1, sets=sets
+    ).summary
+    assert summary["discriminant"] == pytest.approx(
+        expected, abs=4 * np.hypot(0.013, summary["discriminant_standard_error"])
+    )
 
 
 @pytest.mark.parametrize("method", ["likelihood", "metropolis", "robbins_monro", "discriminant"])
 def test_fits_give_the_same_bytes_on_any_rank_count_and_across_restarts(ipf, method):
-    sets = {"fit": f"{{method = '{method}', iterations = {2 if method == 'likelihood' else 12}, level_variance = [1, 1e6]}}"}
+    sets = {
+        "fit": f"{{method = '{method}', iterations = {2 if method == 'likelihood' else 12}, level_variance = [1, 1e6]}}"
+    }
     settings = {"command": "fit", "particles": 50, "sets": sets}
     whole = ipf.run("nile", **settings)
     for ranks in (3, 1):
-        assert ipf.run("nile", "--resume", "--walltime=0s", out="parts", ranks=ranks, expect=75, **settings).summary["status"] == "stopped"
+        assert (
+            ipf.run("nile", "--resume", "--walltime=0s", out="parts", ranks=ranks, expect=75, **settings).summary[
+                "status"
+            ]
+            == "stopped"
+        )
     resumed = ipf.run("nile", "--resume", out="parts", ranks=2, **settings)
     assert (resumed.folder / "trace.csv").read_bytes() == (whole.folder / "trace.csv").read_bytes()
     assert resumed.summary["parameters"] == whole.summary["parameters"]
     assert "filter.seed" in ipf.refusal("nile", "--resume", out="parts", seed=2, **settings)
 
 
+def test_a_fit_does_not_resume_from_another_initial_ensemble(ipf):
+    config = ipf.problem(
+        "parameters.s = 1\ninitial.file = 'start.h5'\nstate.x = {}\nobserve.y.distribution = 'normal(x, s)'\nfit.s = [0, 9]",
+        "time,y\n1,3\n",
+    )
+    for value, status in ((1, 0), (2, 2)):
+        with h5py.File(ipf.folder / "start.h5", "w") as file:
+            file["x"] = [value]
+        run = ipf.run(config, "--resume", command="fit", out="out", particles=1, expect=status)
+    assert "initial.file was" in run.process.err
+
+
 def test_a_fit_that_does_not_converge_says_so(ipf):
-    run = ipf.run("nile", command="fit", particles=200, sets={"fit": "{level_variance = [1, 100]}", "parameters.level_variance": 50})
+    run = ipf.run(
+        "nile",
+        command="fit",
+        particles=200,
+        sets={"fit": "{level_variance = [1, 100]}", "parameters.level_variance": 50},
+    )
     assert not run.summary["converged"]
     assert "level_variance ended on a bound" in run.warnings
     assert "DID NOT CONVERGE" in run.process.out

@@ -20,8 +20,16 @@ file = "data.csv"
 FAULTS = [
     ("initial = 0", "intial = 0", "problem.toml:9: state.x.intial: unknown key 'intial'; did you mean 'initial'?"),
     ("[data]", "[dta]", "problem.toml:14: dta: unknown key 'dta'; did you mean 'data'?"),
-    ("-rate * x", "-rat * x", "problem.toml:10: state.x.drift: in '-rat * x': undefined name 'rat'; did you mean 'rate'?"),
-    ("normal(x, 1)", "normal(x, sigm)", "problem.toml:13: observe.y.distribution: in 'normal(x, sigm)': undefined name 'sigm'"),
+    (
+        "-rate * x",
+        "-rat * x",
+        "problem.toml:10: state.x.drift: in '-rat * x': undefined name 'rat'; did you mean 'rate'?",
+    ),
+    (
+        "normal(x, 1)",
+        "normal(x, sigm)",
+        "problem.toml:13: observe.y.distribution: in 'normal(x, sigm)': undefined name 'sigm'",
+    ),
     ('"0.1 * sigma"', '"a"\na = "rate"', "circular definition: rate -> a -> rate"),
     ("[define]", '[define]\nunused = "oops"', "problem.toml:7: define.unused: in 'oops': undefined name"),
     ("[define]", '[define]\nunused = "unused + 1"', "circular definition: unused -> unused"),
@@ -44,6 +52,16 @@ FAULTS = [
     ('drift = "-rate * x"', 'drift = "x"\nnext = "x"', "either a drift or a next"),
     ('noise = "sigma"', "min = 1\nmax = 0", "max - min is negative"),
     ('noise = "sigma"', "size = 2000000", "from 1 to 1000000"),
+    (
+        "sigma = 1",
+        "sigma = 1\nk = [1, 2]\n[state.u]\nsize = 3\ninitial = 'normal(k[i], 1)'",
+        "'k' has 2 elements, but 3 are needed",
+    ),
+    (
+        "[data]",
+        "[state]\nu = {size = 3, initial = 0}\nv = {size = 4, initial = 0, drift = 'u'}\n[data]",
+        "'u' has 3 elements, but 4",
+    ),
     ("[data]", "[filter]\nparticles = 2.5\n[data]", "expected a whole number"),
     ("[data]", '[filter]\nmap = "liner"\n[data]', "did you mean 'linear'?"),
     ("[data]", "[simulate]\nparameters.sigm = 1\n[data]", "did you mean 'sigma'?"),
@@ -93,6 +111,31 @@ def test_earlier_results_are_replaced_only_when_told(ipf):
     assert "--overwrite" in ipf.refusal("nile", out="out", seed=2, ranks=2)
     assert (ipf.folder / "out/estimates.csv").read_bytes() == first
     assert ipf.run("nile", "--overwrite", out="out", seed=2).bytes != first
+
+
+def test_resume_does_not_replace_another_commands_results(ipf):
+    ipf.run("transition", command="bridge", particles=10, out="out")
+    assert "--resume" not in ipf.refusal("nile", "--resume", out="out")
+
+
+def test_likely_slips_are_warned_of(ipf):
+    body = """
+        parameters.wether = 2
+        forcing.wind = {}
+        state.y = {initial = 0, drift = 'wind'}
+        observe.a = {value = 'log(raw)', distribution = 'normal(y, 1)'}
+        observe.b = {value = 'raw', distribution = 'normal(Y, 1)'}
+    """
+    config = ipf.problem(body, "time,a,y,raw,wind\n0,1,1,1,-999\n")
+    for said in (ipf.run(config).warnings, ipf.call("check", config).out):
+        for part in (
+            "wether: nothing uses",
+            "-999 in column 'wind'",
+            "observe.a.value: this is not used",
+            "b.distribution: it uses no state",
+        ):
+            assert part in said
+    assert "is needed from 0 to 5" in ipf.call("check", config, "--set=forecast.count=5", expect=2).err
 
 
 def test_an_unwritable_folder_is_found_at_the_start(ipf):

@@ -26,7 +26,9 @@ LONG = {"particles": 400000, "sets": {"checkpoint.every": 40}}
 def test_resuming_on_other_rank_counts_equals_the_unbroken_run(ipf, config, stops, settings):
     whole = ipf.run(config, **settings)
     for stop, ranks in zip(stops, (2, 7, 1), strict=True):
-        assert len(ipf.run(config, "--resume", f"--until={stop}", out="parts", ranks=ranks, **settings).bytes) < len(whole.bytes)
+        assert len(ipf.run(config, "--resume", f"--until={stop}", out="parts", ranks=ranks, **settings).bytes) < len(
+            whole.bytes
+        )
     for ranks in (3, 1):  # the second finds it finished
         parts = ipf.run(config, "--resume", out="parts", ranks=ranks, **settings)
         parts.assert_same_as(whole)
@@ -38,7 +40,9 @@ def test_appended_rows_are_assimilated_from_a_moved_and_respaced_config(ipf):
     ipf.write("data/nile.csv", NILE[: NILE.index("1920")])
     ipf.run("nile", out="daily", sets={"data.file": "data/nile.csv"})
     ipf.write("data/nile.csv", NILE)
-    moved = ipf.write("moved.toml", (CONFIGS / "nile.toml").read_text().replace("sqrt(1e7)", "sqrt( 10000000 )") + "# note\n")
+    moved = ipf.write(
+        "moved.toml", (CONFIGS / "nile.toml").read_text().replace("sqrt(1e7)", "sqrt( 10000000 )") + "# note\n"
+    )
     ipf.run(moved, "--resume", out="daily", particles=1000).assert_same_as(ipf.run("nile"))
 
 
@@ -49,7 +53,11 @@ def test_appended_rows_are_assimilated_from_a_moved_and_respaced_config(ipf):
         ({"state.level.drift": "1"}, NILE, "state.level.drift was absent"),
         ({"filter.particles": 10}, NILE, "filter.particles was '1000'"),
         ({"smoother.lag": 1}, NILE, "smoother.lag"),
-        ({}, NILE.replace("1872,1160", "1872,1161"), "time 1872, in the part already assimilated, has changed: volume was 1160 and is now 1161"),
+        (
+            {},
+            NILE.replace("1872,1160", "1872,1161"),
+            "time 1872, in the part already assimilated, has changed: volume was 1160 and is now 1161",
+        ),
         ({}, NILE.replace("1873,963\n", ""), "time 1873, in the part already assimilated, has changed: it is gone"),
         ({}, NILE + "1880.5,1\n", "it is new"),
     ],
@@ -57,7 +65,9 @@ def test_appended_rows_are_assimilated_from_a_moved_and_respaced_config(ipf):
 )
 def test_a_changed_setup_is_refused_by_name(ipf, sets, rows, message):
     before = ipf.run("nile", "--until=1900", out="out").bytes
-    assert message in ipf.refusal("nile", "--resume", out="out", ranks=2, sets={"data.file": ipf.write("nile.csv", rows), **sets})
+    assert message in ipf.refusal(
+        "nile", "--resume", out="out", ranks=2, sets={"data.file": ipf.write("nile.csv", rows), **sets}
+    )
     assert Result(ipf.folder / "out").bytes == before
 
 
@@ -96,7 +106,10 @@ def test_if_all_checkpoints_are_damaged_nothing_starts_over(ipf):
         assert "no checkpoint is whole" in ipf.refusal("nile", "--resume", out="out", ranks=2)
 
 
-@pytest.mark.parametrize(("ranks", "target", "number"), [(1, "launcher", signal.SIGTERM), (2, "launcher", signal.SIGUSR1), (3, "one rank", signal.SIGUSR1)])
+@pytest.mark.parametrize(
+    ("ranks", "target", "number"),
+    [(1, "launcher", signal.SIGTERM), (2, "launcher", signal.SIGUSR1), (3, "one rank", signal.SIGUSR1)],
+)
 def test_a_signal_checkpoints_and_exits_75(ipf, ranks, target, number):
     process = ipf.start(*ipf.arguments("volatility", **LONG), ranks=ranks)
     run = Result(ipf.folder / "out")
@@ -106,7 +119,9 @@ def test_a_signal_checkpoints_and_exits_75(ipf, ranks, target, number):
     stopped = run.summary
     assert (stopped["status"], int(run.checkpoints[-1].stem)) == ("stopped", stopped["times"])
     until = f"--until={stopped['times'] + 5}"
-    assert ipf.run("volatility", "--resume", until, out="out", **LONG).bytes == ipf.run("volatility", until, **LONG).bytes
+    assert (
+        ipf.run("volatility", "--resume", until, out="out", **LONG).bytes == ipf.run("volatility", until, **LONG).bytes
+    )
 
 
 def test_the_wall_time_stops_a_run_but_never_before_it_has_advanced(ipf):
@@ -120,7 +135,12 @@ def test_a_full_disk_is_a_clear_error_and_spares_the_last_checkpoint(ipf, ranks)
     settings = {"particles": 1000000, "method": "bootstrap"}
     before = ipf.run("nile", "--until=1872", out="out", **settings).checkpoints[0].read_bytes()
     arguments = ipf.arguments("nile", flags=("--resume", "--until=1874"), **settings)
-    process = ipf.call(*arguments, ranks=ranks, expect=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (12_000_000,) * 2))
+    process = ipf.call(
+        *arguments,
+        ranks=ranks,
+        expect=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (12_000_000,) * 2),
+    )
     assert process.err.count("free some disk space") == 1
     assert [path.read_bytes() for path in (ipf.folder / "out/checkpoints").iterdir()] == [before]
     ipf.call(*arguments)

@@ -9,8 +9,20 @@ from program import CONFIGS, read_csv
 DOWNLOADS = {
     "cci_chl.dat": ("", "`unbiased log10 chlorophyll a (log10 mg m-3)`", 254, "2020-02-08", -0.399),
     "sst.csv": ("", "analysed_sst", 210, "2022-01-16T12:00:00", 13.369994),
-    "46097h201908qc.txt": ('time = ["YY", "MM", "DD", "hh", "mm"]\nmissing = {WDIR = 999, WVHT = 99}', "WDIR", 4464, "2019-08-01", 231),
-    "co2_mm_mlo.txt": ('columns = ["year", "month", "date", "co2", "filled", "trend", "days"]\ntime = ["year", "month"]\nmissing = -99.99', "co2", 719, "1958-03-01", 315.71),
+    "46097h201908qc.txt": (
+        'time = ["YY", "MM", "DD", "hh", "mm"]\nmissing = {WDIR = 999, WVHT = 99}',
+        "WDIR",
+        4464,
+        "2019-08-01",
+        231,
+    ),
+    "co2_mm_mlo.txt": (
+        'columns = ["year", "month", "date", "co2", "filled", "trend", "days"]\ntime = ["year", "month"]\nmissing = -99.99',
+        "co2",
+        719,
+        "1958-03-01",
+        315.71,
+    ),
     "PB_Argos.csv": ('time = "DateTime"', "Lat", 1879, "2009-04-20T17:01:39", 70.365),
 }
 
@@ -48,7 +60,10 @@ def test_an_error_for_each_row_of_the_chlorophyll_file(ipf, data):
 
 
 def test_parus_equals_the_clean_great_tits(ipf, data):
-    clean, raw = (ipf.run("logistic", particles=20, sets={"data.file": data / name}) for name in ("great-tits.csv", "as-downloaded/parus.csv"))
+    clean, raw = (
+        ipf.run("logistic", particles=20, sets={"data.file": data / name})
+        for name in ("great-tits.csv", "as-downloaded/parus.csv")
+    )
     assert raw.bytes == clean.bytes
 
 
@@ -90,7 +105,9 @@ def test_plain_hdf5_shuffled_rows_and_a_saved_config_equal_the_clean_files(ipf):
         file["year"], file["volume"] = nile["year"], nile["volume"]
     assert ipf.run("nile", sets={"data.file": "nile.h5"}).bytes == clean.bytes
     rows = [f"{v:.1f};{t:.0f}".replace(".", ",") for t, v in zip(*nile.values(), strict=True)]
-    ipf.write("data/nile.csv", "\r\n".join(["Le Nil à Assouan", "Volume ; YEAR", *rows[::-1], "5;1860"]).encode("latin-1"))
+    ipf.write(
+        "data/nile.csv", "\r\n".join(["Le Nil à Assouan", "Volume ; YEAR", *rows[::-1], "5;1860"]).encode("latin-1")
+    )
     run = ipf.run(ipf.write("nile.toml", (CONFIGS / "nile.toml").read_text().replace("\n", "\r\n").encode("utf-16")))
     assert run.bytes == clean.bytes
     assert "skipped 1 row(s) before time.start" in run.warnings
@@ -112,7 +129,9 @@ def test_an_initial_ensemble_comes_from_a_file_or_from_a_result(ipf):
     first = ipf.run(ipf.problem(body, "time,y\n0,\n1,1\n"), particles=30, ranks=3, resample_below=0)
     np.testing.assert_array_equal(first["x_particles"].T, np.repeat(members, 3, axis=0))
     assert first["z_mean"][0] == pytest.approx(2 * members[:, 1].mean())
-    second = ipf.run(ipf.problem(body, "time,y\n0,\n"), particles=100000, sets={"initial.file": first.folder / "result.h5"})
+    second = ipf.run(
+        ipf.problem(body, "time,y\n0,\n"), particles=100000, sets={"initial.file": first.folder / "result.h5"}
+    )
     np.testing.assert_allclose(second["x_mean"][0], first["x_mean"][1], atol=1e-3)
     assert "must have the shape (members, 4)" in ipf.refusal(ipf.problem(body.replace("size = 3", "size = 4")))
 
@@ -123,7 +142,11 @@ def test_results_open_in_xarray_with_named_dimensions(ipf, engine):
     dated = ipf.run("plankton", "--until=1997-10-01", particles=10, ranks=2, sets=sets)
     with xarray.open_dataset(dated.folder / "result.h5", engine=engine) as result:
         assert result.time.values[0] == np.datetime64("1997-09-15")
-        assert (result.P_quantiles.dims, result.P_particles.dims, result.P_forecast_sd.dims) == (("time", "quantile"), ("particle",), ("forecast_time",))
+        assert (result.P_quantiles.dims, result.P_particles.dims, result.P_forecast_sd.dims) == (
+            ("time", "quantile"),
+            ("particle",),
+            ("forecast_time",),
+        )
         np.testing.assert_array_equal(result.P_smoothed_mean, dated.table()["P_smoothed_mean"])
         assert (result.attrs["config"], result.attrs["seed"]) == ((CONFIGS / "plankton.toml").read_text(), 1)
     arrays = ipf.run("lorenz96", "--until=0.1", particles=10)

@@ -85,7 +85,12 @@ def volatility_log_likelihood(returns, mu, rho, sigma):
     stationary = sigma / np.sqrt(1 - rho**2)
     grid = mu + stationary * np.linspace(-7, 7, 400)
     first = norm.pdf(grid, mu, stationary) * (grid[1] - grid[0])
-    return grid_filter(grid, first, transition_matrix(grid, mu + rho * (grid - mu), sigma), [norm.pdf(y, 0, np.exp(grid / 2)) for y in returns])[0]
+    return grid_filter(
+        grid,
+        first,
+        transition_matrix(grid, mu + rho * (grid - mu), sigma),
+        [norm.pdf(y, 0, np.exp(grid / 2)) for y in returns],
+    )[0]
 
 
 def assert_matches(runs, states, exact, smoothed=False):

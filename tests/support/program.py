@@ -111,12 +111,21 @@ class Ipf:
 
     def problem(self, body, rows="time,y\n", start=0, step=1):
         self.write("data.csv", rows)
-        return self.write("problem.toml", f'time = {{start = {start}, step = {step}}}\ndata.file = "data.csv"\n{body}\n')
+        return self.write(
+            "problem.toml", f'time = {{start = {start}, step = {step}}}\ndata.file = "data.csv"\n{body}\n'
+        )
 
     def start(self, *arguments, ranks=1, program=BUILD / "ipf", environment=None, **options):
         command = [*(["mpirun", "-np", ranks] if ranks > 1 else []), program, *arguments]
         streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
-        process = subprocess.Popen(list(map(str, command)), cwd=self.folder, env={**self.environment, **(environment or {})}, text=True, errors="replace", **streams)
+        process = subprocess.Popen(
+            list(map(str, command)),
+            cwd=self.folder,
+            env={**self.environment, **(environment or {})},
+            text=True,
+            errors="replace",
+            **streams,
+        )
         self.started.append(process)
         return process
 
@@ -140,7 +149,11 @@ class Ipf:
 
     def refusal(self, config, *flags, **settings):
         """The one message of a run that must exit 2."""
-        errors = [line for line in self.run(config, *flags, expect=2, **settings).process.err.splitlines() if "ipf: error" in line]
+        errors = [
+            line
+            for line in self.run(config, *flags, expect=2, **settings).process.err.splitlines()
+            if "ipf: error" in line
+        ]
         assert len(errors) == 1, errors
         return errors[0]
 
