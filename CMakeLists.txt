@@ -3,6 +3,7 @@ project(ipf VERSION 0.1.0 DESCRIPTION "The implicit particle filter, for cluster
 
 option(IPF_TESTS "Build the tests and benchmarks" OFF)
 option(IPF_WERROR "Make the compiler's warnings errors" OFF)
+option(IPF_UNITY "Compile each folder as one file, which takes a third of the time" ON)
 option(IPF_FUZZ "Build the fuzzers, with sanitizers (needs Clang)" OFF)
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE)
@@ -30,6 +31,15 @@ if(IPF_FUZZ)
   add_compile_options(-g -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)
 endif()
+
+function(ipf_compile_by_folder target)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ${IPF_UNITY} UNITY_BUILD_MODE GROUP)
+  foreach(source ${ARGN})
+    file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR} ${source})
+    string(REGEX MATCH "^[a-z]+" folder ${name})
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder})
+  endforeach()
+endfunction()
 
 add_subdirectory(src)
 if(IPF_TESTS OR IPF_FUZZ)

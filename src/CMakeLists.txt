@@ -24,6 +24,7 @@ file(GLOB_RECURSE engine_sources CONFIGURE_DEPENDS
      core/*.cpp model/*.cpp sampling/*.cpp ensemble/*.cpp io/*.cpp filter/*.cpp inference/*.cpp)
 list(FILTER engine_sources EXCLUDE REGEX "core/kernels.cpp$")
 add_library(ipf_engine STATIC ${engine_sources})
+ipf_compile_by_folder(ipf_engine ${engine_sources})
 target_include_directories(ipf_engine PUBLIC . ../include)
 target_include_directories(ipf_engine SYSTEM PUBLIC ${RANDOM123_INCLUDE} PRIVATE ${NLOPT_INCLUDE} ${NETCDF_INCLUDE})
 # Eigen would otherwise block its loops by the processor's cache sizes, and round differently from node to node.
@@ -61,6 +62,7 @@ file(CONFIGURE OUTPUT plot_script.inc CONTENT "R\"python(@plot_script@)python\"\
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS cli/plot.py)
 file(GLOB cli_sources CONFIGURE_DEPENDS cli/*.cpp)
 add_executable(ipf_program ${cli_sources})
+ipf_compile_by_folder(ipf_program ${cli_sources})
 set_target_properties(ipf_program PROPERTIES OUTPUT_NAME ipf)
 target_include_directories(ipf_program PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 target_link_libraries(ipf_program PRIVATE ipf_engine spdlog::spdlog CLI11::CLI11)

@@ -44,15 +44,11 @@ def timed(config: str | Path, settings: Settings, ranks: int = 1, simd: str = ""
     return lambda: ipf("run", config, settings, ranks=ranks, simd=simd)["seconds"]
 
 
-def variance_and_seconds(config: str, choices: Sequence[Settings], seeds: int) -> Array:
-    """Of the log-likelihood, and of a run; a row for each choice of settings."""
-    runs = [[ipf("run", config, {**choice, "seed": seed}) for choice in choices] for seed in range(seeds)]
-    return np.array(
-        [
-            [np.var([run["log_likelihood"] for run in side], ddof=1), np.median([run["seconds"] for run in side])]
-            for side in zip(*runs, strict=True)
-        ]
-    )
+def over_seeds(config: str, choices: Sequence[Settings], seeds: int) -> Array:
+    """For each choice of settings: the log-likelihood's variance, a run's seconds, and the log-likelihood's mean."""
+    runs = [[ipf("run", config, {**choice, "seed": seed}) for choice in choices] for seed in range(1, seeds + 1)]
+    found, seconds = (np.array([[run[key] for run in row] for row in runs]) for key in ("log_likelihood", "seconds"))
+    return np.array([found.var(axis=0, ddof=1), seconds.mean(axis=0), found.mean(axis=0)]).T
 
 
 def volatility_data() -> tuple[Settings, list[float]]:
@@ -148,7 +144,7 @@ def lorenz_likelihood_beside(others: Peers) -> Rows:
     """The variance falls as 1 / particles, so the time to a variance of 0.09 is time x variance / 0.09."""
     data, observed, _ = lorenz_twin()
     choices = [{**data, "particles": 250}, {**data, **BOOTSTRAP, "particles": 20000}]
-    implicit, bootstrap = variance_and_seconds("lorenz63", choices, 30)[:, 0] / 0.09
+    implicit, bootstrap = over_seeds("lorenz63", choices, 30)[:, 0] / 0.09
     # `particles` runs the same bootstrap filter, so it has the same variance. It is timed where it is fastest.
     seconds = in_turn(
         *(timed("lorenz63", choice) for choice in choices),
@@ -221,25 +217,18 @@ def peers() -> None:
 
 def default_cost() -> None:
     plankton = {"data.file": real_or_simulated("seawifs-chlorophyll.csv", "plankton")[0]}
-    cases = [("Volatility", "volatility", volatility_data()[0]), ("Plankton, σ_P = P(0)", "plankton", plankton)]
-    cases += [("Plankton, σ_P = 0.01 P(0)", "plankton", {**plankton, "parameters.sigma_P": 0.00125})]
+    quiet = {**plankton, "parameters.sigma_P": 0.00125}
+    cases = [("Volatility", "volatility", volatility_data()[0], 10000), ("Plankton, σ_P = P(0)", "plankton", plankton, 10000)]
+    cases += [("Plankton, σ_P = 0.01 P(0)", "plankton", quiet, count) for count in (100, 1000, 10000)]
 
     def rows() -> Rows:
-        for name, config, data in cases:
-            default, bootstrap = variance_and_seconds(
-                config, [{**data, **more, "particles": 10000} for more in ({}, BOOTSTRAP)], 16
-            )
-            yield (
-                name,
-                *(f"{v:.3g} × {s:.2g} s" for v, s in (default, bootstrap)),
-                f"{default.prod() / bootstrap.prod():.2g}",
-            )
+        for name, config, data, count in cases:
+            both = over_seeds(config, [{**data, **more, "particles": count} for more in ({}, BOOTSTRAP)], 12)
+            shown = (f"{mean:.2f} ± {variance**0.5:.2g} in {seconds:.2g} s" for variance, seconds, mean in both)
+            yield name, count, *shown, f"{both[0, :2].prod() / both[1, :2].prod():.2g}"
 
-    show(
-        "Log-likelihood variance × time, 10,000 particles, 16 seeds",
-        ["Case", "Default", "Bootstrap", "Ratio (target ≤ 2)"],
-        rows(),
-    )
+    header = ["Case", "Particles", "Default", "Bootstrap", "Ratio of variance × time"]
+    show("The log-likelihood and its standard deviation over 12 seeds", header, rows())
 
 
 def compiled() -> None:
@@ -293,7 +282,7 @@ def growth() -> None:
     show(
         "Ten times the size",
         ["Of what", "Time ratio (target ≤ 12)"],
-        ([name, ratio(*in_turn(make(10), make(1)))] for name, make in cases.items()),
+        ([name, ratio(*in_turn(make(10), make(1), rounds=3))] for name, make in cases.items()),
     )
 
 

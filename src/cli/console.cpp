@@ -13,7 +13,7 @@
 namespace ipf::impl {
 namespace {
 
-bool speaks = false;
+bool is_speaker = false;
 bool bar_is_shown = false;
 
 // Under mpirun a rank's standard error is always a pipe; what counts is where mpirun's own goes.
@@ -34,10 +34,10 @@ void clear_bar() {
 }  // namespace
 
 void start_logging(bool this_rank_speaks, bool quiet) {
-  speaks = this_rank_speaks;
+  is_speaker = this_rank_speaks;
   spdlog::set_default_logger(spdlog::stderr_color_st("ipf"));
   spdlog::set_pattern("%Y-%m-%d %H:%M:%S %^%l%$: %v");
-  spdlog::set_level(!speaks ? spdlog::level::off : (quiet ? spdlog::level::warn : spdlog::level::info));
+  spdlog::set_level(!is_speaker ? spdlog::level::off : (quiet ? spdlog::level::warn : spdlog::level::info));
 }
 
 void log_info(const std::string& message) {
@@ -52,7 +52,7 @@ void log_warning(const std::string& message) {
 
 void say(const std::string& line) {
   clear_bar();
-  if (speaks) std::cout << line << '\n';
+  if (is_speaker) std::cout << line << '\n';
 }
 
 Progress::~Progress() { clear_bar(); }

@@ -30,7 +30,7 @@ std::size_t edit_distance(std::string_view from, std::string_view to) {
 
 std::string_view trimmed(std::string_view text) {
   const std::size_t first = text.find_first_not_of(" \t\r\n");
-  if (first == std::string_view::npos) return {};
+  if (first == std::string_view::npos) return text.substr(0, 0);  // still points into the text, for those who ask where
   return text.substr(first, text.find_last_not_of(" \t\r\n") - first + 1);
 }
 

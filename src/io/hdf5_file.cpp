@@ -31,13 +31,16 @@ class Quiet {
   void* stream_ = nullptr;
 };
 
-class Id {
+}  // namespace
+
+/// Closes what it holds.
+class Hdf5Id {
  public:
-  Id(hid_t id, const char* action) : id_(checked(id, action)) {}
-  ~Id() {
+  Hdf5Id(hid_t id, const char* action) : id_(checked(id, action)) {}
+  ~Hdf5Id() {
     if (id_ >= 0) H5Idec_ref(id_);
   }
-  Id(Id&& other) noexcept : id_(std::exchange(other.id_, -1)) {}
+  Hdf5Id(Hdf5Id&& other) noexcept : id_(std::exchange(other.id_, -1)) {}
   operator hid_t() const { return id_; }  // NOLINT(google-explicit-constructor)
 
   void close() { checked(H5Idec_ref(std::exchange(id_, -1)), "finish the file"); }
@@ -45,6 +48,10 @@ class Id {
  private:
   hid_t id_;
 };
+
+namespace {
+
+using Id = Hdf5Id;
 
 Id file_access() {
   Id access(H5Pcreate(H5P_FILE_ACCESS), "start");
@@ -115,12 +122,7 @@ void write_attribute(hid_t file, const std::string& object, const std::string& n
 
 }  // namespace
 
-class Hdf5File::Handle : public Id {
- public:
-  using Id::Id;
-};
-
-Hdf5File::Hdf5File(std::int64_t id) : file_(std::make_shared<Handle>(id, "open the file")) {}
+Hdf5File::Hdf5File(std::int64_t id) : file_(std::make_shared<Id>(id, "open the file")) {}
 
 Hdf5File Hdf5File::open(const FilePath& path) {
   const Quiet quiet;

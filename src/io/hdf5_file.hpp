@@ -18,6 +18,8 @@ struct Hdf5Error : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+class Hdf5Id;
+
 using Shape = std::vector<std::size_t>;
 
 /// A dataset whose last dimension runs over all particles, and this rank's part of it.
@@ -57,12 +59,11 @@ class Hdf5File {
   void read_rows(const SharedRows& rows, std::size_t first, std::size_t count) const;
 
  private:
-  class Handle;
   explicit Hdf5File(std::int64_t id);
   static void write_rows(const FilePath& path, const std::vector<SharedRows>& shared, const Partition& partition,
                          Communicator& communicator);
 
-  std::shared_ptr<Handle> file_;
+  std::shared_ptr<Hdf5Id> file_;
 };
 
 }  // namespace ipf::impl

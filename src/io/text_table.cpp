@@ -127,10 +127,10 @@ class TextTable : public Table {
       return k < columns.size() ? cell(row, columns[k]) : absent;
     };
     if (spec_.time_is_list && is_year(part(0, ""))) {
-      const std::string day = fmt::format("{}-{}-{} ", part(0, ""), part(1, "1"), part(2, "1"));
+      const std::string date_part = fmt::format("{}-{}-{} ", part(0, ""), part(1, "1"), part(2, "1"));
       if (columns.size() == 4 && part(3, "").size() > 2)
-        return day + fmt::format("{:0>4}", part(3, ""));  // 14:30 or 930
-      return day + fmt::format("{}:{}:{}", part(3, "0"), part(4, "0"), part(5, "0"));
+        return date_part + fmt::format("{:0>4}", part(3, ""));  // 14:30 or 930
+      return date_part + fmt::format("{}:{}:{}", part(3, "0"), part(4, "0"), part(5, "0"));
     }
     std::string text(part(0, ""));
     for (std::size_t k = 1; k < columns.size(); ++k)

@@ -66,6 +66,11 @@ TEST(TextTable, DoubtfulFilesAreRefusedWithTheCause) {
   for (const auto& entry : cases) EXPECT_TRUE(refuses([&] { values_in(entry.first); }, entry.second)) << entry.first;
 }
 
+TEST(TextTable, EmptyQuotedCellsKeepTheirPlaceInAlignedColumns) {
+  EXPECT_TRUE(refuses([] { values_in("time y\n1 2\n2 \"\" 12:00\n"); }, "has 3 cells"));
+  EXPECT_EQ(values_in("time  y  z\n   1 \"\"  5\n"), "nan");
+}
+
 TEST(TextTable, MissingCodesApplyToTheirOwnColumn) {
   EXPECT_EQ(values_in("time,y,z\n1,99.0,99\n2,M,1\n3,999,1\n", {.missing = {{"y", {"99", "M"}}, {"z", {"999"}}}}),
             "nan, nan, 999");
