@@ -218,7 +218,10 @@ def peers() -> None:
 def default_cost() -> None:
     plankton = {"data.file": real_or_simulated("seawifs-chlorophyll.csv", "plankton")[0]}
     quiet = {**plankton, "parameters.sigma_P": 0.00125}
-    cases = [("Volatility", "volatility", volatility_data()[0], 10000), ("Plankton, σ_P = P(0)", "plankton", plankton, 10000)]
+    cases = [
+        ("Volatility", "volatility", volatility_data()[0], 10000),
+        ("Plankton, σ_P = P(0)", "plankton", plankton, 10000),
+    ]
     cases += [("Plankton, σ_P = 0.01 P(0)", "plankton", quiet, count) for count in (100, 1000, 10000)]
 
     def rows() -> Rows:

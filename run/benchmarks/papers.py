@@ -15,7 +15,7 @@ Rows = Iterator[Sequence[object]]
 
 
 def with_error(value: float, error: float) -> str:
-    digits = max(0, int(-np.floor(np.log10(max(error, 1e-4)))))
+    digits = max(0, int(-np.floor(np.log10(max(error, 1e-5) if error > 1e-12 else 1e-3))))
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 

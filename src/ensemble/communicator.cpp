@@ -90,9 +90,9 @@ bool Communicator::needs_mpi(std::size_t bytes) {
 }
 
 void Communicator::sum(std::span<double> values) {
-  const std::plus<double> add;  // NOLINT(modernize-use-transparent-functors): Boost maps only this to MPI_SUM
-  if (!values.empty() && needs_mpi(values.size_bytes()))
-    mpi::all_reduce(ranks_->world, mpi::inplace(values.data()), count_of(values.size()), add);
+  if (values.empty() || !needs_mpi(values.size_bytes())) return;
+  // NOLINTNEXTLINE(modernize-use-transparent-functors): Boost maps only the typed functor to MPI_SUM
+  mpi::all_reduce(ranks_->world, mpi::inplace(values.data()), count_of(values.size()), std::plus<double>());
 }
 
 double Communicator::sum(double value) {

@@ -10,7 +10,7 @@ bool is_observed(const Observation& observation) { return !observation.rows.empt
 
 std::string describe_method(const FilterSettings& settings, bool linear) {
   if (settings.method == Method::bootstrap) return "bootstrap filter: particles are drawn from the model and weighed";
-  const std::string head = "implicit filter, map " + name_of(settings.map, map_names);
+  std::string head = "implicit filter, map " + name_of(settings.map, map_names);
   if (settings.map != MapKind::automatic) return head;
   if (linear) return head + ": the problem is linear, so the linear map is exact";
   return head +

@@ -46,7 +46,9 @@ def torture(ipf, kills, seed):
     while tally["kills"] < kills:
         out = ipf.folder / f"victim{tally['runs']}"
         for _ in range(2):
-            tally.update(strike(ipf, out, chance, 0.7 * duration, while_writing=tally["kills"] % 2 == 0))
+            struck = strike(ipf, out, chance, 0.7 * duration, while_writing=tally["kills"] % 2 == 0)
+            tally.update(struck)
+            duration *= 1.05 if struck else 0.8  # follows the machine's load, so that few runs finish first
         ipf.run("nile", "--resume", out=out, ranks=chance.choice([1, 2, 3]), **SETTINGS)
         Result(out).assert_same_as(whole)
         tally["runs"] += 1

@@ -19,7 +19,7 @@ std::string values_in(const std::string& file, TableSpec spec = {}) {
   return listed(values);
 }
 
-std::string dates_in(const std::string& cells, TableSpec spec = {}) {
+std::string dates_in(const std::string& cells, const TableSpec& spec = {}) {
   std::vector<std::string> dates;
   const std::unique_ptr<Table> table =
       parse_text_table(spec.time_is_list ? cells : "time\ty\n" + cells, spec, spec.time);
