@@ -9,7 +9,7 @@
 namespace ipf::impl {
 namespace {
 
-// Steering costs ten to fifty free runs, so `auto` steers a large ensemble only where that gains as much: where few
+// Steering costs ten free runs or more, so `auto` steers a large ensemble only where that gains as much: where few
 // particles would survive a free run, or where many would be lost and steering is nearly exact.
 constexpr double few_survivors = 150;
 constexpr double small_share = 0.02;
