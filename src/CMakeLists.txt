@@ -21,7 +21,8 @@ cmake_path(GET NETCDF_LIBRARY PARENT_PATH netcdf_folder)
 find_path(NETCDF_INCLUDE netcdf.h HINTS ${netcdf_folder}/netcdf/mpi/include ${netcdf_folder}/../include REQUIRED)
 
 file(GLOB_RECURSE engine_sources CONFIGURE_DEPENDS
-     core/*.cpp model/*.cpp sampling/*.cpp ensemble/*.cpp io/*.cpp filter/*.cpp inference/*.cpp)
+     core/*.cpp model/*.cpp sampling/*.cpp ensemble/*.cpp filter/*.cpp tables/*.cpp config/*.cpp storage/*.cpp
+     inference/*.cpp jobs/*.cpp)
 list(FILTER engine_sources EXCLUDE REGEX "core/kernels.cpp$")
 add_library(ipf_engine STATIC ${engine_sources})
 ipf_compile_by_folder(ipf_engine ${engine_sources})

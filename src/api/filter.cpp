@@ -3,11 +3,11 @@
 #include <cmath>
 
 #include "api/real.hpp"
+#include "config/config.hpp"
 #include "core/text.hpp"
 #include "filter/review.hpp"
 #include "filter/survey.hpp"
-#include "io/checkpoint.hpp"
-#include "io/config.hpp"
+#include "storage/checkpoint.hpp"
 
 namespace ipf {
 namespace {

@@ -6,10 +6,10 @@
 #include "filter/review.hpp"
 #include "inference/bridge.hpp"
 #include "inference/twin.hpp"
-#include "io/csv.hpp"
-#include "io/json.hpp"
-#include "io/result.hpp"
 #include "model/simulation.hpp"
+#include "storage/csv.hpp"
+#include "storage/json.hpp"
+#include "storage/result.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -7,9 +7,9 @@
 #include "core/text.hpp"
 #include "filter/review.hpp"
 #include "inference/statistics.hpp"
-#include "io/csv.hpp"
-#include "io/json.hpp"
-#include "io/result.hpp"
+#include "storage/csv.hpp"
+#include "storage/json.hpp"
+#include "storage/result.hpp"
 
 namespace ipf::impl {
 namespace {

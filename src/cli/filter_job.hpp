@@ -3,8 +3,8 @@
 #include "cli/output_folder.hpp"
 #include "cli/schedule.hpp"
 #include "filter/filter.hpp"
-#include "io/checkpoint.hpp"
-#include "io/setup.hpp"
+#include "inference/setup.hpp"
+#include "storage/checkpoint.hpp"
 
 namespace ipf::impl {
 

@@ -6,9 +6,9 @@
 #include "cli/schedule.hpp"
 #include "core/digest.hpp"
 #include "core/text.hpp"
-#include "io/archive.hpp"
-#include "io/csv.hpp"
-#include "io/json.hpp"
+#include "storage/archive.hpp"
+#include "storage/csv.hpp"
+#include "storage/json.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -7,8 +7,8 @@
 #include <fstream>
 
 #include "cli/console.hpp"
-#include "io/calendar.hpp"
-#include "io/json.hpp"
+#include "storage/json.hpp"
+#include "tables/calendar.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -5,7 +5,7 @@
 #include "cli/commands.hpp"
 #include "core/warnings.hpp"
 #include "ensemble/communicator.hpp"
-#include "io/files.hpp"
+#include "storage/files.hpp"
 
 namespace ipf::impl {
 

@@ -2,7 +2,7 @@
 
 #include "core/warnings.hpp"
 #include "filter/survey.hpp"
-#include "io/setup.hpp"
+#include "inference/setup.hpp"
 
 namespace ipf::impl {
 

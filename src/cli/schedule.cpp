@@ -3,9 +3,9 @@
 #include <atomic>
 #include <csignal>
 
+#include "config/config.hpp"
 #include "core/text.hpp"
 #include "ensemble/communicator.hpp"
-#include "io/config.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -6,7 +6,7 @@
 #include "cli/filter_job.hpp"
 #include "core/digest.hpp"
 #include "core/limits.hpp"
-#include "io/inbox.hpp"
+#include "storage/inbox.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -2,8 +2,8 @@
 
 #include "cli/commands.hpp"
 #include "core/limits.hpp"
-#include "io/archive.hpp"
-#include "io/json.hpp"
+#include "storage/archive.hpp"
+#include "storage/json.hpp"
 
 namespace ipf::impl {
 namespace {

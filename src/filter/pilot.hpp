@@ -1,8 +1,8 @@
 #pragma once
 
-#include "ensemble/estimate.hpp"
-#include "ensemble/state.hpp"
 #include "ensemble/weights.hpp"
+#include "filter/estimate.hpp"
+#include "filter/state.hpp"
 #include "sampling/proposer.hpp"
 
 namespace ipf::impl {

@@ -1,9 +1,9 @@
 #pragma once
 
 #include "ensemble/migration.hpp"
-#include "ensemble/settings.hpp"
-#include "ensemble/state.hpp"
 #include "ensemble/weights.hpp"
+#include "filter/settings.hpp"
+#include "filter/state.hpp"
 
 namespace ipf::impl {
 

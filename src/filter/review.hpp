@@ -1,8 +1,8 @@
 #pragma once
 
 #include "core/warnings.hpp"
-#include "ensemble/estimate.hpp"
-#include "ensemble/settings.hpp"
+#include "filter/estimate.hpp"
+#include "filter/settings.hpp"
 
 namespace ipf::impl {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "ensemble/state.hpp"
+#include "filter/state.hpp"
 #include "sampling/proposer.hpp"
 
 namespace ipf::impl {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "ensemble/estimate.hpp"
-#include "io/setup.hpp"
+#include "filter/estimate.hpp"
+#include "inference/setup.hpp"
 
 namespace ipf::impl {
 

@@ -3,8 +3,8 @@
 // The papers' statistics for a noise level. With the right level a filter's increments are uncorrelated; with too
 // little noise assumed they correlate positively, and with too much, negatively.
 
+#include "config/config.hpp"
 #include "filter/filter.hpp"
-#include "io/config.hpp"
 
 namespace ipf::impl {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "filter/filter.hpp"
-#include "io/setup.hpp"
+#include "inference/setup.hpp"
 
 namespace ipf::impl {
 

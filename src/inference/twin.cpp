@@ -1,8 +1,8 @@
 #include "inference/twin.hpp"
 
 #include "inference/increments.hpp"
-#include "io/checkpoint.hpp"
 #include "model/simulation.hpp"
+#include "storage/checkpoint.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
+#include "inference/setup.hpp"
 #include "inference/statistics.hpp"
-#include "io/setup.hpp"
 
 namespace ipf::impl {
 

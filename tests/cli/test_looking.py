@@ -91,7 +91,7 @@ def test_the_tutorials_commands_work(ipf):
 
 
 def test_the_config_reference_covers_every_key():
-    source = (ROOT / "src/io/config.cpp").read_text() + (ROOT / "src/io/config_model.cpp").read_text()
+    source = (ROOT / "src/config/config.cpp").read_text() + (ROOT / "src/config/config_model.cpp").read_text()
     lists = re.findall(r"(?:only\(|options|return )\{(\"[^}]*)\}", source)
     keys = {key for names in lists for key in re.findall(r'"(\w+)"', names)}
     assert {"resample_below", "date_order", "gain", "bridge"} <= keys
@@ -105,7 +105,7 @@ def test_simulated_data_say_so():
 
 
 def test_includes_point_down_only():
-    layers = ["core", "model", "sampling", "ensemble", "io", "filter", "inference", "api", "cli"]
+    layers = ["core", "model", "sampling", "ensemble", "filter", "tables", "config", "storage", "inference", "jobs", "api", "cli"]
     for path in (ROOT / "src").rglob("*.?pp"):
         own = layers.index(path.relative_to(ROOT / "src").parts[0])
         assert [

@@ -2,7 +2,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "ensemble/settings.hpp"
+#include "filter/settings.hpp"
 #include "sampling/proposer.hpp"
 #include "support/models.hpp"
 

@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include "io/config.hpp"
+#include "config/config.hpp"
 #include "model/model.hpp"
 
 namespace ipf::impl {

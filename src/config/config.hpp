@@ -1,0 +1,96 @@
+#pragma once
+
+#include "filter/settings.hpp"
+#include "tables/table.hpp"
+
+namespace ipf::impl {
+
+struct CheckpointSettings {
+  std::size_t every_observations = 0;  ///< 0 to go by the clock
+  double every_seconds = 900;
+  std::size_t keep = 2;
+};
+
+/// Evenly spaced times.
+struct Schedule {
+  double every = 0;
+  std::size_t count = 0;
+  Origin origin;
+};
+
+struct NamedNumber {
+  std::string name;
+  double value;
+  Origin origin;
+};
+
+struct SimulateSettings {
+  std::optional<Schedule> schedule;
+  std::vector<NamedNumber> parameters;
+  std::optional<std::uint64_t> seed;
+};
+
+struct FitParameter {
+  std::string name;
+  double min, max;
+  Formula prior;
+  Origin origin;
+};
+
+struct FitSettings {
+  enum class Method : std::uint8_t { likelihood, robbins_monro, discriminant, metropolis };
+  static constexpr std::array method_names{"likelihood", "robbins_monro", "discriminant", "metropolis"};
+
+  Method method = Method::likelihood;
+  std::vector<FitParameter> parameters;
+  std::optional<std::size_t> iterations;
+  std::size_t chains = 4;
+  std::vector<std::string> states;
+  std::size_t segment = 0;
+  double gain = 4;
+  Origin origin;
+};
+
+struct BridgeSettings {
+  double until = 0;
+  std::vector<NamedNumber> end;
+  Origin origin;
+};
+
+struct ForcingSource {
+  TableSpec table;
+  Formula value;
+};
+
+/// A config file with its overrides, checked key by key. The files that it names are not yet read.
+struct Config {
+  FilePath path;
+  std::string text;
+  std::vector<std::string> overrides;
+
+  ModelSpec model;
+  TimeAxis axis;
+  std::vector<ForcingSource> forcing_sources;  ///< one for each of the model's forcings
+  std::optional<FilePath> initial_ensemble;
+  Origin initial_origin;
+  TableSpec data;  ///< its file is empty if none is named
+  FilterSettings filter;
+  Origin map_origin, particles_origin, lag_origin;
+  bool output_particles = false;
+  CheckpointSettings checkpoint;
+  SimulateSettings simulate;
+  Schedule forecast;
+  FitSettings fit;
+  std::optional<BridgeSettings> bridge;
+};
+
+/// Each override is "key.path=value".
+Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides);
+
+/// The same for keys under [filter] alone, with no file.
+FilterSettings parse_filter_settings(const std::vector<std::string>& overrides);
+
+/// Seconds from "90s", "55m", "1h30m", "2d", or SLURM's [days-]hours:minutes:seconds.
+std::optional<double> parse_duration(std::string_view text);
+
+}  // namespace ipf::impl

@@ -1,0 +1,169 @@
+#include <algorithm>
+
+#include "config/section.hpp"
+#include "core/limits.hpp"
+#include "core/text.hpp"
+
+namespace ipf::impl {
+namespace {
+
+void read_time(const Entry& time, Config& config) {
+  time.only({"start", "step", "unit", "scheme"});
+  const Entry start = time["start"].required("start = 0 under [time]");
+  config.model.step = time["step"].required("step = 1 under [time]").positive();
+  time["scheme"].choose(config.model.scheme, scheme_names);
+  TimeAxis& axis = config.axis;
+  if (const Entry unit = time["unit"]) {
+    const std::string word = lowercase(unit.text());
+    axis.unit_months = word == "month" || word == "months" ? 1 : (word == "year" || word == "years" ? 12 : 0);
+    axis.unit_seconds = seconds_in(word).value_or(0);
+    if (axis.unit_months == 0 && axis.unit_seconds == 0) {
+      unit.origin().refuse("unknown unit {}{}", in_quotes(word),
+                           suggestion(word, {"second", "minute", "hour", "day", "week", "month", "year"}));
+    }
+  }
+  if (const std::optional<double> number = parse_number(start.spelling())) {
+    config.model.start = *number;
+    return;
+  }
+  axis.epoch = parse_instant(start.spelling());
+  if (!axis.epoch) start.expected("a number, or a date such as 1997-09-01");
+  time["unit"].required("unit = \"day\", since the start is a date");
+}
+
+bool names_anything(const Syntax& syntax) {
+  if (syntax.kind != Syntax::Kind::number && syntax.kind != Syntax::Kind::call) return syntax.name != "pi";
+  return std::ranges::any_of(syntax.arguments, [](const SyntaxPointer& argument) { return names_anything(*argument); });
+}
+
+void read_parameter(const Entry& entry, ModelSpec& model) {
+  if (entry.is_text() && names_anything(*entry.formula().syntax)) {
+    entry.formula().refuse("a parameter is a number; an expression of other names belongs under [define]");
+  }
+  ParameterSpec parameter{entry.name(), {}, entry.is_list(), entry.origin()};
+  for (const Entry& item : entry.items()) parameter.values.push_back(item.number());
+  if (parameter.values.empty()) entry.origin().refuse("the list is empty; give at least one number");
+  model.parameters.push_back(std::move(parameter));
+}
+
+StateSpec read_state(const Entry& entry, bool has_ensemble) {
+  entry.only({"initial", "drift", "next", "noise", "min", "max", "size"});
+  if (!has_ensemble) entry["initial"].required("initial = 0, or initial = \"normal(0, 1)\"");
+  StateSpec state{entry.name(),
+                  entry.origin(),
+                  {},
+                  entry["initial"].formula(),
+                  entry["drift"].formula(),
+                  entry["next"].formula(),
+                  entry["min"].formula(),
+                  entry["max"].formula()};
+  if (const Entry size = entry["size"]) state.size = size.count(1, limits::states);
+  if (const Entry noise = entry["noise"]; noise.is_table()) {
+    for (const Entry& source : noise.members()) state.noises.push_back({source.name(), source.formula()});
+    std::ranges::sort(state.noises, {}, &NoiseSpec::source);
+  } else if (noise) {
+    state.noises.push_back({state.name, noise.formula()});
+  }
+  return state;
+}
+
+ObserveSpec read_observe(const Entry& entry) {
+  entry.only({"value", "distribution", "period", "stride", "offset"});
+  if (!is_identifier(entry.name())) {
+    entry.origin().refuse("{} cannot be a name; use letters, digits and _, and name the column in value = \"`...`\"",
+                          in_quotes(entry.name()));
+  }
+  ObserveSpec observe{entry.name(), entry.origin(), entry["value"].formula(),
+                      entry["distribution"].required("distribution = \"normal(x, 1)\"").formula(),
+                      entry["period"].formula()};
+  if (const Entry stride = entry["stride"]) observe.stride = stride.count(1, limits::states);
+  if (const Entry offset = entry["offset"]) observe.offset = offset.count(0, limits::states);
+  return observe;
+}
+
+std::vector<std::string> table_keys() {
+  return {"file",     "time",    "time_units", "date_order", "delimiter", "decimal",
+          "encoding", "columns", "skip",       "missing",    "where"};
+}
+
+void read_missing(const Entry& missing, TableSpec& table) {
+  for (const Entry& column : missing.is_table() ? missing.members() : std::vector{missing}) {
+    for (const Entry& code : column.items())
+      table.missing[missing.is_table() ? column.name() : ""].push_back(code.spelling());
+  }
+}
+
+void read_table(const Entry& entry, TableSpec& table) {
+  table.section = entry.origin().key;
+  if (const Entry file = entry["file"]; file || table.file.empty()) {
+    table.origin = file.origin();
+    if (file) table.file = file.path();
+  }
+  const Entry time = entry["time"];
+  table.time_origin = time.origin();
+  if (time) {
+    table.time = time.texts();
+    table.time_is_list = time.is_list();
+    if (table.time.empty() || table.time.size() > 6) time.origin().refuse("give one to six columns");
+  }
+  if (const Entry units = entry["time_units"]) {
+    table.time_units = TimeUnits::parse(units.text(), false);
+    if (!table.time_units) units.expected("units such as \"days since 1950-01-01\"");
+  }
+  if (const Entry order = entry["date_order"])
+    order.choose(table.date_order.emplace(), std::array{"ymd", "dmy", "mdy"});
+  if (const Entry delimiter = entry["delimiter"]) {
+    table.delimiter = delimiter.text();
+    if (table.delimiter.size() != 1)
+      delimiter.expected(R"(one character, such as ";", "\t", or " " for aligned columns)");
+  }
+  if (const Entry decimal = entry["decimal"]) {
+    table.decimal = decimal.text();
+    if (table.decimal != "." && table.decimal != ",") decimal.expected(R"("." or ",")");
+  }
+  if (const Entry encoding = entry["encoding"]) table.encoding = encoding.text();
+  if (const Entry columns = entry["columns"]) table.columns = columns.texts();
+  if (const Entry skip = entry["skip"]) table.skip = skip.count(0, limits::times);
+  if (const Entry where = entry["where"]) table.where = where.formula();
+  read_missing(entry["missing"], table);
+}
+
+void read_forcing(const Entry& entry, Config& config) {
+  std::vector<std::string> keys = table_keys();
+  keys.emplace_back("value");
+  entry.only(keys);
+  // Without a file of its own, a forcing is a column of the data file.
+  ForcingSource source{entry["file"] ? TableSpec{} : config.data, entry["value"].formula()};
+  read_table(entry, source.table);
+  if (source.table.file.empty()) entry["file"].required("file = \"forcing.csv\"");
+  if (!source.value) source.value = {make_syntax(Syntax::Kind::column, entry.name()), entry.name(), entry.origin()};
+  config.forcing_sources.push_back(std::move(source));
+  config.model.forcings.push_back({.name = entry.name(), .origin = entry.origin()});
+}
+
+}  // namespace
+
+void read_model_sections(const Entry& root, Config& config) {
+  ModelSpec& model = config.model;
+  read_time(root["time"], config);
+  for (const Entry& entry : root["parameters"].members()) read_parameter(entry, model);
+  for (const Entry& entry : root["define"].members()) model.definitions.push_back({entry.name(), entry.formula()});
+  if (const Entry initial = root["initial"]) {
+    const Entry file = initial.only({"file"})["file"].required("file = \"ensemble.h5\"");
+    config.initial_ensemble = file.path();
+    config.initial_origin = file.origin();
+  }
+  for (const Entry& entry : root["state"].members())
+    model.states.push_back(read_state(entry, config.initial_ensemble.has_value()));
+  if (model.states.empty()) root["state"].origin().refuse("the model has no state; add one, as in [state.x]");
+  for (const Entry& entry : root["observe"].members()) model.observations.push_back(read_observe(entry));
+  if (const Entry plugin = root["plugin"]) {
+    const Entry library = plugin.only({"library", "parameters"})["library"].required("library = \"model.so\"");
+    model.plugin = PluginSpec{std::filesystem::absolute(library.path()), {}, library.origin()};
+    for (const Entry& item : plugin["parameters"].items()) model.plugin->parameters.push_back(item.formula());
+  }
+  read_table(root["data"].only(table_keys()), config.data);
+  for (const Entry& entry : root["forcing"].members()) read_forcing(entry, config);
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,39 @@
+#include "core/file.hpp"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <array>
+#include <cstring>
+
+namespace ipf::impl {
+
+Descriptor::Descriptor(const FilePath& path, int flags) : number_(open(path.c_str(), flags | O_CLOEXEC, 0666)) {}
+
+Descriptor::~Descriptor() {
+  if (number_ >= 0) close(number_);
+}
+
+std::string read_file(const FilePath& path, std::size_t most_bytes, const Origin& named_at) {
+  // Without blocking, so that a pipe with no writer reads as empty rather than hanging.
+  const Descriptor file(path, O_RDONLY | O_NONBLOCK);
+  const auto refuse = [&] {
+    named_at.refuse("cannot read the file '{}': {}; check the path", path.string(), std::strerror(errno));
+  };
+  if (file.get() < 0 || fcntl(file.get(), F_SETFL, 0) != 0) refuse();
+  std::error_code not_regular;
+  const std::size_t size = std::filesystem::file_size(path, not_regular);
+  std::string content;
+  std::array<char, 1U << 16U> buffer{};
+  for (long count = 1; count != 0;) {
+    if (content.size() > most_bytes || (!not_regular && size > most_bytes)) {
+      named_at.refuse("'{}' is larger than the limit of {} MiB", path.string(), most_bytes >> 20U);
+    }
+    count = read(file.get(), buffer.data(), buffer.size());
+    if (count < 0 && errno != EINTR) refuse();
+    if (count > 0) content.append(buffer.data(), static_cast<std::size_t>(count));
+  }
+  return content;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,122 @@
+#include "inference/setup.hpp"
+
+#include <algorithm>
+
+#include "core/limits.hpp"
+#include "core/text.hpp"
+#include "model/prior.hpp"
+#include "storage/initial_ensemble.hpp"
+
+namespace ipf::impl {
+
+namespace {
+
+void require_state(const std::string& name, const Origin& origin, const ModelSpec& model) {
+  std::vector<std::string> names;
+  for (const StateSpec& state : model.states) names.push_back(state.name);
+  if (std::ranges::find(names, name) == names.end())
+    origin.refuse("{} is not a state{}", in_quotes(name), suggestion(name, names));
+}
+
+/// In the sections of all commands, whichever one is run.
+void check_names(const Config& config, const Model& model) {
+  for (const NamedNumber& parameter : config.simulate.parameters)
+    std::ignore = model.parameter_slot(parameter.name, parameter.origin);
+  for (const FitParameter& parameter : config.fit.parameters) {
+    std::ignore = model.parameter_slot(parameter.name, parameter.origin);
+    std::ignore = log_prior(parameter.prior);
+  }
+  for (const std::string& name : config.fit.states) require_state(name, config.fit.origin, config.model);
+  for (const NamedNumber& end : config.bridge.value_or(BridgeSettings{}).end)
+    require_state(end.name, end.origin, config.model);
+}
+
+}  // namespace
+
+Setup::Setup(const FilePath& path, const std::vector<std::string>& overrides, Communicator& communicator)
+    : communicator_(communicator) {
+  std::string bytes;
+  communicator.on_root([&] { bytes = read_file(path, limits::config_bytes, {}); });
+  communicator.broadcast(bytes);
+  communicator.collectively([&] { config = parse_config(std::move(bytes), path, overrides); });
+  for (std::size_t k = 0; ForcingSpec & forcing : config.model.forcings) {
+    const ForcingSource& source = config.forcing_sources[k++];
+    communicator.on_root([&] { read_forcing(source.table, source.value, config.axis, forcing, cautions); });
+    communicator.broadcast(forcing.times);
+    communicator.broadcast(forcing.values);
+  }
+  communicator.collectively([&] {
+    model = std::make_unique<Model>(config.model);
+    if (config.initial_ensemble)
+      initial = open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec());
+  });
+  check_names(config, *model);
+  std::ranges::move(model->cautions(), std::back_inserter(cautions));
+}
+
+Data Setup::read_data(ReadFor purpose) {
+  if (config.data.file.empty())
+    config.data.origin.refuse("this is missing; name the observations, as in file = \"data.csv\" under [data]");
+  Data data;
+  communicator_.on_root([&] { data = read_observations(config.data, *model, config.axis, purpose); });
+  share(data.observations, *model, config.axis, communicator_);
+  if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
+  return data;
+}
+
+std::vector<Observation> Setup::scheduled(const Schedule& schedule, double from) const {
+  std::vector<Observation> times;
+  for (std::size_t k = 1; k <= schedule.count; ++k) {
+    // Just the time that its label reads back as; 3 x 0.48 is then 1.44.
+    const double exact = from + static_cast<double>(k) * schedule.every;
+    const double time =
+        config.axis.parse(config.axis.epoch ? config.axis.label(exact) : fmt::format("{:.15g}", exact)).value_or(exact);
+    const double previous = times.empty() ? from : times.back().time;
+    if (time <= previous) schedule.origin.refuse("{} is too short to tell the times apart", schedule.every);
+    std::ignore = model->step_count(previous, time, schedule.origin);
+    times.push_back({time, config.axis.label(time)});
+  }
+  return times;
+}
+
+Data Setup::simulation_times() {
+  if (!config.simulate.schedule) {
+    if (config.data.file.empty())
+      Origin{config.path}.refuse(
+          "there are no times to simulate; give `every` and `count` under [simulate], or a data file");
+    return read_data(ReadFor::simulating);
+  }
+  require_no_columns();
+  Data data{scheduled(*config.simulate.schedule, config.model.start)};
+  Row row(model->symbols().row_size(), not_a_number);
+  for (const Channel& channel : model->channels()) row[channel.position] = 0;
+  for (Observation& observation : data.observations) observation.rows.assign(model->channels().empty() ? 0 : 1, row);
+  if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
+  return data;
+}
+
+void Setup::check_forecast(const Data& data) const {
+  const std::vector<Observation> times =
+      scheduled(config.forecast, data.observations.empty() ? config.model.start : data.observations.back().time);
+  if (!times.empty()) require_forcing_until(times.back().time);
+}
+
+void Setup::require_no_columns() const {
+  const Symbols& symbols = model->symbols();
+  const std::vector<bool> needed = needed_columns(*model, std::vector<bool>(model->channels().size()));
+  for (std::size_t k = 0; k < needed.size(); ++k) {
+    if (needed[k]) refuse_undefined(symbols.columns[k], symbols);
+  }
+}
+
+void Setup::require_forcing_until(double time) const {
+  for (const ForcingSpec& forcing : config.model.forcings) {
+    const double slack = 1e-6 * config.model.step;
+    if (forcing.times.front() <= config.model.start + slack && forcing.times.back() >= time - slack) continue;
+    forcing.origin.refuse("the series runs from {} to {}, but is needed from {} to {}; extend it",
+                          config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back()),
+                          config.axis.label(config.model.start), config.axis.label(time));
+  }
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,40 @@
+#pragma once
+
+#include "config/config.hpp"
+#include "filter/state.hpp"
+#include "tables/observations.hpp"
+
+namespace ipf::impl {
+
+/// A config with its model built and its forcings read. Every call is collective.
+class Setup {
+ public:
+  Setup(const FilePath& path, const std::vector<std::string>& overrides, Communicator& communicator);
+
+  Data read_data(ReadFor purpose = ReadFor::filtering);
+
+  /// The times at which to simulate, with values to be replaced: from [simulate], or else from the data file.
+  Data simulation_times();
+
+  /// Evenly spaced times after `from`, with nothing observed.
+  [[nodiscard]] std::vector<Observation> scheduled(const Schedule& schedule, double from) const;
+
+  /// Refuses a forecast after the data that the model cannot make.
+  void check_forecast(const Data& data) const;
+
+  /// Refuses a forcing that ends before `time`.
+  void require_forcing_until(double time) const;
+
+  /// Refuses any name that only a data file could define.
+  void require_no_columns() const;
+
+  Config config;
+  std::unique_ptr<Model> model;
+  InitialEnsemble initial;
+  std::vector<std::string> cautions;  ///< about the model and its forcings; whole on the root
+
+ private:
+  Communicator& communicator_;
+};
+
+}  // namespace ipf::impl

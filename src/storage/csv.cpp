@@ -1,0 +1,111 @@
+#include "storage/csv.hpp"
+
+#include <cmath>
+#include <set>
+
+#include "core/text.hpp"
+#include "ensemble/weights.hpp"
+#include "tables/observations.hpp"
+
+namespace ipf::impl {
+
+Csv& Csv::name(std::string_view text) {
+  std::string cell = text.find_first_of("=+-@") == 0 ? "'" : "";
+  for (const char letter : text) cell.append(letter == '"' ? 2 : 1, letter);
+  return plain(text.find_first_of(",;\"\n\t") == std::string_view::npos ? cell : '"' + cell + '"');
+}
+
+Csv& Csv::plain(std::string_view text) {
+  text_.append(text).push_back(',');
+  return *this;
+}
+
+Csv& Csv::number(double value) { return plain(std::isnan(value) ? "" : round_trip(value)); }
+
+std::string estimates_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis,
+                          bool smoothed) {
+  Csv csv;
+  csv.name("time");
+  for (const std::string& state : model.state_names()) {
+    csv.name(state + "_mean").name(state + "_sd");
+    if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
+  }
+  csv.name("ess").name("log_likelihood").end_row();
+  for (const Estimate& estimate : estimates) {
+    csv.plain(axis.label(estimate.time));
+    for (std::size_t i = 0; i < estimate.mean.size(); ++i) {
+      csv.number(estimate.mean[i]).number(estimate.sd[i]);
+      if (smoothed) csv.number(estimate.smoothed_mean[i]).number(estimate.smoothed_sd[i]);
+    }
+    csv.number(estimate.ess).number(estimate.log_likelihood).end_row();
+  }
+  return csv.text();
+}
+
+std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis) {
+  const std::size_t levels = estimates.empty() || estimates[0].quantiles.empty() ? 0 : quantile_levels.size();
+  Csv csv;
+  csv.name("time");
+  for (const std::string& state : model.state_names()) {
+    csv.name(state + "_mean").name(state + "_sd");
+    for (std::size_t k = 0; k < levels; ++k) csv.name(fmt::format("{}_q{:02.0f}", state, 100 * quantile_levels[k]));
+  }
+  csv.end_row();
+  for (const Estimate& estimate : estimates) {
+    csv.plain(axis.label(estimate.time));
+    for (std::size_t i = 0; i < estimate.mean.size(); ++i) {
+      csv.number(estimate.mean[i]).number(estimate.sd[i]);
+      for (std::size_t k = 0; k < levels; ++k) csv.number(estimate.quantiles[i * levels + k]);
+    }
+    csv.end_row();
+  }
+  return csv.text();
+}
+
+std::string truth_csv(std::span<const Observation> times, const std::vector<std::vector<double>>& truth,
+                      const Model& model) {
+  Csv csv;
+  csv.name("time");
+  for (const std::string& state : model.state_names()) csv.name(state);
+  csv.end_row();
+  for (std::size_t k = 0; k < times.size(); ++k) {
+    csv.plain(times[k].label);
+    for (const double value : truth[k]) csv.number(value);
+    csv.end_row();
+  }
+  return csv.text();
+}
+
+std::string observations_csv(std::span<const Observation> observations, const Model& model,
+                             const std::string& time_column) {
+  const bool repeats_time = plain_name(time_column) != "time";
+  Csv csv;
+  csv.name("time");
+  if (repeats_time) csv.name(time_column);
+  std::vector<std::size_t> positions;
+  std::set<std::size_t> columns;
+  for (const Channel& channel : model.channels()) {
+    csv.name(own_column(channel, model));
+    positions.push_back(channel.position);
+    columns.insert(channel.distribution_columns.begin(), channel.distribution_columns.end());
+  }
+  for (const std::size_t k : columns) {
+    const Column& column = model.symbols().columns[k];
+    if (plain_name(column.name) == "time" || plain_name(column.name) == plain_name(time_column)) continue;
+    csv.name(column.name);
+    positions.push_back(column.position);
+  }
+  csv.end_row();
+  const std::vector<Row> nothing{Row(model.symbols().row_size(), not_a_number)};
+  for (const Observation& observation : observations) {
+    for (const Row& row : observation.rows.empty() ? nothing : observation.rows) {
+      csv.plain(observation.label);
+      if (repeats_time) csv.plain(observation.label);
+      for (const std::size_t position : positions) csv.number(row[position]);
+      csv.end_row();
+    }
+  }
+  return csv.text();
+}
+
+}  // namespace ipf::impl

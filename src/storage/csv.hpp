@@ -1,0 +1,37 @@
+#pragma once
+
+#include <span>
+#include <string>
+#include <vector>
+
+#include "filter/estimate.hpp"
+#include "model/model.hpp"
+#include "tables/calendar.hpp"
+
+namespace ipf::impl {
+
+/// Builds a CSV file whose numbers read back exactly. NaN is an empty cell.
+class Csv {
+ public:
+  /// Quoted if need be, and with a leading ' if a spreadsheet would take it for a formula.
+  Csv& name(std::string_view text);
+  Csv& plain(std::string_view text);
+  Csv& number(double value);
+  void end_row() { text_.back() = '\n'; }
+
+  [[nodiscard]] const std::string& text() const { return text_; }
+
+ private:
+  std::string text_;
+};
+
+std::string estimates_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis, bool smoothed);
+std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis);
+std::string truth_csv(std::span<const Observation> times, const std::vector<std::vector<double>>& truth,
+                      const Model& model);
+
+/// The time is under `time`, and again under `time_column` so that the same config reads the file.
+std::string observations_csv(std::span<const Observation> observations, const Model& model,
+                             const std::string& time_column);
+
+}  // namespace ipf::impl

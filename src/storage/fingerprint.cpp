@@ -1,0 +1,135 @@
+#include "storage/fingerprint.hpp"
+
+#include <fstream>
+#include <sstream>
+
+#include "core/digest.hpp"
+#include "core/text.hpp"
+
+namespace ipf::impl {
+namespace {
+
+std::string limit_text(std::size_t limit) {
+  return limit == FilterSettings::unlimited ? "unlimited" : std::to_string(limit);
+}
+
+void add_states(Fingerprint& print, const ModelSpec& model) {
+  std::string order;
+  for (const StateSpec& state : model.states) {
+    const std::string key = "state." + state.name;
+    order += (order.empty() ? "" : ", ") + state.name;
+    if (state.size) print.add(key + ".size", std::to_string(*state.size));
+    for (const auto& [name, formula] : {std::pair(".initial", &state.initial),
+                                        {".drift", &state.drift},
+                                        {".next", &state.next},
+                                        {".min", &state.min},
+                                        {".max", &state.max}}) {
+      print.add(key + name, *formula);
+    }
+    for (const NoiseSpec& noise : state.noises)
+      print.add(key + ".noise" + (noise.source == state.name ? "" : "." + noise.source), noise.size);
+  }
+  print.add("the order of the states", order);
+}
+
+void add_observations(Fingerprint& print, const ModelSpec& model) {
+  std::string order;
+  for (const ObserveSpec& observe : model.observations) {
+    const std::string key = "observe." + observe.name;
+    order += (order.empty() ? "" : ", ") + observe.name;
+    print.add(key + ".value", observe.value);
+    print.add(key + ".distribution", observe.distribution);
+    print.add(key + ".period", observe.period);
+    if (observe.stride != 1) print.add(key + ".stride", std::to_string(observe.stride));
+    if (observe.offset != 0) print.add(key + ".offset", std::to_string(observe.offset));
+  }
+  print.add("the order of the observations", order);
+}
+
+void add_filter(Fingerprint& print, const FilterSettings& filter) {
+  print.add("filter.method", name_of(filter.method, method_names));
+  print.add("filter.map", name_of(filter.map, map_names));
+  print.add("filter.always_steer", fmt::format("{}", filter.always_steer));
+  print.add("filter.window", limit_text(filter.window));
+  print.add("filter.particles", std::to_string(filter.particles));
+  print.add("filter.seed", std::to_string(filter.seed));
+  print.add("filter.resample", name_of(filter.resample, resampling_names));
+  print.add("filter.resample_below", round_trip(filter.resample_below));
+  print.add("filter.resample_ratio", round_trip(filter.resample_ratio));
+  print.add("filter.subset", limit_text(filter.subset));
+  print.add("filter.reject_above", round_trip(filter.reject_above));
+  print.add("smoother.lag", std::to_string(filter.lag));
+  print.add("smoother.backward", fmt::format("{}", filter.backward));
+  print.add("output.quantiles", fmt::format("{}", filter.quantiles));
+}
+
+}  // namespace
+
+Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const FilterSettings& filter) {
+  add("time.start", axis.label(model.start));
+  add("time.step", round_trip(model.step));
+  add("time.scheme", name_of(model.scheme, scheme_names));
+  if (axis.epoch)
+    add("time.unit",
+        axis.unit_months > 0 ? fmt::format("{} months", axis.unit_months) : fmt::format("{} s", axis.unit_seconds));
+  for (const ParameterSpec& parameter : model.parameters) {
+    std::string values;
+    for (const double value : parameter.values) values += (values.empty() ? "" : ", ") + round_trip(value);
+    add("parameters." + parameter.name, values);
+  }
+  for (const DefinitionSpec& definition : model.definitions) add("define." + definition.name, definition.formula);
+  if (model.plugin) {
+    std::ostringstream code;
+    code << std::ifstream(model.plugin->library, std::ios::binary).rdbuf();
+    add("plugin.library", fmt::format("code {:016x}", Digest().add(code.str()).value()));
+    for (std::size_t k = 0; const Formula& formula : model.plugin->parameters)
+      add(element_name("plugin.parameters", k++), formula);
+  }
+  add_states(*this, model);
+  add_observations(*this, model);
+  add_filter(*this, filter);
+}
+
+void Fingerprint::add(const std::string& key, const Formula& formula) {
+  if (!formula) return;
+  const std::string digest = fmt::format("{:016x}", formula.syntax->digest);
+  items[key] = {digest, formula.text.empty() ? "code " + digest : formula.text};
+}
+
+void Fingerprint::require_same_as(const Fingerprint& stored, const std::string& where) const {
+  std::map<std::string, Item> all = items;
+  all.insert(stored.items.begin(), stored.items.end());
+  std::string changes;
+  std::size_t count = 0;
+  for (const auto& [key, item] : all) {
+    const auto now = items.find(key);
+    const auto then = stored.items.find(key);
+    if (now != items.end() && then != stored.items.end() && now->second.value == then->second.value) continue;
+    if (++count > 10) break;
+    changes += fmt::format("{} was {} and is now {}; ", key,
+                           then == stored.items.end() ? "absent" : in_quotes(then->second.shown),
+                           now == items.end() ? "absent" : in_quotes(now->second.shown));
+  }
+  if (count > 0)
+    Origin{where}.refuse("cannot resume, because the setup has changed: {}change it back, or start a new run", changes);
+}
+
+std::uint64_t digest_of(const Observation& observation) {
+  Digest digest;
+  digest.add(observation.time);
+  for (const Row& row : observation.rows) {
+    for (const double value : row) digest.add(value);
+  }
+  return digest.value();
+}
+
+std::uint64_t digest_of(const ForcingSpec& forcing, double start, double until) {
+  Digest digest;
+  digest.add(forcing.at(start)).add(forcing.at(until));
+  for (std::size_t k = 0; k < forcing.times.size(); ++k) {
+    if (forcing.times[k] > start && forcing.times[k] < until) digest.add(forcing.times[k]).add(forcing.values[k]);
+  }
+  return digest.value();
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,47 @@
+#pragma once
+
+#include "ensemble/communicator.hpp"
+#include "model/model.hpp"
+#include "tables/table.hpp"
+
+namespace ipf::impl {
+
+struct Data {
+  std::vector<Observation> observations;  ///< in order of time
+
+  // Known on the rank that read the file.
+  std::string account;  ///< how many rows were read, missing and skipped
+  std::vector<std::string> cautions;
+  std::size_t rows = 0;
+  std::vector<std::size_t> present;  ///< values, by channel
+  std::vector<bool> computed;        ///< by channel: whether from its `value`, rather than read as it is
+};
+
+enum class ReadFor : std::uint8_t {
+  filtering,
+  simulating,  ///< only times and the distributions' columns are read; every value is a zero, to be replaced
+};
+
+/// `previous` is the last time already assimilated, if the rows are to follow on from one.
+Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose = ReadFor::filtering,
+                       std::optional<double> previous = {});
+
+/// Gives the other ranks the root's observations. One reader means that all agree, even on a file that is growing.
+void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis,
+           Communicator& communicator);
+
+/// Fills in a forcing's times and values. `value` is an expression of the file's columns.
+void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& axis, ForcingSpec& forcing,
+                  std::vector<std::string>& cautions);
+
+/// The column in which `simulate` writes a channel's value, and from which it is read as it is.
+std::string own_column(const Channel& channel, const Model& model);
+
+/// Which of the model's columns a file must have, given for which channels the `value` expression is to be computed.
+std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& computed);
+
+/// Refuses an undeclared name for which there are no data.
+[[noreturn]] void refuse_undefined(const Column& column, const Symbols& symbols, const Table* table = nullptr,
+                                   const std::string& file = "");
+
+}  // namespace ipf::impl

@@ -1,0 +1,106 @@
+#include "tables/table.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <fstream>
+
+#include "core/block.hpp"
+#include "core/limits.hpp"
+#include "core/text.hpp"
+
+namespace ipf::impl {
+
+std::string plain_name(std::string_view name) {
+  if (name.starts_with('\'')) name.remove_prefix(1);
+  std::string plain;
+  for (const char letter : lowercase(trimmed(name))) {
+    const bool gap = letter == ' ' || letter == '_' || letter == '\n';
+    if (!gap || !plain.ends_with('_')) plain += gap ? '_' : letter;
+  }
+  return plain;
+}
+
+void Table::set_names(std::vector<std::string> names) {
+  if (names.size() > limits::columns) Origin{spec_.file}.refuse("it has more than {} columns", limits::columns);
+  names_ = std::move(names);
+  for (std::size_t k = 0; k < names_.size(); ++k) by_plain_name_.emplace(plain_name(names_[k]), k);
+}
+
+std::optional<std::size_t> Table::find(const std::string& name) const {
+  std::vector<std::size_t> alike;
+  std::vector<std::size_t> exact;
+  for (auto [entry, end] = by_plain_name_.equal_range(plain_name(name)); entry != end; ++entry) {
+    (names_[entry->second] == name ? exact : alike).push_back(entry->second);
+  }
+  const std::vector<std::size_t>& best = exact.empty() ? alike : exact;
+  if (best.size() > 1)
+    Origin{spec_.file}.refuse("{} columns are named {}; name them apart with {}.columns", best.size(), in_quotes(name),
+                              spec_.section);
+  return best.empty() ? std::nullopt : std::optional(best[0]);
+}
+
+std::size_t Table::require(const std::string& name, const Origin& asked) const {
+  if (const std::optional<std::size_t> column = find(name)) return *column;
+  asked.refuse("{} has no column {}{}", spec_.file.string(), in_quotes(name), suggestion(name, names_));
+}
+
+std::vector<std::string> Table::missing_codes(std::size_t column) const {
+  std::vector<std::string> codes;
+  for (const auto& [name, listed_codes] : spec_.missing) {
+    const bool is_time = std::ranges::any_of(spec_.time, [&](const std::string& time) { return find(time) == column; });
+    if (name.empty() ? !is_time : find(name) == column)
+      codes.insert(codes.end(), listed_codes.begin(), listed_codes.end());
+  }
+  return codes;
+}
+
+void Table::apply_missing_codes(std::size_t column, std::vector<double>& values) {
+  for (const std::string& code : missing_codes(column)) {
+    const double number = parse_number(code).value_or(not_a_number);
+    // A NetCDF file may hold the code in single precision.
+    std::replace_if(
+        values.begin(), values.end(),
+        [&](double value) {
+          return value == number || (std::abs(number) < 3e38 && value == static_cast<float>(number));
+        },
+        not_a_number);
+  }
+  constexpr std::array likely_codes{-99.99, -99.9, -999.0, -999.9, -999.99, -9999.0, -99999.0};
+  const auto found = std::ranges::find_first_of(values, likely_codes);
+  if (found == values.end()) return;
+  cautions.push_back(origin(static_cast<std::size_t>(found - values.begin()))
+                         .describe(fmt::format("{} in column {} looks like a code for missing data, but is read as a "
+                                               "value; if it is one, set {}.missing = [{}]",
+                                               *found, in_quotes(names_[column]), spec_.section, *found)));
+}
+
+std::vector<double> Table::instants_since(const TimeUnits& units, std::size_t column) {
+  std::vector<double> values = numbers(column);
+  for (double& value : values) value = units.instant(value);
+  return values;
+}
+
+bool is_netcdf(const FilePath& file) {
+  std::error_code ignored;
+  if (!std::filesystem::is_regular_file(file, ignored)) return false;
+  std::string head(4, '\0');
+  std::ifstream(file, std::ios::binary).read(head.data(), 4);
+  return head == "\x89HDF" || (head.starts_with("CDF") && head[3] > 0 && head[3] <= 5);
+}
+
+std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::string>& wanted) {
+  const auto text = [&] {
+    std::string bytes = read_file(spec.file, limits::table_bytes, spec.origin);
+    if (spec.drop_last_line) bytes.resize(bytes.find_last_of("\r\n") + 1);
+    return bytes;
+  };
+  std::unique_ptr<Table> table =
+      is_netcdf(spec.file) ? open_netcdf_table(spec) : parse_text_table(text(), spec, wanted);
+  for (const auto& [name, codes] : spec.missing) {
+    if (!name.empty()) std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});
+  }
+  return table;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,82 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <unordered_map>
+#include <vector>
+
+#include "core/file.hpp"
+#include "model/syntax.hpp"
+#include "tables/calendar.hpp"
+
+namespace ipf::impl {
+
+/// How to read a file of rows: the keys of [data], or of a forcing.
+struct TableSpec {
+  FilePath file;
+  Origin origin;       ///< of the `file` key
+  Origin time_origin;  ///< of the `time` key
+  std::string section = "data";
+  std::vector<std::string> time{"time"};
+  bool time_is_list = false;
+  std::optional<TimeUnits> time_units;
+  std::optional<DateOrder> date_order;
+  std::string delimiter, decimal, encoding;
+  std::vector<std::string> columns;
+  std::size_t skip = 0;
+  std::map<std::string, std::vector<std::string>> missing;  ///< codes by column; under "" those of all columns
+  Formula where;
+  bool drop_last_line = false;  ///< unless it is ended; for a text that is still being written
+};
+
+/// Named columns from a file. A column is converted only when asked for, so faults in the others do not matter.
+class Table {
+ public:
+  explicit Table(const TableSpec& spec) : spec_(spec) {}
+  Table(const Table&) = delete;
+  Table& operator=(const Table&) = delete;
+  virtual ~Table() = default;
+
+  [[nodiscard]] virtual std::size_t rows() const = 0;
+  [[nodiscard]] virtual Origin origin(std::size_t row) const = 0;
+  /// NaN where missing.
+  virtual std::vector<double> numbers(std::size_t column) = 0;
+  /// The dates in the time columns, for a model whose start is a date.
+  virtual std::vector<double> instants(const TimeAxis& axis) = 0;
+
+  [[nodiscard]] const std::vector<std::string>& names() const { return names_; }
+
+  /// The column of exactly this name, or else the one that differs only in letter case and spacing.
+  [[nodiscard]] std::optional<std::size_t> find(const std::string& name) const;
+  [[nodiscard]] std::size_t require(const std::string& name, const Origin& asked) const;
+
+  std::size_t skipped_lines = 0;  ///< titles, units and notes
+  std::vector<std::string> cautions;
+
+ protected:
+  void set_names(std::vector<std::string> names);
+  [[nodiscard]] std::vector<std::string> missing_codes(std::size_t column) const;
+  /// Turns the numeric codes into NaN, and warns of likely ones that are not declared.
+  void apply_missing_codes(std::size_t column, std::vector<double>& values);
+  [[nodiscard]] std::vector<double> instants_since(const TimeUnits& units, std::size_t column);
+
+  const TableSpec& spec_;
+
+ private:
+  std::vector<std::string> names_;
+  std::unordered_multimap<std::string, std::size_t> by_plain_name_;
+};
+
+/// Without letter case, with runs of spaces and underscores as one underscore, and without a spreadsheet's leading '.
+std::string plain_name(std::string_view name);
+
+/// `wanted` are the columns that the caller will ask for: they show which line is the header.
+std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::string>& wanted);
+std::unique_ptr<Table> parse_text_table(std::string bytes, const TableSpec& spec,
+                                        const std::vector<std::string>& wanted);
+std::unique_ptr<Table> open_netcdf_table(const TableSpec& spec);
+
+/// Whether a file begins as NetCDF and HDF5 files do.
+bool is_netcdf(const FilePath& file);
+
+}  // namespace ipf::impl
