@@ -5,8 +5,8 @@
 #include "api/real.hpp"
 #include "config/config.hpp"
 #include "core/text.hpp"
+#include "filter/particles/survey.hpp"
 #include "filter/review.hpp"
-#include "filter/survey.hpp"
 #include "storage/checkpoint.hpp"
 
 namespace ipf {

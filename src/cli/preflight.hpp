@@ -1,7 +1,7 @@
 #pragma once
 
 #include "core/warnings.hpp"
-#include "filter/survey.hpp"
+#include "filter/particles/survey.hpp"
 #include "inference/setup.hpp"
 
 namespace ipf::impl {

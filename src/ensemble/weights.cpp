@@ -50,6 +50,12 @@ void Weights::assign(const double* log_weights, double largest, std::size_t firs
   effective_size_ = std::min(total_ * total_ / (sums[2] + sums[3]), static_cast<double>(total));
 }
 
+void Weights::assign(const double* log_weights, const Partition& partition) {
+  const std::size_t count = partition.count(communicator_.rank());
+  const double largest = count > 0 ? *std::max_element(log_weights, log_weights + count) : -infinity;
+  assign(log_weights, communicator_.max(largest), partition.first(communicator_.rank()), count, partition.total);
+}
+
 void Weights::moments(View values, std::size_t rows, Moments& result) {
   const double* weights = weights_.row(0);
   extents_.resize(3 * rows);

@@ -38,6 +38,9 @@ struct FilterSettings {
   bool backward = true;
   bool quantiles = true;
   bool predictions = true;
+
+  /// How many steps before an observation may be steered.
+  [[nodiscard]] std::size_t most_steered() const { return method == Method::implicit ? window : 0; }
 };
 
 }  // namespace ipf::impl

@@ -29,6 +29,11 @@ struct FilterState {
   Block carried;  ///< a caller's own numbers for each particle, which follow it through resampling
 };
 
+/// The states at the end of one of the past windows.
+inline Block& states_after(FilterState& state, std::size_t window) {
+  return window + 1 < state.history.size() ? state.history[window + 1].start : state.states;
+}
+
 /// Fills this rank's part of an ensemble, particles first ... first + count of `total`, before the initial draw.
 using InitialEnsemble = std::function<void(Block& states, std::size_t first, std::size_t count, std::size_t total)>;
 

@@ -2,7 +2,6 @@
 
 #include <bit>
 #include <cmath>
-#include <utility>
 
 #include "core/digest.hpp"
 
@@ -31,7 +30,8 @@ std::size_t lanes_for_workspace(std::size_t rows) {
                     solver_lanes);
 }
 
-Proposer::Proposer(Model& model, MapKind kind) : problem_(model), map_(make_map(kind, problem_)), probe_(problem_) {}
+Proposer::Proposer(Model& model, MapKind kind)
+    : problem_(model), map_(make_map(kind, problem_)), probe_(problem_), free_run_(model) {}
 
 void Proposer::prepare(const Stretch& window, std::size_t most_steered) {
   window_ = window;
@@ -44,32 +44,16 @@ void Proposer::prepare(const Stretch& window, std::size_t most_steered) {
   if (window.steps.back().observed == nullptr && window.pinned == nullptr) count = 0;
   if (count > 1 && !problem_.sweeps().can_couple()) count = 1;
   pose(count);
-  if (count > 0 && problem_.unknowns() == 0) pose(count = 0);
-  if (count == 0) {
-    // As many as keep a step's rows in the first-level cache.
-    batch_lanes_ = std::clamp<std::size_t>(std::bit_floor(1024 / model().state_count()), normals_per_group, 256);
-    return;
-  }
+  if (count == 0 || problem_.unknowns() == 0) return steer_none();
   constexpr std::size_t most_plan_rows = workspace_bytes / (plans_in_workspace * sizeof(double) * lane_multiple);
   if (problem_.plan_rows() > most_plan_rows)
     pose(std::max<std::size_t>(1, count * most_plan_rows / problem_.plan_rows()));
   batch_lanes_ = lanes_for_workspace(problem_.plan_rows());
 }
 
-View Proposer::run_free(const Batch& batch, const RandomStream& stream, View& noises) {
-  View states = batch.states;
-  for (std::size_t k = 0; k < free_steps_; ++k) {
-    const Step& step = window_.steps[k];
-    const std::size_t count = model().transition(step.initial).noises.size();
-    free_noises_.reshape(count, batch.lanes);
-    const View drawn = noises.data != nullptr ? std::exchange(noises, noises.from_row(count)) : free_noises_.view();
-    stream.normals(k, count, batch.first, batch.lanes, drawn);
-    std::swap(free_states_, other_free_states_);
-    free_states_.reshape(model().state_count(), batch.lanes);
-    model().advance(step, states, drawn, free_states_.view(), batch.lanes);
-    states = free_states_.view();
-  }
-  return states;
+void Proposer::steer_none() {
+  free_steps_ = window_.steps.size();
+  batch_lanes_ = free_run_.batch_lanes();
 }
 
 void Proposer::draw_steered(std::size_t first_particle, const RandomStream& stream, Terrain terrain) {
@@ -117,24 +101,18 @@ void Proposer::keep_one(std::size_t attempt, std::size_t first_particle, const R
 
 void Proposer::propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
                        View noises, View target) {
-  View states = run_free(batch, stream, noises);
-  if (steered_steps() == 0) {
-    std::fill_n(log_increments, padded(batch.lanes), 0);
-    if (const Observation* observed = window_.steps.back().observed)
-      model().subtract_misfit(*observed, states, log_increments, batch.lanes);
-  } else {
-    problem_.load(states, batch.lanes, target);
-    draw_steered(batch.first, stream, terrain);
-    std::copy_n(draw_.log_weight.begin(), padded(batch.lanes), log_increments);
-    if (noises.data != nullptr) copy_rows(draw_.path.noises.view(), noises, problem_.unknowns(), batch.lanes);
-    states = problem_.state(draw_.path, problem_.steps());
-  }
-  copy_rows(states, batch.states, model().state_count(), batch.lanes);
+  if (steered_steps() == 0) return free_run_.propose(window_.steps, batch, stream, log_increments, noises);
+  problem_.load(free_run_.run(window_.steps.first(free_steps_), batch, stream, noises), batch.lanes, target);
+  draw_steered(batch.first, stream, terrain);
+  std::copy_n(draw_.log_weight.begin(), padded(batch.lanes), log_increments);
+  if (noises.data != nullptr) copy_rows(draw_.path.noises.view(), noises, problem_.unknowns(), batch.lanes);
+  copy_rows(problem_.state(draw_.path, problem_.steps()), batch.states, model().state_count(), batch.lanes);
 }
 
 ProbeFindings Proposer::probe(const Batch& batch, const RandomStream& stream) {
   View no_noises;
-  return probe_.run(run_free(batch, stream, no_noises), batch.first, batch.lanes, stream, free_steps_);
+  const View starts = free_run_.run(window_.steps.first(free_steps_), batch, stream, no_noises);
+  return probe_.run(starts, batch.first, batch.lanes, stream, free_steps_);
 }
 
 }  // namespace ipf::impl

@@ -1,6 +1,9 @@
 #pragma once
 
-#include "core/random.hpp"
+// sampling/ draws paths from exp(-F), where F = |noises|^2 / 2 - log p(observations | path), for a batch of particles
+// at a time. A map takes a standard normal sample to a path where F is low, and its Jacobian gives the weight.
+
+#include "sampling/free_run.hpp"
 #include "sampling/map.hpp"
 
 namespace ipf::impl {
@@ -10,13 +13,6 @@ struct SolveCounts {
   double iterations = 0, unconverged = 0, fell_back = 0, diverged = 0, heavy_tailed = 0;
 
   void add(const SolveNotes& notes, const double* log_weights, std::size_t lanes);
-};
-
-/// Some consecutive particles.
-struct Batch {
-  View states;
-  std::size_t first;  ///< the global index of the first
-  std::size_t lanes;
 };
 
 /// Moves batches of particles across the window between two times: freely at first, then by a map for as many of
@@ -30,6 +26,9 @@ class Proposer {
 
   /// Sets the steps, and poses the problem of the last `most_steered` of them, or as many as are affordable.
   void prepare(const Stretch& window, std::size_t most_steered);
+
+  /// Lets the prepared window run freely after all.
+  void steer_none();
 
   [[nodiscard]] std::size_t steered_steps() const { return window_.steps.size() - free_steps_; }
   [[nodiscard]] std::size_t batch_lanes() const { return batch_lanes_; }
@@ -49,15 +48,14 @@ class Proposer {
  private:
   void draw_steered(std::size_t first_particle, const RandomStream& stream, Terrain terrain);
   void keep_one(std::size_t attempt, std::size_t first_particle, const RandomStream& stream);
-  View run_free(const Batch& batch, const RandomStream& stream, View& noises);
 
   PathProblem problem_;
   std::unique_ptr<Map> map_;
   Probe probe_;
+  FreeRun free_run_;
   Stretch window_;
   std::size_t free_steps_ = 0;
   std::size_t batch_lanes_ = 0;
-  Block free_noises_, free_states_, other_free_states_;
   Reference reference_;
   Draw draw_, rival_;
 };

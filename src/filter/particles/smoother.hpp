@@ -47,9 +47,4 @@ class BackwardSampler {
   Tally tally_;
 };
 
-/// The states at the end of one of the past windows.
-inline Block& states_after(FilterState& state, std::size_t window) {
-  return window + 1 < state.history.size() ? state.history[window + 1].start : state.states;
-}
-
 }  // namespace ipf::impl

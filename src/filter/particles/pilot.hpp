@@ -1,8 +1,7 @@
 #pragma once
 
 #include "ensemble/weights.hpp"
-#include "filter/estimate.hpp"
-#include "filter/state.hpp"
+#include "filter/analysis.hpp"
 #include "sampling/proposer.hpp"
 
 namespace ipf::impl {
@@ -11,20 +10,19 @@ namespace ipf::impl {
 /// decide how the real particles are drawn without biasing them.
 class Pilot {
  public:
-  Pilot(Proposer& proposer, Communicator& communicator, std::size_t particles, std::size_t first, std::size_t count);
+  /// This rank holds particles first ... first + count.
+  Pilot(FilterParts& parts, std::size_t first, std::size_t count);
 
-  /// Runs the subsample freely across the window.
-  void run(const FilterState& state, std::span<const Step> steps, const RandomStream& stream);
+  /// Names the next window. The subsample crosses it once, when its findings are first asked for.
+  void aim(std::span<const Step> steps);
 
-  /// Fills in the predictions, and finds the values that lie more than `threshold` deviations from them.
-  /// With `reject`, returns the observation without those.
-  std::optional<Observation> judge(const Observation& observation, double threshold, bool reject, Report& report);
+  void predict(const Observation& observation, Predictions& predictions);
 
   /// The share of the effective sample size that survives the observation in a free run.
   double surviving_share();
 
   /// Of the window that the proposer has prepared.
-  ProbeFindings probe(const FilterState& state, const RandomStream& stream);
+  ProbeFindings probe(Proposer& proposer);
 
  private:
   /// This rank's members of `total` evenly spaced particles.
@@ -34,13 +32,16 @@ class Pilot {
     std::size_t total, stride, first, count, first_lane;
   };
 
+  /// Returns whether any of the subsample is alive.
+  bool cross_window();
   bool weigh(const double* increments);
 
-  Proposer& proposer_;
-  Communicator& communicator_;
+  FilterParts& parts_;
+  FreeRun free_run_;
+  std::span<const Step> steps_;
   Subsample runners_, probes_;
   Weights weights_;
-  bool alive_ = false;
+  std::optional<bool> alive_;  ///< known once the window is crossed
   Block states_, log_weights_, increments_, moments_;
   Moments summary_;
 };

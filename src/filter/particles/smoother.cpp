@@ -1,4 +1,4 @@
-#include "filter/smoother.hpp"
+#include "filter/particles/smoother.hpp"
 
 namespace ipf::impl {
 

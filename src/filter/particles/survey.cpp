@@ -1,6 +1,9 @@
-#include "filter/survey.hpp"
+#include "filter/particles/survey.hpp"
 
 #include <cmath>
+
+#include "filter/filter.hpp"
+#include "sampling/proposer.hpp"
 
 namespace ipf::impl {
 
@@ -40,8 +43,8 @@ double history_rows(const Model& model, std::size_t lag, std::span<const Observa
 
 }  // namespace
 
-Survey survey(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-              std::size_t ranks) {
+Survey survey_particles(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                        std::size_t ranks) {
   Survey result;
   std::vector<std::size_t> step_counts;
   std::size_t longest = 0;
@@ -61,7 +64,7 @@ Survey survey(Model& model, const FilterSettings& settings, std::span<const Obse
     std::vector<Step> steps;
     model.append_steps(k == 0 ? std::nullopt : std::optional(observations[k - 1].time),
                        observations.empty() ? stand_in : observations[k], steps);
-    proposer.prepare({steps}, settings.method == Method::implicit ? settings.window : 0);
+    proposer.prepare({steps}, settings.most_steered());
     if (proposer.steered_steps() == 0) continue;
     linear &= proposer.problem().is_linear();
     if (result.objection.empty()) result.objection = proposer.objection();
@@ -110,6 +113,12 @@ std::string trial_of_map(Model& model, const FilterSettings& settings, std::span
                        .quantiles = false,
                        .predictions = false};
   if (trial.particles < 256) return "";
+  std::vector<Step> steps;
+  model.append_steps(first == observations.begin() ? std::nullopt : std::optional(first[-1].time), *first, steps);
+  Proposer proposer(model, settings.map);
+  proposer.prepare({steps}, settings.most_steered());
+  if (proposer.steered_steps() == 0 || proposer.problem().is_linear()) return "";
+
   std::array<Estimate, 2> estimates;
   double variance = 0;
   for (std::size_t k = 0; k < 2; ++k) {
@@ -121,7 +130,6 @@ std::string trial_of_map(Model& model, const FilterSettings& settings, std::span
     } catch (const RunError&) {
       return "";  // the run itself will say so
     }
-    if (filter.proposer().steered_steps() == 0 || filter.proposer().problem().is_linear()) return "";
     variance += std::max(0.0, 1 / estimates[k].ess - 1 / static_cast<double>(trial.particles));
   }
   const double gap = estimates[0].log_likelihood - estimates[1].log_likelihood;

@@ -1,4 +1,4 @@
-#include "filter/resampler.hpp"
+#include "filter/particles/resampler.hpp"
 
 #include <numeric>
 

@@ -1,0 +1,97 @@
+#include "filter/particles/pilot.hpp"
+
+#include <cmath>
+
+namespace ipf::impl {
+
+Pilot::Subsample::Subsample(std::size_t wanted, std::size_t particles, std::size_t first_particle,
+                            std::size_t particle_count)
+    : total(std::min(wanted, particles)), stride(particles / total) {
+  const auto members_before = [this](std::size_t particle) {
+    return std::min(total, (particle + stride - 1) / stride);
+  };
+  first = members_before(first_particle);
+  count = members_before(first_particle + particle_count) - first;
+  first_lane = first * stride - first_particle;
+}
+
+void Pilot::Subsample::copy(const Block& from, Block& to, double padding) const {
+  to.reshape(from.rows(), count);
+  for (std::size_t row = 0; row < from.rows(); ++row) {
+    for (std::size_t k = 0; k < count; ++k) to.row(row)[k] = from.row(row)[first_lane + k * stride];
+    std::fill(to.row(row) + count, to.row(row) + padded(count), padding);
+  }
+}
+
+Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
+    : parts_(parts),
+      free_run_(parts.model),
+      runners_(std::clamp<std::size_t>(parts.settings.particles / 16, 64, 1024), parts.settings.particles, first,
+               count),
+      probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, Probe::most_particles),
+              parts.settings.particles, first, count),
+      weights_(parts.communicator) {}
+
+void Pilot::aim(std::span<const Step> steps) {
+  steps_ = steps;
+  alive_.reset();
+}
+
+bool Pilot::weigh(const double* increments) {
+  const WeighResult local =
+      kernels().weigh(log_weights_.row(0), increments, 0, states_.view(), states_.rows(), padded(runners_.count));
+  const double largest = parts_.communicator.max(local.largest);
+  if (largest > -infinity)
+    weights_.assign(log_weights_.row(0), largest, runners_.first, runners_.count, runners_.total);
+  return largest > -infinity;
+}
+
+bool Pilot::cross_window() {
+  if (alive_) return *alive_;
+  runners_.copy(parts_.state.states, states_, 0);
+  runners_.copy(parts_.state.log_weights, log_weights_, -infinity);
+  increments_.reshape(2, runners_.count);
+  increments_.fill(0);
+  const std::size_t lanes = free_run_.batch_lanes();
+  for (std::size_t lane = 0; lane < runners_.count; lane += lanes) {
+    const Batch batch{states_.view(0, lane), runners_.first + lane, std::min(lanes, runners_.count - lane)};
+    free_run_.propose(steps_, batch, parts_.stream(Purpose::pilot), increments_.row(1) + lane);
+  }
+  return *(alive_ = weigh(increments_.row(0)));
+}
+
+void Pilot::predict(const Observation& observation, Predictions& predictions) {
+  if (!cross_window()) return;
+  constexpr double fewest_to_judge_by = 5;
+  predictions.can_judge = weights_.effective_size() >= fewest_to_judge_by;
+  const std::size_t channels = parts_.model.channels().size();
+  moments_.reshape(2 * channels, runners_.count);
+  for (std::size_t r = 0; r < observation.rows.size(); ++r) {
+    parts_.model.predict(observation.time, observation.rows[r], states_.view(), moments_.view(), runners_.count);
+    weights_.moments(moments_.view(), moments_.rows(), summary_);
+    for (std::size_t k = 0; k < channels; ++k) {
+      if (!std::isfinite(summary_.highest[k] - summary_.lowest[k])) continue;
+      predictions.values[r * channels + k] = {summary_.mean[k],
+                                              std::sqrt(summary_.sd[k] * summary_.sd[k] + summary_.mean[channels + k])};
+    }
+  }
+}
+
+double Pilot::surviving_share() {
+  if (!cross_window()) return 0;
+  const double before = weights_.effective_size();
+  // One effective particle is what any weights leave, so it is no evidence.
+  return weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0;
+}
+
+ProbeFindings Pilot::probe(Proposer& proposer) {
+  probes_.copy(parts_.state.states, states_, 0);
+  const ProbeFindings local =
+      probes_.count > 0 ? proposer.probe({states_.view(), probes_.first, probes_.count}, parts_.stream(Purpose::probe))
+                        : ProbeFindings{};
+  std::array sums{local.other_minima, local.draws, local.squared_errors};
+  parts_.communicator.sum(sums);
+  return {sums[0], sums[1], sums[2]};
+}
+
+}  // namespace ipf::impl

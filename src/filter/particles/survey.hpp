@@ -1,0 +1,15 @@
+#pragma once
+
+#include "filter/methods.hpp"
+
+namespace ipf::impl {
+
+Survey survey_particles(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                        std::size_t ranks);
+
+/// Tries a map other than `auto` beside it on the first observation. Returns a warning if their likelihoods disagree,
+/// which means that the map misses part of the posterior; a high effective sample size would not show that.
+std::string trial_of_map(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                         Communicator& communicator, const InitialEnsemble& initial);
+
+}  // namespace ipf::impl

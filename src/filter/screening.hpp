@@ -1,0 +1,12 @@
+#pragma once
+
+#include "filter/analysis.hpp"
+
+namespace ipf::impl {
+
+/// Compares each value with its prediction. Puts the predictions and the outliers in the report, and takes the values
+/// more than `reject_above` deviations away out of the observation.
+void screen(Observation& observation, const Predictions& predictions, const Model& model, double reject_above,
+            Report& report);
+
+}  // namespace ipf::impl
