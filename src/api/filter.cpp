@@ -1,13 +1,9 @@
-#include "filter/filter.hpp"
-
+// api/ is the C++ library: it records the user's model as formulas, and passes calls on to a job.
 #include <cmath>
 
 #include "api/real.hpp"
-#include "config/config.hpp"
 #include "core/text.hpp"
-#include "filter/particles/survey.hpp"
-#include "filter/review.hpp"
-#include "storage/checkpoint.hpp"
+#include "jobs/stepper.hpp"
 
 namespace ipf {
 namespace {
@@ -98,92 +94,29 @@ void Model::observe(const std::string& name, const Distribution& distribution, s
 }
 
 struct Filter::Parts {
-  Parts(const impl::ModelSpec& spec, MPI_Comm ranks, const impl::FilterSettings& settings)
-      : communicator(ranks),
-        model(spec),
-        filter(model, settings, communicator),
-        identity{model.spec(), impl::Fingerprint(spec, {}, settings), settings.particles} {
-    for (const impl::Channel& channel : model.channels()) positions.emplace(channel.name, channel.position);
-    for (const impl::Column& column : model.symbols().columns) positions.emplace(column.name, column.position);
-  }
-
-  impl::Row row_of(double time, const std::map<std::string, double>& values) {
-    impl::Row row(model.symbols().row_size(), impl::not_a_number);
-    for (const auto& [name, value] : values) {
-      if (!positions.contains(name))
-        Origin{}.refuse("the model has no observation or column {}", impl::in_quotes(name));
-      for (auto [entry, end] = positions.equal_range(name); entry != end; ++entry) row[entry->second] = value;
-    }
-    model.enter_row(time, row);
-    for (const impl::Channel& channel : model.channels()) {
-      if (model.lacks(channel.distribution_columns, row)) row[channel.position] = impl::not_a_number;
-      const std::string objection =
-          std::isnan(row[channel.position]) ? "" : model.objection_to(channel, row[channel.position]);
-      if (!objection.empty()) Origin{.key = fmt::format("time {}", time)}.refuse("{}", objection);
-    }
-    return row;
-  }
+  Parts(const impl::ModelSpec& spec, MPI_Comm ranks, const std::vector<std::string>& settings)
+      : communicator(ranks), stepper(spec, settings, communicator) {}
 
   impl::Communicator communicator;
-  impl::Model model;
-  impl::Filter filter;
-  impl::RunIdentity identity;
-  std::multimap<std::string, std::size_t> positions;
-  bool spoilt = false;
+  impl::Stepper stepper;
 };
 
-Filter::Filter(const Model& model, MPI_Comm communicator, const std::vector<std::string>& settings) {
-  if (model.parts_->spec.states.empty()) Origin{}.refuse("the model has no state");
-  impl::FilterSettings parsed = impl::parse_filter_settings(settings);
-  parsed.quantiles = false;
-  parts_ = std::make_unique<Parts>(model.parts_->spec, communicator, parsed);
-  const std::string objection = impl::survey(parts_->model, parsed, {}, 1).objection;
-  if (!objection.empty()) Origin{.key = "filter.map"}.refuse("this map cannot serve: {}; \"auto\" can", objection);
-}
+Filter::Filter(const Model& model, MPI_Comm communicator, const std::vector<std::string>& settings)
+    : parts_(std::make_unique<Parts>(model.parts_->spec, communicator, settings)) {}
 
 Filter::~Filter() = default;
 Filter::Filter(Filter&&) noexcept = default;
 Filter& Filter::operator=(Filter&&) noexcept = default;
 
-std::optional<double> Filter::time() const { return parts_->filter.state().time; }
+std::optional<double> Filter::time() const { return parts_->stepper.time(); }
 
 Estimate Filter::assimilate(double time, const std::map<std::string, double>& values) {
-  if (parts_->spoilt) throw impl::RunError("this filter has failed; load a checkpoint, or make a new one");
-  const std::optional<double> previous = this->time();
-  if (previous ? !(time > *previous) : !(time >= parts_->model.spec().start)) {
-    Origin{}.refuse("time {} is not after {}; times must increase from the start", time,
-                    previous.value_or(parts_->model.spec().start));
-  }
-  impl::Observation observation{time, impl::round_trip(time), {parts_->row_of(time, values)}};
-  if (!parts_->model.observes(observation.rows[0])) observation.rows.clear();
-  try {
-    const impl::Report report = parts_->filter.assimilate(observation);
-    const impl::Estimate& estimate = report.estimate;
-    impl::Warnings warnings;
-    return {time,
-            estimate.mean,
-            estimate.sd,
-            estimate.ess,
-            estimate.log_likelihood,
-            impl::review(report, observation.label, parts_->model, parts_->filter.settings(), warnings)};
-  } catch (const impl::RunError&) {
-    parts_->spoilt = true;
-    throw;
-  }
+  auto [estimate, warnings] = parts_->stepper.assimilate(time, values);
+  return {time,         std::move(estimate.mean), std::move(estimate.sd),
+          estimate.ess, estimate.log_likelihood,  std::move(warnings)};
 }
 
-void Filter::save(const std::string& path) {
-  if (parts_->spoilt) throw impl::RunError("this filter has failed, and must not replace a good checkpoint");
-  impl::write_checkpoint(path, parts_->identity, parts_->filter.state(), {}, parts_->communicator);
-}
-
-void Filter::load(const std::string& path) try {
-  impl::RunRecord unused;
-  impl::restore_checkpoint(impl::read_archive(path, parts_->communicator), path, parts_->identity,
-                           parts_->filter.state(), unused, parts_->communicator);
-  parts_->spoilt = false;
-} catch (const impl::RunError& error) {
-  throw impl::RunError(fmt::format("{} is missing or damaged ({})", path, error.what()));
-}
+void Filter::save(const std::string& path) { parts_->stepper.save(path); }
+void Filter::load(const std::string& path) { parts_->stepper.load(path); }
 
 }  // namespace ipf

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <filesystem>
-#include <optional>
+// cli/ is the command line: it parses flags, calls a job, and prints what comes back. It has no logic of its own.
+
 #include <string>
 #include <vector>
 
@@ -13,7 +13,6 @@ enum ExitStatus : int { done = 0, failed = 1, bad_input = 2, stopped_early = 75 
 
 /// The command line. Each command uses its own part.
 struct Options {
-  std::string command;
   std::string config, out, inbox;
   std::vector<std::string> overrides;
   bool resume = false;
@@ -35,7 +34,7 @@ ExitStatus bridge_command(const Options& options, Communicator& communicator);
 ExitStatus fit_command(const Options& options, Communicator& communicator);
 ExitStatus check_command(const Options& options, Communicator& communicator);
 
-// These two need no MPI.
+// These two never use other ranks.
 ExitStatus status_command(const Options& options);
 ExitStatus plot_command(const Options& options);
 

@@ -4,17 +4,21 @@
 #include <spdlog/spdlog.h>
 #include <unistd.h>
 
+#include <atomic>
+#include <csignal>
 #include <filesystem>
 #include <iostream>
 #include <utility>
 
 #include "core/text.hpp"
+#include "jobs/job.hpp"
 
 namespace ipf::impl {
 namespace {
 
 bool is_speaker = false;
 bool bar_is_shown = false;
+std::atomic<bool> stop_requested = false;
 
 // Under mpirun a rank's standard error is always a pipe; what counts is where mpirun's own goes.
 bool on_terminal() {
@@ -27,9 +31,50 @@ bool on_terminal() {
   return answer;
 }
 
-void clear_bar() {
-  if (std::exchange(bar_is_shown, false)) std::cerr << "\r\033[K";
-}
+class Console : public Observer {
+ public:
+  void inform(const std::string& message) override {
+    clear_progress_bar();
+    spdlog::info(message);
+  }
+
+  void warn(const std::string& message) override {
+    clear_progress_bar();
+    spdlog::warn(message);
+  }
+
+  bool wants_stop() override { return stop_requested; }
+
+  void progress(std::size_t done, std::size_t total, const char* unit) override {
+    if (!first_) {
+      first_ = done;
+      watch_.lap();
+    }
+    const double elapsed = watch_.seconds();
+    if (elapsed < std::max(next_report_, on_terminal() ? 0.2 : 5) || done <= *first_ ||
+        !spdlog::should_log(spdlog::level::info))
+      return;
+    std::string text = fmt::format("{} {}", done, unit);
+    if (total > 0) {
+      const double left = elapsed * static_cast<double>(total - done) / static_cast<double>(done - *first_);
+      text = fmt::format("{} of {} {}, about {} left", done, total, unit, readable_seconds(left));
+    }
+    if (!on_terminal()) {
+      next_report_ = elapsed + std::min(elapsed, 300.0);
+      return inform(text);
+    }
+    constexpr std::size_t width = 30;
+    next_report_ = elapsed + 0.2;
+    std::cerr << "\r\033[K" +
+                     (total > 0 ? fmt::format("[{:<{}}] ", std::string(width * done / total, '#'), width) : "") + text;
+    bar_is_shown = true;
+  }
+
+ private:
+  std::optional<std::size_t> first_;
+  Stopwatch watch_;
+  double next_report_ = 0;
+};
 
 }  // namespace
 
@@ -40,42 +85,28 @@ void start_logging(bool this_rank_speaks, bool quiet) {
   spdlog::set_level(!is_speaker ? spdlog::level::off : (quiet ? spdlog::level::warn : spdlog::level::info));
 }
 
-void log_info(const std::string& message) {
-  clear_bar();
-  spdlog::info(message);
+Observer& console() {
+  static Console only;
+  return only;
 }
 
-void log_warning(const std::string& message) {
-  clear_bar();
-  spdlog::warn(message);
+void listen_for_stop_signals() {
+  for (const int signal : {SIGUSR1, SIGTERM, SIGINT}) {
+    struct sigaction action {};
+    action.sa_handler = [](int /*signal*/) { stop_requested = true; };
+    action.sa_flags = static_cast<int>(SA_RESTART | (signal == SIGINT ? SA_RESETHAND : 0));
+    sigaction(signal, &action, nullptr);
+  }
+  std::signal(SIGXFSZ, SIG_IGN);  // a file-size limit then shows as a write error
 }
 
 void say(const std::string& line) {
-  clear_bar();
+  clear_progress_bar();
   if (is_speaker) std::cout << line << '\n';
 }
 
-Progress::~Progress() { clear_bar(); }
-
-void Progress::update(std::size_t done) {
-  const double elapsed = watch_.seconds();
-  if (elapsed < std::max(next_report_, on_terminal() ? 0.2 : 5) || done <= first_ ||
-      !spdlog::should_log(spdlog::level::info))
-    return;
-  std::string text = fmt::format("{} {}", done, unit_);
-  if (total_ > 0) {
-    const double left = elapsed * static_cast<double>(total_ - done) / static_cast<double>(done - first_);
-    text = fmt::format("{} of {} {}, about {} left", done, total_, unit_, readable_seconds(left));
-  }
-  if (!on_terminal()) {
-    next_report_ = elapsed + std::min(elapsed, 300.0);
-    return log_info(text);
-  }
-  constexpr std::size_t width = 30;
-  next_report_ = elapsed + 0.2;
-  std::cerr << "\r\033[K" +
-                   (total_ > 0 ? fmt::format("[{:<{}}] ", std::string(width * done / total_, '#'), width) : "") + text;
-  bar_is_shown = true;
+void clear_progress_bar() {
+  if (std::exchange(bar_is_shown, false)) std::cerr << "\r\033[K";
 }
 
 }  // namespace ipf::impl

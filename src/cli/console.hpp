@@ -2,35 +2,22 @@
 
 #include <string>
 
-#include "core/stopwatch.hpp"
-
 namespace ipf::impl {
+
+class Observer;
 
 /// The log goes to standard error, from one rank.
 void start_logging(bool this_rank_speaks, bool quiet);
-void log_info(const std::string& message);
-void log_warning(const std::string& message);
+
+/// Logs what a job says. It shows progress as a bar on a terminal, and as a line now and then in a batch log.
+Observer& console();
+
+/// Makes SIGUSR1, SIGTERM and SIGINT ask for a stop at the next safe point. A second SIGINT ends the process at once.
+void listen_for_stop_signals();
 
 /// A line of a command's result, on standard output.
 void say(const std::string& line);
 
-/// A bar with the time left on a terminal; plain lines, now and then, in a batch log.
-class Progress {
- public:
-  /// `total` is 0 if it is not known.
-  Progress(std::string unit, std::size_t already_done, std::size_t total)
-      : unit_(std::move(unit)), first_(already_done), total_(total) {}
-  ~Progress();
-  Progress(const Progress&) = delete;
-  Progress& operator=(const Progress&) = delete;
-
-  void update(std::size_t done);
-
- private:
-  std::string unit_;
-  std::size_t first_, total_;
-  Stopwatch watch_;
-  double next_report_ = 0;
-};
+void clear_progress_bar();
 
 }  // namespace ipf::impl

@@ -5,10 +5,10 @@
 
 #include "cli/commands.hpp"
 #include "cli/console.hpp"
-#include "cli/schedule.hpp"
 #include "core/error.hpp"
 #include "core/kernels.hpp"
 #include "ensemble/communicator.hpp"
+#include "ensemble/launch.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -81,6 +81,7 @@ class CommandLine {
 /// The project's own errors reach all ranks alike, so one rank reports them.
 int reporting_errors(bool speaks, const std::function<ExitStatus()>& work) {
   const auto report = [speaks](const std::exception& error, ExitStatus status) {
+    clear_progress_bar();
     if (speaks) std::cerr << fmt::format("ipf: error: {}\n", error.what());
     return status;
   };
@@ -95,7 +96,7 @@ int reporting_errors(bool speaks, const std::function<ExitStatus()>& work) {
 
 int on_all_ranks(const std::function<ExitStatus(Communicator&)>& work) {
   const MpiSession session;
-  Communicator world(MPI_COMM_WORLD);
+  Communicator world(session.world());
   try {
     const int status = reporting_errors(world.is_root(), [&] { return work(world); });
     std::cout.flush();
@@ -128,13 +129,13 @@ int dispatch(int argc, char** argv) {
       throw InputError(fmt::format("{}; see ipf --help", error.what()));
     });
   }
-  options.command = line.app.get_subcommands()[0]->get_name();
-  if (options.command == "status") return reporting_errors(true, [&] { return status_command(options); });
-  if (options.command == "run" || options.command == "serve" || options.command == "fit") listen_for_stop_signals();
+  const std::string command = line.app.get_subcommands()[0]->get_name();
+  if (command == "status") return reporting_errors(true, [&] { return status_command(options); });
+  if (command == "run" || command == "serve" || command == "fit") listen_for_stop_signals();
   return on_all_ranks([&](Communicator& world) {
     start_logging(world.is_root(), options.quiet);
     world.collectively(kernels);
-    return line.commands.at(options.command)(options, world);
+    return line.commands.at(command)(options, world);
   });
 }
 

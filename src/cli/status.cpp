@@ -1,14 +1,11 @@
 #include <iostream>
 
 #include "cli/commands.hpp"
-#include "core/limits.hpp"
-#include "storage/archive.hpp"
+#include "jobs/jobs.hpp"
 #include "storage/json.hpp"
 
 namespace ipf::impl {
 namespace {
-
-using Json = nlohmann::ordered_json;
 
 std::string shown(const Json& status, const char* key) {
   const Json value = status.value(key, Json());
@@ -44,20 +41,7 @@ std::string described(const Json& status) {
 }  // namespace
 
 ExitStatus status_command(const Options& options) {
-  const FilePath folder = options.out;
-  // The lock first: a run that ends between the two readings must not look killed.
-  const bool alive = FolderLock::is_held(folder);
-  Json status{{"status", "running"}};
-  if (std::filesystem::exists(folder / "summary.json")) {
-    status = Json::parse(read_file(folder / "summary.json", limits::config_bytes, {}), nullptr, false);
-    if (!status.is_object() || !status.contains("status"))
-      Origin{folder / "summary.json"}.refuse("this is not a summary written by ipf");
-  } else if (!alive) {
-    Origin{folder}.refuse("there is no run here (no summary.json); give the folder that was named by --out");
-  }
-  const std::vector<FilePath> checkpoints = list_checkpoints(folder);
-  status["alive"] = alive;
-  status["last_checkpoint"] = checkpoints.empty() ? Json() : Json(checkpoints.back().string());
+  const Json status = read_status(options.out);
   std::cout << (options.json ? to_text(status) : described(status));
   return done;
 }

@@ -140,8 +140,10 @@ BridgeSettings read_bridge(const Entry& entry, const Config& config) {
 
 }  // namespace
 
-Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides) {
+Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides,
+                    MemoryColumns data) {
   Config config{path, decode_text(std::move(bytes), {path}), overrides};
+  config.data.in_memory = std::move(data);
   const Document document(config.text, path, overrides);
   const Entry root(document, &document.root, "", "", 0);
   root.only({"time", "parameters", "define", "forcing", "initial", "state", "plugin", "observe", "data", "filter",

@@ -1,5 +1,7 @@
 #pragma once
 
+// config/ turns TOML into settings and a model spec, and checks every key. It computes nothing but constants.
+
 #include "filter/settings.hpp"
 #include "tables/table.hpp"
 
@@ -84,8 +86,9 @@ struct Config {
   std::optional<BridgeSettings> bridge;
 };
 
-/// Each override is "key.path=value".
-Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides);
+/// Each override is "key.path=value". `data`, if given, takes the place of the data file.
+Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides,
+                    MemoryColumns data = {});
 
 /// The same for keys under [filter] alone, with no file.
 FilterSettings parse_filter_settings(const std::vector<std::string>& overrides);

@@ -163,6 +163,7 @@ void read_model_sections(const Entry& root, Config& config) {
     for (const Entry& item : plugin["parameters"].items()) model.plugin->parameters.push_back(item.formula());
   }
   read_table(root["data"].only(table_keys()), config.data);
+  if (config.data.in_memory) config.data.file = "the data";
   for (const Entry& entry : root["forcing"].members()) read_forcing(entry, config);
 }
 

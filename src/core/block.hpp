@@ -1,5 +1,8 @@
 #pragma once
 
+// core/ holds what every layer needs: rows of numbers with one lane for each particle, arithmetic on them that gives
+// the same bits on every processor, counter-based random numbers, and errors.
+
 #include <algorithm>
 #include <cstddef>
 #include <limits>

@@ -3,14 +3,11 @@
 #include <boost/mpi/collectives/all_gather.hpp>
 #include <boost/mpi/collectives/all_reduce.hpp>
 #include <boost/mpi/collectives/broadcast.hpp>
-#include <boost/mpi/environment.hpp>
 #include <boost/mpi/nonblocking.hpp>
 #include <boost/mpi/operations.hpp>
 #include <chrono>
 #include <cstdlib>
-#include <filesystem>
 #include <numeric>
-#include <optional>
 #include <thread>
 
 #include "core/error.hpp"
@@ -32,55 +29,22 @@ void broadcast_sequence(const mpi::communicator& world, Sequence& values, std::s
   if (size > 0) mpi::broadcast(world, values.data(), count_of(size), static_cast<int>(root));
 }
 
-bool was_launched() {
-  return std::ranges::any_of(std::array{"OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK"},
-                             [](const char* name) { return std::getenv(name) != nullptr; });
-}
-
-/// Open MPI would otherwise start a daemon, need ssh, probe every network and listen on a port, all for one process.
-/// Returns a folder to remove afterwards: lone processes that share one collide.
-std::string prepare_lone_process() {
-  setenv("OMPI_MCA_ess_singleton_isolated", "1", 0);
-  setenv("OMPI_MCA_pml", "ob1", 0);
-  setenv("OMPI_MCA_btl", "self", 0);
-  std::error_code no_temporary_folder;
-  std::string folder = std::filesystem::temp_directory_path(no_temporary_folder) / "ipf-XXXXXX";
-  if (no_temporary_folder || mkdtemp(folder.data()) == nullptr) return "";
-  setenv("OMPI_MCA_orte_tmpdir_base", folder.c_str(), 0);
-  return folder;
-}
-
 }  // namespace
-
-struct MpiSession::Environment {
-  std::string private_folder = was_launched() ? "" : prepare_lone_process();
-  std::optional<mpi::environment> environment;
-};
-
-MpiSession::MpiSession() : environment_(std::make_unique<Environment>()) {
-  // Nothing here uses shared file pointers, and the default ones take a named lock that outlives a killed run.
-  setenv("OMPI_MCA_sharedfp", "^sm,lockedfile", 0);
-  environment_->environment.emplace();
-}
-
-MpiSession::~MpiSession() {
-  environment_->environment.reset();
-  std::error_code ignored;
-  if (!environment_->private_folder.empty()) std::filesystem::remove_all(environment_->private_folder, ignored);
-}
 
 struct Communicator::Ranks {
   mpi::communicator world;
 };
 
-Communicator::Communicator(MPI_Comm ranks)
-    : ranks_(std::make_unique<Ranks>(Ranks{{ranks, mpi::comm_duplicate}})),
-      rank_(static_cast<std::size_t>(ranks_->world.rank())),
-      size_(static_cast<std::size_t>(ranks_->world.size())) {}
+Communicator::Communicator(MPI_Comm ranks) {
+  if (ranks == MPI_COMM_NULL) return;
+  ranks_ = std::make_unique<Ranks>(Ranks{{ranks, mpi::comm_duplicate}});
+  rank_ = static_cast<std::size_t>(ranks_->world.rank());
+  size_ = static_cast<std::size_t>(ranks_->world.size());
+}
 
 Communicator::~Communicator() = default;
 
-MPI_Comm Communicator::handle() const { return ranks_->world; }
+MPI_Comm Communicator::handle() const { return ranks_ ? MPI_Comm(ranks_->world) : MPI_COMM_NULL; }
 
 bool Communicator::needs_mpi(std::size_t bytes) {
   if (size_ == 1) return false;
@@ -209,7 +173,7 @@ void Communicator::on_root(const std::function<void()>& work) {
 }
 
 void Communicator::abort(int status) const {
-  MPI_Abort(handle(), status);
+  if (ranks_) MPI_Abort(handle(), status);
   std::abort();
 }
 

@@ -1,5 +1,8 @@
 #pragma once
 
+// ensemble/ knows which rank holds which particles, and moves them; MPI is used nowhere else. Its sums over particles
+// are exact, so that no result depends on how they are split.
+
 #include <mpi.h>
 
 #include <cstdint>
@@ -10,19 +13,6 @@
 #include <vector>
 
 namespace ipf::impl {
-
-/// Starts and ends MPI for a program of ours. A lone process needs no launcher.
-class MpiSession {
- public:
-  MpiSession();
-  ~MpiSession();
-  MpiSession(const MpiSession&) = delete;
-  MpiSession& operator=(const MpiSession&) = delete;
-
- private:
-  struct Environment;
-  std::unique_ptr<Environment> environment_;
-};
 
 /// What this rank has handed to MPI. A collective counts as one message, whatever MPI does inside it.
 struct Traffic {
@@ -40,7 +30,8 @@ struct Parcel {
 /// The few kinds of communication that the project needs. Every call but the accessors is collective.
 class Communicator {
  public:
-  explicit Communicator(MPI_Comm ranks);
+  /// The null communicator is this process alone, and makes no call to MPI.
+  explicit Communicator(MPI_Comm ranks = MPI_COMM_NULL);
   ~Communicator();
   Communicator(const Communicator&) = delete;
   Communicator& operator=(const Communicator&) = delete;
@@ -86,8 +77,8 @@ class Communicator {
 
   struct Ranks;
   std::unique_ptr<Ranks> ranks_;
-  std::size_t rank_;
-  std::size_t size_;
+  std::size_t rank_ = 0;
+  std::size_t size_ = 1;
   Traffic traffic_;
 };
 

@@ -33,15 +33,15 @@ void check_names(const Config& config, const Model& model) {
 
 }  // namespace
 
-Setup::Setup(const FilePath& path, const std::vector<std::string>& overrides, Communicator& communicator)
-    : communicator_(communicator) {
+Setup::Setup(const ProblemSource& source, Communicator& communicator) : communicator_(communicator) {
   std::string bytes;
-  communicator.on_root([&] { bytes = read_file(path, limits::config_bytes, {}); });
+  communicator.on_root([&] { bytes = source.text ? *source.text : read_file(source.path, limits::config_bytes, {}); });
   communicator.broadcast(bytes);
-  communicator.collectively([&] { config = parse_config(std::move(bytes), path, overrides); });
+  communicator.collectively(
+      [&] { config = parse_config(std::move(bytes), source.path, source.overrides, source.data); });
   for (std::size_t k = 0; ForcingSpec & forcing : config.model.forcings) {
-    const ForcingSource& source = config.forcing_sources[k++];
-    communicator.on_root([&] { read_forcing(source.table, source.value, config.axis, forcing, cautions); });
+    const ForcingSource& series = config.forcing_sources[k++];
+    communicator.on_root([&] { read_forcing(series.table, series.value, config.axis, forcing, cautions); });
     communicator.broadcast(forcing.times);
     communicator.broadcast(forcing.values);
   }

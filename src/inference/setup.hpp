@@ -6,10 +6,18 @@
 
 namespace ipf::impl {
 
+/// Where a problem comes from.
+struct ProblemSource {
+  FilePath path;                    ///< of the config; other paths are relative to it
+  std::optional<std::string> text;  ///< the config itself, in place of reading `path`
+  std::vector<std::string> overrides;
+  MemoryColumns data;  ///< in place of the data file
+};
+
 /// A config with its model built and its forcings read. Every call is collective.
 class Setup {
  public:
-  Setup(const FilePath& path, const std::vector<std::string>& overrides, Communicator& communicator);
+  Setup(const ProblemSource& source, Communicator& communicator);
 
   Data read_data(ReadFor purpose = ReadFor::filtering);
 

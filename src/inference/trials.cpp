@@ -14,7 +14,7 @@ double digest_of(const Trial& trial) {
 }  // namespace
 
 Trials::Trials(Setup& setup, Communicator& communicator, std::function<void()> at_safe_point)
-    : setup_(setup), communicator_(communicator), alone_(MPI_COMM_SELF), at_safe_point_(std::move(at_safe_point)) {
+    : setup_(setup), communicator_(communicator), at_safe_point_(std::move(at_safe_point)) {
   for (const FitParameter& parameter : setup.config.fit.parameters)
     slots_.push_back(setup.model->parameter_slot(parameter.name, parameter.origin));
 }

@@ -1,5 +1,8 @@
 #pragma once
 
+// inference/ runs the filter many times to learn what one run cannot. To a fit, a run is a noisy function from the
+// parameters to log p(data); twins and bridges use the same model in other ways.
+
 #include "filter/filter.hpp"
 #include "inference/setup.hpp"
 

@@ -110,7 +110,7 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   FilterSettings settings = setup.config.filter;
   settings.quantiles = true;
   settings.predictions = false;
-  Communicator alone(MPI_COMM_SELF);
+  Communicator alone;
   std::optional<Filter> filter;
   communicator.collectively([&] { filter.emplace(*setup.model, settings, alone, setup.initial); });
   TwinResult total = empty_result(setup, times.size());

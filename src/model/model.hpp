@@ -1,5 +1,8 @@
 #pragma once
 
+// model/ turns formulas into a graph that can be differentiated, and then into programs over batches of particles.
+// A model is a step x' = g(x, w), with standard normal noises w, and a density p(y | x) for each observed value.
+
 #include <memory>
 #include <optional>
 

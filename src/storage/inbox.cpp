@@ -1,6 +1,7 @@
 #include "storage/inbox.hpp"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -42,6 +43,17 @@ bool ends_with_line_end(const FilePath& path, std::uintmax_t size) {
 
 }  // namespace
 
+std::optional<FileStamp> stamp_of(const FilePath& path) {
+  const Descriptor file(path, O_RDONLY | O_NONBLOCK);  // NFS asks its server again only on opening
+  struct stat status {};
+  if ((file.get() >= 0 ? fstat(file.get(), &status) : stat(path.c_str(), &status)) != 0) return std::nullopt;
+  const auto nanoseconds = [](const timespec& time) {
+    return std::int64_t{time.tv_sec} * 1'000'000'000 + time.tv_nsec;
+  };
+  return FileStamp{status.st_ino, static_cast<std::uintmax_t>(status.st_size), nanoseconds(status.st_mtim),
+                   nanoseconds(status.st_ctim)};
+}
+
 Inbox::Inbox(FilePath folder, double settle_seconds) : folder_(std::move(folder)), settle_seconds_(settle_seconds) {
   require_writable(folder_);
 }
@@ -53,16 +65,16 @@ std::vector<Inbox::Arrival> Inbox::scan() {
   for (const fs::directory_entry& entry : fs::directory_iterator(folder_, unlisted)) {
     std::error_code gone;
     if (!entry.is_regular_file(gone) || is_named_unfinished(entry.path().filename())) continue;
-    Sighting now{entry.file_size(gone), entry.last_write_time(gone)};
-    if (gone) continue;
+    const std::optional<FileStamp> stamp = stamp_of(entry.path());
+    if (!stamp) continue;
     const auto before = sightings_.find(entry.path());
-    if (before != sightings_.end() && before->second.size == now.size && before->second.modified == now.modified)
-      now = before->second;
+    const Sighting now =
+        before != sightings_.end() && before->second.stamp == *stamp ? before->second : Sighting{*stamp};
     const double quiet = now.unchanged.seconds();
     const bool whole = quiet >= settle_seconds_ &&
-                       (is_netcdf(entry.path()) || ends_with_line_end(entry.path(), now.size)) &&
+                       (is_netcdf(entry.path()) || ends_with_line_end(entry.path(), stamp->size)) &&
                        !has_writer(entry.path());
-    arrivals.push_back({entry.path(), whole, quiet});
+    arrivals.push_back({entry.path(), *stamp, whole, quiet});
     present.emplace(entry.path(), now);
   }
   sightings_ = std::move(present);

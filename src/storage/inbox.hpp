@@ -1,12 +1,24 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <vector>
 
 #include "core/stopwatch.hpp"
 #include "storage/files.hpp"
 
 namespace ipf::impl {
+
+/// Changes whenever a file is written to or replaced.
+struct FileStamp {
+  std::uintmax_t inode = 0, size = 0;
+  std::int64_t modified = 0, changed = 0;  ///< nanoseconds
+
+  bool operator==(const FileStamp&) const = default;
+};
+
+/// Nothing if there is no such file.
+std::optional<FileStamp> stamp_of(const FilePath& path);
 
 /// The folder in which observation files arrive. Used ones move to done/, and refused ones to rejected/.
 class Inbox {
@@ -15,6 +27,7 @@ class Inbox {
 
   struct Arrival {
     FilePath path;
+    FileStamp stamp;
     /// Unchanged for the settling time, open for writing nowhere on this machine, and if text, ending with a line end.
     bool whole;
     double quiet_seconds;
@@ -33,8 +46,7 @@ class Inbox {
 
  private:
   struct Sighting {
-    std::uintmax_t size;
-    std::filesystem::file_time_type modified;
+    FileStamp stamp;
     Stopwatch unchanged;
   };
 

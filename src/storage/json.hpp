@@ -11,9 +11,9 @@ NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Fingerprint::Item, value, shown)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Warnings::Kind, first, count)
 
 /// Bytes that are not UTF-8, as a file name may have, are replaced rather than refused.
-template <class Json>
-std::string to_text(const Json& json) {
-  return json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n";
+template <class AnyJson>
+std::string to_text(const AnyJson& json) {
+  return json.dump(2, ' ', false, AnyJson::error_handler_t::replace) + "\n";
 }
 
 /// A checkpoint's metadata, once it is known to be of this kind and this setup.

@@ -176,6 +176,15 @@ std::string own_column(const Channel& channel, const Model& model) {
   return std::ranges::any_of(channel.source_columns, is_namesake) ? channel.name + "_value" : channel.name;
 }
 
+void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,
+                       const TimeAxis& axis) {
+  if (previous && time <= *previous) {
+    row.refuse("this row is late: its time, {}, is not after {}, which is already assimilated", axis.label(time),
+               axis.label(*previous));
+  }
+  std::ignore = model.step_count(previous.value_or(model.spec().start), time, row);
+}
+
 Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose,
                        std::optional<double> previous) {
   const TimedTable source(spec, axis, wanted_columns(model));
@@ -193,13 +202,9 @@ Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis
       continue;
     }
     if (observations.empty() || time > observations.back().time) {
-      if (previous && time <= *previous) {
-        source.table->origin(index).refuse(
-            "this row is late: its time, {}, is not after {}, which is already assimilated", axis.label(time),
-            axis.label(*previous));
-      }
-      std::ignore = model.step_count(observations.empty() ? previous.value_or(start) : observations.back().time, time,
-                                     source.table->origin(index));
+      if (observations.empty()) data.first_row = source.table->origin(index);
+      require_to_follow(observations.empty() ? previous : observations.back().time, time, source.table->origin(index),
+                        model, axis);
       observations.push_back({time, axis.label(time)});
     }
     Row row = reader.read(index, time);

@@ -13,6 +13,7 @@ struct Data {
   std::string account;  ///< how many rows were read, missing and skipped
   std::vector<std::string> cautions;
   std::size_t rows = 0;
+  Origin first_row;                  ///< of the first time
   std::vector<std::size_t> present;  ///< values, by channel
   std::vector<bool> computed;        ///< by channel: whether from its `value`, rather than read as it is
 };
@@ -25,6 +26,10 @@ enum class ReadFor : std::uint8_t {
 /// `previous` is the last time already assimilated, if the rows are to follow on from one.
 Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose = ReadFor::filtering,
                        std::optional<double> previous = {});
+
+/// Refuses a time that is not after `previous`, or that the model cannot reach from there or from its start.
+void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,
+                       const TimeAxis& axis);
 
 /// Gives the other ranks the root's observations. One reader means that all agree, even on a file that is growing.
 void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis,

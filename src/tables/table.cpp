@@ -95,8 +95,9 @@ std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::
     if (spec.drop_last_line) bytes.resize(bytes.find_last_of("\r\n") + 1);
     return bytes;
   };
-  std::unique_ptr<Table> table =
-      is_netcdf(spec.file) ? open_netcdf_table(spec) : parse_text_table(text(), spec, wanted);
+  std::unique_ptr<Table> table = spec.in_memory         ? open_memory_table(spec)
+                                 : is_netcdf(spec.file) ? open_netcdf_table(spec)
+                                                        : parse_text_table(text(), spec, wanted);
   for (const auto& [name, codes] : spec.missing) {
     if (!name.empty()) std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});
   }

@@ -105,11 +105,15 @@ def test_simulated_data_say_so():
 
 
 def test_includes_point_down_only():
-    layers = ["core", "model", "sampling", "ensemble", "filter", "tables", "config", "storage", "inference", "jobs", "api", "cli"]
+    below = ["core", "model", "sampling", "ensemble", "filter", "tables", "config", "storage", "inference", "jobs"]
     for path in (ROOT / "src").rglob("*.?pp"):
-        own = layers.index(path.relative_to(ROOT / "src").parts[0])
-        assert [
-            name
-            for name in re.findall(r'#include "(\w+)/', path.read_text())
-            if name != "ipf" and layers.index(name) > own
+        own = path.relative_to(ROOT / "src").parts[0]
+        allowed = [own, "ipf", *(below if own in ("api", "cli") else below[: below.index(own)])]
+        assert [name for name in re.findall(r'#include "(\w+)/', path.read_text()) if name not in allowed
         ] == [], path
+
+
+def test_only_the_command_line_prints_exits_or_takes_signals():
+    for path in (ROOT / "src").rglob("*.?pp"):
+        if path.parent.name != "cli":
+            assert not re.search(r"spdlog|std::c(out|err)|fmt::print|\bf?printf|\bexit\(|sigaction", path.read_text()), path

@@ -78,7 +78,7 @@ TEST(Weights, SumsAreAccurateAndTheSameInAnyOrder) {
     const long double offset = (x[i] += 1e9) - 1e9;
     sums = {sums[0] + weight, sums[1] + weight * offset, sums[2] + weight * offset * offset};
   }
-  Communicator alone(MPI_COMM_SELF);
+  Communicator alone;
   const auto summary = [&] {
     Weights weights(alone);
     weights.assign(log_weights.data(), std::ranges::max(log_weights), 0, count, count);

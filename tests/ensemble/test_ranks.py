@@ -1,4 +1,7 @@
+import sys
+
 import pytest
+from program import BUILD, CONFIGS
 
 CASES = {
     "implicit": ("lorenz63", {"particles": 23, "sets": {"output.particles": "true"}}),
@@ -45,3 +48,25 @@ def test_a_ranks_collectives_do_not_grow_with_the_ensemble(ipf):
     )
     assert many["collective_bytes"] == few["collective_bytes"]
     assert many["message_bytes"]["max"] < 100 * 500 * 16
+
+
+STEP = {"SLURM_JOB_ID": "7", "SLURM_STEP_ID": "0", "SLURM_STEPID": "0", "SLURM_NODELIST": "n1", "SLURM_PROCID": "0"}
+NO_MPI = {"OMPI_MCA_pml": "absent"}  # starting MPI would fail
+
+
+@pytest.mark.parametrize("variables", [{}, {**STEP, "SLURM_STEP_NUM_TASKS": "1", "PMIX_RANK": "0"}])
+def test_a_lone_process_never_starts_mpi(ipf, variables):
+    environment = {**NO_MPI, **variables}
+    run = ipf.run("nile", environment=environment, sets={"output.particles": "true"})
+    assert run.summary["ranks"] == 1
+    assert "Model:" in ipf.call("check", CONFIGS / "nile.toml", environment=environment).out
+    assert "done" in ipf.call("status", run.folder, environment=environment).out
+
+
+def test_the_shell_of_an_interactive_step_is_not_taken_for_its_tasks(ipf):
+    environment = {**NO_MPI, **STEP, "SLURM_STEP_NUM_TASKS": "4", "PMIX_RANK": "0", "SLURM_PTY_PORT": "4000"}
+    in_terminal = "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))"
+    check = (BUILD / "ipf", "check", CONFIGS / "nile.toml")
+    assert "1 rank(s)" in ipf.call("-c", in_terminal, *check, program=sys.executable, environment=environment).out
+    task = ipf.start(*check[1:], environment=environment, start_new_session=True)
+    assert "Model:" not in task.communicate()[0]

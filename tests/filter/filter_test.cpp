@@ -32,7 +32,7 @@ TEST(Filter, AllocationsDoNotGrowWithTheParticles) {
   for (const Method method : {Method::implicit, Method::bootstrap}) {
     const auto allocations_in_a_cycle = [&](std::size_t particles) {
       Model model(spec_from(pendulum));
-      Communicator alone(MPI_COMM_SELF);
+      Communicator alone;
       Filter filter(model, {.method = method, .always_steer = true, .particles = particles, .resample_below = 1},
                     alone);
       for (const double time : {3, 6, 9}) filter.assimilate(observation_of(model, time, {0.5}));
@@ -47,7 +47,7 @@ TEST(Filter, AllocationsDoNotGrowWithTheParticles) {
 TEST(Filter, BackwardSamplingLeavesMoreDistinctPastStates) {
   const auto distinct_oldest_states = [](bool backward) {
     Model model(spec_from(pendulum));
-    Communicator alone(MPI_COMM_SELF);
+    Communicator alone;
     Filter filter(
         model,
         {.particles = 500, .resample = Resampling::multinomial, .resample_below = 1, .lag = 10, .backward = backward},
@@ -62,7 +62,7 @@ TEST(Filter, BackwardSamplingLeavesMoreDistinctPastStates) {
 
 TEST(Filter, SubsetsKeepTheirTotalWeightAndTheirOwnParticles) {
   Model model(spec_from(pendulum));
-  Communicator alone(MPI_COMM_SELF);
+  Communicator alone;
   Filter resampled(model, {.particles = 23, .resample_below = 1, .subset = 5}, alone);
   Filter plain(model, {.particles = 23, .resample_below = 0}, alone);
   for (Filter* filter : {&resampled, &plain}) filter->assimilate(observation_of(model, 1, {2}));
@@ -81,7 +81,7 @@ TEST(Filter, SubsetsKeepTheirTotalWeightAndTheirOwnParticles) {
 
 TEST(Filter, TheRatioTriggerFiresJustWhenTheWeightsDifferByMore) {
   Model model(spec_from(pendulum));
-  Communicator alone(MPI_COMM_SELF);
+  Communicator alone;
   const auto resamples = [&](double ratio, double* found_ratio) {
     Filter filter(model, {.method = Method::bootstrap, .particles = 8, .resample_below = 0, .resample_ratio = ratio},
                   alone);
@@ -101,7 +101,7 @@ TEST(Filter, TheLikelihoodIsUnbiasedWithFewParticles) {
   Model model(
       spec_from("state.x = {initial = 'normal(0, 1)', next = '0.5 * x', noise = 1, min = -0.5}\nobserve.y.distribution "
                 "= 'normal(x^2, 0.5)'"));
-  Communicator alone(MPI_COMM_SELF);
+  Communicator alone;
   const auto likelihood = [&](const FilterSettings& settings, std::uint64_t repeats) {
     Filter filter(model, settings, alone);
     RunningMoments moments;

@@ -1,17 +1,17 @@
-#include "cli/commands.hpp"
-#include "cli/console.hpp"
-#include "cli/preflight.hpp"
 #include "core/text.hpp"
-#include "inference/fit.hpp"
+#include "jobs/jobs.hpp"
+#include "jobs/preflight.hpp"
 
 namespace ipf::impl {
 namespace {
 
-void describe_model(const Config& config, const Model& model) {
-  say(fmt::format("Model: {} state(s), from {} in steps of at most {:.6g}, {}", model.state_count(),
-                  config.axis.label(config.model.start), config.model.step,
-                  model.plugin() != nullptr ? "by the plug-in " + config.model.plugin->library
-                                            : "by the " + name_of(config.model.scheme, scheme_names) + " scheme"));
+using Tell = std::function<void(const std::string&)>;
+
+void describe_model(const Config& config, const Model& model, const Tell& tell) {
+  tell(fmt::format("Model: {} state(s), from {} in steps of at most {:.6g}, {}", model.state_count(),
+                   config.axis.label(config.model.start), config.model.step,
+                   model.plugin() != nullptr ? "by the plug-in " + config.model.plugin->library
+                                             : "by the " + name_of(config.model.scheme, scheme_names) + " scheme"));
   for (const StateSpec& state : config.model.states) {
     std::string line = fmt::format(
         "  {}{}: {}, starts {}", state.name, state.size ? fmt::format(" ({} elements)", *state.size) : "",
@@ -22,18 +22,18 @@ void describe_model(const Config& config, const Model& model) {
     if (state.noises.empty()) line += ", no noise";
     if (state.min) line += ", at least " + state.min.text;
     if (state.max) line += ", at most " + state.max.text;
-    say(line);
+    tell(line);
   }
   for (const ForcingSpec& forcing : config.model.forcings) {
-    say(fmt::format("  forcing {}: {} values from {} to {}", forcing.name, forcing.times.size(),
-                    config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back())));
+    tell(fmt::format("  forcing {}: {} values from {} to {}", forcing.name, forcing.times.size(),
+                     config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back())));
   }
 }
 
-void describe_data(const Data& data, const Model& model) {
-  say("Data: " + data.account);
+void describe_data(const Data& data, const Model& model, const Tell& tell) {
+  tell("Data: " + data.account);
   if (data.observations.empty() || data.present.empty()) return;
-  say(fmt::format("  times from {} to {}", data.observations.front().label, data.observations.back().label));
+  tell(fmt::format("  times from {} to {}", data.observations.front().label, data.observations.back().label));
   constexpr std::size_t most_shown = 20;
   for (std::size_t k = 0; k < std::min(most_shown, model.channels().size()); ++k) {
     const Channel& channel = model.channels()[k];
@@ -43,16 +43,16 @@ void describe_data(const Data& data, const Model& model) {
       for (const Row& row : observation.rows)
         std::tie(low, high) = std::pair(std::min(low, row[channel.position]), std::max(high, row[channel.position]));
     }
-    say(fmt::format("  {} ~ {}, from {}: {} values{}, {} missing", channel.name, channel.spec->distribution.text,
-                    data.computed[k] ? channel.spec->value.text : "the column " + own_column(channel, model),
-                    data.present[k], data.present[k] > 0 ? fmt::format(" between {:.6g} and {:.6g}", low, high) : "",
-                    data.rows - data.present[k]));
+    tell(fmt::format("  {} ~ {}, from {}: {} values{}, {} missing", channel.name, channel.spec->distribution.text,
+                     data.computed[k] ? channel.spec->value.text : "the column " + own_column(channel, model),
+                     data.present[k], data.present[k] > 0 ? fmt::format(" between {:.6g} and {:.6g}", low, high) : "",
+                     data.rows - data.present[k]));
   }
-  if (model.channels().size() > most_shown) say(fmt::format("  and {} more", model.channels().size() - most_shown));
+  if (model.channels().size() > most_shown) tell(fmt::format("  and {} more", model.channels().size() - most_shown));
 }
 
 /// At a draw of the initial state, since special values such as zero can hide a wrong derivative.
-void examine_plugin(Setup& setup) {
+void examine_plugin(Setup& setup, const Tell& tell) {
   Model& model = *setup.model;
   Block given(model.state_count(), 1);
   if (setup.initial) setup.initial(given, 0, 1, 1);
@@ -68,38 +68,38 @@ void examine_plugin(Setup& setup) {
        model.plugin()->examine(model.plugin_call({model.spec().start, model.spec().step}), state, model.state_names()))
     faults += (faults.empty() ? "" : "; ") + finding;
   if (!faults.empty()) model.spec().plugin->origin.refuse("{}", faults);
-  say(std::string("Plug-in: its step is repeatable, and ") +
-      (model.plugin()->has_jacobian() ? "its derivatives agree with differencing" : "it has no derivatives"));
+  tell(std::string("Plug-in: its step is repeatable, and ") +
+       (model.plugin()->has_jacobian() ? "its derivatives agree with differencing" : "it has no derivatives"));
 }
 
 }  // namespace
 
-ExitStatus check_command(const Options& options, Communicator& communicator) {
-  Setup setup(options.config, options.overrides, communicator);
+void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
+  Communicator& communicator = job.communicator;
+  Setup setup(job.problem, communicator);
   const Config& config = setup.config;
   if (config.data.file.empty()) setup.require_no_columns();
   const Data data = config.data.file.empty() ? Data{} : setup.read_data();
   setup.check_forecast(data);
-  describe_model(config, *setup.model);
-  if (setup.model->plugin() != nullptr) communicator.on_root([&] { examine_plugin(setup); });
+  describe_model(config, *setup.model, tell);
+  if (setup.model->plugin() != nullptr) communicator.on_root([&] { examine_plugin(setup, tell); });
   if (config.data.file.empty()) {
-    say("Data: no file is named, so this config can simulate or serve, but not run");
+    tell("Data: no file is named, so this config can simulate or serve, but not run");
   } else {
-    describe_data(data, *setup.model);
+    describe_data(data, *setup.model, tell);
   }
-  const std::size_t ranks = options.ranks > 0 ? options.ranks : communicator.size();
+  if (ranks == 0) ranks = communicator.size();
   const Survey found = survey(*setup.model, config.filter, data.observations, ranks);
-  say(fmt::format("Filter: {} particles; {}", config.filter.particles, found.method));
-  say(fmt::format("Memory: about {} for the ensemble on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
-                  ranks));
-  for (const std::string& caution : cautions_about(setup, data, found, communicator)) say("Warning: " + caution);
+  tell(fmt::format("Filter: {} particles; {}", config.filter.particles, found.method));
+  tell(fmt::format("Memory: about {} for the ensemble on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
+                   ranks));
+  for (const std::string& caution : cautions_about(setup, data, found, communicator)) tell("Warning: " + caution);
   if (!config.fit.parameters.empty() && !data.observations.empty()) {
     Trials trials(setup, communicator, {});
     const FitProblem problem(setup, data.observations, trials);
-    say(fmt::format("Fit: {} parameter(s), by {}", problem.start.size(),
-                    name_of(config.fit.method, FitSettings::method_names)));
+    tell(fmt::format("Fit: {} parameter(s), by {}", problem.start.size(),
+                     name_of(config.fit.method, FitSettings::method_names)));
   }
-  return done;
 }
 
 }  // namespace ipf::impl

@@ -1,11 +1,11 @@
-#include "cli/preflight.hpp"
+#include "jobs/preflight.hpp"
 
 #include <unistd.h>
 
 #include <fstream>
 
-#include "cli/console.hpp"
 #include "core/text.hpp"
+#include "filter/particles/survey.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -49,7 +49,8 @@ std::vector<std::string> cautions_about(Setup& setup, const Data& data, const Su
   return cautions;
 }
 
-Warnings preflight(Setup& setup, const Data& data, std::size_t ranks, Communicator& communicator) {
+Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t ranks) {
+  Communicator& communicator = job.communicator;
   const Config& config = setup.config;
   Survey found;
   communicator.collectively([&] { found = survey(*setup.model, config.filter, data.observations, ranks); });
@@ -59,13 +60,11 @@ Warnings preflight(Setup& setup, const Data& data, std::size_t ranks, Communicat
       lag_is_to_blame ? "use a shorter lag, fewer particles or more nodes" : "use fewer particles or more nodes",
       communicator);
   const std::vector<std::string> cautions = cautions_about(setup, data, found, communicator);
-  if (!data.account.empty()) log_info(data.account);
-  log_info(fmt::format("{} particles on {} rank(s), {}; {}", config.filter.particles, communicator.size(),
-                       kernels().name, found.method));
+  if (!data.account.empty()) job.observer.inform(data.account);
+  job.observer.inform(fmt::format("{} particles on {} rank(s), {}; {}", config.filter.particles, communicator.size(),
+                                  kernels().name, found.method));
   Warnings warnings;
-  for (const std::string& caution : cautions) {
-    if (warnings.add("setup", caution, 20)) log_warning(caution);
-  }
+  for (const std::string& caution : cautions) job.warn(warnings, "setup", caution, 20);
   return warnings;
 }
 

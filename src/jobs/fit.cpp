@@ -1,19 +1,14 @@
-#include "inference/fit.hpp"
-
-#include "cli/console.hpp"
-#include "cli/output_folder.hpp"
-#include "cli/preflight.hpp"
-#include "cli/schedule.hpp"
 #include "core/digest.hpp"
 #include "core/text.hpp"
+#include "jobs/jobs.hpp"
+#include "jobs/preflight.hpp"
+#include "jobs/timetable.hpp"
 #include "storage/archive.hpp"
 #include "storage/csv.hpp"
 #include "storage/json.hpp"
 
 namespace ipf::impl {
 namespace {
-
-using Json = nlohmann::ordered_json;
 
 struct Stopped : std::exception {};
 
@@ -66,31 +61,29 @@ std::string trace_csv(const FitResult& result, const FitSettings& settings) {
 
 class FitJob {
  public:
-  FitJob(const Options& options, Setup& setup, const Data& data, Communicator& communicator)
-      : config_(setup.config),
-        communicator_(communicator),
-        timetable_(config_.checkpoint, options.walltime, 0, communicator),
-        trials_(setup, communicator, [this] { at_safe_point(); }),
+  FitJob(const Job& job, Setup& setup, const Data& data)
+      : job_(job),
+        config_(setup.config),
+        communicator_(job.communicator),
+        timetable_(job, config_.checkpoint, 0),
+        trials_(setup, communicator_, [this] { at_safe_point(); }),
         problem_(setup, data.observations, trials_),
-        fingerprint_(fit_fingerprint(setup, data.observations, communicator)),
-        warnings_(preflight(setup, data, 1, communicator)),
-        folder_(options, communicator),
-        checkpoints_(options.out, config_.checkpoint.keep, communicator) {
-    if (options.resume) resume();
+        fingerprint_(fit_fingerprint(setup, data.observations, communicator_)),
+        warnings_(preflight(job, setup, data, 1)),
+        folder_(job.open_folder("fit")) {
+    if (folder_.path()) checkpoints_.emplace(*folder_.path(), config_.checkpoint.keep, communicator_);
+    if (job.destination.resume) resume();
   }
 
-  ExitStatus run() try {
+  FitOutcome run() try {
     summarise("running", {});
-    const FitResult result = fit(problem_);
+    show_progress();
+    FitResult result = fit(problem_);
     checkpoint();
     folder_.write("trace.csv", [&] { return trace_csv(result, config_.fit); });
-    conclude(result);
-    return done;
+    return conclude(std::move(result));
   } catch (const Stopped&) {
-    summarise("stopped", {});
-    say(fmt::format("Stopped by {} after {} runs of the filter. Go on with --resume.", timetable_.stop_reason(),
-                    runs()));
-    return stopped_early;
+    return {{timetable_.stop_reason(), summarise("stopped", {})}};
   } catch (const RunError& error) {
     summarise("failed", {{"error", error.what()}});
     throw;
@@ -98,33 +91,33 @@ class FitJob {
 
  private:
   [[nodiscard]] std::size_t runs() const { return trials_.journal.size() / 2; }
+  void show_progress() const { job_.observer.progress(runs(), 0, "runs of the filter"); }
 
   void resume() {
-    std::optional<Archive> archive = checkpoints_.load([this](const std::string& message) {
-      warnings_.add("damaged checkpoint", message);
-      log_warning(message);
-    });
+    std::optional<Archive> archive =
+        checkpoints_->load([this](const std::string& message) { job_.warn(warnings_, "damaged checkpoint", message); });
     if (!archive) return;
     communicator_.collectively([&] {
-      checkpoint_number_ = matching_metadata(archive->metadata, "fit", fingerprint_, folder_.path()).at("number");
+      checkpoint_number_ = matching_metadata(archive->metadata, "fit", fingerprint_, *folder_.path()).at("number");
     });
     communicator_.broadcast(trials_.journal = std::move(archive->table));
     timetable_.start_at(runs());
-    log_info(fmt::format("resumed after {} runs of the filter", runs()));
+    job_.observer.inform(fmt::format("resumed after {} runs of the filter", runs()));
   }
 
   void checkpoint() {
+    if (!checkpoints_) return;
     const Stopwatch watch;
     const nlohmann::json metadata{
         {"kind", "fit"}, {"version", IPF_VERSION}, {"setup", fingerprint_.items}, {"number", ++checkpoint_number_}};
-    checkpoints_.add(checkpoint_number_, [&](const FilePath& path) {
+    checkpoints_->add(checkpoint_number_, [&](const FilePath& path) {
       write_archive(path, to_text(metadata), trials_.journal, {}, 0, communicator_);
     });
     timetable_.checkpointed(runs(), watch.seconds());
   }
 
   void at_safe_point() {
-    progress_.update(runs());
+    show_progress();
     const Timetable::Due due = timetable_.check(runs());
     if (due.stop || due.checkpoint) checkpoint();
     if (due.stop) throw Stopped();
@@ -134,38 +127,28 @@ class FitJob {
     timetable_.reported(watch.seconds());
   }
 
-  void summarise(const std::string& status, Json details) {
+  Json summarise(const std::string& status, Json details) {
     details.update({{"method", name_of(config_.fit.method, FitSettings::method_names)},
                     {"filter_runs", runs()},
                     {"particles", config_.filter.particles},
                     {"seconds", watch_.seconds()}});
-    folder_.write_summary(status, details, warnings_);
+    return folder_.write_summary(status, details, warnings_);
   }
 
-  void conclude(const FitResult& result) {
-    if (!result.doubt.empty()) {
-      warnings_.add("not converged", "the fit did not converge: " + result.doubt);
-      log_warning("the fit did not converge: " + result.doubt);
-    }
-    say(fmt::format("The fit {} after {} runs of the filter, in {}.",
-                    result.doubt.empty() ? "converged" : "DID NOT CONVERGE", runs(),
-                    readable_seconds(watch_.seconds())));
+  FitOutcome conclude(FitResult result) {
+    if (!result.doubt.empty()) job_.warn(warnings_, "not converged", "the fit did not converge: " + result.doubt);
     Json details{{"converged", result.doubt.empty()}};
-    for (std::size_t k = 0; const FitParameter& parameter : config_.fit.parameters) {
-      std::string line = fmt::format("  {:<15}", parameter.name);
-      for (const auto& [name, value] : result.parameters[k++]) {
+    std::vector<std::string> names;
+    for (const FitParameter& parameter : config_.fit.parameters) {
+      for (const auto& [name, value] : result.parameters[names.size()])
         (name == "estimate" ? details["parameters"] : details[name])[parameter.name] = value;
-        line += fmt::format(" {} {:<10.5g}", name, value);
-      }
-      say(line);
+      names.push_back(parameter.name);
     }
-    for (const auto& [name, value] : result.figures) {
-      details[name] = value;
-      say(fmt::format("  {:<15} {:.6g}", name, value));
-    }
-    summarise("done", details);
+    for (const auto& [name, value] : result.figures) details[name] = value;
+    return {{.summary = summarise("done", details)}, std::move(names), std::move(result)};
   }
 
+  const Job& job_;
   const Config& config_;
   Communicator& communicator_;
   Timetable timetable_;
@@ -174,18 +157,17 @@ class FitJob {
   Fingerprint fingerprint_;
   Warnings warnings_;
   OutputFolder folder_;
-  CheckpointFolder checkpoints_;
+  std::optional<CheckpointFolder> checkpoints_;
   std::size_t checkpoint_number_ = 0;
-  Progress progress_{"runs of the filter", 0, 0};
   Stopwatch watch_;
 };
 
 }  // namespace
 
-ExitStatus fit_command(const Options& options, Communicator& communicator) {
-  Setup setup(options.config, options.overrides, communicator);
+FitOutcome fit_job(const Job& job) {
+  Setup setup(job.problem, job.communicator);
   const Data data = setup.read_data();
-  return FitJob(options, setup, data, communicator).run();
+  return FitJob(job, setup, data).run();
 }
 
 }  // namespace ipf::impl

@@ -1,0 +1,122 @@
+#include "cli/commands.hpp"
+
+#include "cli/console.hpp"
+#include "core/text.hpp"
+#include "jobs/jobs.hpp"
+
+namespace ipf::impl {
+namespace {
+
+const Stopwatch since_launch;
+
+double duration_option(const std::string& flag, const std::string& value) {
+  const std::optional<double> seconds = parse_duration(value);
+  if (!seconds) Origin{flag}.refuse("{} is not a duration; write it as 90s, 55m, 1h30m or 01:30:00", in_quotes(value));
+  return *seconds;
+}
+
+Job job_for(const Options& options, Communicator& communicator) {
+  return {communicator,
+          console(),
+          {.path = options.config, .overrides = options.overrides},
+          {options.out, options.resume, options.overwrite},
+          options.walltime.empty() ? infinity : duration_option("--walltime", options.walltime),
+          since_launch};
+}
+
+ExitStatus status_of(const Outcome& outcome) { return outcome.ending == Ending::done ? done : stopped_early; }
+
+std::string stopped_by(const Outcome& outcome) {
+  return outcome.ending == Ending::asked_to_stop ? "Stopped by a signal after" : "Stopped by the wall time after";
+}
+
+double figure(const Outcome& outcome, const char* key) { return outcome.summary.at(key); }
+std::size_t tally(const Outcome& outcome, const char* key) { return outcome.summary.at(key); }
+std::string seconds_of(const Outcome& outcome) { return readable_seconds(figure(outcome, "seconds")); }
+std::string file_in(const Options& options, const char* name) { return FilePath(options.out) / name; }
+
+ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
+  const bool finished = outcome.ending == Ending::done;
+  say(fmt::format("{} {} observations with {} particles on {} rank(s) in {}.",
+                  finished ? "Assimilated" : stopped_by(outcome), tally(outcome, "observations"),
+                  tally(outcome, "particles"), tally(outcome, "ranks"), seconds_of(outcome)));
+  if (!outcome.estimates.empty()) {
+    const Estimate& last = outcome.estimates.back();
+    say(fmt::format("  log-likelihood  {:.3f}", last.log_likelihood));
+    if (tally(outcome, "observations") > 0) {
+      say(fmt::format("  effective size  {:.0f}% of the particles, on average",
+                      100 * figure(outcome, "mean_ess_fraction")));
+    }
+    constexpr std::size_t most_shown = 6;
+    for (std::size_t i = 0; i < std::min(most_shown, last.mean.size()); ++i) {
+      say(fmt::format("  {:<15} {:.6g} +- {:.3g} at {}", outcome.state_names[i], last.mean[i], last.sd[i],
+                      outcome.summary["last_time"].get<std::string>()));
+    }
+  }
+  if (const std::size_t count = outcome.summary["warnings"].size(); count > 0)
+    say(fmt::format("  warnings        {}, listed in summary.json", count));
+  say(finished ? fmt::format("Results are in {0}; draw them with: ipf plot {0}", options.out) : "Go on with --resume.");
+  return status_of(outcome);
+}
+
+}  // namespace
+
+ExitStatus run_command(const Options& options, Communicator& communicator) {
+  return say_run(run_job(job_for(options, communicator), options.until), options);
+}
+
+ExitStatus serve_command(const Options& options, Communicator& communicator) {
+  const ServiceOptions service{options.inbox, duration_option("--settle", options.settle), options.until};
+  return say_run(serve_job(job_for(options, communicator), service), options);
+}
+
+ExitStatus simulate_command(const Options& options, Communicator& communicator) {
+  const Simulation simulation = simulate_job(job_for(options, communicator));
+  say(fmt::format("Simulated {} times: truth.csv and observations.csv are in {}.", simulation.observations.size(),
+                  options.out));
+  return done;
+}
+
+ExitStatus twin_command(const Options& options, Communicator& communicator) {
+  const TwinOutcome outcome = twin_job(job_for(options, communicator), options.repeats);
+  say(fmt::format("Ran {} repeats in {}.", options.repeats, seconds_of(outcome)));
+  say(fmt::format("  RMSE      {:.4g} +- {:.2g}", figure(outcome, "rmse"), figure(outcome, "rmse_standard_error")));
+  say(fmt::format("  coverage  the truth lay in the 90% band {:.1f}% of the time", 100 * figure(outcome, "coverage")));
+  say(fmt::format("The errors by time are in {}.", file_in(options, "twin.csv")));
+  return done;
+}
+
+ExitStatus bridge_command(const Options& options, Communicator& communicator) {
+  const BridgeOutcome outcome = bridge_job(job_for(options, communicator));
+  const Estimate& last = outcome.bridge.estimates.back();
+  say(fmt::format("Sampled {} paths, {:.0f} of them effective; the log-density of reaching the end is {:.3f}.",
+                  tally(outcome, "particles"), last.ess, last.log_likelihood));
+  say(fmt::format("The paths and their weights are in {}.", file_in(options, "result.h5")));
+  return done;
+}
+
+ExitStatus fit_command(const Options& options, Communicator& communicator) {
+  const FitOutcome outcome = fit_job(job_for(options, communicator));
+  const std::size_t runs = tally(outcome, "filter_runs");
+  if (outcome.ending != Ending::done) {
+    say(fmt::format("{} {} runs of the filter. Go on with --resume.", stopped_by(outcome), runs));
+    return stopped_early;
+  }
+  const FitResult& result = outcome.result;
+  say(fmt::format("The fit {} after {} runs of the filter, in {}.",
+                  result.doubt.empty() ? "converged" : "DID NOT CONVERGE", runs, seconds_of(outcome)));
+  for (std::size_t k = 0; k < result.parameters.size(); ++k) {
+    std::string line = fmt::format("  {:<15}", outcome.parameter_names[k]);
+    for (const auto& [name, value] : result.parameters[k]) line += fmt::format(" {} {:<10.5g}", name, value);
+    say(line);
+  }
+  for (const auto& [name, value] : result.figures) say(fmt::format("  {:<15} {:.6g}", name, value));
+  return done;
+}
+
+ExitStatus check_command(const Options& options, Communicator& communicator) {
+  check_job(job_for(options, communicator), options.ranks, say);
+  return done;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,46 @@
+#include "ensemble/launch.hpp"
+
+#include <fcntl.h>
+
+#include <boost/mpi/environment.hpp>
+#include <cstdlib>
+#include <string_view>
+
+#include "core/file.hpp"
+
+namespace ipf::impl {
+namespace {
+
+bool is_set(const char* name) { return std::getenv(name) != nullptr; }
+
+bool says_several(const char* name) { return is_set(name) && std::string_view(std::getenv(name)) != "1"; }
+
+/// Whether a launcher started this process as one of several.
+bool is_one_of_several() {
+  if (is_set("OMPI_COMM_WORLD_SIZE")) return says_several("OMPI_COMM_WORLD_SIZE");
+  if (is_set("MPI_LOCALNRANKS")) return says_several("PMI_SIZE");  // the launcher of MPICH and Intel MPI
+  // The shell of `srun --pty` leaves its step's variables to all that it starts. The tasks of a further srun inherit
+  // them too, but not its terminal.
+  if (is_set("SLURM_PTY_PORT") && Descriptor("/dev/tty", O_RDONLY | O_NOCTTY).get() >= 0) return false;
+  for (const char* size : {"PMI_SIZE", "SLURM_STEP_NUM_TASKS"}) {
+    if (is_set(size)) return says_several(size);
+  }
+  return is_set("PMIX_RANK") || is_set("PMI_RANK");
+}
+
+}  // namespace
+
+struct MpiSession::Environment {
+  boost::mpi::environment environment;
+};
+
+MpiSession::MpiSession() {
+  if (!is_one_of_several()) return;
+  // Nothing here uses shared file pointers, and the default ones take a named lock that outlives a killed run.
+  setenv("OMPI_MCA_sharedfp", "^sm,lockedfile", 0);
+  environment_ = std::make_unique<Environment>();
+}
+
+MpiSession::~MpiSession() = default;
+
+}  // namespace ipf::impl

@@ -1,0 +1,45 @@
+#include "filter/review.hpp"
+#include "jobs/jobs.hpp"
+#include "jobs/preflight.hpp"
+#include "storage/csv.hpp"
+#include "storage/result.hpp"
+
+namespace ipf::impl {
+
+BridgeOutcome bridge_job(const Job& job) {
+  Communicator& communicator = job.communicator;
+  Setup setup(job.problem, communicator);
+  const Config& config = setup.config;
+  const Model& model = *setup.model;
+  const std::size_t particles = config.filter.particles;
+  if (!config.bridge) Origin{config.path}.refuse("there is no [bridge]; add one, with until = 1 and end = {{ x = 1 }}");
+  const std::size_t rows =
+      model.state_count() * (model.step_count(config.model.start, config.bridge->until, config.bridge->origin) + 2);
+  require_memory(static_cast<double>(sizeof(double) * rows) *
+                     static_cast<double>(Partition{particles, communicator.size()}.count(0)),
+                 config.particles_origin, "use fewer particles or more nodes", communicator);
+  const OutputFolder folder = job.open_folder("bridge");
+
+  const Stopwatch watch;
+  Bridge bridge = sample_bridge(setup, *config.bridge, communicator);
+  const Estimate& last = bridge.estimates.back();
+  const double share = last.ess / static_cast<double>(particles);
+  Warnings warnings;
+  if (share < 0.01 || is_collapse(last.ess, particles)) {
+    job.warn(warnings, "collapse",
+             fmt::format("collapse: the effective sample size is {:.1f} of {}; use more particles or a shorter bridge",
+                         last.ess, particles));
+  }
+  const Json details{{"log_likelihood", last.log_likelihood},
+                     {"particles", particles},
+                     {"mean_ess_fraction", share},
+                     {"seconds", watch.seconds()}};
+  ResultFile result(config, model, "bridge");
+  result.add_estimates(bridge.estimates);
+  result.add_particles(bridge.paths, bridge.log_weights, bridge.estimates.size());
+  if (folder.path()) result.write(*folder.path() / "result.h5", communicator);
+  folder.write("estimates.csv", [&] { return estimates_csv(bridge.estimates, model, config.axis, false); });
+  return {{.summary = folder.write_summary("done", details, warnings)}, std::move(bridge)};
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,142 @@
+#include "jobs/deliveries.hpp"
+
+#include "core/digest.hpp"
+#include "core/limits.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// How long whole files wait for an earlier one that has stopped growing but is not whole.
+constexpr double patience_seconds = 600;
+constexpr double grace_seconds = 3;
+constexpr std::uintmax_t most_held_bytes = 64U << 20U;
+
+std::uint64_t digest_of_file(const FilePath& path) {
+  return Digest().add(path.filename().string()).add(read_file(path, limits::table_bytes, {})).value();
+}
+
+}  // namespace
+
+bool Deliveries::is_known(std::uint64_t digest) const {
+  return std::ranges::find(run_.record.files, digest) != run_.record.files.end();
+}
+
+void Deliveries::mark_done(const Delivery& delivery) const {
+  if (delivery.is_unchanged()) inbox_.mark_done(delivery.path);
+}
+
+void Deliveries::reject(const Delivery& delivery, const std::string& reason) {
+  if (delivery.is_unchanged()) set_aside(delivery.path, reason);
+}
+
+void Deliveries::set_aside(const FilePath& file, const std::string& reason) {
+  run_.notice("rejected file", fmt::format("set aside {}: {}", file.filename().string(), reason));
+  inbox_.reject(file, reason);
+  has_news_ = true;
+}
+
+void Deliveries::mention(const FilePath& file, const std::string& reason) {
+  if (mentioned_.insert(file).second) observer_.warn(fmt::format("{} waits: {}", file.filename().string(), reason));
+}
+
+void Deliveries::take_back_lost() {
+  for (const FilePath& file : inbox_.done()) {
+    if (peek(file, false)) inbox_.put_back(file);
+  }
+}
+
+Data Deliveries::read(const FilePath& file, bool drop_last_line) {
+  TableSpec spec = setup_.config.data;
+  spec.file = file;
+  spec.in_memory.reset();
+  spec.origin = {};
+  spec.drop_last_line = drop_last_line;
+  Data data = read_observations(spec, *setup_.model, setup_.config.axis, ReadFor::filtering, run_.state().time);
+  if (!data.observations.empty()) setup_.require_forcing_until(data.observations.back().time);
+  return data;
+}
+
+/// The first time in a file, unless it is empty, unreadable or late.
+std::optional<double> Deliveries::peek(const FilePath& file, bool drop_last_line) try {
+  const Data data = read(file, drop_last_line);
+  return data.observations.empty() ? std::nullopt : std::optional(data.observations[0].time);
+} catch (const InputError&) {
+  return std::nullopt;
+}
+
+/// One whose time cannot be told yet might be the earliest, so for a moment it counts as that.
+std::optional<double> Deliveries::first_time_of_unfinished(const Inbox::Arrival& arrival) {
+  if (arrival.quiet_seconds > patience_seconds) return std::nullopt;
+  for (const bool drop_last_line : {true, false}) {
+    if (const std::optional<double> time = peek(arrival.path, drop_last_line)) return time;
+  }
+  return arrival.quiet_seconds < settle_seconds_ + grace_seconds ? std::optional(-infinity) : std::nullopt;
+}
+
+/// A file that cannot be read is set aside.
+std::optional<double> Deliveries::first_time_of_whole(const Inbox::Arrival& arrival) {
+  if (const auto known = waiting_.find(arrival.path); known != waiting_.end()) return known->second.first_time;
+  Delivery delivery{arrival.path, arrival.stamp};
+  try {
+    delivery.digest = digest_of_file(arrival.path);
+    if (is_known(delivery.digest)) {
+      mark_done(delivery);
+      return std::nullopt;
+    }
+    delivery.data = read(arrival.path);
+  } catch (const InputError& error) {
+    reject(delivery, error.what());
+    return std::nullopt;
+  }
+  if (delivery.data.observations.empty()) {
+    mention(arrival.path, "it has no rows yet");
+    if (arrival.quiet_seconds > patience_seconds)
+      reject(delivery, "it has no rows to assimilate: " + delivery.data.account);
+    return std::nullopt;
+  }
+  const double time = delivery.data.observations[0].time;
+  if (held_bytes_ > most_held_bytes) delivery.data = {};
+  held_bytes_ += arrival.stamp.size;
+  waiting_.emplace(arrival.path, Waiting{std::move(delivery), time});
+  return time;
+}
+
+std::optional<Delivery> Deliveries::take(const FilePath& file) {
+  Delivery delivery = std::move(waiting_.extract(file).mapped().delivery);
+  try {
+    if (delivery.data.observations.empty()) delivery.data = read(file);
+    if (!delivery.is_unchanged()) return std::nullopt;
+    // Other files may have been taken since this one was read.
+    require_to_follow(run_.state().time, delivery.data.observations[0].time, delivery.data.first_row, *setup_.model,
+                      setup_.config.axis);
+    return delivery;
+  } catch (const InputError& error) {
+    reject(delivery, error.what());
+    return std::nullopt;
+  }
+}
+
+std::optional<Delivery> Deliveries::next() {
+  const std::vector<Inbox::Arrival> arrivals = inbox_.scan();
+  std::map<FilePath, Waiting> before = std::exchange(waiting_, {});
+  held_bytes_ = 0;
+  for (const Inbox::Arrival& arrival : arrivals) {
+    if (!arrival.whole && arrival.quiet_seconds > settle_seconds_ + grace_seconds)
+      mention(arrival.path, "it is still open for writing, or does not end with a line end; later files wait for it");
+    auto known = before.extract(arrival.path);
+    if (!known || known.mapped().delivery.stamp != arrival.stamp) continue;
+    if (!known.mapped().delivery.data.observations.empty()) held_bytes_ += arrival.stamp.size;
+    waiting_.insert(std::move(known));
+  }
+  if (std::ranges::none_of(arrivals, &Inbox::Arrival::whole)) return std::nullopt;
+
+  const Inbox::Arrival* earliest = nullptr;
+  double earliest_time = infinity;
+  for (const Inbox::Arrival& arrival : arrivals) {
+    const std::optional<double> time = arrival.whole ? first_time_of_whole(arrival) : first_time_of_unfinished(arrival);
+    if (time && *time < earliest_time) std::tie(earliest, earliest_time) = std::pair(&arrival, *time);
+  }
+  return earliest != nullptr && earliest->whole ? take(earliest->path) : std::nullopt;
+}
+
+}  // namespace ipf::impl

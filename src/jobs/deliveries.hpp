@@ -1,0 +1,70 @@
+#pragma once
+
+#include <set>
+
+#include "jobs/recorded_run.hpp"
+#include "storage/inbox.hpp"
+
+namespace ipf::impl {
+
+/// A file from the inbox, as it was read.
+struct Delivery {
+  FilePath path;
+  FileStamp stamp;
+  std::uint64_t digest = 0;
+  Data data;
+
+  /// Its sender may have put another in its place.
+  [[nodiscard]] bool is_unchanged() const { return stamp_of(path) == stamp; }
+};
+
+/// Chooses the service's next file, and sets aside those that cannot be used. For the root alone.
+class Deliveries {
+ public:
+  Deliveries(const ServiceOptions& options, Setup& setup, RecordedRun& run, Observer& observer)
+      : inbox_(options.inbox, options.settle_seconds),
+        settle_seconds_(options.settle_seconds),
+        setup_(setup),
+        run_(run),
+        observer_(observer) {}
+
+  /// The earliest file, unless it is not yet whole.
+  std::optional<Delivery> next();
+
+  void mark_done(const Delivery& delivery) const;
+  void reject(const Delivery& delivery, const std::string& reason);
+
+  /// Returns to the inbox the files whose times are not yet assimilated, as after losing a checkpoint.
+  void take_back_lost();
+
+  /// Whether a file was set aside since the last call.
+  bool has_news() { return std::exchange(has_news_, false); }
+
+ private:
+  /// A whole file that waits its turn. Its rows are dropped, to be read again, if too many others are held.
+  struct Waiting {
+    Delivery delivery;
+    double first_time;
+  };
+
+  [[nodiscard]] bool is_known(std::uint64_t digest) const;
+  void set_aside(const FilePath& file, const std::string& reason);
+  void mention(const FilePath& file, const std::string& reason);
+  Data read(const FilePath& file, bool drop_last_line = false);
+  std::optional<double> peek(const FilePath& file, bool drop_last_line);
+  std::optional<double> first_time_of_unfinished(const Inbox::Arrival& arrival);
+  std::optional<double> first_time_of_whole(const Inbox::Arrival& arrival);
+  std::optional<Delivery> take(const FilePath& file);
+
+  Inbox inbox_;
+  double settle_seconds_;
+  Setup& setup_;
+  RecordedRun& run_;
+  Observer& observer_;
+  std::map<FilePath, Waiting> waiting_;
+  std::uintmax_t held_bytes_ = 0;  ///< the size of the files whose rows are held
+  std::set<FilePath> mentioned_;
+  bool has_news_ = false;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,184 @@
+#include "jobs/recorded_run.hpp"
+
+#include "core/text.hpp"
+#include "filter/review.hpp"
+#include "jobs/preflight.hpp"
+#include "jobs/run_summary.hpp"
+#include "storage/csv.hpp"
+#include "storage/result.hpp"
+
+namespace ipf::impl {
+namespace {
+
+double until_option(const std::string& text, const TimeAxis& axis) {
+  const std::optional<double> time = axis.parse(text);
+  if (!text.empty() && !time)
+    Origin{"--until"}.refuse("{} is not a time; give {}", in_quotes(text),
+                             axis.epoch ? "a date, such as 2003-02-01" : "a number");
+  return time.value_or(infinity);
+}
+
+double ensemble_bytes(const Setup& setup) {
+  return static_cast<double>(sizeof(double) * (setup.model->state_count() + 1)) *
+         static_cast<double>(setup.config.filter.particles);
+}
+
+}  // namespace
+
+RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setup, const Data& data,
+                         const std::string& until)
+    : timetable(job, setup.config.checkpoint, ensemble_bytes(setup)),
+      job_(job),
+      setup_(setup),
+      communicator_(job.communicator),
+      until_(until_option(until, setup.config.axis)),
+      identity_{setup.config.model, Fingerprint(setup.config.model, setup.config.axis, setup.config.filter),
+                setup.config.filter.particles} {
+  const Config& config = setup.config;
+  // A dry run of the outputs, so that their faults show now and not after hours.
+  ResultFile names(config, *setup.model, "run");
+  names.add_estimates({});
+  if (config.forecast.count > 0) names.add_forecast({});
+  setup.check_forecast(data);
+
+  record.warnings = preflight(job, setup, data, communicator_.size());
+  filter_.emplace(*setup.model, config.filter, communicator_, setup.initial);
+  folder_.emplace(job.destination, command, communicator_,
+                  [&](const std::string& message) { job.observer.warn(message); });
+  if (folder_->path()) checkpoints_.emplace(*folder_->path(), config.checkpoint.keep, communicator_);
+}
+
+void RecordedRun::notice(const std::string& kind, const std::string& message) {
+  noticed_kinds_.insert(kind);
+  record.warnings.add(kind, message, 20);
+  job_.observer.warn(message);
+}
+
+bool RecordedRun::resume() {
+  if (checkpoints_->is_empty()) return false;
+  filter_->state() = {};  // or two ensembles would be in memory at once
+  std::vector<std::string> damage;
+  std::optional<Archive> archive = checkpoints_->load([&](const std::string& message) { damage.push_back(message); });
+  Warnings before = record.warnings;
+  try {
+    restore_checkpoint(std::move(archive.value()), *folder_->path(), identity_, filter_->state(), record,
+                       communicator_);
+  } catch (const InputError&) {
+    for (const std::string& message : damage) job_.observer.warn(message);
+    throw;
+  }
+  for (const std::string& kind : noticed_kinds_) record.warnings.kinds[kind] = before.kinds[kind];
+  for (const std::string& message : damage) notice("damaged checkpoint", message);
+  checkpointed_index_ = state().index;
+  timetable.start_at(state().index);
+  if (state().time) job_.observer.inform(fmt::format("resumed after time {}", setup_.config.axis.label(*state().time)));
+  return !damage.empty();
+}
+
+void RecordedRun::assimilate(const Observation& observation) {
+  const Stopwatch watch;
+  const Traffic before = communicator_.traffic();
+  Report report = filter_->assimilate(observation);
+  for (const auto field :
+       {&Traffic::collectives, &Traffic::collective_bytes, &Traffic::messages, &Traffic::message_bytes}) {
+    traffic_.*field += communicator_.traffic().*field - before.*field;
+  }
+  if (communicator_.is_root()) {
+    for (const std::string& message :
+         review(report, observation.label, *setup_.model, setup_.config.filter, record.warnings))
+      job_.observer.warn(message);
+    record.add(observation, std::move(report));
+  }
+  seconds_ += watch.seconds();
+}
+
+void RecordedRun::checkpoint() {
+  if (!checkpoints_ || checkpointed_index_ == state().index) return;
+  const Stopwatch watch;
+  checkpoints_->add(state().index, [this](const FilePath& path) {
+    write_checkpoint(path, identity_, filter_->state(), record, communicator_);
+  });
+  checkpointed_index_ = state().index;
+  timetable.checkpointed(state().index, watch.seconds());
+  filter_->times().write += watch.seconds();
+}
+
+void RecordedRun::record_unsettled() {
+  std::vector<Smoothed> provisional = filter_->unsettled();
+  if (communicator_.is_root()) record.set_smoothed(std::move(provisional));
+}
+
+void RecordedRun::report() {
+  const Stopwatch watch;
+  record_unsettled();
+  write_report();
+  timetable.reported(watch.seconds());
+}
+
+void RecordedRun::publish() {
+  record_unsettled();
+  write_result();
+  const Stopwatch watch;
+  write_report();
+  timetable.reported(watch.seconds());
+}
+
+Json RecordedRun::write_report() {
+  const Stopwatch watch;
+  const Config& config = setup_.config;
+  folder_->write(
+      "estimates.csv",
+      [&] { return estimates_csv(record.estimates, *setup_.model, config.axis, config.filter.lag > 0); },
+      status_ != "running");
+  Json details = run_figures(record, config, total_times, seconds_);
+  if (!error_.empty()) details["error"] = error_;
+  details.update(run_costs(filter_->times(), traffic_, communicator_));
+  details = folder_->write_summary(status_, details, record.warnings);
+  filter_->times().write += watch.seconds();
+  return details;
+}
+
+void RecordedRun::write_result() {
+  const Config& config = setup_.config;
+  const bool whole = error_.empty();
+  const bool forecasts = whole && config.forecast.count > 0;
+  if (forecasts) {
+    forecast_ = filter_->forecast(setup_.scheduled(config.forecast, state().time.value_or(config.model.start)));
+    if (forecast_.size() < config.forecast.count)
+      job_.observer.warn(fmt::format("the forecast ends after {} times, because every particle went NaN or infinite",
+                                     forecast_.size()));
+    folder_->write("forecast.csv", [&] { return forecast_csv(forecast_, *setup_.model, config.axis); });
+  }
+  if (!folder_->path()) return;
+  const Stopwatch watch;
+  ResultFile result(config, *setup_.model, "run");
+  result.add_estimates(record.estimates);
+  if (forecasts) result.add_forecast(forecast_);
+  if (whole && config.output_particles && state().time) result.add_particles(state().states, state().log_weights);
+  result.write(*folder_->path() / "result.h5", communicator_);
+  filter_->times().write += watch.seconds();
+}
+
+RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
+  const bool finished = work();
+  status_ = finished ? "done" : "stopped";
+  record_unsettled();
+  write_result();
+  Json summary = write_report();
+  return {{finished ? Ending::done : timetable.stop_reason(), std::move(summary)},
+          setup_.model->state_names(),
+          std::move(record.estimates),
+          std::move(forecast_)};
+} catch (const RunError& error) {
+  status_ = "failed";
+  error_ = error.what();
+  try {
+    write_report();
+    write_result();
+  } catch (const RunError&) {
+    // The disk may be the cause; the first error is the one to tell.
+  }
+  throw;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,64 @@
+#pragma once
+
+#include <set>
+
+#include "filter/filter.hpp"
+#include "jobs/jobs.hpp"
+#include "jobs/timetable.hpp"
+#include "storage/checkpoint.hpp"
+
+namespace ipf::impl {
+
+/// A filter with its record and its folder: what `run` and `serve` share. Every call is collective, unless it says not.
+class RecordedRun {
+ public:
+  RecordedRun(const Job& job, const std::string& command, Setup& setup, const Data& data, const std::string& until);
+
+  /// Goes back to the newest good checkpoint, if there is any. Returns whether it passed over a damaged one.
+  bool resume();
+
+  void assimilate(const Observation& observation);
+  void checkpoint();
+
+  /// A warning about this launch or its surroundings, which going back to a checkpoint does not undo. Not collective.
+  void notice(const std::string& kind, const std::string& message);
+
+  /// estimates.csv and summary.json, for those who watch.
+  void report();
+  /// Those, result.h5 and the forecast.
+  void publish();
+
+  /// Runs `work`, which returns whether it got to its end, and publishes the result or the failure.
+  RunOutcome conclude(const std::function<bool()>& work);
+
+  [[nodiscard]] const FilterState& state() { return filter_->state(); }
+  /// Infinite if no end was named.
+  [[nodiscard]] double until() const { return until_; }
+
+  RunRecord record;
+  Timetable timetable;
+  std::optional<std::size_t> total_times;
+
+ private:
+  void record_unsettled();
+  void write_result();
+  Json write_report();
+
+  const Job& job_;
+  Setup& setup_;
+  Communicator& communicator_;
+  double until_;
+  RunIdentity identity_;
+  std::set<std::string> noticed_kinds_{"setup"};
+  std::optional<OutputFolder> folder_;
+  std::optional<CheckpointFolder> checkpoints_;
+  std::optional<Filter> filter_;
+  std::optional<std::size_t> checkpointed_index_;
+  std::vector<Estimate> forecast_;
+  double seconds_ = 0;
+  Traffic traffic_;
+  std::string status_ = "running";
+  std::string error_;
+};
+
+}  // namespace ipf::impl

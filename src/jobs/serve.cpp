@@ -1,0 +1,107 @@
+#include <thread>
+
+#include "jobs/deliveries.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// A file is assimilated whole or not at all. Its digest goes into the checkpoint before it leaves the inbox, so a
+/// kill at any moment neither loses it nor repeats it.
+class Service {
+ public:
+  Service(const Job& job, const ServiceOptions& options, Setup& setup)
+      : job_(job), setup_(setup), communicator_(job.communicator), run_(job, "serve", setup, {}, options.until) {
+    const FilePath& folder = *job.destination.folder;
+    communicator_.on_root([&] {
+      deliveries_.emplace(options, setup, run_, job.observer);
+      if (std::filesystem::equivalent(options.inbox, folder))
+        Origin{"--inbox"}.refuse("the inbox cannot be the output folder; choose another");
+    });
+    run_.resume();
+    // An earlier launch may have found the damage, and been killed before it took the files back.
+    communicator_.on_root([&] {
+      if (has_damaged_checkpoint(folder)) deliveries_->take_back_lost();
+    });
+    job.observer.inform(fmt::format("waiting for files in {}", options.inbox.string()));
+  }
+
+  RunOutcome run() {
+    return run_.conclude([this] {
+      run_.checkpoint();
+      run_.publish();
+      while (!stopping_ && !has_reached_end()) {
+        if (!take_next_file()) idle();
+        run_.timetable.start_at(run_.state().index);
+        stopping_ = stopping_ || run_.timetable.check(run_.state().index).stop;
+      }
+      return has_reached_end();
+    });
+  }
+
+ private:
+  bool has_reached_end() { return next_is_past_end_ || run_.state().time.value_or(-infinity) >= run_.until(); }
+
+  void idle() {
+    std::this_thread::sleep_for(std::chrono::milliseconds(100));
+    communicator_.idle_barrier();
+  }
+
+  bool take_next_file() {
+    std::optional<Delivery> delivery;
+    communicator_.on_root([&] { delivery = deliveries_->next(); });
+    std::vector<Observation> observations =
+        delivery ? std::move(delivery->data.observations) : std::vector<Observation>{};
+    share(observations, *setup_.model, setup_.config.axis, communicator_);
+    next_is_past_end_ = !observations.empty() && observations.back().time > run_.until();
+    const bool taken = !observations.empty() && !next_is_past_end_;
+    if (taken) assimilate(observations, delivery);
+    if (communicator_.max(deliveries_ && deliveries_->has_news() ? 1 : 0) != 0) run_.report();
+    return taken;
+  }
+
+  void assimilate(const std::vector<Observation>& observations, const std::optional<Delivery>& delivery) {
+    std::string failure;
+    try {
+      for (std::size_t k = 0; k < observations.size() && !stopping_; ++k) {
+        run_.assimilate(observations[k]);
+        stopping_ = k + 1 < observations.size() && run_.timetable.check(run_.state().index).stop;
+      }
+    } catch (const RunError& error) {
+      failure = error.what();
+    }
+    if (stopping_ || !failure.empty()) {
+      const bool lost_a_checkpoint = run_.resume();
+      communicator_.on_root([&] {
+        if (lost_a_checkpoint) deliveries_->take_back_lost();
+        if (!failure.empty()) deliveries_->reject(*delivery, failure);
+      });
+      return;
+    }
+    if (delivery) {
+      run_.record.files.push_back(delivery->digest);
+      job_.observer.inform(delivery->data.account);
+      for (const std::string& caution : delivery->data.cautions) job_.warn(run_.record.warnings, "data", caution);
+    }
+    run_.checkpoint();
+    run_.publish();
+    communicator_.on_root([&] { deliveries_->mark_done(*delivery); });
+  }
+
+  const Job& job_;
+  Setup& setup_;
+  Communicator& communicator_;
+  RecordedRun run_;
+  std::optional<Deliveries> deliveries_;
+  bool stopping_ = false;
+  bool next_is_past_end_ = false;
+};
+
+}  // namespace
+
+RunOutcome serve_job(const Job& job, const ServiceOptions& options) {
+  if (!job.destination.folder) throw InputError("a service needs a folder, for its checkpoints; name one");
+  Setup setup(job.problem, job.communicator);
+  return Service(job, options, setup).run();
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,22 @@
+#include "jobs/jobs.hpp"
+#include "storage/csv.hpp"
+
+namespace ipf::impl {
+
+Simulation simulate_job(const Job& job) {
+  Communicator& communicator = job.communicator;
+  Setup setup(job.problem, communicator);
+  const Config& config = setup.config;
+  std::vector<Observation> observations = setup.simulation_times().observations;
+  std::vector<std::vector<double>> truth;
+  communicator.on_root(
+      [&] { truth = simulate_truth(setup, observations, config.simulate.seed.value_or(config.filter.seed)); });
+  const OutputFolder folder = job.open_folder("simulate");
+  folder.write("truth.csv", [&] { return truth_csv(observations, truth, *setup.model); });
+  folder.write("observations.csv", [&] {
+    return observations_csv(observations, *setup.model, config.data.time_is_list ? "time" : config.data.time[0]);
+  });
+  return {std::move(observations), std::move(truth)};
+}
+
+}  // namespace ipf::impl

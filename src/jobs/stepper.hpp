@@ -1,0 +1,41 @@
+#pragma once
+
+#include <map>
+
+#include "filter/filter.hpp"
+#include "storage/checkpoint.hpp"
+
+namespace ipf::impl {
+
+/// A filter for a caller who owns the loop, and gives it one time's values by name. Every call is collective.
+class Stepper {
+ public:
+  /// `settings` are keys of [filter], each as "filter.key=value".
+  Stepper(const ModelSpec& spec, const std::vector<std::string>& settings, Communicator& communicator);
+
+  struct Result {
+    Estimate estimate;
+    std::vector<std::string> warnings;
+  };
+
+  /// Values that are left out or NaN are missing.
+  Result assimilate(double time, const std::map<std::string, double>& values);
+
+  [[nodiscard]] std::optional<double> time() { return filter_.state().time; }
+
+  void save(const FilePath& path);
+  void load(const FilePath& path);
+
+ private:
+  Row row_of(double time, const std::map<std::string, double>& values);
+
+  Communicator& communicator_;
+  FilterSettings settings_;
+  Model model_;
+  Filter filter_;
+  RunIdentity identity_;
+  std::multimap<std::string, std::size_t> positions_;
+  bool spoilt_ = false;
+};
+
+}  // namespace ipf::impl

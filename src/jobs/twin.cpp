@@ -1,0 +1,76 @@
+#include "jobs/jobs.hpp"
+#include "jobs/preflight.hpp"
+#include "model/simulation.hpp"
+#include "storage/csv.hpp"
+
+namespace ipf::impl {
+namespace {
+
+std::string twin_csv(const TwinResult& result, const std::vector<Observation>& times, const Model& model) {
+  const bool smoothed = !result.smoothed_error.empty();
+  const std::size_t m = model.state_count();
+  const std::size_t channels = model.channels().size();
+  Csv csv;
+  csv.name("time");
+  for (const std::string& state : model.state_names()) {
+    csv.name(state + "_error_mean").name(state + "_error_sd").name(state + "_coverage");
+    if (smoothed) csv.name(state + "_smoothed_error_mean").name(state + "_smoothed_error_sd");
+  }
+  for (const Channel& channel : model.channels())
+    csv.name(channel.name + "_residual_mean").name(channel.name + "_residual_sd");
+  csv.end_row();
+  for (std::size_t t = 0; t < times.size(); ++t) {
+    csv.plain(times[t].label);
+    for (std::size_t k = t * m; k < (t + 1) * m; ++k) {
+      csv.number(result.error[k].mean()).number(result.error[k].sd()).number(result.covered[k].mean());
+      if (smoothed) csv.number(result.smoothed_error[k].mean()).number(result.smoothed_error[k].sd());
+    }
+    for (std::size_t k = t * channels; k < (t + 1) * channels; ++k)
+      csv.number(result.residual[k].mean()).number(result.residual[k].sd());
+    csv.end_row();
+  }
+  return csv.text();
+}
+
+}  // namespace
+
+TwinOutcome twin_job(const Job& job, std::size_t repeats) {
+  Communicator& communicator = job.communicator;
+  Setup setup(job.problem, communicator);
+  check_can_simulate(*setup.model);
+  const Data times = setup.simulation_times();
+  Data example = times;
+  communicator.collectively([&] { simulate_truth(setup, example.observations, setup.config.filter.seed); });
+  Warnings warnings = preflight(job, setup, example, 1);
+  const OutputFolder folder = job.open_folder("twin");
+
+  const Stopwatch watch;
+  const auto progress = [&](std::size_t done) { job.observer.progress(done, repeats, "repeats"); };
+  progress(0);
+  TwinResult result = run_twin(setup, times.observations, repeats, communicator, progress);
+  if (result.failed > 0) {
+    job.warn(warnings, "failed repeats",
+             fmt::format("{} repeat(s) failed and are left out, because the truth blew up or every particle died",
+                         result.failed));
+  }
+  RunningMoments coverage;
+  for (const RunningMoments& covered : result.covered) coverage.add(covered.mean());
+  Json details{{"repeats", repeats},
+               {"failed_repeats", result.failed},
+               {"particles", setup.config.filter.particles},
+               {"rmse", result.rmse.mean()},
+               {"rmse_standard_error", result.rmse.standard_error()},
+               {"coverage", coverage.mean()},
+               {"mean_ess_fraction", result.ess_fraction.mean()},
+               {"mean_distinct", result.distinct.mean()},
+               {"mean_largest_weight", result.largest_weight.mean()},
+               {"largest_weight_standard_error", result.largest_weight.standard_error()},
+               {"seconds", watch.seconds()}};
+  if (result.discriminant.count > 0)
+    details.update({{"discriminant", result.discriminant.mean()},
+                    {"discriminant_standard_error", result.discriminant.standard_error()}});
+  folder.write("twin.csv", [&] { return twin_csv(result, times.observations, *setup.model); });
+  return {{.summary = folder.write_summary("done", details, warnings)}, std::move(result)};
+}
+
+}  // namespace ipf::impl
