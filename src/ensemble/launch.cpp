@@ -1,6 +1,7 @@
 #include "ensemble/launch.hpp"
 
 #include <fcntl.h>
+#include <unistd.h>
 
 #include <boost/mpi/environment.hpp>
 #include <cstdlib>
@@ -15,13 +16,19 @@ bool is_set(const char* name) { return std::getenv(name) != nullptr; }
 
 bool says_several(const char* name) { return is_set(name) && std::string_view(std::getenv(name)) != "1"; }
 
+/// The shell of `srun --pty` leaves its step's variables to all that it starts. The tasks of a further srun inherit
+/// them too, but not its terminal.
+bool is_under_interactive_shell() {
+  const char* task = std::getenv("SLURM_TASK_PID");
+  const bool is_the_task = task != nullptr && task == std::to_string(getpid());
+  return is_set("SLURM_PTY_PORT") && !is_the_task && Descriptor("/dev/tty", O_RDONLY | O_NOCTTY).get() >= 0;
+}
+
 /// Whether a launcher started this process as one of several.
 bool is_one_of_several() {
   if (is_set("OMPI_COMM_WORLD_SIZE")) return says_several("OMPI_COMM_WORLD_SIZE");
-  if (is_set("MPI_LOCALNRANKS")) return says_several("PMI_SIZE");  // the launcher of MPICH and Intel MPI
-  // The shell of `srun --pty` leaves its step's variables to all that it starts. The tasks of a further srun inherit
-  // them too, but not its terminal.
-  if (is_set("SLURM_PTY_PORT") && Descriptor("/dev/tty", O_RDONLY | O_NOCTTY).get() >= 0) return false;
+  if (says_several("MPI_LOCALNRANKS")) return true;  // the launcher of MPICH and Intel MPI
+  if (is_under_interactive_shell() && !is_set("MPI_LOCALNRANKS")) return false;
   for (const char* size : {"PMI_SIZE", "SLURM_STEP_NUM_TASKS"}) {
     if (is_set(size)) return says_several(size);
   }

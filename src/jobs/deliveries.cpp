@@ -73,32 +73,37 @@ std::optional<double> Deliveries::first_time_of_unfinished(const Inbox::Arrival&
   return arrival.quiet_seconds < settle_seconds_ + grace_seconds ? std::optional(-infinity) : std::nullopt;
 }
 
-/// A file that cannot be read is set aside.
-std::optional<double> Deliveries::first_time_of_whole(const Inbox::Arrival& arrival) {
-  if (const auto known = waiting_.find(arrival.path); known != waiting_.end()) return known->second.first_time;
-  Delivery delivery{arrival.path, arrival.stamp};
+/// Reads a whole file, unless that is done. Null if it was used before, or cannot be read and is set aside.
+const Deliveries::Waiting* Deliveries::admit(const Inbox::Arrival& arrival) {
+  if (const auto known = waiting_.find(arrival.path); known != waiting_.end()) return &known->second;
+  Waiting waiting{{arrival.path, arrival.stamp}};
+  Delivery& delivery = waiting.delivery;
   try {
     delivery.digest = digest_of_file(arrival.path);
     if (is_known(delivery.digest)) {
       mark_done(delivery);
-      return std::nullopt;
+      return nullptr;
     }
     delivery.data = read(arrival.path);
   } catch (const InputError& error) {
     reject(delivery, error.what());
-    return std::nullopt;
+    return nullptr;
   }
-  if (delivery.data.observations.empty()) {
+  if (!delivery.data.observations.empty()) waiting.first_time = delivery.data.observations[0].time;
+  if (held_bytes_ > most_held_bytes) delivery.data.observations = {};
+  held_bytes_ += arrival.stamp.size;
+  return &waiting_.emplace(arrival.path, std::move(waiting)).first->second;
+}
+
+std::optional<double> Deliveries::first_time_of_whole(const Inbox::Arrival& arrival) {
+  const Waiting* waiting = admit(arrival);
+  if (waiting == nullptr) return std::nullopt;
+  if (!waiting->first_time) {
     mention(arrival.path, "it has no rows yet");
     if (arrival.quiet_seconds > patience_seconds)
-      reject(delivery, "it has no rows to assimilate: " + delivery.data.account);
-    return std::nullopt;
+      reject(waiting->delivery, "it has no rows to assimilate: " + waiting->delivery.data.account);
   }
-  const double time = delivery.data.observations[0].time;
-  if (held_bytes_ > most_held_bytes) delivery.data = {};
-  held_bytes_ += arrival.stamp.size;
-  waiting_.emplace(arrival.path, Waiting{std::move(delivery), time});
-  return time;
+  return waiting->first_time;
 }
 
 std::optional<Delivery> Deliveries::take(const FilePath& file) {

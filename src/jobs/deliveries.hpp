@@ -44,7 +44,7 @@ class Deliveries {
   /// A whole file that waits its turn. Its rows are dropped, to be read again, if too many others are held.
   struct Waiting {
     Delivery delivery;
-    double first_time;
+    std::optional<double> first_time;  ///< none if it has no rows
   };
 
   [[nodiscard]] bool is_known(std::uint64_t digest) const;
@@ -53,6 +53,7 @@ class Deliveries {
   Data read(const FilePath& file, bool drop_last_line = false);
   std::optional<double> peek(const FilePath& file, bool drop_last_line);
   std::optional<double> first_time_of_unfinished(const Inbox::Arrival& arrival);
+  const Waiting* admit(const Inbox::Arrival& arrival);
   std::optional<double> first_time_of_whole(const Inbox::Arrival& arrival);
   std::optional<Delivery> take(const FilePath& file);
 

@@ -47,11 +47,8 @@ std::optional<FileStamp> stamp_of(const FilePath& path) {
   const Descriptor file(path, O_RDONLY | O_NONBLOCK);  // NFS asks its server again only on opening
   struct stat status {};
   if ((file.get() >= 0 ? fstat(file.get(), &status) : stat(path.c_str(), &status)) != 0) return std::nullopt;
-  const auto nanoseconds = [](const timespec& time) {
-    return std::int64_t{time.tv_sec} * 1'000'000'000 + time.tv_nsec;
-  };
-  return FileStamp{status.st_ino, static_cast<std::uintmax_t>(status.st_size), nanoseconds(status.st_mtim),
-                   nanoseconds(status.st_ctim)};
+  return FileStamp{status.st_ino, static_cast<std::uintmax_t>(status.st_size),
+                   std::int64_t{status.st_mtim.tv_sec} * 1'000'000'000 + status.st_mtim.tv_nsec};
 }
 
 Inbox::Inbox(FilePath folder, double settle_seconds) : folder_(std::move(folder)), settle_seconds_(settle_seconds) {

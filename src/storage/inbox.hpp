@@ -12,7 +12,7 @@ namespace ipf::impl {
 /// Changes whenever a file is written to or replaced.
 struct FileStamp {
   std::uintmax_t inode = 0, size = 0;
-  std::int64_t modified = 0, changed = 0;  ///< nanoseconds
+  std::int64_t modified = 0;  ///< nanoseconds
 
   bool operator==(const FileStamp&) const = default;
 };

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import shutil
 import signal
@@ -134,3 +135,17 @@ def test_files_lost_with_a_damaged_checkpoint_are_taken_again(ipf, service):
     assert "is damaged" in ipf.call(*service.process.args[1:], "--set=filter.seed=2", expect=2).err
     ipf.call(*service.process.args[1:])
     service.assert_same_as(ipf.run("nile", **SETTINGS))
+
+
+def test_a_change_of_permissions_does_not_unsettle_a_file(ipf, service):
+    path = service.deliver("all.csv", 0, 100)
+    service.start("--until=1970")
+
+    def is_taken():
+        with contextlib.suppress(FileNotFoundError):
+            path.chmod(0o644)
+        return not path.exists()
+
+    wait_until(is_taken)
+    ipf.finish(service.process)
+    assert service.summary["times"] == 100
