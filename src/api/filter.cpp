@@ -111,7 +111,10 @@ Filter& Filter::operator=(Filter&&) noexcept = default;
 std::optional<double> Filter::time() const { return parts_->stepper.time(); }
 
 Estimate Filter::assimilate(double time, const std::map<std::string, double>& values) {
-  auto [estimate, warnings] = parts_->stepper.assimilate(time, values);
+  impl::Report report = parts_->stepper.assimilate(time, values);
+  impl::Estimate& estimate = report.estimate;
+  std::vector<std::string> warnings;
+  for (const impl::Concern& concern : report.concerns) warnings.push_back(concern.message);
   return {time,         std::move(estimate.mean), std::move(estimate.sd),
           estimate.ess, estimate.log_likelihood,  std::move(warnings)};
 }

@@ -21,7 +21,7 @@ Panel = Callable[[Axes], None]
 
 FORMATS = ("png", "pdf", "svg")
 MOST_PANELS = 12
-RESULT_VERSION = 1
+RESULT_VERSION = 2
 
 
 class BadInputError(Exception):

@@ -14,13 +14,16 @@ constexpr std::size_t any_seed = std::numeric_limits<std::int64_t>::max();
 
 void read_filter(const Entry& entry, Config& config) {
   entry.only({"method", "map", "always_steer", "window", "particles", "seed", "resample", "resample_below",
-              "resample_ratio", "subset", "reject_above"});
+              "resample_ratio", "subset", "reject_above", "refresh"});
   FilterSettings& filter = config.filter;
   entry["method"].choose(filter.method, method_names);
   entry["map"].choose(filter.map, map_names);
   entry["resample"].choose(filter.resample, resampling_names);
   config.map_origin = entry["map"].origin();
   config.particles_origin = entry["particles"].origin();
+  std::size_t refresh = 0;
+  entry["refresh"].choose(refresh, std::array{"auto", "off"});
+  filter.refresh = refresh == 0;
   if (const Entry always = entry["always_steer"]) filter.always_steer = always.flag();
   if (const Entry window = entry["window"]) filter.window = window.count(1, limits::steps_between_times);
   if (const Entry particles = entry["particles"]) filter.particles = particles.count(1, limits::particles);

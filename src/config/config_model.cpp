@@ -47,7 +47,7 @@ void read_parameter(const Entry& entry, ModelSpec& model) {
 }
 
 StateSpec read_state(const Entry& entry, bool has_ensemble) {
-  entry.only({"initial", "drift", "next", "noise", "min", "max", "size"});
+  entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "period"});
   if (!has_ensemble) entry["initial"].required("initial = 0, or initial = \"normal(0, 1)\"");
   StateSpec state{entry.name(),
                   entry.origin(),
@@ -57,6 +57,7 @@ StateSpec read_state(const Entry& entry, bool has_ensemble) {
                   entry["next"].formula(),
                   entry["min"].formula(),
                   entry["max"].formula()};
+  if (const Entry period = entry["period"]) state.period = period.positive();
   if (const Entry size = entry["size"]) state.size = size.count(1, limits::states);
   if (const Entry noise = entry["noise"]; noise.is_table()) {
     for (const Entry& source : noise.members()) state.noises.push_back({source.name(), source.formula()});

@@ -18,7 +18,9 @@ enum class Purpose : std::uint8_t {
   measurement = 7,
   repeat = 8,
   search = 9,
-
+  refresh = 10,
+  renewal = 11,
+  sample = 12,
 };
 
 /// Counter-based random numbers: each is a function of the seed, the purpose, the time's index, the step, the

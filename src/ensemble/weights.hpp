@@ -43,6 +43,9 @@ class Weights {
   [[nodiscard]] double local_coarse_total() const { return local_coarse_total_; }
   [[nodiscard]] double coarse_total() const { return coarse_total_; }
 
+  /// The grid on which terms no larger than `bound`, one for each particle, add up exactly.
+  [[nodiscard]] SumGrid grid_for(double bound) const;
+
   void moments(View values, std::size_t rows, Moments& result);
 
   /// For each row, the `quantile_levels`, from a histogram of a fixed subsample that keeps a few thousand
@@ -50,8 +53,6 @@ class Weights {
   void quantiles(View values, const Moments& moments, std::vector<double>& result);
 
  private:
-  [[nodiscard]] SumGrid grid_for(double bound) const;
-
   Communicator& communicator_;
   Block weights_;
   std::size_t first_ = 0, count_ = 0, total_count_ = 0;

@@ -39,6 +39,11 @@ struct Predictions {
   bool can_judge = false;     ///< whether they are good enough to call a value an outlier
 };
 
+struct Particles {
+  const Block& states;
+  const Block& log_weights;
+};
+
 /// One way to carry the state's distribution from time to time. `Filter::assimilate` calls these in order.
 /// Every call is collective. Whatever must outlast a cycle belongs in `FilterParts::state`, which is all that
 /// checkpoints store and that a forecast puts back.
@@ -60,16 +65,20 @@ class Analysis {
 
   /// Takes in the values that are left after outliers, if any, and estimates the state at the window's end. With a lag,
   /// it also fills the newest entry of the state's history. Throws RunError if the data are impossible.
-  virtual void update(const Window& window, Estimate& estimate) = 0;
+  virtual void update(const Window& window, Report& report) = 0;
 
   /// After data: makes the ensemble fit for the next window, as by resampling.
-  virtual void renew(Estimate& /*estimate*/) {}
+  virtual void renew(const Window& /*window*/, Report& /*report*/) {}
 
   /// After data, with a lag: lets them correct the windows in the history.
-  virtual void revise_past(Estimate& /*estimate*/) {}
+  virtual void revise_past(Report& /*report*/) {}
 
   /// The estimates at the ends of the oldest `count` windows in the history. The caller numbers them.
   virtual std::vector<Smoothed> smoothed(std::size_t count) = 0;
+
+  /// This rank's part of a weighted sample of the present state, for those who ask for one. It lasts until the next
+  /// call.
+  virtual Particles particles() = 0;
 };
 
 }  // namespace ipf::impl

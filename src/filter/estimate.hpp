@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "core/block.hpp"
+#include "core/warnings.hpp"
 
 namespace ipf::impl {
 
@@ -20,14 +21,20 @@ struct Estimate {
   double iterations = 0;  ///< for each particle
   double nan_particles = 0, unconverged = 0, fell_back = 0, diverged = 0, heavy_tailed = 0;
   double backward_acceptance = not_a_number;
+  double log_likelihood_se = not_a_number;  ///< the Monte Carlo standard error of the running total
+  double refresh_sweeps = 0;                ///< Metropolis moves for each particle
+  double approximate = 0;                   ///< 1 once more particles would no longer remove the error
 
   std::vector<double> mean, sd;
+  std::vector<double> mean_se;    ///< Monte Carlo standard errors
   std::vector<double> quantiles;  ///< by state, then by level
   std::vector<double> smoothed_mean, smoothed_sd;
   std::vector<double> observed, predicted, predicted_sd;  ///< by channel; of the first row, where there are several
+  /// Those three for every row, by row and then by channel. Empty unless there are several rows.
+  std::vector<double> observed_rows, predicted_rows, predicted_sd_rows;
 
-  /// Checkpoints store the fields in the order of these two lists, so a change here is a new format version.
-  static constexpr std::array<std::pair<const char*, double Estimate::*>, 14> scalars{{
+  /// Checkpoints store the fields in the order of these two lists, so new ones go at the end.
+  static constexpr std::array<std::pair<const char*, double Estimate::*>, 17> scalars{{
       {"time", &Estimate::time},
       {"ess", &Estimate::ess},
       {"log_likelihood", &Estimate::log_likelihood},
@@ -42,16 +49,24 @@ struct Estimate {
       {"diverged", &Estimate::diverged},
       {"heavy_tailed", &Estimate::heavy_tailed},
       {"backward_acceptance", &Estimate::backward_acceptance},
+      {"log_likelihood_se", &Estimate::log_likelihood_se},
+      {"refresh_sweeps", &Estimate::refresh_sweeps},
+      {"approximate", &Estimate::approximate},
   }};
-  static constexpr std::array<std::vector<double> Estimate::*, 8> vectors{
-      &Estimate::mean,        &Estimate::sd,       &Estimate::quantiles, &Estimate::smoothed_mean,
-      &Estimate::smoothed_sd, &Estimate::observed, &Estimate::predicted, &Estimate::predicted_sd};
+  static constexpr std::array<std::vector<double> Estimate::*, 12> vectors{
+      &Estimate::mean,           &Estimate::sd,
+      &Estimate::quantiles,      &Estimate::smoothed_mean,
+      &Estimate::smoothed_sd,    &Estimate::observed,
+      &Estimate::predicted,      &Estimate::predicted_sd,
+      &Estimate::mean_se,        &Estimate::observed_rows,
+      &Estimate::predicted_rows, &Estimate::predicted_sd_rows};
 };
 
 /// The estimate of an earlier time, given later observations.
 struct Smoothed {
   std::size_t index;  ///< of that time
   std::vector<double> mean, sd;
+  double distinct = infinity;  ///< about how many different particles it rests on
 };
 
 struct Outlier {
@@ -65,6 +80,13 @@ struct Report {
   Estimate estimate;
   std::vector<Smoothed> settled;  ///< the times that have now had all their `lag` observations
   std::vector<Outlier> outliers;
+  std::vector<Concern> concerns;
+};
+
+/// The estimates at later times, without observations. They end early if the model blows up.
+struct Forecast {
+  std::vector<Estimate> estimates;
+  std::vector<Concern> concerns;
 };
 
 }  // namespace ipf::impl

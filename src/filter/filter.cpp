@@ -5,6 +5,7 @@
 
 #include "core/stopwatch.hpp"
 #include "filter/methods.hpp"
+#include "filter/review.hpp"
 #include "filter/screening.hpp"
 
 namespace ipf::impl {
@@ -25,12 +26,13 @@ Report Filter::assimilate(const Observation& observation, bool may_renew) {
   analysis_->forecast(window_);
   screen_values(report);
   remember_window();
-  analysis_->update(window_, report.estimate);
+  analysis_->update(window_, report);
   const bool smooths = window_.is_observed() && settings().lag > 0;
-  if (window_.is_observed() && may_renew) analysis_->renew(report.estimate);
-  if (smooths) analysis_->revise_past(report.estimate);
+  if (window_.is_observed() && may_renew) analysis_->renew(window_, report);
+  if (smooths) analysis_->revise_past(report);
   close_window();
   if (smooths) report.settled = settle();
+  review(parts_, window_, report);
   return report;
 }
 
@@ -49,6 +51,11 @@ Report Filter::open_window(const Observation& observation) {
       if (std::isnan(estimate.observed[k])) estimate.observed[k] = row[channels[k].position];
     }
   }
+  for (const Row& row : std::span(observation.rows).first(observation.rows.size() > 1 ? observation.rows.size() : 0)) {
+    for (const Channel& channel : channels) estimate.observed_rows.push_back(row[channel.position]);
+  }
+  estimate.predicted_rows.assign(estimate.observed_rows.size(), not_a_number);
+  estimate.predicted_sd_rows = estimate.predicted_rows;
   estimate.predicted.assign(channels.size(), not_a_number);
   estimate.predicted_sd = estimate.predicted;
   if (settings().lag > 0)
@@ -114,21 +121,31 @@ Moments Filter::moments(const Block& values, bool weighted) {
   return result;
 }
 
-std::vector<Estimate> Filter::forecast(std::span<const Observation> times) {
-  std::vector<Estimate> estimates;
-  if (times.empty()) return estimates;
+Forecast Filter::forecast(std::span<const Observation> times) {
+  Forecast forecast;
+  if (times.empty()) return forecast;
   std::deque<PastWindow> history = std::exchange(state().history, {});
   FilterState saved = state();
   saved.history = std::move(history);
   const std::size_t lag = std::exchange(parts_.settings.lag, 0);
   try {
-    for (const Observation& time : times) estimates.push_back(assimilate(time).estimate);
-  } catch (const RunError&) {
-    // A forecast that blows up ends early; the filtered results stand.
+    for (const Observation& time : times) {
+      Report report = assimilate(time);
+      forecast.estimates.push_back(std::move(report.estimate));
+      for (const Concern& concern : report.concerns)
+        forecast.concerns.push_back({"forecast " + concern.kind, "in the forecast, " + concern.message,
+                                     std::min(concern.trust, Trust::doubtful)});
+    }
+  } catch (const RunError& error) {
+    // The filtered results stand.
+    forecast.concerns.push_back(
+        {"forecast",
+         fmt::format("the forecast ends after {} times, because {}", forecast.estimates.size(), error.what()),
+         Trust::doubtful});
   }
   parts_.settings.lag = lag;
   state() = std::move(saved);
-  return estimates;
+  return forecast;
 }
 
 }  // namespace ipf::impl

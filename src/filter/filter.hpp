@@ -25,8 +25,10 @@ class Filter {
   /// The estimates of the times that still wait for some of their `lag` observations.
   std::vector<Smoothed> unsettled() { return oldest_smoothed(parts_.state.history.size()); }
 
-  /// The estimates at later times, without observations. The filter is left as it was.
-  std::vector<Estimate> forecast(std::span<const Observation> times);
+  /// The filter is left as it was.
+  Forecast forecast(std::span<const Observation> times);
+
+  Particles particles() { return analysis_->particles(); }
 
   /// Of any rows of values that belong to this rank's particles, with the present weights or with equal ones.
   Moments moments(const Block& values, bool weighted = true);

@@ -8,13 +8,26 @@ bool is_collapse(double ess, std::size_t particles) {
   return ess < std::min(5.0, 1 + static_cast<double>(particles - 1) / 20);
 }
 
-std::vector<std::string> review(const Report& report, const std::string& time, const Model& model,
-                                const FilterSettings& settings, Warnings& warnings) {
-  std::vector<std::string> kept;
+std::optional<Concern> review_smoothed(std::span<const Smoothed> smoothed, const FilterSettings& settings) {
+  const auto fewest = std::ranges::min_element(smoothed, {}, &Smoothed::distinct);
+  if (fewest == smoothed.end() || fewest->distinct >= std::min(10.0, static_cast<double>(settings.particles) / 4))
+    return std::nullopt;
+  return Concern{
+      "collapsed smoother",
+      fmt::format("collapsed smoother: the oldest smoothed estimates rest on about {:.0f} of {} particles, so their "
+                  "means are unreliable and their spreads too small; {}use a shorter smoother.lag or more particles",
+                  fewest->distinct, settings.particles, settings.backward ? "" : "set smoother.backward = true, or "),
+      Trust::doubtful, 1};
+}
+
+void review(FilterParts& parts, const Window& window, Report& report) {
+  const Model& model = parts.model;
+  const FilterSettings& settings = parts.settings;
   const auto warn = [&](const std::string& kind, const std::string& text) {
-    std::string message = fmt::format("{} at time {}: {}", kind, time, text);
-    if (warnings.add(kind, message, kind == "outlier" ? 20 : 3)) kept.push_back(std::move(message));
+    report.concerns.push_back({kind, fmt::format("{} at time {}: {}", kind, window.observation.label, text),
+                               kind == "collapse" ? Trust::doubtful : Trust::good, kind == "outlier" ? 20U : 3U});
   };
+  if (const auto concern = review_smoothed(report.settled, settings)) report.concerns.push_back(*concern);
   for (const Outlier& outlier : report.outliers) {
     warn("outlier", fmt::format("{} = {} is {:.0f} standard deviations from the predicted {:.6g}; {}",
                                 model.channels()[outlier.channel].name, round_trip(outlier.value), outlier.deviations,
@@ -48,7 +61,6 @@ std::vector<std::string> review(const Report& report, const std::string& time, c
          "the problem is too far from isotropic for this map, so its weights have infinite variance; use filter.map = "
          "\"linear\" or \"auto\"");
   }
-  return kept;
 }
 
 }  // namespace ipf::impl

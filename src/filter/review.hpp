@@ -1,15 +1,17 @@
 #pragma once
 
-#include "core/warnings.hpp"
-#include "filter/estimate.hpp"
-#include "filter/settings.hpp"
+// Judges the filter's work as it goes, whatever the method. docs/trust.md states the rules.
+
+#include "filter/analysis.hpp"
 
 namespace ipf::impl {
 
 bool is_collapse(double ess, std::size_t particles);
 
-/// Adds the warnings that one cycle calls for, and returns those that were kept.
-std::vector<std::string> review(const Report& report, const std::string& time, const Model& model,
-                                const FilterSettings& settings, Warnings& warnings);
+/// Adds the concerns that one cycle calls for. It keeps what it must remember in the filter's state.
+void review(FilterParts& parts, const Window& window, Report& report);
+
+/// Whether smoothed estimates rest on too few distinct particles.
+std::optional<Concern> review_smoothed(std::span<const Smoothed> smoothed, const FilterSettings& settings);
 
 }  // namespace ipf::impl

@@ -21,6 +21,10 @@ void screen(Observation& observation, const Predictions& predictions, const Mode
       const bool in_logs = family == Family::lognormal;
       estimate.predicted[k] = in_logs ? apply(Op::exp, mean) : mean;
       estimate.predicted_sd[k] = in_logs ? estimate.predicted[k] * sd : sd;
+      if (!estimate.observed_rows.empty()) {
+        estimate.predicted_rows[r * channels.size() + k] = estimate.predicted[k];
+        estimate.predicted_sd_rows[r * channels.size() + k] = estimate.predicted_sd[k];
+      }
       // One event is no outlier, however rare events are.
       const double unit = family == Family::poisson || family == Family::negative_binomial ? std::max(sd, 1.0) : sd;
       const double deviations = std::abs((in_logs ? apply(Op::log, value) : value) - mean) / unit;

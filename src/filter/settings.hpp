@@ -34,10 +34,17 @@ struct FilterSettings {
   double resample_ratio = infinity;
   std::size_t subset = unlimited;
   double reject_above = infinity;
+  bool refresh = true;  ///< whether the implicit filter may renew static and slow states
   std::size_t lag = 0;
   bool backward = true;
   bool quantiles = true;
   bool predictions = true;
+
+  /// Renewing needs the whole ensemble to be resampled.
+  [[nodiscard]] bool may_refresh() const {
+    return refresh && method == Method::implicit && subset >= particles &&
+           (resample_below > 0 || resample_ratio < infinity);
+  }
 
   /// How many steps before an observation may be steered.
   [[nodiscard]] std::size_t most_steered() const { return method == Method::implicit ? window : 0; }

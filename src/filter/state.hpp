@@ -1,7 +1,9 @@
 #pragma once
 
+#include <cstring>
 #include <deque>
 #include <functional>
+#include <map>
 #include <optional>
 
 #include "core/block.hpp"
@@ -15,6 +17,7 @@ struct PastWindow {
   Observation observation;
   Block start;
   Block noises;
+  std::vector<double> shared;  ///< an analysis's own numbers for this window, the same on every rank
 };
 
 /// Everything that the filter needs to go on. Blocks hold this rank's particles.
@@ -26,7 +29,28 @@ struct FilterState {
   Block states;
   Block log_weights;
   std::deque<PastWindow> history;
-  Block carried;  ///< a caller's own numbers for each particle, which follow it through resampling
+  Block carried;  ///< a caller's own numbers for each particle, which follow it through resampling; not checkpointed
+
+  // What else an analysis must remember, by name: numbers that follow each particle, and numbers that all ranks share.
+  std::map<std::string, Block> blocks;
+  std::map<std::string, std::vector<double>> shared;
+
+  /// A struct of doubles, kept under its `name` in `shared`. Members that it gains later keep their defaults.
+  template <class Numbers>
+  [[nodiscard]] Numbers recall() const {
+    Numbers numbers;
+    if (const auto found = shared.find(Numbers::name); found != shared.end()) {
+      std::memcpy(static_cast<void*>(&numbers), found->second.data(),
+                  std::min(sizeof numbers, found->second.size() * sizeof(double)));
+    }
+    return numbers;
+  }
+  template <class Numbers>
+  void remember(const Numbers& numbers) {
+    std::vector<double>& kept = shared[Numbers::name];
+    kept.resize(sizeof numbers / sizeof(double));
+    std::memcpy(kept.data(), &numbers, sizeof numbers);
+  }
 };
 
 /// The states at the end of one of the past windows.

@@ -26,9 +26,11 @@ BridgeOutcome bridge_job(const Job& job) {
   const double share = last.ess / static_cast<double>(particles);
   Warnings warnings;
   if (share < 0.01 || is_collapse(last.ess, particles)) {
-    job.warn(warnings, "collapse",
-             fmt::format("collapse: the effective sample size is {:.1f} of {}; use more particles or a shorter bridge",
-                         last.ess, particles));
+    job.warn(warnings,
+             {"collapse",
+              fmt::format("collapse: the effective sample size is {:.1f} of {}; use more particles or a shorter bridge",
+                          last.ess, particles),
+              Trust::doubtful});
   }
   const Json details{{"log_likelihood", last.log_likelihood},
                      {"particles", particles},
@@ -36,6 +38,7 @@ BridgeOutcome bridge_job(const Job& job) {
                      {"seconds", watch.seconds()}};
   ResultFile result(config, model, "bridge");
   result.add_estimates(bridge.estimates);
+  result.set_trust(warnings);
   result.add_particles(bridge.paths, bridge.log_weights, bridge.estimates.size());
   if (folder.path()) result.write(*folder.path() / "result.h5", communicator);
   folder.write("estimates.csv", [&] { return estimates_csv(bridge.estimates, model, config.axis, false); });

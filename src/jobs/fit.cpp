@@ -94,8 +94,9 @@ class FitJob {
   void show_progress() const { job_.observer.progress(runs(), 0, "runs of the filter"); }
 
   void resume() {
-    std::optional<Archive> archive =
-        checkpoints_->load([this](const std::string& message) { job_.warn(warnings_, "damaged checkpoint", message); });
+    std::optional<Archive> archive = checkpoints_->load([this](const std::string& message) {
+      job_.warn(warnings_, {"damaged checkpoint", message});
+    });
     if (!archive) return;
     communicator_.collectively([&] {
       checkpoint_number_ = matching_metadata(archive->metadata, "fit", fingerprint_, *folder_.path()).at("number");
@@ -111,7 +112,7 @@ class FitJob {
     const nlohmann::json metadata{
         {"kind", "fit"}, {"version", IPF_VERSION}, {"setup", fingerprint_.items}, {"number", ++checkpoint_number_}};
     checkpoints_->add(checkpoint_number_, [&](const FilePath& path) {
-      write_archive(path, to_text(metadata), trials_.journal, {}, 0, communicator_);
+      write_archive(path, to_text(metadata), trials_.journal, {}, {}, 0, communicator_);
     });
     timetable_.checkpointed(runs(), watch.seconds());
   }
@@ -136,7 +137,8 @@ class FitJob {
   }
 
   FitOutcome conclude(FitResult result) {
-    if (!result.doubt.empty()) job_.warn(warnings_, "not converged", "the fit did not converge: " + result.doubt);
+    if (!result.doubt.empty())
+      job_.warn(warnings_, {"not converged", "the fit did not converge: " + result.doubt, Trust::doubtful});
     Json details{{"converged", result.doubt.empty()}};
     std::vector<std::string> names;
     for (const FitParameter& parameter : config_.fit.parameters) {

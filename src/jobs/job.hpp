@@ -41,8 +41,8 @@ struct Job {
   }
 
   /// Adds a warning to a result's, and tells the observer unless there have been many of its kind.
-  void warn(Warnings& warnings, const std::string& kind, const std::string& message, std::size_t most_kept = 3) const {
-    if (warnings.add(kind, message, most_kept)) observer.warn(message);
+  void warn(Warnings& warnings, const Concern& concern) const {
+    if (warnings.add(concern)) observer.warn(concern.message);
   }
 };
 

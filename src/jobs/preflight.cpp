@@ -64,7 +64,7 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
   job.observer.inform(fmt::format("{} particles on {} rank(s), {}; {}", config.filter.particles, communicator.size(),
                                   kernels().name, found.method));
   Warnings warnings;
-  for (const std::string& caution : cautions) job.warn(warnings, "setup", caution, 20);
+  for (const std::string& caution : cautions) job.warn(warnings, {"setup", caution, Trust::good, 20});
   return warnings;
 }
 

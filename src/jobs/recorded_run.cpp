@@ -50,7 +50,7 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
 
 void RecordedRun::notice(const std::string& kind, const std::string& message) {
   noticed_kinds_.insert(kind);
-  record.warnings.add(kind, message, 20);
+  record.warnings.add({kind, message, Trust::good, 20});
   job_.observer.warn(message);
 }
 
@@ -84,9 +84,7 @@ void RecordedRun::assimilate(const Observation& observation) {
     traffic_.*field += communicator_.traffic().*field - before.*field;
   }
   if (communicator_.is_root()) {
-    for (const std::string& message :
-         review(report, observation.label, *setup_.model, setup_.config.filter, record.warnings))
-      job_.observer.warn(message);
+    for (const Concern& concern : report.concerns) job_.warn(record.warnings, concern);
     record.add(observation, std::move(report));
   }
   seconds_ += watch.seconds();
@@ -105,7 +103,18 @@ void RecordedRun::checkpoint() {
 
 void RecordedRun::record_unsettled() {
   std::vector<Smoothed> provisional = filter_->unsettled();
+  unsettled_concern_ = review_smoothed(provisional, setup_.config.filter);
   if (communicator_.is_root()) record.set_smoothed(std::move(provisional));
+}
+
+Warnings RecordedRun::present_warnings() {
+  Warnings warnings = record.warnings;
+  std::vector<Concern> passing = forecast_.concerns;
+  if (unsettled_concern_) passing.push_back(*unsettled_concern_);
+  for (const Concern& concern : passing) {
+    if (warnings.add(concern) && told_kinds_.insert(concern.kind).second) job_.observer.warn(concern.message);
+  }
+  return warnings;
 }
 
 void RecordedRun::report() {
@@ -133,7 +142,7 @@ Json RecordedRun::write_report() {
   Json details = run_figures(record, config, total_times, seconds_);
   if (!error_.empty()) details["error"] = error_;
   details.update(run_costs(filter_->times(), traffic_, communicator_));
-  details = folder_->write_summary(status_, details, record.warnings);
+  details = folder_->write_summary(status_, details, present_warnings());
   filter_->times().write += watch.seconds();
   return details;
 }
@@ -144,17 +153,18 @@ void RecordedRun::write_result() {
   const bool forecasts = whole && config.forecast.count > 0;
   if (forecasts) {
     forecast_ = filter_->forecast(setup_.scheduled(config.forecast, state().time.value_or(config.model.start)));
-    if (forecast_.size() < config.forecast.count)
-      job_.observer.warn(fmt::format("the forecast ends after {} times, because every particle went NaN or infinite",
-                                     forecast_.size()));
-    folder_->write("forecast.csv", [&] { return forecast_csv(forecast_, *setup_.model, config.axis); });
+    folder_->write("forecast.csv", [&] { return forecast_csv(forecast_.estimates, *setup_.model, config.axis); });
   }
   if (!folder_->path()) return;
   const Stopwatch watch;
   ResultFile result(config, *setup_.model, "run");
   result.add_estimates(record.estimates);
-  if (forecasts) result.add_forecast(forecast_);
-  if (whole && config.output_particles && state().time) result.add_particles(state().states, state().log_weights);
+  if (forecasts) result.add_forecast(forecast_.estimates);
+  result.set_trust(present_warnings());
+  if (whole && config.output_particles && state().time) {
+    const Particles particles = filter_->particles();
+    result.add_particles(particles.states, particles.log_weights);
+  }
   result.write(*folder_->path() / "result.h5", communicator_);
   filter_->times().write += watch.seconds();
 }
@@ -168,7 +178,7 @@ RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
   return {{finished ? Ending::done : timetable.stop_reason(), std::move(summary)},
           setup_.model->state_names(),
           std::move(record.estimates),
-          std::move(forecast_)};
+          std::move(forecast_.estimates)};
 } catch (const RunError& error) {
   status_ = "failed";
   error_ = error.what();

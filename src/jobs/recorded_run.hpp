@@ -41,6 +41,8 @@ class RecordedRun {
 
  private:
   void record_unsettled();
+  /// The record's, with those about the forecast and the unsettled estimates, which the next cycle may undo.
+  Warnings present_warnings();
   void write_result();
   Json write_report();
 
@@ -54,7 +56,9 @@ class RecordedRun {
   std::optional<CheckpointFolder> checkpoints_;
   std::optional<Filter> filter_;
   std::optional<std::size_t> checkpointed_index_;
-  std::vector<Estimate> forecast_;
+  Forecast forecast_;
+  std::optional<Concern> unsettled_concern_;
+  std::set<std::string> told_kinds_;
   double seconds_ = 0;
   Traffic traffic_;
   std::string status_ = "running";

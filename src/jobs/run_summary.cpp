@@ -12,8 +12,10 @@ Json run_figures(const RunRecord& record, const Config& config, std::optional<st
   RunningMoments distinct;
   RunningMoments acceptance;
   std::array<double, 4> totals{};
+  std::size_t refreshes = 0;
   for (const Estimate& estimate : record.estimates) {
     if (estimate.assimilated != 0) ess.add(estimate.ess / static_cast<double>(config.filter.particles));
+    refreshes += estimate.refresh_sweeps > 0 ? 1 : 0;
     distinct.add(estimate.distinct);
     acceptance.add(estimate.backward_acceptance);
     totals = {totals[0] + (estimate.steered_steps > 0 ? 1 : 0), totals[1] + estimate.nan_particles,
@@ -22,6 +24,8 @@ Json run_figures(const RunRecord& record, const Config& config, std::optional<st
   const auto whole = [](double count) { return static_cast<std::uint64_t>(count); };
   const Estimate* last = record.estimates.empty() ? nullptr : &record.estimates.back();
   Json json{{"log_likelihood", last != nullptr ? last->log_likelihood : 0},
+            {"log_likelihood_se", last != nullptr ? last->log_likelihood_se : 0},
+            {"approximate", last != nullptr && last->approximate != 0},
             {"observations", whole(ess.count)},
             {"particles", config.filter.particles},
             {"mean_ess_fraction", ess.mean()},
@@ -35,6 +39,7 @@ Json run_figures(const RunRecord& record, const Config& config, std::optional<st
             {"last_time", last != nullptr ? Json(config.axis.label(last->time)) : Json()},
             {"last_ess", last != nullptr ? last->ess : not_a_number},
             {"resamplings", whole(distinct.count)},
+            {"refreshes", refreshes},
             {"steered", whole(totals[0])},
             {"nan_particles", whole(totals[1])},
             {"failed_solves", whole(totals[2])},

@@ -80,7 +80,7 @@ class Service {
     if (delivery) {
       run_.record.files.push_back(delivery->digest);
       job_.observer.inform(delivery->data.account);
-      for (const std::string& caution : delivery->data.cautions) job_.warn(run_.record.warnings, "data", caution);
+      for (const std::string& caution : delivery->data.cautions) job_.warn(run_.record.warnings, {"data", caution});
     }
     run_.checkpoint();
     run_.publish();

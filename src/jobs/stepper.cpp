@@ -5,7 +5,6 @@
 #include "config/config.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
-#include "filter/review.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -47,7 +46,7 @@ Row Stepper::row_of(double time, const std::map<std::string, double>& values) {
   return row;
 }
 
-Stepper::Result Stepper::assimilate(double time, const std::map<std::string, double>& values) {
+Report Stepper::assimilate(double time, const std::map<std::string, double>& values) {
   if (spoilt_) throw RunError("this filter has failed; load a checkpoint, or make a new one");
   const std::optional<double> previous = this->time();
   if (previous ? !(time > *previous) : !(time >= model_.spec().start)) {
@@ -57,9 +56,7 @@ Stepper::Result Stepper::assimilate(double time, const std::map<std::string, dou
   Observation observation{time, round_trip(time), {row_of(time, values)}};
   if (!model_.observes(observation.rows[0])) observation.rows.clear();
   try {
-    const Report report = filter_.assimilate(observation);
-    Warnings warnings;
-    return {report.estimate, review(report, observation.label, model_, settings_, warnings)};
+    return filter_.assimilate(observation);
   } catch (const RunError&) {
     spoilt_ = true;
     throw;

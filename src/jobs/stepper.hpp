@@ -13,13 +13,8 @@ class Stepper {
   /// `settings` are keys of [filter], each as "filter.key=value".
   Stepper(const ModelSpec& spec, const std::vector<std::string>& settings, Communicator& communicator);
 
-  struct Result {
-    Estimate estimate;
-    std::vector<std::string> warnings;
-  };
-
   /// Values that are left out or NaN are missing.
-  Result assimilate(double time, const std::map<std::string, double>& values);
+  Report assimilate(double time, const std::map<std::string, double>& values);
 
   [[nodiscard]] std::optional<double> time() { return filter_.state().time; }
 

@@ -49,9 +49,11 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
   progress(0);
   TwinResult result = run_twin(setup, times.observations, repeats, communicator, progress);
   if (result.failed > 0) {
-    job.warn(warnings, "failed repeats",
-             fmt::format("{} repeat(s) failed and are left out, because the truth blew up or every particle died",
-                         result.failed));
+    job.warn(warnings,
+             {"failed repeats",
+              fmt::format("{} repeat(s) failed and are left out, because the truth blew up or every particle died",
+                          result.failed),
+              Trust::doubtful});
   }
   RunningMoments coverage;
   for (const RunningMoments& covered : result.covered) coverage.add(covered.mean());

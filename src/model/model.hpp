@@ -49,6 +49,9 @@ class Model {
   void predict(double time, const Row& row, View states, View moments, std::size_t lanes);
   /// The arguments of each channel's distribution in turn, for one particle.
   const Block& distribution_arguments(double time, const Row& row, View states);
+  /// About how many instructions a particle needs for one step, and for one row of data.
+  [[nodiscard]] std::size_t step_cost() const { return advance_.length() + (plugin_ ? 40 * state_count() : 0); }
+  [[nodiscard]] std::size_t row_cost() const { return subtract_misfit_.length(); }
   /// Whether a row has any value.
   [[nodiscard]] bool observes(const Row& row) const;
   /// Whether a row is missing any of these columns.

@@ -23,6 +23,9 @@ class Program {
   /// `views` are the inputs, then the outputs. An output may lie on an input row that only it uses.
   void run(std::span<const double> uniforms, std::initializer_list<View> views, std::size_t lanes);
 
+  /// The instructions for each particle: a measure of cost that needs no clock.
+  [[nodiscard]] std::size_t length() const { return lane_code_.size(); }
+
  private:
   class Compiler;
   struct UniformInput {

@@ -44,6 +44,7 @@ struct StateSpec {
   Formula initial;  ///< empty if the initial ensemble supplies it
   Formula drift, next, min, max;
   std::vector<NoiseSpec> noises;
+  std::optional<double> period;  ///< of an angle; it changes the summaries, not the dynamics
 };
 
 struct ObserveSpec {

@@ -91,8 +91,15 @@ void PathProblem::finish(Path& path) {
   path.log_likelihood.fill(0);
   const View total = path.log_likelihood.view();
   for (std::size_t step = 0; step < steps(); ++step) {
-    if (const Observation* observed = stretch_.steps[step].observed)
+    const Observation* observed = stretch_.steps[step].observed;
+    if (observed == nullptr) continue;
+    if (step + 1 < steps() || stretch_.last_power == 1) {
       model_.subtract_misfit(*observed, state(path, step + 1), total.data, lanes_);
+    } else {
+      Lanes last;
+      model_.subtract_misfit(*observed, state(path, step + 1), last.data(), lanes_);
+      add_scaled(total, Lanes(stretch_.last_power), last.view(), total, 1, lanes_);
+    }
   }
   if (stretch_.pinned != nullptr) {
     const View end = state(path, steps());
@@ -120,7 +127,7 @@ void PathProblem::factor(Plan& plan, const Lanes& temper) {
   const Path& nominal = plan.nominal;
   plan.gains.reshape(gain_row(steps()), lanes_);
   to_go_.reshape(family().to_go.rows.size(), lanes_);
-  if (steps() > 1) other_to_go_.reshape(to_go_.rows(), lanes_);
+  if (has_feedback(steps() - 1)) other_to_go_.reshape(to_go_.rows(), lanes_);
   to_go_.fill(0);
   if (stretch_.pinned != nullptr) {
     const View end = state(nominal, steps());
@@ -129,15 +136,17 @@ void PathProblem::factor(Plan& plan, const Lanes& temper) {
                                   {end, external, target_, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
   }
   std::array<Lanes, 2> tallies;
+  Lanes last_temper;
+  add_scaled(last_temper.view(), Lanes(stretch_.last_power), temper.view(), last_temper.view(), 1, lanes_);
   for (std::size_t step = steps(); step-- > 0;) {
     if (const Observation* observed = stretch_.steps[step].observed)
-      add_observation(*observed, state(nominal, step + 1), temper);
-    const View external = model_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, step > 0);
+      add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper);
+    const View external = model_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, has_feedback(step));
     solver(step).sweep.run(model_.uniforms(),
                            {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(),
                             rows_of(tallies), gains(plan, step), other_to_go_.view(), rows_of(tallies)},
                            lanes_);
-    if (step > 0) std::swap(to_go_, other_to_go_);
+    if (has_feedback(step)) std::swap(to_go_, other_to_go_);
   }
   plan.decrease = tallies[0];
   plan.positive_pivots = tallies[1];
@@ -164,6 +173,16 @@ void PathProblem::steer(const Plan& plan, View reference, const Lanes& step_leng
     advance(step, path);
   }
   finish(path);
+}
+
+void PathProblem::recover(const Plan& plan, const Path& path, View reference) {
+  for (std::size_t step = 0; step < steps(); ++step) {
+    const std::size_t row = noise_rows_[step];
+    solver(step).recover().run({},
+                               {gains(plan, step), state(plan.nominal, step), state(path, step),
+                                plan.nominal.noises.view(row), path.noises.view(row), reference.from_row(row)},
+                               lanes_);
+  }
 }
 
 void PathProblem::add_density(std::size_t step, const Plan& plan, const Path& path, PlanDensity& density) {

@@ -9,6 +9,8 @@ namespace ipf::impl {
 struct Stretch {
   std::span<const Step> steps;
   const Step* pinned = nullptr;
+  bool start_varies = false;  ///< a plan then also serves paths that start elsewhere than its own
+  double last_power = 1;      ///< of the likelihood of what is observed after the last step
 };
 
 /// For each lane, the noises of a stretch and what follows from them.
@@ -92,6 +94,9 @@ class PathProblem {
   /// A whole path by the plan, through the true steps.
   void steer(const Plan& plan, View reference, const Lanes& step_length, Path& path);
 
+  /// The reference sample that `steer` would turn into this path.
+  void recover(const Plan& plan, const Path& path, View reference);
+
   void add_density(std::size_t step, const Plan& plan, const Path& path, PlanDensity& density);
   PlanDensity density(const Plan& plan, const Path& path);
 
@@ -105,8 +110,9 @@ class PathProblem {
   void pin_noises(const Path& path, View noises);
 
  private:
-  StepSolver& solver(std::size_t step) { return sweeps_.solver(family(), stretch_.steps[step], step == 0); }
-  Sweeps::Family& family() { return sweeps_.family(steps() > 1 || stretch_.pinned != nullptr); }
+  StepSolver& solver(std::size_t step) { return sweeps_.solver(family(), stretch_.steps[step], !has_feedback(step)); }
+  [[nodiscard]] bool has_feedback(std::size_t step) const { return step > 0 || stretch_.start_varies; }
+  Sweeps::Family& family() { return sweeps_.family(has_feedback(steps() - 1) || stretch_.pinned != nullptr); }
   View gains(const Plan& plan, std::size_t step) { return plan.gains.view(gain_row(step)); }
   std::size_t gain_row(std::size_t step);
   void add_observation(const Observation& observation, View states, const Lanes& temper);

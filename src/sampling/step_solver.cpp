@@ -101,6 +101,15 @@ Exprs StepSolver::noise_change(const Exprs& state_change, const Exprs& reference
   return known;
 }
 
+Exprs StepSolver::reference_for(const Exprs& noise_change, const Exprs& state_change) const {
+  Exprs known = joined(noise_change, state_change);
+  known.push_back(model_.graph().constant(1));
+  Exprs reference;
+  for (std::size_t k = 0; k < noise_change.size(); ++k)
+    reference.push_back(add_dot(known[k], multipliers_[k], known) / scales_[k]);
+  return reference;
+}
+
 void StepSolver::compile_sampling() {
   Graph& graph = model_.graph();
   const Exprs& states = model_.states();
@@ -115,14 +124,12 @@ void StepSolver::compile_sampling() {
   for (std::size_t k = 0; k < noises.size(); ++k) steered[k] = nominal_noises[k] + steered[k];
   steer = Program(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered});
 
-  Exprs known = joined(difference(noises, nominal_noises), state_change);
-  known.push_back(graph.constant(1));
+  const Exprs whitened = reference_for(difference(noises, nominal_noises), state_change);
   const Exprs sums = graph.variables(3);
   Exprs new_sums = sums;
   Expr product = graph.constant(1);
   for (std::size_t k = 0; k < noises.size(); ++k) {
-    const Expr whitened = add_dot(known[k], multipliers_[k], known) / scales_[k];
-    new_sums[0] = new_sums[0] + whitened * whitened;
+    new_sums[0] = new_sums[0] + whitened[k] * whitened[k];
     new_sums[2] = new_sums[2] + noises[k] * noises[k];
     product = product * scales_[k];
     constexpr std::size_t scales_per_logarithm = 8;  // few enough that the product cannot underflow
@@ -132,6 +139,18 @@ void StepSolver::compile_sampling() {
     }
   }
   whiten = Program(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums});
+}
+
+Program& StepSolver::recover() {
+  if (recover_) return *recover_;
+  Graph& graph = model_.graph();
+  const Exprs& noises = transition_.noises;
+  const Exprs nominal_states = graph.variables(feedback_ ? jacobian_.size() : 0);
+  const Exprs nominal_noises = graph.variables(noises.size());
+  const Exprs reference = reference_for(difference(noises, nominal_noises),
+                                        feedback_ ? difference(model_.states(), nominal_states) : Exprs{});
+  return recover_.emplace(
+      Program(graph, {gains_, nominal_states, model_.states(), nominal_noises, noises}, {reference}));
 }
 
 Program& StepSolver::respond() {

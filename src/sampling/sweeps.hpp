@@ -38,6 +38,8 @@ class StepSolver {
   /// gains, nominal states, states, nominal noises, noises, sums -> sums: of reference^2, log scale and noise^2
   Program whiten;
 
+  /// gains, nominal states, states, nominal noises, noises -> reference
+  Program& recover();
   /// gains, nominal states, nominal noises, external, state change, reference, step length
   /// -> noise change, next state change
   Program& respond();
@@ -46,6 +48,7 @@ class StepSolver {
 
  private:
   Exprs noise_change(const Exprs& state_change, const Exprs& reference, Expr step_length) const;
+  Exprs reference_for(const Exprs& noise_change, const Exprs& state_change) const;
   void compile_sweep(const CostToGo& to_go);
   void compile_sampling();
 
@@ -55,7 +58,7 @@ class StepSolver {
   std::vector<SparseVector> jacobian_;  ///< by the noises, then with feedback by the states
   Exprs gains_, scales_;
   std::vector<SparseVector> multipliers_;
-  std::optional<Program> respond_, pull_back_;
+  std::optional<Program> recover_, respond_, pull_back_;
 };
 
 /// All the solver's programs for a model, each compiled when it is first needed.

@@ -30,11 +30,12 @@ std::uint64_t checksum(const NamedBlocks& blocks, const Partition& partition, Co
 }  // namespace
 
 void write_archive(const FilePath& path, const std::string& metadata, std::span<const double> table,
-                   const NamedBlocks& blocks, std::size_t particles, Communicator& communicator) {
+                   std::span<const double> shared_numbers, const NamedBlocks& blocks, std::size_t particles,
+                   Communicator& communicator) {
   const Partition partition{particles, communicator.size()};
   std::string names;
   std::vector<SharedRows> shared;
-  std::size_t bytes = 8192 + metadata.size() + table.size_bytes();
+  std::size_t bytes = 8192 + metadata.size() + table.size_bytes() + shared_numbers.size_bytes();
   for (const auto& [name, block] : blocks) {
     names += name + "\n";
     shared.push_back({name, block->view()});
@@ -43,11 +44,12 @@ void write_archive(const FilePath& path, const std::string& metadata, std::span<
   const std::uint64_t block_sum = checksum(blocks, partition, communicator);
   const auto build = [&](Hdf5File& file) {
     file.set_checked_attribute("format_version", std::array{checkpoint_format_version});
-    file.set_checked_attribute("checksums",
-                               std::array{Digest().add(metadata).add(names).value(), checksum(table, 0), block_sum});
+    file.set_checked_attribute("checksums", std::array{Digest().add(metadata).add(names).value(), checksum(table, 0),
+                                                       block_sum, checksum(shared_numbers, 0)});
     file.add_bytes("metadata", metadata);
     file.add_bytes("blocks", names);
     file.add("table", {table.size()}, table);
+    file.add("shared", {shared_numbers.size()}, shared_numbers);
     for (const auto& [name, block] : blocks) file.declare(name, {block->rows(), particles});
   };
   Hdf5File::write(path, bytes, build, shared, partition, communicator);
@@ -61,18 +63,21 @@ Archive read_archive(const FilePath& path, Communicator& communicator) {
   std::vector<std::uint64_t> expected;
   communicator.collectively([&] {
     const Hdf5File file = Hdf5File::open(path);
-    if (const std::uint64_t version = file.checked_attribute("format_version").at(0);
-        version > checkpoint_format_version) {
-      Origin{path}.refuse("it has format version {}, and this ipf reads up to {}; use a newer ipf", version,
+    archive.version = file.checked_attribute("format_version").at(0);
+    if (archive.version > checkpoint_format_version) {
+      Origin{path}.refuse("it has format version {}, and this ipf reads up to {}; use a newer ipf", archive.version,
                           checkpoint_format_version);
     }
     expected = file.checked_attribute("checksums");
     archive.metadata = file.bytes("metadata");
     const std::string names = file.bytes("blocks");
-    if (expected.size() != 3 || Digest().add(archive.metadata).add(names).value() != expected[0])
+    if (expected.size() != (archive.version == 1 ? 3 : 4) ||
+        Digest().add(archive.metadata).add(names).value() != expected[0])
       throw RunError("its metadata fail their checksum");
     if (communicator.is_root() && checksum(archive.table = file.read("table"), 0) != expected[1])
       throw RunError("its estimates fail their checksum");
+    if (archive.version > 1 && checksum(archive.shared = file.read("shared"), 0) != expected[3])
+      throw RunError("its shared numbers fail their checksum");
     for (const std::string& name : split(names, '\n')) {
       if (name.empty()) continue;
       const Shape shape = file.shape(name);

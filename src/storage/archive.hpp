@@ -9,19 +9,22 @@
 
 namespace ipf::impl {
 
-constexpr std::uint64_t checkpoint_format_version = 1;
+constexpr std::uint64_t checkpoint_format_version = 2;
 
 using NamedBlocks = std::vector<std::pair<std::string, Block*>>;
 
 struct Archive {
-  std::string metadata;       ///< JSON, on every rank
-  std::vector<double> table;  ///< on the root
+  std::uint64_t version = checkpoint_format_version;
+  std::string metadata;        ///< JSON, on every rank
+  std::vector<double> table;   ///< on the root
+  std::vector<double> shared;  ///< on every rank
   std::map<std::string, Block> blocks;
 };
 
-/// The metadata and the table are the root's.
+/// The metadata, the table and the shared numbers are the root's.
 void write_archive(const FilePath& path, const std::string& metadata, std::span<const double> table,
-                   const NamedBlocks& blocks, std::size_t particles, Communicator& communicator);
+                   std::span<const double> shared_numbers, const NamedBlocks& blocks, std::size_t particles,
+                   Communicator& communicator);
 
 /// Reads on any number of ranks. Throws RunError for a damaged file, and InputError for one from a later release.
 Archive read_archive(const FilePath& path, Communicator& communicator);

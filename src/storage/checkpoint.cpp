@@ -16,7 +16,31 @@ NamedBlocks blocks_of(FilterState& state) {
     blocks.emplace_back(fmt::format("history_{}_start", k), &state.history[k].start);
     blocks.emplace_back(fmt::format("history_{}_noises", k), &state.history[k].noises);
   }
+  for (auto& [name, block] : state.blocks) blocks.emplace_back(name, &block);
   return blocks;
+}
+
+/// The state's shared numbers, in the order in which they are stored.
+std::vector<std::vector<double>*> shared_lists_of(FilterState& state) {
+  std::vector<std::vector<double>*> lists;
+  for (auto& [name, numbers] : state.shared) lists.push_back(&numbers);
+  for (PastWindow& window : state.history) lists.push_back(&window.shared);
+  return lists;
+}
+
+void append_list(const std::vector<double>& list, std::vector<double>& table) {
+  table.push_back(static_cast<double>(list.size()));
+  table.insert(table.end(), list.begin(), list.end());
+}
+
+std::vector<double> take_numbers(std::span<const double>& table, std::size_t count) {
+  std::vector<double> numbers(table.begin(), table.begin() + static_cast<long>(count));
+  table = table.subspan(count);
+  return numbers;
+}
+
+std::vector<double> take_list(std::span<const double>& table) {
+  return take_numbers(table, static_cast<std::size_t>(take_numbers(table, 1)[0]));
 }
 
 // JSON has no NaN; the library writes null.
@@ -37,20 +61,24 @@ std::vector<double> flattened(const std::vector<Estimate>& estimates) {
   std::vector<double> table;
   for (const Estimate& estimate : estimates) {
     for (const auto& [name, field] : Estimate::scalars) table.push_back(estimate.*field);
-    for (const auto field : Estimate::vectors)
-      table.insert(table.end(), (estimate.*field).begin(), (estimate.*field).end());
+    for (const auto field : Estimate::vectors) append_list(estimate.*field, table);
   }
   return table;
 }
 
-std::vector<Estimate> unflattened(std::span<const double> table, const std::vector<std::size_t>& lengths) {
+/// Version 1 has 14 scalars, and lists whose lengths are the same at every time.
+std::vector<Estimate> unflattened(std::span<const double> table, const json& metadata) {
+  const std::size_t scalars = metadata.value("scalars", 14);
+  const std::vector<std::size_t> lengths = metadata.value("lengths", std::vector<std::size_t>());
+  const std::size_t lists = metadata.value("lists", lengths.size());
   std::vector<Estimate> estimates;
-  for (auto next = table.begin(); next != table.end();) {
+  while (!table.empty()) {
     Estimate& estimate = estimates.emplace_back();
-    for (const auto& [name, field] : Estimate::scalars) estimate.*field = *next++;
-    for (std::size_t k = 0; k < lengths.size(); next += static_cast<long>(lengths[k++])) {
-      (estimate.*Estimate::vectors[k]).assign(next, next + static_cast<long>(lengths[k]));
-    }
+    for (std::size_t k = 0; const double value : take_numbers(table, scalars))
+      estimate.*Estimate::scalars.at(k++).second = value;
+    for (std::size_t k = 0; k < lists; ++k)
+      estimate.*Estimate::vectors.at(k) = lengths.empty() ? take_list(table) : take_numbers(table, lengths[k]);
+    estimate.mean_se.resize(estimate.mean.size(), not_a_number);
   }
   return estimates;
 }
@@ -110,15 +138,20 @@ void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterS
                 {"files", record.files},
                 {"warnings", record.warnings.kinds},
                 {"history", json::array()},
-                {"lengths", json::array()}};
+                {"scalars", Estimate::scalars.size()},
+                {"lists", Estimate::vectors.size()},
+                {"shared", json::array()},
+                {"own_blocks", json::array()}};
   for (const PastWindow& window : state.history) {
     metadata["history"].push_back({{"previous_time", window.previous_time.value_or(not_a_number)},
                                    {"time", window.observation.time},
                                    {"rows", window.observation.rows}});
   }
-  for (const auto field : Estimate::vectors)
-    metadata["lengths"].push_back(record.estimates.empty() ? 0 : (record.estimates[0].*field).size());
-  write_archive(path, to_text(metadata), flattened(record.estimates), blocks_of(state), identity.particles,
+  for (const auto& [name, numbers] : state.shared) metadata["shared"].push_back(name);
+  for (const auto& [name, block] : state.blocks) metadata["own_blocks"].push_back(name);
+  std::vector<double> shared;
+  for (const std::vector<double>* list : shared_lists_of(state)) append_list(*list, shared);
+  write_archive(path, to_text(metadata), flattened(record.estimates), shared, blocks_of(state), identity.particles,
                 communicator);
 }
 
@@ -141,12 +174,18 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
     for (const json& row : window.at("rows"))
       std::transform(row.begin(), row.end(), std::back_inserter(observation.rows.emplace_back()), number_in);
   }
+  for (const std::string name : metadata.value("shared", json::array())) state.shared[name] = {};
+  for (const std::string name : metadata.value("own_blocks", json::array())) state.blocks[name] = {};
+  std::span<const double> shared = archive.shared;
+  for (std::vector<double>* list : shared_lists_of(state))
+    *list = shared.empty() ? std::vector<double>() : take_list(shared);
   for (const auto& [name, block] : blocks_of(state)) *block = std::move(archive.blocks.at(name));
   const std::size_t count = Partition{identity.particles, communicator.size()}.count(communicator.rank());
-  std::fill(state.log_weights.row(0) + count, state.log_weights.row(0) + padded(count), -infinity);
+  if (state.log_weights.rows() > 0)
+    std::fill(state.log_weights.row(0) + count, state.log_weights.row(0) + padded(count), -infinity);
 
   if (!communicator.is_root()) return;
-  record.estimates = unflattened(archive.table, metadata.at("lengths"));
+  record.estimates = unflattened(archive.table, metadata);
   metadata.at("digests").get_to(record.digests);
   metadata.at("files").get_to(record.files);
   metadata.at("warnings").get_to(record.warnings.kinds);

@@ -19,6 +19,7 @@ void add_states(Fingerprint& print, const ModelSpec& model) {
     const std::string key = "state." + state.name;
     order += (order.empty() ? "" : ", ") + state.name;
     if (state.size) print.add(key + ".size", std::to_string(*state.size));
+    if (state.period) print.add(key + ".period", round_trip(*state.period));
     for (const auto& [name, formula] : {std::pair(".initial", &state.initial),
                                         {".drift", &state.drift},
                                         {".next", &state.next},

@@ -8,7 +8,7 @@
 namespace ipf::impl {
 
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Fingerprint::Item, value, shown)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(Warnings::Kind, first, count)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Warnings::Kind, first, count, trust)
 
 /// Bytes that are not UTF-8, as a file name may have, are replaced rather than refused.
 template <class AnyJson>

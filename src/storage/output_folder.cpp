@@ -73,7 +73,12 @@ void OutputFolder::write(const std::string& name, const std::function<std::strin
 Json OutputFolder::write_summary(const std::string& status, const Json& details, const Warnings& warnings) const {
   std::array<char, 256> host{};
   gethostname(host.data(), host.size() - 1);
-  Json summary{{"format_version", 1}, {"version", IPF_VERSION}, {"command", command_}, {"status", status}};
+  Json summary{
+      {"format_version", 2},
+      {"version", IPF_VERSION},
+      {"command", command_},
+      {"status", status},
+      {"trust", trust_names.at(static_cast<std::size_t>(status == "failed" ? Trust::lost : warnings.trust()))}};
   summary.update(details);
   summary.update({{"ranks", communicator_.size()},
                   {"simd", kernels().name},

@@ -89,6 +89,7 @@ void ResultFile::add_estimates(std::span<const Estimate> estimates) {
     for (const Estimate& estimate : estimates) variable.values.push_back(estimate.*field);
     add(name, std::move(variable));
   }
+  add_field(states_, "_mean_se", "time", estimates, element_of(&Estimate::mean_se));
   if (config_.filter.lag > 0) {
     add_field(states_, "_smoothed_mean", "time", estimates, element_of(&Estimate::smoothed_mean));
     add_field(states_, "_smoothed_sd", "time", estimates, element_of(&Estimate::smoothed_sd));
@@ -159,6 +160,8 @@ void ResultFile::build(Hdf5File& file) const {
   file.set_attribute("/", "seed", static_cast<std::int64_t>(config_.filter.seed));
   file.set_attribute("/", "config", config_.text);
   file.set_attribute("/", "overrides", to_text(nlohmann::json(config_.overrides)));
+  file.set_attribute("/", "trust", name_of(warnings_.trust(), trust_names));
+  file.set_attribute("/", "warnings", to_text(nlohmann::json(warnings_.all())));
   file.set_attribute("/", "layout", layout());
   for (const auto& [name, variable] : variables_) {
     const Shape shape = shape_of(variable);
@@ -177,6 +180,7 @@ void ResultFile::build(Hdf5File& file) const {
 
 void ResultFile::write(const FilePath& path, Communicator& communicator) const {
   std::size_t bytes = (16U << 10U) + config_.text.size();
+  for (const std::string& warning : warnings_.all()) bytes += 2 * warning.size();
   for (const auto& [name, variable] : variables_) {
     const Shape shape = shape_of(variable);
     bytes += 2048 + std::reduce(shape.begin(), shape.end(), sizeof(double), std::multiplies<>());

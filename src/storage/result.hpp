@@ -8,7 +8,7 @@
 
 namespace ipf::impl {
 
-constexpr std::int64_t result_format_version = 1;
+constexpr std::int64_t result_format_version = 2;
 
 /// result.h5: variables on named dimensions, as xarray and netCDF read them. docs/formats.md lists them.
 /// Adding refuses a model whose names would give two variables the same name.
@@ -22,6 +22,8 @@ class ResultFile {
 
   /// `states` holds this rank's particles at `times` consecutive times (none: at the end of the run).
   void add_particles(const Block& states, const Block& log_weights, std::size_t times = 0);
+
+  void set_trust(const Warnings& warnings) { warnings_ = warnings; }
 
   void write(const FilePath& path, Communicator& communicator) const;
 
@@ -50,6 +52,7 @@ class ResultFile {
   const Config& config_;
   const Model& model_;
   std::string kind_;
+  Warnings warnings_;
   std::vector<Group> states_, observations_;
   std::map<std::string, Variable> variables_;  ///< a dimension is a variable along itself
   std::vector<SharedRows> shared_;

@@ -109,11 +109,12 @@ def test_includes_point_down_only():
     for path in (ROOT / "src").rglob("*.?pp"):
         own = path.relative_to(ROOT / "src").parts[0]
         allowed = [own, "ipf", *(below if own in ("api", "cli") else below[: below.index(own)])]
-        assert [name for name in re.findall(r'#include "(\w+)/', path.read_text()) if name not in allowed
-        ] == [], path
+        assert [name for name in re.findall(r'#include "(\w+)/', path.read_text()) if name not in allowed] == [], path
 
 
 def test_only_the_command_line_prints_exits_or_takes_signals():
     for path in (ROOT / "src").rglob("*.?pp"):
         if path.parent.name != "cli":
-            assert not re.search(r"spdlog|std::c(out|err)|fmt::print|\bf?printf|\bexit\(|sigaction", path.read_text()), path
+            assert not re.search(
+                r"spdlog|std::c(out|err)|fmt::print|\bf?printf|\bexit\(|sigaction", path.read_text()
+            ), path

@@ -154,7 +154,7 @@ def test_format_version_1_still_opens_whole(ipf):
     sample = Result(SAMPLES / "version-1")
     shutil.copytree(sample.folder, ipf.folder / "old")
     config = ipf.folder / "old/problem.toml"
-    ipf.run(config, "--resume", "--until=2001-01-04", out="old", ranks=2).assert_same_as(sample)
+    ipf.run(config, "--resume", "--until=2001-01-04", out="old", ranks=2).assert_same_as(sample, or_more=True)
     assert ipf.run(config, "--resume", out="old").summary["times"] == 5
     ipf.call("plot", sample.folder, "--out", "old.png")
     assert "done" in ipf.call("status", sample.folder).out

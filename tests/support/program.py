@@ -15,6 +15,7 @@ import numpy as np
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = ROOT / "build"
 CONFIGS = ROOT / "configs"
+FAULTS = ROOT / "tests" / "faults"
 
 
 def read_csv(path):
@@ -79,6 +80,10 @@ class Result:
         return "\n".join(self.summary["warnings"])
 
     @property
+    def trust(self):
+        return self.summary["trust"]
+
+    @property
     def bytes(self):
         return (self.folder / "estimates.csv").read_bytes()
 
@@ -86,11 +91,11 @@ class Result:
     def checkpoints(self):
         return sorted((self.folder / "checkpoints").glob("[!.]*.h5"))
 
-    def assert_same_as(self, other):
+    def assert_same_as(self, other, or_more=False):
         assert self.bytes == other.bytes
         with h5py.File(self.folder / "result.h5") as mine, h5py.File(other.folder / "result.h5") as theirs:
-            assert list(mine) == list(theirs)
-            for name in mine:
+            assert set(mine) >= set(theirs) if or_more else list(mine) == list(theirs)
+            for name in theirs:
                 np.testing.assert_array_equal(mine[name][()], theirs[name][()], err_msg=name)
 
 

@@ -60,25 +60,25 @@ class ParticleAnalysis : public Analysis {
     pilot_.predict(window.observation, predictions);
   }
 
-  void update(const Window& window, Estimate& estimate) override {
+  void update(const Window& window, Report& report) override {
     const Stopwatch watch;
     const Terrain terrain = prepare_proposer(window);
     const Weighing weighing = propose(terrain, settings_.lag > 0 ? start_past_window(window) : View{});
     parts_.times.solve += watch.seconds();
-    gather(weighing, window.observation, estimate);
+    gather(weighing, window.observation, report.estimate);
   }
 
-  void renew(Estimate& estimate) override {
-    if (resampler_.is_due(weights_, state_)) estimate.distinct = resampler_.run(weights_, state_, parts_.times);
+  void renew(const Window& /*window*/, Report& report) override {
+    if (resampler_.is_due(weights_, state_)) report.estimate.distinct = resampler_.run(weights_, state_, parts_.times);
   }
 
-  void revise_past(Estimate& estimate) override {
+  void revise_past(Report& report) override {
     if (!backward_) return;
     const Stopwatch watch;
     const auto [proposed, accepted] = backward_->run(state_, settings_.seed, first_, count_);
     std::array<double, 2> totals{proposed, accepted};
     communicator_.sum(totals);
-    if (totals[0] > 0) estimate.backward_acceptance = totals[1] / totals[0];
+    if (totals[0] > 0) report.estimate.backward_acceptance = totals[1] / totals[0];
     parts_.times.solve += watch.seconds();
   }
 
@@ -91,6 +91,8 @@ class ParticleAnalysis : public Analysis {
     }
     return result;
   }
+
+  Particles particles() override { return {state_.states, state_.log_weights}; }
 
  private:
   struct Weighing {
@@ -167,6 +169,7 @@ class ParticleAnalysis : public Analysis {
     if (settings_.quantiles) weights_.quantiles(state_.states.view(), moments_, estimate.quantiles);
     estimate.mean = moments_.mean;
     estimate.sd = moments_.sd;
+    estimate.mean_se.assign(estimate.mean.size(), not_a_number);
     estimate.ess = weights_.effective_size();
     estimate.largest_weight = weights_.largest_share();
     estimate.log_likelihood = state_.log_likelihood;

@@ -74,6 +74,7 @@ double Resampler::run(const Weights& weights, FilterState& state, PhaseTimes& ti
 
   std::vector<Block*> blocks{&state.states, &state.carried};
   for (PastWindow& window : state.history) blocks.insert(blocks.end(), {&window.start, &window.noises});
+  for (auto& [name, block] : state.blocks) blocks.push_back(&block);
   migration_.run(bounds_, blocks);
   times.migrate += watch.lap();
   return all_distinct;
