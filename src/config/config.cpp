@@ -12,11 +12,25 @@ namespace {
 
 constexpr std::size_t any_seed = std::numeric_limits<std::int64_t>::max();
 
+void read_method(const Entry& filter, MethodRequest& request) {
+  std::vector<const char*> names{"auto"};
+  names.insert(names.end(), method_names.begin(), method_names.end());
+  std::size_t choice = 0;
+  filter["method"].choose(choice, names);
+  if (choice > 0) request.method = static_cast<Method>(choice - 1);
+  request.origin = filter["method"].origin();
+  request.sets_refresh = static_cast<bool>(filter["refresh"]);
+  for (const std::string key :
+       {"map", "always_steer", "window", "resample", "resample_below", "resample_ratio", "subset", "refresh"}) {
+    if (filter[key] && request.particle_key.empty()) request.particle_key = "filter." + key;
+  }
+}
+
 void read_filter(const Entry& entry, Config& config) {
   entry.only({"method", "map", "always_steer", "window", "particles", "seed", "resample", "resample_below",
               "resample_ratio", "subset", "reject_above", "refresh"});
   FilterSettings& filter = config.filter;
-  entry["method"].choose(filter.method, method_names);
+  read_method(entry, config.method_request);
   entry["map"].choose(filter.map, map_names);
   entry["resample"].choose(filter.resample, resampling_names);
   config.map_origin = entry["map"].origin();
@@ -45,7 +59,10 @@ void read_smoother(const Entry& entry, Config& config) {
   entry.only({"lag", "backward"});
   config.lag_origin = entry["lag"].origin();
   if (const Entry lag = entry["lag"]) config.filter.lag = lag.count(0, limits::particles);
-  if (const Entry backward = entry["backward"]) config.filter.backward = backward.flag();
+  if (const Entry backward = entry["backward"]) {
+    config.filter.backward = backward.flag();
+    config.method_request.particle_key = "smoother.backward";
+  }
 }
 
 void read_output(const Entry& entry, Config& config) {
@@ -160,15 +177,18 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
   if (const Entry forecast = root["forecast"])
     config.forecast = read_schedule(forecast.only({"every", "count"}), config.model);
   read_fit(root["fit"], config.fit);
+  if (config.initial_ensemble) config.method_request.initial_ensemble = config.initial_origin;
+  if (config.fit.method == FitSettings::Method::discriminant || config.fit.segment > 0)
+    config.method_request.needs_particles = root["fit"][config.fit.segment > 0 ? "segment" : "method"].origin();
   if (const Entry bridge = root["bridge"]) config.bridge = read_bridge(bridge, config);
   return config;
 }
 
-FilterSettings parse_filter_settings(const std::vector<std::string>& overrides) {
+Config parse_filter_settings(const std::vector<std::string>& overrides) {
   const Document document("", "", overrides);
   Config config;
   read_filter(Entry(document, &document.root, "", "", 0).only({"filter"})["filter"], config);
-  return config.filter;
+  return config;
 }
 
 std::optional<double> parse_duration(std::string_view text) {

@@ -75,8 +75,9 @@ struct Config {
   std::vector<ForcingSource> forcing_sources;  ///< one for each of the model's forcings
   std::optional<FilePath> initial_ensemble;
   Origin initial_origin;
-  TableSpec data;  ///< its file is empty if none is named
-  FilterSettings filter;
+  TableSpec data;         ///< its file is empty if none is named
+  FilterSettings filter;  ///< its method is chosen once the model is built
+  MethodRequest method_request;
   Origin map_origin, particles_origin, lag_origin;
   bool output_particles = false;
   CheckpointSettings checkpoint;
@@ -91,7 +92,7 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
                     MemoryColumns data = {});
 
 /// The same for keys under [filter] alone, with no file.
-FilterSettings parse_filter_settings(const std::vector<std::string>& overrides);
+Config parse_filter_settings(const std::vector<std::string>& overrides);
 
 /// Seconds from "90s", "55m", "1h30m", "2d", or SLURM's [days-]hours:minutes:seconds.
 std::optional<double> parse_duration(std::string_view text);

@@ -1,5 +1,7 @@
 #include "filter/methods.hpp"
 
+#include "filter/kalman/kalman_analysis.hpp"
+#include "filter/kalman/linearity.hpp"
 #include "filter/particles/particle_analysis.hpp"
 #include "filter/particles/survey.hpp"
 
@@ -15,13 +17,61 @@ struct MethodEntry {
 constexpr std::array<MethodEntry, method_names.size()> methods{{
     {make_particle_analysis, survey_particles},
     {make_particle_analysis, survey_particles},
+    {make_kalman_analysis, survey_kalman},
 }};
 
 const MethodEntry& entry_for(const FilterSettings& settings) {
   return methods.at(static_cast<std::size_t>(settings.method));
 }
 
+std::optional<Obstacle> obstacle_in_problem(const Model& model, const MethodRequest& request) {
+  if (request.initial_ensemble) return Obstacle{*request.initial_ensemble, "an ensemble is not a normal distribution"};
+  if (request.needs_particles) return Obstacle{*request.needs_particles, "this follows the paths of particles"};
+  return obstacle_to_kalman(model);
+}
+
+/// Why the Kalman filter is too dear to be chosen unasked, or nothing. The machine has no say, since a run may move.
+std::string excess_for_kalman(const Model& model, const FilterSettings& settings) {
+  constexpr std::size_t most_states = 2000;
+  constexpr std::size_t most_states_with_any_lag = 500;  // up to here the history is smaller than an ensemble's
+  constexpr std::size_t most_lagged_entries = 100'000'000;
+  const std::size_t size = model.state_count();
+  if (size > most_states) return fmt::format("the model has more than {} states", most_states);
+  if (size > most_states_with_any_lag && settings.lag * size * size > most_lagged_entries)
+    return fmt::format("an exact smoother of {} states would need too much memory for this lag", size);
+  return "";
+}
+
 }  // namespace
+
+std::string choose_method(const Model& model, const MethodRequest& request, FilterSettings& settings) {
+  if (request.method == Method::kalman) {
+    if (const std::optional<Obstacle> obstacle = obstacle_in_problem(model, request)) {
+      obstacle->origin.refuse(R"({}, so method "kalman" cannot give the exact answer; use filter.method = "auto")",
+                              obstacle->cause);
+    }
+  }
+  settings.method = request.method.value_or(Method::implicit);
+  if (request.method) return "filter.method asks for it";
+  if (std::string excess = excess_for_kalman(model, settings); !excess.empty()) return excess;
+  if (const std::optional<Obstacle> obstacle = obstacle_in_problem(model, request))
+    return fmt::format("of {}: {}", obstacle->origin.key, obstacle->cause);
+  if (!request.particle_key.empty()) {
+    return fmt::format(R"({} is set, which concerns particles; filter.method = "kalman" would be exact)",
+                       request.particle_key);
+  }
+  settings.method = Method::kalman;
+  return "the problem is linear and Gaussian";
+}
+
+bool adopt_method(const Model& model, const MethodRequest& request, const FilterSettings& stored,
+                  FilterSettings& settings) {
+  if (!request.sets_refresh && stored.method == Method::implicit) settings.refresh = stored.refresh;
+  if (request.method || stored.method == settings.method) return false;
+  if (stored.method == Method::kalman && obstacle_in_problem(model, request)) return false;
+  settings.method = stored.method;
+  return true;
+}
 
 std::unique_ptr<Analysis> make_analysis(FilterParts& parts) { return entry_for(parts.settings).make(parts); }
 

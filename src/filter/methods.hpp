@@ -15,6 +15,14 @@ struct Survey {
   double history_bytes_per_rank = 0;  ///< the smoother's part of that
 };
 
+/// Sets `settings.method`, and returns why, as a clause. Refuses a Kalman filter that would not be exact.
+std::string choose_method(const Model& model, const MethodRequest& request, FilterSettings& settings);
+
+/// Takes the method and the `refresh` of a stored run, where the request leaves them open and the model allows it.
+/// Returns whether the method changed.
+bool adopt_method(const Model& model, const MethodRequest& request, const FilterSettings& stored,
+                  FilterSettings& settings);
+
 /// The analysis that the settings name. It keeps a reference to `parts`.
 std::unique_ptr<Analysis> make_analysis(FilterParts& parts);
 

@@ -1,16 +1,18 @@
 #pragma once
 
 #include <limits>
+#include <optional>
 
+#include "core/error.hpp"
 #include "ensemble/resampling.hpp"
 #include "sampling/map.hpp"
 
 namespace ipf::impl {
 
-enum class Method : std::uint8_t { implicit, bootstrap };
+enum class Method : std::uint8_t { implicit, bootstrap, kalman };
 
 // The names in a config, in the order of the enumerators.
-inline constexpr std::array method_names{"implicit", "bootstrap"};
+inline constexpr std::array method_names{"implicit", "bootstrap", "kalman"};
 inline constexpr std::array map_names{"auto", "linear", "iterated", "rotation", "random", "substitute", "isotropic"};
 inline constexpr std::array resampling_names{"systematic", "stratified", "multinomial", "residual"};
 inline constexpr std::array scheme_names{"euler", "rk4", "balanced"};
@@ -48,6 +50,16 @@ struct FilterSettings {
 
   /// How many steps before an observation may be steered.
   [[nodiscard]] std::size_t most_steered() const { return method == Method::implicit ? window : 0; }
+};
+
+/// What a config says of the method. `choose_method` turns it into `FilterSettings::method`.
+struct MethodRequest {
+  std::optional<Method> method;  ///< none for "auto"
+  Origin origin;
+  bool sets_refresh = false;
+  std::string particle_key;                ///< one that is set, and says how particles are drawn or resampled
+  std::optional<Origin> needs_particles;   ///< a key whose work the Kalman filter cannot do
+  std::optional<Origin> initial_ensemble;  ///< the key that names one
 };
 
 }  // namespace ipf::impl

@@ -4,6 +4,7 @@
 
 #include "core/limits.hpp"
 #include "core/text.hpp"
+#include "filter/methods.hpp"
 #include "model/prior.hpp"
 #include "storage/initial_ensemble.hpp"
 
@@ -51,6 +52,7 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator) : communic
       initial = open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec());
   });
   check_names(config, *model);
+  communicator.collectively([&] { method_reason = choose_method(*model, config.method_request, config.filter); });
   std::ranges::move(model->cautions(), std::back_inserter(cautions));
 }
 

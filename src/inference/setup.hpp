@@ -39,6 +39,7 @@ class Setup {
   Config config;
   std::unique_ptr<Model> model;
   InitialEnsemble initial;
+  std::string method_reason;          ///< why `config.filter.method` is what it is, as a clause
   std::vector<std::string> cautions;  ///< about the model and its forcings; whole on the root
 
  private:

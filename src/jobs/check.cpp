@@ -90,9 +90,11 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
   }
   if (ranks == 0) ranks = communicator.size();
   const Survey found = survey(*setup.model, config.filter, data.observations, ranks);
-  tell(fmt::format("Filter: {} particles; {}", config.filter.particles, found.method));
-  tell(fmt::format("Memory: about {} for the ensemble on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
-                   ranks));
+  const bool exact = config.filter.method == Method::kalman;
+  tell("Method: " + method_and_reason(setup));
+  tell("Filter: " + (exact ? "" : fmt::format("{} particles; ", config.filter.particles)) + found.method);
+  tell(fmt::format("Memory: about {} for the {} on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
+                   exact ? "matrices" : "ensemble", ranks));
   for (const std::string& caution : cautions_about(setup, data, found, communicator)) tell("Warning: " + caution);
   if (!config.fit.parameters.empty() && !data.observations.empty()) {
     Trials trials(setup, communicator, {});

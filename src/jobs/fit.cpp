@@ -169,6 +169,7 @@ class FitJob {
 FitOutcome fit_job(const Job& job) {
   Setup setup(job.problem, job.communicator);
   const Data data = setup.read_data();
+  if (job.destination.resume) adopt_stored_method(job, setup);
   return FitJob(job, setup, data).run();
 }
 

@@ -6,6 +6,8 @@
 
 #include "core/text.hpp"
 #include "filter/particles/survey.hpp"
+#include "storage/archive.hpp"
+#include "storage/fingerprint.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -23,7 +25,51 @@ double node_memory() {
   return bytes;
 }
 
+/// Damage is passed over in silence here, since resuming reports it.
+std::optional<std::string> newest_metadata(const FilePath& folder, Communicator& communicator) {
+  std::string joined;
+  communicator.on_root([&] {
+    for (const FilePath& path : list_checkpoints(folder)) joined += "/" + path.filename().string();
+  });
+  communicator.broadcast(joined);
+  for (std::vector<std::string> names = split(joined, '/'); names.size() > 1; names.pop_back()) {
+    try {
+      return read_archive(folder / "checkpoints" / names.back(), communicator).metadata;
+    } catch (const RunError&) {
+      continue;
+    }
+  }
+  return std::nullopt;
+}
+
+void require_memory_for(const Survey& found, const Config& config, Communicator& communicator) {
+  const bool lag_is_to_blame = 2 * found.history_bytes_per_rank > found.bytes_per_rank;
+  if (config.filter.method == Method::kalman) {
+    require_memory(
+        found.bytes_per_rank, lag_is_to_blame ? config.lag_origin : config.method_request.origin,
+        lag_is_to_blame ? "use a shorter lag" : R"(use one rank on each node, or filter.method = "implicit")",
+        communicator);
+    return;
+  }
+  require_memory(
+      found.bytes_per_rank, lag_is_to_blame ? config.lag_origin : config.particles_origin,
+      lag_is_to_blame ? "use a shorter lag, fewer particles or more nodes" : "use fewer particles or more nodes",
+      communicator);
+}
+
 }  // namespace
+
+void adopt_stored_method(const Job& job, Setup& setup) {
+  if (!job.destination.folder || job.destination.overwrite) return;
+  const std::optional<std::string> metadata = newest_metadata(*job.destination.folder, job.communicator);
+  Config& config = setup.config;
+  if (metadata && adopt_method(*setup.model, config.method_request, Fingerprint::method_in(*metadata), config.filter))
+    setup.method_reason = "the stored run began with it";
+}
+
+std::string method_and_reason(const Setup& setup) {
+  return fmt::format("{}, because {}", name_of(setup.config.filter.method, method_names), setup.method_reason);
+}
 
 void require_memory(double bytes, const Origin& blamed, const char* mend, Communicator& communicator) {
   const double available = node_memory() / static_cast<double>(communicator.ranks_on_this_node());
@@ -54,15 +100,14 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
   const Config& config = setup.config;
   Survey found;
   communicator.collectively([&] { found = survey(*setup.model, config.filter, data.observations, ranks); });
-  const bool lag_is_to_blame = 2 * found.history_bytes_per_rank > found.bytes_per_rank;
-  require_memory(
-      found.bytes_per_rank, lag_is_to_blame ? config.lag_origin : config.particles_origin,
-      lag_is_to_blame ? "use a shorter lag, fewer particles or more nodes" : "use fewer particles or more nodes",
-      communicator);
+  require_memory_for(found, config, communicator);
   const std::vector<std::string> cautions = cautions_about(setup, data, found, communicator);
   if (!data.account.empty()) job.observer.inform(data.account);
-  job.observer.inform(fmt::format("{} particles on {} rank(s), {}; {}", config.filter.particles, communicator.size(),
-                                  kernels().name, found.method));
+  job.observer.inform("method " + method_and_reason(setup));
+  if (config.filter.method != Method::kalman) {
+    job.observer.inform(fmt::format("{} particles on {} rank(s), {}; {}", config.filter.particles, communicator.size(),
+                                    kernels().name, found.method));
+  }
   Warnings warnings;
   for (const std::string& caution : cautions) job.warn(warnings, {"setup", caution, Trust::good, 20});
   return warnings;

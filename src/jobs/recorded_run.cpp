@@ -19,8 +19,9 @@ double until_option(const std::string& text, const TimeAxis& axis) {
 }
 
 double ensemble_bytes(const Setup& setup) {
+  const FilterSettings& filter = setup.config.filter;
   return static_cast<double>(sizeof(double) * (setup.model->state_count() + 1)) *
-         static_cast<double>(setup.config.filter.particles);
+         static_cast<double>(filter.method == Method::kalman ? setup.model->state_count() : filter.particles);
 }
 
 }  // namespace
@@ -32,9 +33,10 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
       setup_(setup),
       communicator_(job.communicator),
       until_(until_option(until, setup.config.axis)),
-      identity_{setup.config.model, Fingerprint(setup.config.model, setup.config.axis, setup.config.filter),
-                setup.config.filter.particles} {
+      identity_{setup.config.model, {}, setup.config.filter.particles} {
   const Config& config = setup.config;
+  if (job.destination.resume || command == "serve") adopt_stored_method(job, setup);
+  identity_.setup = Fingerprint(config.model, config.axis, config.filter);
   // A dry run of the outputs, so that their faults show now and not after hours.
   ResultFile names(config, *setup.model, "run");
   names.add_estimates({});

@@ -9,25 +9,28 @@
 namespace ipf::impl {
 namespace {
 
-FilterSettings stepper_settings(const ModelSpec& spec, const std::vector<std::string>& overrides) {
+const ModelSpec& with_states(const ModelSpec& spec) {
   if (spec.states.empty()) Origin{}.refuse("the model has no state");
-  FilterSettings settings = parse_filter_settings(overrides);
-  settings.quantiles = false;
-  return settings;
+  return spec;
 }
 
 }  // namespace
 
 Stepper::Stepper(const ModelSpec& spec, const std::vector<std::string>& settings, Communicator& communicator)
-    : communicator_(communicator),
-      settings_(stepper_settings(spec, settings)),
-      model_(spec),
-      filter_(model_, settings_, communicator),
-      identity_{model_.spec(), Fingerprint(spec, {}, settings_), settings_.particles} {
+    : communicator_(communicator), model_(with_states(spec)) {
+  Config config = parse_filter_settings(settings);
+  config.filter.quantiles = false;
+  request_ = config.method_request;
+  choose_method(model_, request_, config.filter);
+  filter_ = std::make_unique<Filter>(model_, config.filter, communicator);
   for (const Channel& channel : model_.channels()) positions_.emplace(channel.name, channel.position);
   for (const Column& column : model_.symbols().columns) positions_.emplace(column.name, column.position);
-  const std::string objection = survey(model_, settings_, {}, 1).objection;
+  const std::string objection = survey(model_, config.filter, {}, 1).objection;
   if (!objection.empty()) Origin{.key = "filter.map"}.refuse("this map cannot serve: {}; \"auto\" can", objection);
+}
+
+RunIdentity Stepper::identity_of(const Filter& filter) const {
+  return {model_.spec(), Fingerprint(model_.spec(), {}, filter.settings()), filter.settings().particles};
 }
 
 Row Stepper::row_of(double time, const std::map<std::string, double>& values) {
@@ -56,7 +59,7 @@ Report Stepper::assimilate(double time, const std::map<std::string, double>& val
   Observation observation{time, round_trip(time), {row_of(time, values)}};
   if (!model_.observes(observation.rows[0])) observation.rows.clear();
   try {
-    return filter_.assimilate(observation);
+    return filter_->assimilate(observation);
   } catch (const RunError&) {
     spoilt_ = true;
     throw;
@@ -65,12 +68,20 @@ Report Stepper::assimilate(double time, const std::map<std::string, double>& val
 
 void Stepper::save(const FilePath& path) {
   if (spoilt_) throw RunError("this filter has failed, and must not replace a good checkpoint");
-  write_checkpoint(path, identity_, filter_.state(), {}, communicator_);
+  write_checkpoint(path, identity_of(*filter_), filter_->state(), {}, communicator_);
 }
 
 void Stepper::load(const FilePath& path) try {
+  Archive archive = read_archive(path, communicator_);
+  FilterSettings settings = filter_->settings();
+  const bool changed = adopt_method(model_, request_, Fingerprint::method_in(archive.metadata), settings) ||
+                       settings.refresh != filter_->settings().refresh;
+  // Made aside, so that a refused checkpoint changes nothing.
+  std::unique_ptr<Filter> adopted = changed ? std::make_unique<Filter>(model_, settings, communicator_) : nullptr;
+  Filter& filter = changed ? *adopted : *filter_;
   RunRecord unused;
-  restore_checkpoint(read_archive(path, communicator_), path, identity_, filter_.state(), unused, communicator_);
+  restore_checkpoint(std::move(archive), path, identity_of(filter), filter.state(), unused, communicator_);
+  if (changed) filter_ = std::move(adopted);
   spoilt_ = false;
 } catch (const RunError& error) {
   throw RunError(fmt::format("{} is missing or damaged ({})", path.string(), error.what()));

@@ -16,19 +16,20 @@ class Stepper {
   /// Values that are left out or NaN are missing.
   Report assimilate(double time, const std::map<std::string, double>& values);
 
-  [[nodiscard]] std::optional<double> time() { return filter_.state().time; }
+  [[nodiscard]] std::optional<double> time() { return filter_->state().time; }
 
   void save(const FilePath& path);
+  /// Takes the checkpoint's method and `refresh`, where the settings left them open.
   void load(const FilePath& path);
 
  private:
   Row row_of(double time, const std::map<std::string, double>& values);
+  [[nodiscard]] RunIdentity identity_of(const Filter& filter) const;
 
   Communicator& communicator_;
-  FilterSettings settings_;
   Model model_;
-  Filter filter_;
-  RunIdentity identity_;
+  MethodRequest request_;
+  std::unique_ptr<Filter> filter_;
   std::multimap<std::string, std::size_t> positions_;
   bool spoilt_ = false;
 };

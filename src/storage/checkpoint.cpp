@@ -189,6 +189,10 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
   metadata.at("digests").get_to(record.digests);
   metadata.at("files").get_to(record.files);
   metadata.at("warnings").get_to(record.warnings.kinds);
+  for (auto& [name, kind] : record.warnings.kinds) {  // version 1 has no verdicts
+    if (archive.version == 1 && (name == "collapse" || name == "divergence" || name == "infinite variance"))
+      kind.trust = Trust::doubtful;
+  }
 }
 
 }  // namespace ipf::impl

@@ -5,6 +5,7 @@
 
 #include "core/digest.hpp"
 #include "core/text.hpp"
+#include "storage/json.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -49,6 +50,8 @@ void add_observations(Fingerprint& print, const ModelSpec& model) {
 
 void add_filter(Fingerprint& print, const FilterSettings& filter) {
   print.add("filter.method", name_of(filter.method, method_names));
+  // Absent means off, as it was before the key existed.
+  if (filter.refresh && filter.method == Method::implicit) print.add("filter.refresh", "auto");
   print.add("filter.map", name_of(filter.map, map_names));
   print.add("filter.always_steer", fmt::format("{}", filter.always_steer));
   print.add("filter.window", limit_text(filter.window));
@@ -95,6 +98,15 @@ void Fingerprint::add(const std::string& key, const Formula& formula) {
   if (!formula) return;
   const std::string digest = fmt::format("{:016x}", formula.syntax->digest);
   items[key] = {digest, formula.text.empty() ? "code " + digest : formula.text};
+}
+
+FilterSettings Fingerprint::method_in(const std::string& metadata) {
+  Fingerprint stored;
+  nlohmann::json::parse(metadata).at("setup").get_to(stored.items);
+  FilterSettings settings{.refresh = stored.items.contains("filter.refresh")};
+  const auto* name = std::ranges::find(method_names, stored.items["filter.method"].value);
+  if (name != method_names.end()) settings.method = static_cast<Method>(name - method_names.begin());
+  return settings;
 }
 
 void Fingerprint::require_same_as(const Fingerprint& stored, const std::string& where) const {

@@ -22,6 +22,9 @@ struct Fingerprint {
   void add(const std::string& key, const std::string& value) { items[key] = {value, value}; }
   void add(const std::string& key, const Formula& formula);
 
+  /// The method and the `refresh` of a checkpoint's metadata, with the defaults for the other settings.
+  static FilterSettings method_in(const std::string& metadata);
+
   /// Refuses to go on from a checkpoint that was made with other settings, naming them.
   void require_same_as(const Fingerprint& stored, const std::string& where) const;
 };

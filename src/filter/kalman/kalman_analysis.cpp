@@ -1,0 +1,171 @@
+#include "filter/kalman/kalman_analysis.hpp"
+
+#include "core/stopwatch.hpp"
+#include "ensemble/partition.hpp"
+#include "filter/kalman/recursion.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// A standard normal's, at the `quantile_levels`.
+constexpr std::array standard_quantiles{-1.6448536269514726, -0.6744897501960817, 0.0, 0.6744897501960817,
+                                        1.6448536269514726};
+
+/// The name of the state's Gaussian in `FilterState::shared`. A past window holds its Gaussian, then its link.
+constexpr const char* gaussian_name = "kalman";
+
+class KalmanAnalysis : public Analysis {
+ public:
+  explicit KalmanAnalysis(FilterParts& parts) : parts_(parts), state_(parts.state), recursion_(parts.model) {
+    for (const StateSpec& state : parts.model.spec().states)
+      periods_.insert(periods_.end(), state.size.value_or(1), state.period);
+  }
+
+  void start() override {
+    recursion_.state.set_zero(periods_.size(), 0);
+    store();
+  }
+
+  void forecast(const Window& window) override {
+    const Stopwatch watch;
+    load();
+    recursion_.cross(window, parts_.settings.lag > 0);
+    parts_.times.solve += watch.seconds();
+  }
+
+  void predict(const Window& window, Predictions& predictions) override {
+    recursion_.predict(window.observation, predictions);
+  }
+
+  void update(const Window& window, Report& report) override {
+    const Stopwatch watch;
+    state_.log_likelihood += recursion_.observe(window.observation);
+    store();
+    if (parts_.settings.lag > 0) {
+      std::vector<double>& kept = state_.history.back().shared;
+      recursion_.state.pack(kept);
+      recursion_.link.carried.pack(kept);
+      recursion_.link.forgotten.pack(kept);
+      kept.shrink_to_fit();
+    }
+    fill(report.estimate);
+    parts_.times.solve += watch.seconds();
+  }
+
+  // One pass backward. It finds the distribution of each window's sources, and so needs no inverse.
+  std::vector<Smoothed> smoothed(std::size_t count) override {
+    std::vector<Smoothed> result(count);
+    Gaussian sources;
+    Gaussian filtered;
+    Gaussian found;
+    SourceLink link;
+    for (std::size_t window = state_.history.size(); window-- > 0;) {
+      std::span<const double> kept = state_.history[window].shared;
+      filtered.unpack(kept);
+      if (window + 1 == state_.history.size()) sources.set_standard(filtered.root.columns());
+      if (window < count) {
+        substitute(filtered, sources, found);
+        summarise(found, result[window].mean, result[window].sd);
+      }
+      if (window == 0) break;
+      link.carried.unpack(kept);
+      link.forgotten.unpack(kept);
+      substitute(link.carried, sources, found);
+      found.root.append_columns(link.forgotten);
+      if (found.root.columns() > found.root.rows()) found.root.set_columns(reflections_.concentrate(found.root));
+      std::swap(sources, found);
+    }
+    return result;
+  }
+
+  Particles particles() override {
+    load();
+    const Gaussian& gaussian = recursion_.state;
+    const Partition partition{parts_.settings.particles, parts_.communicator.size()};
+    const std::size_t count = partition.count(parts_.communicator.rank());
+    Block sources;
+    parts_.communicator.collectively([&] {
+      sources = Block(gaussian.root.columns(), count);
+      draws_ = Block(gaussian.mean.size(), count);
+      log_weights_ = Block(1, count, -infinity);
+    });
+    std::fill_n(log_weights_.row(0), count, 0);
+    parts_.stream(Purpose::sample)
+        .normals(0, sources.rows(), partition.first(parts_.communicator.rank()), count, sources.view());
+    for (std::size_t i = 0; i < draws_.rows(); ++i) {
+      const std::span<double> draws(draws_.row(i), count);
+      for (std::size_t k = 0; k < sources.rows(); ++k)
+        add_multiple(draws, gaussian.root[i][k], {sources.row(k), count});
+      for (double& draw : draws) draw += gaussian.mean[i];
+    }
+    return {draws_, log_weights_};
+  }
+
+ private:
+  void load() {
+    std::span<const double> kept = state_.shared.at(gaussian_name);
+    recursion_.state.unpack(kept);
+  }
+
+  void store() {
+    std::vector<double>& kept = state_.shared[gaussian_name];
+    kept.clear();
+    recursion_.state.pack(kept);
+  }
+
+  /// `quantities` when their sources have the distribution `sources`.
+  static void substitute(const Gaussian& quantities, const Gaussian& sources, Gaussian& result) {
+    result.mean = quantities.mean;
+    for (std::size_t i = 0; i < result.mean.size(); ++i)
+      result.mean[i] += inner_product(quantities.root[i], sources.mean);
+    multiply(quantities.root, sources.root, result.root);
+  }
+
+  void summarise(const Gaussian& gaussian, std::vector<double>& mean, std::vector<double>& sd) const {
+    mean = gaussian.mean;
+    sd.resize(mean.size());
+    for (std::size_t i = 0; i < mean.size(); ++i) {
+      sd[i] = length_of(gaussian.root[i]);
+      if (const std::optional<double> period = periods_[i]) mean[i] = std::remainder(mean[i], *period);
+    }
+  }
+
+  void fill(Estimate& estimate) const {
+    summarise(recursion_.state, estimate.mean, estimate.sd);
+    for (std::size_t i = 0; parts_.settings.quantiles && i < estimate.mean.size(); ++i) {
+      for (const double quantile : standard_quantiles)
+        estimate.quantiles.push_back(estimate.mean[i] + quantile * estimate.sd[i]);
+    }
+    estimate.mean_se.assign(estimate.mean.size(), 0);
+    estimate.ess = static_cast<double>(parts_.settings.particles);
+    estimate.largest_weight = 1 / estimate.ess;
+    estimate.log_likelihood = state_.log_likelihood;
+    estimate.log_likelihood_se = 0;
+  }
+
+  FilterParts& parts_;
+  FilterState& state_;
+  KalmanRecursion recursion_;
+  Reflections reflections_;
+  std::vector<std::optional<double>> periods_;
+  Block draws_, log_weights_;
+};
+
+}  // namespace
+
+std::unique_ptr<Analysis> make_kalman_analysis(FilterParts& parts) { return std::make_unique<KalmanAnalysis>(parts); }
+
+Survey survey_kalman(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                     std::size_t /*ranks*/) {
+  const auto size = static_cast<double>(model.state_count());
+  const double matrix_bytes = sizeof(double) * (size + 2) * (size + 2);
+  const std::size_t windows = observations.empty() ? settings.lag : std::min(settings.lag, observations.size());
+  constexpr double matrices_in_a_window = 3;
+  const double working_matrices = settings.lag > 0 ? 24 : 12;
+  Survey result{.method = "Kalman filter, which is exact"};
+  result.history_bytes_per_rank = matrices_in_a_window * matrix_bytes * static_cast<double>(windows);
+  result.bytes_per_rank = result.history_bytes_per_rank + working_matrices * matrix_bytes;
+  return result;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,15 @@
+#pragma once
+
+// filter/kalman/ is the exact filter and smoother for linear Gaussian problems. Every rank does the same arithmetic.
+
+#include "filter/methods.hpp"
+
+namespace ipf::impl {
+
+/// The model must have no `obstacle_to_kalman`.
+std::unique_ptr<Analysis> make_kalman_analysis(FilterParts& parts);
+
+Survey survey_kalman(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                     std::size_t ranks);
+
+}  // namespace ipf::impl

@@ -1,0 +1,16 @@
+#pragma once
+
+#include "model/model.hpp"
+
+namespace ipf::impl {
+
+/// A part of a config that keeps the Kalman filter from being exact.
+struct Obstacle {
+  Origin origin;
+  std::string cause;  ///< a clause that follows the key, such as `"x^2" is not linear in the states`
+};
+
+/// The first such part, or nothing if the model is linear and Gaussian for all values of its parameters.
+std::optional<Obstacle> obstacle_to_kalman(const Model& model);
+
+}  // namespace ipf::impl
