@@ -75,6 +75,7 @@ class Distribution {
   static Distribution student_t(const Real& dof, const Real& location, const Real& scale);
   static Distribution poisson(const Real& rate);
   static Distribution negative_binomial(const Real& mean, const Real& size);
+  static Distribution binomial(const Real& trials, const Real& probability);
   static Distribution uniform(const Real& a, const Real& b);
   /// A normalised log-density of `Model::observed_value()`.
   static Distribution log_density(const Real& expression);

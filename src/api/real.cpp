@@ -63,6 +63,9 @@ Distribution Distribution::poisson(const Real& rate) { return Distribution(recor
 Distribution Distribution::negative_binomial(const Real& mean, const Real& size) {
   return Distribution(record("negative_binomial", mean, size));
 }
+Distribution Distribution::binomial(const Real& trials, const Real& probability) {
+  return Distribution(record("binomial", trials, probability));
+}
 Distribution Distribution::uniform(const Real& a, const Real& b) { return Distribution(record("uniform", a, b)); }
 Distribution Distribution::log_density(const Real& expression) {
   return Distribution(record("log_density", expression));

@@ -1,20 +1,22 @@
 #include "model/channel.hpp"
 
-#include <numbers>
-
 #include "core/block.hpp"
 #include "core/text.hpp"
 #include "model/elimination.hpp"
+#include "model/special.hpp"
 
 namespace ipf::impl {
 namespace {
 
-constexpr double log_root_two_pi = 0.91893853320467274178;
+Expr impossible_if(Expr condition, Expr misfit) { return select(condition, misfit.graph->constant(infinity), misfit); }
 
-Expr lgamma(Expr x) { return call(Op::lgamma, x); }
+Expr is_negative(Expr x) { return less(x, x.graph->constant(0)); }
 
-/// count * log(x), which is zero for a count of zero whatever x is.
-Expr times_log(Expr count, Expr x) { return select(count, count * log(x), count); }
+/// -log of the binomial probability of `hits` and `misses`, where the hits' mean is `excess` above their number.
+Expr binomial_misfit(Expr hits, Expr misses, Expr mean_hits, Expr mean_misses, Expr excess) {
+  return (stirling_remainder(hits) + stirling_remainder(misses) - stirling_remainder(hits + misses)) -
+         (count_times_log_ratio(hits, mean_hits, excess) + count_times_log_ratio(misses, mean_misses, -excess));
+}
 
 std::vector<CurvatureTerm> clipped_hessian(Expr misfit, const Exprs& states) {
   const SparseVector gradient = jacobian({&misfit, 1}, states)[0];
@@ -121,9 +123,6 @@ Expr Channel::residual() const {
 Expr Channel::misfit() const {
   const Exprs& given = distribution.arguments;
   Graph& graph = *value.graph;
-  const auto unless_negative = [&](Expr mean, Expr misfit) {
-    return select(less(mean, graph.constant(0)), graph.constant(infinity), misfit);
-  };
   Expr result;
   switch (distribution.family) {
     case Family::normal:
@@ -132,24 +131,33 @@ Expr Channel::misfit() const {
       const Expr normaliser =
           log_root_two_pi + (distribution.family == Family::lognormal ? log(value) : graph.constant(0));
       result = (0.5 * z) * z + (normaliser + log(given[1]));
+      if (period) result = wrapped_normal_misfit(result, residual(), given[1], *period);
       break;
     }
-    case Family::student_t: {
-      const Expr dof = given[0];
-      const Expr z = residual() / given[2];
-      const Expr normaliser =
-          lgamma(0.5 * dof) - lgamma(0.5 * (1 + dof)) + 0.5 * log(std::numbers::pi * dof) + log(given[2]);
-      result = 0.5 * (1 + dof) * log(1 + z * z / dof) + normaliser;
+    case Family::student_t:
+      result = period ? wrapped_student_misfit(given[0], residual(), given[2], *period)
+                      : student_misfit(given[0], residual(), given[2]);
+      break;
+    case Family::poisson: {
+      const Expr excess = given[0] - value;
+      result = impossible_if(is_negative(given[0]),
+                             excess - count_times_log_ratio(value, given[0], excess) + stirling_remainder(value));
       break;
     }
-    case Family::poisson:
-      result = unless_negative(given[0], given[0] - times_log(value, given[0]) + lgamma(1 + value));
-      break;
-    case Family::negative_binomial: {
+    case Family::negative_binomial: {  // a binomial of `value` hits and `size` misses that ends with a miss
       const Expr size = given[1];
-      const Expr normaliser = lgamma(1 + value) + lgamma(size) - lgamma(value + size) - size * log(size);
-      result =
-          unless_negative(given[0], (value + size) * log(given[0] + size) - times_log(value, given[0]) + normaliser);
+      const Expr inverse = 1 / (size + given[0]);
+      const Expr scale = (size + value) * inverse;
+      result = impossible_if(is_negative(given[0]),
+                             log_one_plus(value / size) + binomial_misfit(value, size, given[0] * scale, size * scale,
+                                                                          (given[0] - value) * (size * inverse)));
+      break;
+    }
+    case Family::binomial: {
+      const Expr mean = given[0] * given[1];
+      const Expr misses = given[0] - value;
+      result = impossible_if(is_negative(given[1]) + is_negative(1 - given[1]) + is_negative(misses),
+                             binomial_misfit(value, misses, mean, given[0] * (1 - given[1]), mean - value));
       break;
     }
     default: result = -given[0];
@@ -173,6 +181,7 @@ std::pair<Expr, Expr> Channel::moments() const {
                   select(less(graph.constant(2), given[0]), given[0] / (-2 + given[0]), graph.constant(not_a_number))};
     case Family::poisson: return {given[0], given[0]};
     case Family::negative_binomial: return {given[0], given[0] + given[0] * given[0] / given[1]};
+    case Family::binomial: return {given[0] * given[1], given[0] * given[1] * (1 - given[1])};
     default: return {graph.constant(not_a_number), graph.constant(not_a_number)};
   }
 }
@@ -181,12 +190,19 @@ std::vector<std::pair<Expr, Expr>> Channel::information() const {
   const Exprs& given = distribution.arguments;
   switch (distribution.family) {
     case Family::normal:
-    case Family::lognormal: return {{given[0], 1 / (given[1] * given[1])}, {given[1], 2 / (given[1] * given[1])}};
+    case Family::lognormal: {
+      const Expr share = period ? wrapped_information_share(given[1], *period) : value.graph->constant(1);
+      return {{given[0], share * (1 / (given[1] * given[1]))}, {given[1], share * (2 / (given[1] * given[1]))}};
+    }
     case Family::student_t: {
       // The reweighted form: unlike the Fisher information, it fades for an outlier, as the true curvature does.
       const Expr variance = given[2] * given[2];
       return {{given[1], (1 + given[0]) / (given[0] * variance + residual() * residual())},
               {given[2], 2 * given[0] / ((3 + given[0]) * variance)}};
+    }
+    case Family::binomial: {
+      const auto [mean, variance] = moments();
+      return {{mean, select(less(value.graph->constant(0), variance), 1 / variance, value.graph->constant(0))}};
     }
     default: return {{given[0], 1 / moments().second}};
   }

@@ -27,6 +27,7 @@ const std::map<std::string, Signature>& signatures() {
       {"student_t", {Family::student_t, {{"dof", positive}, {"location", finite}, {"scale", positive}}}},
       {"poisson", {Family::poisson, {{"rate", not_negative}}}},
       {"negative_binomial", {Family::negative_binomial, {{"mean", not_negative}, {"size", positive}}}},
+      {"binomial", {Family::binomial, {{"trials", whole}, {"probability", probability}}}},
       {"uniform", {Family::uniform, {{"a", finite}, {"b", finite}}}},
       {"log_density", {Family::log_density, {{"expression", finite}}}},
   };
@@ -45,9 +46,26 @@ struct StreamEngine {
   result_type operator()() { return stream.bits(index, draws++); }
 };
 
+/// A count with a greater mean is normal to five digits, and the standard library's samplers lose theirs.
+constexpr double nearly_normal = 1e10;
+
+double rounded_normal(double mean, double variance, const StreamEngine& engine) {
+  return std::round(mean + std::sqrt(variance) * engine.stream.normal(engine.index));
+}
+
 double poisson(double rate, StreamEngine& engine) {
-  if (!(rate > 0 && rate < 1e15)) return rate == 0 ? 0 : not_a_number;
+  if (!(rate > 0)) return rate == 0 ? 0 : not_a_number;
+  if (rate > nearly_normal) return rounded_normal(rate, rate, engine);
   return static_cast<double>(std::poisson_distribution<long>(rate)(engine));
+}
+
+double binomial(double trials, double probability, StreamEngine& engine) {
+  if (!(trials >= 0 && probability >= 0 && probability <= 1)) return not_a_number;
+  if (probability > 0.5) return trials - binomial(trials, 1 - probability, engine);
+  const double mean = trials * probability;
+  if (mean > nearly_normal) return rounded_normal(mean, mean * (1 - probability), engine);
+  if (trials > 1e15) return poisson(mean, engine);
+  return static_cast<double>(std::binomial_distribution<long>(static_cast<long>(trials), probability)(engine));
 }
 
 }  // namespace
@@ -91,8 +109,8 @@ Distribution lower_distribution(const Formula& formula, Scope::Index index, Scop
 std::string impossible_value(Family family, double value) {
   if (!std::isfinite(value)) return "a value must be finite";
   if (family == Family::lognormal && value <= 0) return "a lognormal value must be positive";
-  const bool counts = family == Family::poisson || family == Family::negative_binomial;
-  return counts && (value < 0 || value != std::floor(value)) ? "a count must be a whole number, 0 or more" : "";
+  return is_count(family) && (value < 0 || value != std::floor(value)) ? "a count must be a whole number, 0 or more"
+                                                                       : "";
 }
 
 double sample(Family family, std::span<const double> arguments, const RandomStream& stream, std::size_t index) {
@@ -108,6 +126,7 @@ double sample(Family family, std::span<const double> arguments, const RandomStre
       return arguments[1] > 0
                  ? poisson(arguments[0] / arguments[1] * std::gamma_distribution(arguments[1])(engine), engine)
                  : not_a_number;
+    case Family::binomial: return binomial(std::round(arguments[0]), arguments[1], engine);
     default: return not_a_number;
   }
 }

@@ -5,7 +5,21 @@
 
 namespace ipf::impl {
 
-enum class Family : std::uint8_t { normal, lognormal, student_t, poisson, negative_binomial, uniform, log_density };
+enum class Family : std::uint8_t {
+  normal,
+  lognormal,
+  student_t,
+  poisson,
+  negative_binomial,
+  uniform,
+  log_density,
+  binomial
+};
+
+/// Whether the values are whole numbers.
+constexpr bool is_count(Family family) {
+  return family == Family::poisson || family == Family::negative_binomial || family == Family::binomial;
+}
 
 struct Distribution {
   Family family;

@@ -8,6 +8,7 @@
 #include "model/derivative.hpp"
 #include "model/distribution.hpp"
 #include "model/scope.hpp"
+#include "model/special.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -192,12 +193,7 @@ Expr draw(const Distribution& distribution, const Formula& formula, Exprs& noise
     case Family::lognormal: return exp(given[0] + given[1] * new_noise());
     case Family::uniform:
       return given[0] + (given[1] - given[0]) * (0.5 * call(Op::erfc, -0.5 * std::numbers::sqrt2 * new_noise()));
-    case Family::student_t: {  // Bailey's polar method; the tiny term keeps the origin finite
-      const Expr along = new_noise();
-      const Expr across = new_noise();
-      const Expr ratio = (1e-9 + along * along + across * across) / given[0];
-      return given[1] + given[2] * along * sqrt((-1 + exp(ratio)) / ratio);
-    }
+    case Family::student_t: return given[1] + given[2] * student_from_normal(given[0], new_noise());
     default:
       formula.refuse("an initial value is drawn from normal, lognormal, student_t or uniform; choose one of these");
   }

@@ -225,7 +225,10 @@ std::string Model::objection_to(const Channel& channel, std::optional<double> va
     const std::string objection = requirement.objection(evaluate(requirement.value));
     if (!objection.empty()) return fmt::format("for {}, {}", channel.name, objection);
   }
-  const std::string objection = value ? impossible_value(channel.distribution.family, *value) : "";
+  std::string objection = value ? impossible_value(channel.distribution.family, *value) : "";
+  const Expr trials = channel.distribution.arguments[0];
+  if (value && channel.distribution.family == Family::binomial && !trials.varies() && *value > evaluate(trials))
+    objection = fmt::format("a count cannot exceed its {} trials", round_trip(evaluate(trials)));
   return objection.empty()
              ? ""
              : fmt::format("{}{} is {}, but {}", channel.name, channel.source ? " = " + channel.spec->value.text : "",

@@ -13,6 +13,10 @@ std::string Requirement::objection(double number) const {
   if (rule == Rule::not_negative && number < 0)
     return fmt::format("{} is negative ({}); it must be 0 or more", what, number);
   if (rule == Rule::positive && number <= 0) return fmt::format("{} is {}; it must be positive", what, number);
+  if (rule == Rule::whole && (number < 0 || number != std::floor(number)))
+    return fmt::format("{} is {}; it must be a whole number, 0 or more", what, number);
+  if (rule == Rule::probability && (number < 0 || number > 1))
+    return fmt::format("{} is {}; it must be between 0 and 1", what, number);
   return "";
 }
 

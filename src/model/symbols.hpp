@@ -22,7 +22,7 @@ struct Column {
 
 /// What must hold of an expression that is the same for all particles at all times.
 struct Requirement {
-  enum class Rule : std::uint8_t { finite, not_negative, positive };
+  enum class Rule : std::uint8_t { finite, not_negative, positive, whole, probability };
   Expr value;
   Rule rule;
   const char* what;
