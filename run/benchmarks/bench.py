@@ -277,7 +277,9 @@ def growth() -> None:
             "volatility", {"particles": 10000, "simulate.count": 1000 * k}
         ),
         "Window, from 48 steps (Lorenz-63)": lambda k: case("lorenz63", {"particles": 128, "time.step": 0.01 / k}),
-        "Independent Gaussians, from 10,000": lambda k: case(gaussians(10000 * k, 20), {"particles": 64}),
+        "Independent Gaussians, from 10,000": lambda k: case(
+            gaussians(10000 * k, 20), {"method": "implicit", "particles": 64}
+        ),
         "Lorenz-96, from 400 states": lambda k: case(
             "lorenz96", {"particles": 64, "state.x.size": 400 * k, "observe.y.stride": 1, "simulate.count": 100}
         ),
@@ -305,7 +307,8 @@ def memory() -> None:
 
 def checkpoint() -> None:
     config = scratch_file(
-        "time = {start = 0, step = 1}\nstate.x = {size = 124, initial = 'normal(0, 1)'}\nfilter.particles = 1000000\n",
+        "time = {start = 0, step = 1}\nstate.x = {size = 124, initial = 'normal(0, 1)'}\n"
+        "filter = {method = 'implicit', particles = 1000000}\n",
         ".toml",
     )
     block = os.urandom(10**7)

@@ -3,15 +3,22 @@
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import h5py
+import harness
 import numpy as np
-from harness import Array, Output, Settings, gaussians, ipf, real_or_simulated, run_parts, scratch_file, show, simulated
+from harness import Array, Output, Settings, gaussians, real_or_simulated, run_parts, scratch_file, show, simulated
 
 RANKS = min(8, len(os.sched_getaffinity(0)))
 EVERY_STEP = {"resample": "multinomial", "resample_below": 1}
 GRID = np.linspace(-3, 3, 60001)
 Rows = Iterator[Sequence[object]]
+
+
+def ipf(command: str, config: str | Path, settings: Settings, *flags: str, ranks: int = 1) -> Output:
+    """The papers' filter uses particles even on a linear problem, and never renews them."""
+    return harness.ipf(command, config, {"method": "implicit", "refresh": "off", **settings}, *flags, ranks=ranks)
 
 
 def with_error(value: float, error: float) -> str:

@@ -21,13 +21,39 @@ TEST(Api, OneStepOfALinearModelIsExactOnASplitCommunicator) {
   MPI_Comm_rank(MPI_COMM_WORLD, &rank);
   MPI_Comm part = MPI_COMM_NULL;
   MPI_Comm_split(MPI_COMM_WORLD, rank % 2, 0, &part);
-  ipf::Filter filter(random_walk(), part, {"filter.particles=4000"});
+  ipf::Filter filter(random_walk(), part, {"filter.method=implicit", "filter.particles=4000"});
   const double observed = 3 + rank % 2;  // each part has its own data
   const ipf::Estimate estimate = filter.assimilate(1, {{"y", observed}, {"error", 2}});
   EXPECT_NEAR(estimate.log_likelihood, -0.5 * (observed * observed / 9 + std::log(2 * std::numbers::pi * 9)), 1e-12);
   EXPECT_NEAR(estimate.mean[0], observed * 5 / 9, 4 * std::sqrt(20.0 / 9 / 4000));
   EXPECT_EQ(filter.assimilate(2, {}).log_likelihood, estimate.log_likelihood);
   MPI_Comm_free(&part);
+}
+
+TEST(Api, ALinearModelIsExactByDefault) {
+  ipf::Filter filter(random_walk(), MPI_COMM_WORLD);
+  filter.assimilate(1, {{"y", 3}, {"error", 2}});  // leaves the mean 15/9 and the variance 20/9
+  const ipf::Estimate estimate = filter.assimilate(2, {{"y", 0}, {"error", 1}});
+  EXPECT_NEAR(estimate.mean[0], 15.0 / 65, 1e-14);
+  EXPECT_NEAR(estimate.sd[0], std::sqrt(56.0 / 65), 1e-14);
+
+  ipf::Model curved(0, 1);
+  const ipf::Real x = curved.state("x", 1);
+  curved.set_drift(x, x * x);
+  EXPECT_THROW(ipf::Filter(curved, MPI_COMM_WORLD, {"filter.method=kalman"}), std::invalid_argument);
+}
+
+TEST(Api, LoadingTakesTheStoredMethodUnlessAnotherIsAskedFor) {
+  for (const std::string setting : {"filter.method=bootstrap", "filter.method=implicit", "filter.method=kalman"}) {
+    ipf::Filter first(random_walk(), MPI_COMM_WORLD, {setting, "filter.refresh=off"});
+    first.assimilate(1, {{"y", 3}, {"error", 2}});
+    first.save("first.h5");
+    ipf::Filter second(random_walk(), MPI_COMM_WORLD);
+    second.load("first.h5");
+    EXPECT_EQ(second.assimilate(2, {{"y", 0}, {"error", 1}}).mean, first.assimilate(2, {{"y", 0}, {"error", 1}}).mean);
+  }
+  ipf::Filter other(random_walk(), MPI_COMM_WORLD, {"filter.method=implicit"});
+  EXPECT_THROW(other.load("first.h5"), std::invalid_argument);
 }
 
 template <class Number>

@@ -44,11 +44,17 @@ def test_a_dated_plot_shows_truth_forecast_and_overlaid_runs(ipf):
     ("config", "settings", "label"),
     [
         ("lorenz96", {"particles": 20}, "by element"),
+        ("co2", {}, "slope"),
         ("volatility", {}, "and its prediction"),
         ("nile", {"sets": {"data.where": "t < 0"}}, "level"),
         (
             "nile",
-            {"command": "fit", "particles": 50, "sets": {"fit.method": "metropolis", "fit.iterations": 20}},
+            {
+                "command": "fit",
+                "method": "implicit",
+                "particles": 50,
+                "sets": {"fit.method": "metropolis", "fit.iterations": 20},
+            },
             "error_variance",
         ),
         ("ship", {"command": "twin", "particles": 5}, "x_coverage"),
@@ -101,7 +107,7 @@ def test_the_config_reference_covers_every_key():
 
 def test_simulated_data_say_so():
     for path in (CONFIGS / "data").iterdir():
-        assert path.name == "nile.csv" or path.read_text().startswith("# Simulated")
+        assert path.name in ("nile.csv", "co2-monthly.csv") or path.read_text().startswith("# Simulated")
 
 
 def test_includes_point_down_only():

@@ -8,7 +8,7 @@ import time
 
 from program import Ipf, Result, kill, ranks_of
 
-SETTINGS = {"particles": 20000, "sets": {"checkpoint.every": 4, "smoother.lag": 1}}
+SETTINGS = {"method": "implicit", "particles": 20000, "sets": {"checkpoint.every": 4, "smoother.lag": 1}}
 
 
 def strike(ipf, out, chance, duration, while_writing):

@@ -107,10 +107,10 @@ def test_a_bad_flag_is_refused(ipf, flag, message):
 
 
 def test_earlier_results_are_replaced_only_when_told(ipf):
-    first = ipf.run("nile", out="out").bytes
+    first = ipf.run("nile", method="implicit", out="out").bytes
     assert "--overwrite" in ipf.refusal("nile", out="out", seed=2, ranks=2)
     assert (ipf.folder / "out/estimates.csv").read_bytes() == first
-    assert ipf.run("nile", "--overwrite", out="out", seed=2).bytes != first
+    assert ipf.run("nile", "--overwrite", method="implicit", out="out", seed=2).bytes != first
 
 
 def test_resume_does_not_replace_another_commands_results(ipf):

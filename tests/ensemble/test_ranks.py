@@ -17,6 +17,7 @@ CASES = {
     "residual subsets": ("nile", {"particles": 101, "resample": "residual", "subset": 8}),
     "substitute": ("ship", {"particles": 20, "map": "substitute", "sets": {"data.where": "t < 30"}}),
     "rotation": ("ship", {"particles": 20, "map": "rotation", "sets": {"data.where": "t < 30"}}),
+    "kalman": ("co2", {"particles": 45, "sets": {"smoother.lag": 12, "output.particles": "true"}}),
     "bridge": ("transition", {"particles": 100, "command": "bridge"}),
 }
 
@@ -57,7 +58,7 @@ NO_MPI = {"OMPI_MCA_pml": "absent"}  # starting MPI would fail
 @pytest.mark.parametrize("variables", [{}, {**STEP, "SLURM_STEP_NUM_TASKS": "1", "PMIX_RANK": "0"}])
 def test_a_lone_process_never_starts_mpi(ipf, variables):
     environment = {**NO_MPI, **variables}
-    run = ipf.run("nile", environment=environment, sets={"output.particles": "true"})
+    run = ipf.run("nile", method="implicit", environment=environment, sets={"output.particles": "true"})
     assert run.summary["ranks"] == 1
     assert "Model:" in ipf.call("check", CONFIGS / "nile.toml", environment=environment).out
     assert "done" in ipf.call("status", run.folder, environment=environment).out

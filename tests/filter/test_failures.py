@@ -8,9 +8,12 @@ WALK = "state.x = {initial = 'normal(0, 1)', noise = 1}\nobserve.y.distribution 
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("rows", [0, 1])
 @pytest.mark.parametrize("particles", [1, 10])
-def test_the_smallest_runs_work(ipf, rows, particles, ranks):
+@pytest.mark.parametrize("method", ["implicit", "kalman"])
+def test_the_smallest_runs_work(ipf, method, rows, particles, ranks):
     config = ipf.problem(WALK, "time,y\n" + "1,0.5\n" * rows)
-    run = ipf.run(config, particles=particles, ranks=ranks, sets={"smoother.lag": 2, "output.particles": "true"})
+    run = ipf.run(
+        config, method=method, particles=particles, ranks=ranks, sets={"smoother.lag": 2, "output.particles": "true"}
+    )
     assert (run.summary["status"], run.summary["observations"], len(run["x_mean"])) == ("done", rows, rows)
     assert run.log_likelihood == pytest.approx(rows * norm.logpdf(0.5, 0, 3**0.5))
 
@@ -45,16 +48,18 @@ def test_all_particles_dead_names_the_observation_and_keeps_what_came_before(ipf
     assert (run.summary["status"], list(run.table()["time"])) == ("failed", [1])
 
 
-def test_an_outlier_is_named_and_rejecting_it_equals_its_absence(ipf):
+@pytest.mark.parametrize("method", ["implicit", "kalman"])
+def test_an_outlier_is_named_and_rejecting_it_equals_its_absence(ipf, method):
     rows = "time,y\n1,0.5\n2,{}\n3,1\n"
-    assert "outlier at time 2: y = 500" in ipf.run(ipf.problem(WALK, rows.format(500))).warnings
-    rejected = ipf.run(ipf.problem(WALK, rows.format(500)), reject_above=6)
+    assert "outlier at time 2: y = 500" in ipf.run(ipf.problem(WALK, rows.format(500)), method=method).warnings
+    rejected = ipf.run(ipf.problem(WALK, rows.format(500)), method=method, reject_above=6)
     assert "it was rejected" in rejected.warnings
-    assert rejected.bytes == ipf.run(ipf.problem(WALK, rows.format(""))).bytes
+    assert rejected.bytes == ipf.run(ipf.problem(WALK, rows.format("")), method=method).bytes
 
 
 @pytest.mark.parametrize(
-    "name", ["nile", "plankton", "ship", "double-well", "lorenz63", "volatility", "logistic", "lorenz96", "allen-cahn"]
+    "name",
+    ["nile", "co2", "plankton", "ship", "double-well", "lorenz63", "volatility", "logistic", "lorenz96", "allen-cahn"],
 )
 def test_every_shipped_config_runs_cleanly(ipf, name):
     run = ipf.run(name)

@@ -25,13 +25,13 @@ def rows_of(values, spacing=1):
 )
 def test_nile_matches_the_kalman_filter(ipf, settings):
     assert exact.nile()[0] == pytest.approx(-641.5856, abs=1e-4)
-    runs = [ipf.run("nile", particles=20000, seed=seed, **settings) for seed in range(1, 7)]
+    runs = [ipf.run("nile", particles=20000, seed=seed, **{"method": "implicit", **settings}) for seed in range(1, 7)]
     exact.assert_matches(runs, ["level"], exact.nile())
     assert settings or runs[0].log_likelihood == pytest.approx(-641.5856, abs=0.3)
 
 
 def test_quantiles_predictions_and_forecasts_match_the_kalman_filter(ipf):
-    run = ipf.run("nile", particles=50000, sets={"forecast.count": 5, "forecast.every": 2})
+    run = ipf.run("nile", method="implicit", particles=50000, sets={"forecast.count": 5, "forecast.every": 2})
     _, means, variances = exact.nile()
     scaled = (run["level_quantiles"] - means) / np.sqrt(variances)
     assert np.abs(scaled - norm.ppf(run["quantile"])).max() < 0.2
@@ -70,7 +70,7 @@ def test_irregular_times_partial_rows_repeats_and_row_errors_match_the_kalman_fi
             one, noise = np.eye(2) + span / steps * np.array([[-0.5, 1], [-0.2, 0]]), np.array([[0.3, 0.4], [0, -0.5]])
             a, q = one @ a, one @ q @ one.T + span / steps * noise @ noise.T
         stages.append((a, q, [[1, 0], [1, 1], [1, 0]], np.diag([error, 0.4, 0.25]) ** 2, np.array(y, dtype=float)))
-    runs = [ipf.run(config, particles=20000, seed=seed) for seed in range(6)]
+    runs = [ipf.run(config, method="implicit", particles=20000, seed=seed) for seed in range(6)]
     exact.assert_matches(runs, ["a"], exact.kalman([1, 0.2], np.diag([0.25, 0]), stages))
     assert (runs[0].summary["observations"], runs[0].table()["b_sd"][0]) == (5, 0)
 

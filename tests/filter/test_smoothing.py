@@ -5,7 +5,10 @@ from scipy.stats import norm
 
 
 def smoothed_runs(ipf, config, lag, particles=6000, **sets):
-    return [ipf.run(config, particles=particles, seed=seed, sets={"smoother.lag": lag, **sets}) for seed in range(6)]
+    return [
+        ipf.run(config, method="implicit", particles=particles, seed=seed, sets={"smoother.lag": lag, **sets})
+        for seed in range(6)
+    ]
 
 
 @pytest.mark.parametrize("backward", ["true", "false"])

@@ -82,7 +82,8 @@ class JobsInMemory : public testing::Test {
 
 // With 20,000 particles a mean's standard error is about 0.01, and the log-likelihood's 0.02.
 TEST_F(JobsInMemory, AFilterASmootherAndAForecastMatchKalman) {
-  const RunOutcome outcome = run_job(walk({"filter.particles=20000", "smoother.lag=12", "forecast.count=2"}));
+  const RunOutcome outcome =
+      run_job(walk({"filter.method=implicit", "filter.particles=20000", "smoother.lag=12", "forecast.count=2"}));
   const WalkAnswer exact(1);
   EXPECT_NEAR(outcome.summary["log_likelihood"].get<double>(), exact.log_likelihood, 0.08);
   ASSERT_EQ(outcome.estimates.size(), walk_values.size());
@@ -96,7 +97,7 @@ TEST_F(JobsInMemory, AFilterASmootherAndAForecastMatchKalman) {
 }
 
 TEST_F(JobsInMemory, AFitReachesTheTop) {
-  const FitOutcome outcome = fit_job(walk({"fit.q=[0.05, 10]"}));
+  const FitOutcome outcome = fit_job(walk({"filter.method=implicit", "fit.q=[0.05, 10]"}));
   double top = -infinity;
   for (int k = 1; k < 300; ++k) top = std::max(top, WalkAnswer(0.01 * k).log_likelihood);
   EXPECT_GT(WalkAnswer(outcome.summary["parameters"]["q"].get<double>()).log_likelihood, top - 0.05);

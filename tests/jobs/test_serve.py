@@ -9,7 +9,7 @@ import pytest
 from program import CONFIGS, Result, kill, ranks_of, wait_until
 
 HEADER, *ROWS = (CONFIGS / "data/nile.csv").read_text().splitlines(keepends=True)
-SETTINGS = {"particles": 200, "sets": {"smoother.lag": 2}}
+SETTINGS = {"method": "implicit", "particles": 200, "sets": {"smoother.lag": 2}}
 
 
 @pytest.fixture
@@ -116,7 +116,11 @@ def test_a_file_replaced_while_in_hand_is_not_lost(ipf, service):
     service.deliver("latest.csv", 0, 99)
     process = ipf.start(
         *ipf.arguments(
-            "nile", command="serve", flags=("--inbox=inbox", "--settle=0s", "--until=1970"), particles=500000
+            "nile",
+            command="serve",
+            flags=("--inbox=inbox", "--settle=0s", "--until=1970"),
+            method="implicit",
+            particles=500000,
         )
     )
     wait_until((service.folder / "result.h5").exists)

@@ -20,6 +20,8 @@ LONG = {"particles": 400000, "sets": {"checkpoint.every": 40}}
         ("lorenz63", (0.1, 3, 10), {"particles": 23, "sets": {"forecast.count": 2}}),
         ("nile", (1871, 1900, 1950), {"particles": 3, "method": "bootstrap", "sets": {"output.particles": "true"}}),
         ("nile", (1872, 1900, 1969), {"particles": 101, "subset": 10, "sets": {"smoother.lag": 4}}),
+        ("co2", ("1958-03-01", "1958-06-01", "1980-01-01"), {"sets": {"smoother.lag": 30, "output.particles": "true"}}),
+        ("co2", ("1958-03-01", "1958-06-01", "1980-01-01"), {}),
         ("plankton", ("1997-10-01", "1998-01-01", "1999-01-01"), {"particles": 9, "sets": {"smoother.lag": 1}}),
     ],
 )
@@ -36,14 +38,17 @@ def test_resuming_on_other_rank_counts_equals_the_unbroken_run(ipf, config, stop
     assert all(parts.summary[key] == whole.summary[key] for key in ("mean_distinct", "observations", "warnings"))
 
 
-def test_appended_rows_are_assimilated_from_a_moved_and_respaced_config(ipf):
+@pytest.mark.parametrize("method", ["implicit", "kalman"])
+def test_appended_rows_are_assimilated_from_a_moved_and_respaced_config(ipf, method):
     ipf.write("data/nile.csv", NILE[: NILE.index("1920")])
-    ipf.run("nile", out="daily", sets={"data.file": "data/nile.csv"})
+    ipf.run("nile", method=method, out="daily", sets={"data.file": "data/nile.csv"})
     ipf.write("data/nile.csv", NILE)
     moved = ipf.write(
         "moved.toml", (CONFIGS / "nile.toml").read_text().replace("sqrt(1e7)", "sqrt( 10000000 )") + "# note\n"
     )
-    ipf.run(moved, "--resume", out="daily", particles=1000).assert_same_as(ipf.run("nile"))
+    ipf.run(moved, "--resume", out="daily", method=method, particles=1000).assert_same_as(
+        ipf.run("nile", method=method)
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,7 +84,7 @@ def test_a_forcing_may_grow_but_not_change(ipf):
 
 
 def test_damage_anywhere_is_caught_and_the_checkpoint_before_is_used(ipf):
-    settings = {"particles": 20, "sets": {"checkpoint.every": 2, "smoother.lag": 1}}
+    settings = {"method": "implicit", "particles": 20, "sets": {"checkpoint.every": 2, "smoother.lag": 1}}
     whole = ipf.run("nile", "--until=1880", **settings)
     good = ipf.run("nile", "--until=1874", **settings)
     content = good.checkpoints[-1].read_bytes()
@@ -124,10 +129,14 @@ def test_a_signal_checkpoints_and_exits_75(ipf, ranks, target, number):
     )
 
 
-def test_the_wall_time_stops_a_run_but_never_before_it_has_advanced(ipf):
+@pytest.mark.parametrize("method", ["implicit", "kalman"])
+def test_the_wall_time_stops_a_run_but_never_before_it_has_advanced(ipf, method):
     for times in (1, 2):
-        assert ipf.run("nile", "--resume", "--walltime=0s", out="out", ranks=times, expect=75).summary["times"] == times
-    ipf.run("nile", "--resume", "--walltime=1h", out="out").assert_same_as(ipf.run("nile"))
+        run = ipf.run("nile", "--resume", "--walltime=0s", out="out", method=method, ranks=times, expect=75)
+        assert run.summary["times"] == times
+    ipf.run("nile", "--resume", "--walltime=1h", out="out", method=method).assert_same_as(
+        ipf.run("nile", method=method)
+    )
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

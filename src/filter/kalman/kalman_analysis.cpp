@@ -39,6 +39,8 @@ class KalmanAnalysis : public Analysis {
 
   void update(const Window& window, Report& report) override {
     const Stopwatch watch;
+    forecast_sd_.clear();
+    for (std::size_t i = 0; i < periods_.size(); ++i) forecast_sd_.push_back(length_of(recursion_.state.root[i]));
     state_.log_likelihood += recursion_.observe(window.observation);
     store();
     if (parts_.settings.lag > 0) {
@@ -49,6 +51,7 @@ class KalmanAnalysis : public Analysis {
       kept.shrink_to_fit();
     }
     fill(report.estimate);
+    review_rounding(window.observation, report);
     parts_.times.solve += watch.seconds();
   }
 
@@ -143,11 +146,30 @@ class KalmanAnalysis : public Analysis {
     estimate.log_likelihood_se = 0;
   }
 
+  /// Where several vast spreads cancel, about 1e-16 of them can be left over.
+  void review_rounding(const Observation& observation, Report& report) const {
+    constexpr double vast = 1e10;
+    constexpr double safe_fall = 1e13;
+    for (std::size_t i = 0; i < forecast_sd_.size(); ++i) {
+      const double sd = report.estimate.sd[i];
+      if (forecast_sd_[i] <= std::max(vast, safe_fall * sd)) continue;
+      report.concerns.push_back(
+          {"rounding",
+           fmt::format(
+               "rounding at time {}: the sd of {} fell from {:.3g} to {:.3g}, which is too far for numbers of 16 "
+               "digits; narrow the initial distributions, or check for an equation that grows without limit",
+               observation.label, parts_.model.state_names()[i], forecast_sd_[i], sd),
+           Trust::doubtful, 1});
+      return;
+    }
+  }
+
   FilterParts& parts_;
   FilterState& state_;
   KalmanRecursion recursion_;
   Reflections reflections_;
   std::vector<std::optional<double>> periods_;
+  std::vector<double> forecast_sd_;
   Block draws_, log_weights_;
 };
 

@@ -39,7 +39,7 @@ class Matrix {
 /// otherwise pass for real spread beside a tiny error. Numbers whose products would be denormal, and slow, go too.
 [[gnu::always_inline]] inline double clean_sum(double a, double b) {
   const double sum = a + b;
-  return std::abs(sum) < 0x1p-48 * std::abs(a) + 1e-140 ? 0 : sum;
+  return std::abs(sum) < 0x1p-45 * std::abs(a) + 1e-140 ? 0 : sum;
 }
 
 double long_inner_product(const double* a, const double* b, std::size_t length);
