@@ -2,28 +2,8 @@
 
 #include <bit>
 #include <cmath>
-#include <numeric>
 
 namespace ipf::impl {
-namespace {
-
-constexpr std::size_t bin_count = 256;
-constexpr double effective_subsample = 4000;
-
-/// The bins of one row; the first and last also take what lies outside.
-struct Binning {
-  double low, width;
-
-  Binning(const Moments& moments, std::size_t row) {
-    // By Cantelli's inequality the 5% and 95% points lie within 4.4 standard deviations.
-    const double reach = 4.5 * moments.sd[row];
-    low = std::max(moments.lowest[row], moments.mean[row] - reach);
-    width = (std::min(moments.highest[row], moments.mean[row] + reach) - low) / bin_count;
-  }
-  [[nodiscard]] bool is_usable() const { return width > 1e-300 && width < infinity; }
-};
-
-}  // namespace
 
 SumGrid Weights::grid_for(double bound) const {
   int exponent = 0;
@@ -85,36 +65,8 @@ void Weights::moments(View values, std::size_t rows, Moments& result) {
 }
 
 void Weights::quantiles(View values, const Moments& moments, std::vector<double>& result) {
-  const std::size_t rows = moments.mean.size();
-  const std::size_t stride = std::max<std::size_t>(1, static_cast<std::size_t>(effective_size_ / effective_subsample));
-  const double* weights = weights_.row(0);
-  bins_.assign(rows * bin_count, 0);
-  for (std::size_t row = 0; row < rows; ++row) {
-    const Binning binning(moments, row);
-    if (!binning.is_usable()) continue;
-    const double scale = 1 / binning.width;
-    const double* x = values.row(row);
-    double* bins = &bins_[row * bin_count];
-    for (std::size_t i = (stride - first_ % stride) % stride; i < count_; i += stride) {
-      const double place = std::min(bin_count - 1.0, std::max(0.0, (x[i] - binning.low) * scale));  // NaN gives 0
-      bins[static_cast<int>(place)] += coarse(weights[i]);
-    }
-  }
-  communicator_.sum(bins_);
-
-  result.clear();
-  for (std::size_t row = 0; row < rows; ++row) {
-    const Binning binning(moments, row);
-    const double* bins = &bins_[row * bin_count];
-    const double total = std::reduce(bins, bins + bin_count);
-    std::size_t bin = 0;
-    double below = 0;
-    for (const double level : quantile_levels) {
-      while (bin + 1 < bin_count && below + bins[bin] < level * total) below += bins[bin++];
-      const double place = static_cast<double>(bin) + (level * total - below) / bins[bin];
-      result.push_back(total > 0 ? binning.low + place * binning.width : moments.mean[row]);
-    }
-  }
+  result.resize(moments.mean.size() * quantile_levels.size());
+  quantile_finder_.find(*this, first_, values, moments, result);
 }
 
 }  // namespace ipf::impl

@@ -7,6 +7,7 @@
 #include "core/block.hpp"
 #include "ensemble/communicator.hpp"
 #include "ensemble/partition.hpp"
+#include "ensemble/quantiles.hpp"
 
 namespace ipf::impl {
 
@@ -22,7 +23,7 @@ constexpr std::array<double, 5> quantile_levels{0.05, 0.25, 0.5, 0.75, 0.95};
 /// depends on global quantities alone, so no result depends on the number of ranks. All ranks get each result.
 class Weights {
  public:
-  explicit Weights(Communicator& communicator) : communicator_(communicator) {}
+  explicit Weights(Communicator& communicator) : communicator_(communicator), quantile_finder_(communicator) {}
 
   /// This rank holds particles first ... first + count of `total`. `largest` is the largest log-weight on any rank,
   /// and the padding lanes hold minus infinity.
@@ -48,8 +49,8 @@ class Weights {
 
   void moments(View values, std::size_t rows, Moments& result);
 
-  /// For each row, the `quantile_levels`, from a histogram of a fixed subsample that keeps a few thousand
-  /// effective particles.
+  /// For each row, the `quantile_levels`, from a fixed subsample that keeps at least a few thousand effective
+  /// particles. `moments` must be those of `values`.
   void quantiles(View values, const Moments& moments, std::vector<double>& result);
 
  private:
@@ -58,7 +59,8 @@ class Weights {
   std::size_t first_ = 0, count_ = 0, total_count_ = 0;
   SumGrid grid_{};
   double total_ = 0, log_total_ = 0, effective_size_ = 0, local_coarse_total_ = 0, coarse_total_ = 0;
-  std::vector<double> extents_, sums_, bins_;
+  std::vector<double> extents_, sums_;
+  QuantileFinder quantile_finder_;
 };
 
 }  // namespace ipf::impl
