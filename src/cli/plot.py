@@ -4,6 +4,7 @@ import argparse
 import csv
 import json
 import sys
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ Panel = Callable[[Axes], None]
 FORMATS = ("png", "pdf", "svg")
 MOST_PANELS = 12
 RESULT_VERSION = 2
+VERDICT_COLOURS = {"doubtful": "#ffe9a8", "lost": "#ffc4c0"}
 
 
 class BadInputError(Exception):
@@ -50,6 +52,40 @@ def times_in(cells: list[str]) -> Array:
         return np.array(cells, dtype="datetime64[ms]")
 
 
+def broken_at_wraps(time: Array, period: float | None, line: Array, *others: Array) -> list[Array]:
+    """The times and the series, with a gap wherever `line`, if it is an angle, jumps by over half a turn."""
+    jumps = np.flatnonzero(np.abs(np.diff(line)) > (period or np.inf) / 2) + 1
+    return [np.insert(time, jumps, time[jumps]), *(np.insert(series, jumps, np.nan) for series in (line, *others))]
+
+
+def draw_line(axes: Axes, time: Array, values: Array, period: float | None, **style: Any) -> None:
+    """A point with no neighbour would be unseen, so it gets a marker."""
+    time, values = broken_at_wraps(time, period, wrapped(values, period))
+    drawn = np.pad(np.isfinite(values), 1)
+    alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
+    axes.plot(time, values, marker="o" if alone.any() else "", markersize=3, markevery=list(alone), **style)
+
+
+def wrapped(values: Array, period: float | None) -> Array:
+    return values - period * np.round(values / period) if period else values
+
+
+def verdict_of(folder: Path) -> tuple[str, str]:
+    """The trust, and the gravest warning. Results of version 1 have no verdict, and pass for good."""
+    if (folder / "result.h5").exists():
+        with h5py.File(folder / "result.h5") as file:
+            said = {"trust": text_of(file, "trust", "good"), "warnings": json.loads(text_of(file, "warnings", "[]"))}
+    else:
+        summary = folder / "summary.json"
+        said = json.loads(summary.read_text(encoding="utf-8")) if summary.exists() else {}
+    return said.get("trust", "good"), next(iter(said.get("warnings", [])), "")
+
+
+def text_of(file: Any, attribute: str, default: str) -> str:
+    value = file.attrs.get(attribute, default)
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
 class Run:
     """One folder's result.h5."""
 
@@ -62,51 +98,78 @@ class Run:
             self.layout = json.loads(file.attrs["layout"])
             self.values = {name: file[name][()] for name in file if not name.endswith("_particles")}
             self.dated = "units" in file["time"].attrs
-        for name in ("time", "forecast_time"):
+            self.has_particles = "ess" in file and text_of(file, "method", "") != "kalman"
+        for name in ("time", "forecast_time", "row"):
             if self.dated and name in self.values:
                 self.values[name] = np.round(self.values[name] * 1000).astype("int64").astype("datetime64[ms]")
         self.time = self.values["time"]
+        self.row_time = self.values.get("row", self.time)
+        self.periods: dict[str, float] = self.layout.get("periods", {})
 
-    def draw_band(self, axes: Axes, name: str, time: Array, style: str, label: str) -> None:
-        mean = self.values[name + "_mean"]
+    def rows(self, observation: dict[str, Any], part: str) -> Array:
+        """One of an observation's variables, along `row_time`; or None."""
+        return self.values.get(f"{observation['name']}_{part}{'_rows' if 'row' in self.values else ''}")
+
+    def scaled_innovations(self, observation: dict[str, Any]) -> Array:
+        observed, predicted, sd = (self.rows(observation, part) for part in ("observed", "predicted", "predicted_sd"))
+        with np.errstate(all="ignore"):
+            if observation.get("lognormal"):
+                return np.log(observed / predicted) * predicted / sd
+            return self.rows(observation, "innovation") / sd
+
+    def draw_band(self, axes: Axes, state: str, forecast: bool, label: str) -> None:
+        name, time = (state + "_forecast", self.values["forecast_time"]) if forecast else (state, self.time)
+        period = self.periods.get(state)
+        mean = wrapped(self.values[name + "_mean"], period)
         if name + "_quantiles" in self.values:
             quantiles = self.values[name + "_quantiles"]
+            if period:  # on the mean's own turn
+                quantiles = mean[:, None] + wrapped(quantiles - mean[:, None], period)
             bands = [(quantiles[:, 0], quantiles[:, 4]), (quantiles[:, 1], quantiles[:, 3])]
         else:
             sd = self.values[name + "_sd"]
             bands = [(mean - z * sd, mean + z * sd) for z in (1.645, 0.674)]
-        for low, high in bands:
-            axes.fill_between(time, low, high, color=self.colour, alpha=0.17, linewidth=0)
-        axes.plot(
-            time, mean, style, color=self.colour, linewidth=1.3, label=label, marker="o" if len(time) == 1 else ""
-        )
+        for band in bands:
+            times, _, low, high = broken_at_wraps(time, period, mean, *band)
+            axes.fill_between(times, low, high, color=self.colour, alpha=0.17, linewidth=0)
+        style = "--" if forecast else "-"
+        draw_line(axes, time, mean, period, linestyle=style, color=self.colour, linewidth=1.3, label=label)
 
     def draw_state(self, axes: Axes, name: str) -> None:
+        period = self.periods.get(name)
         if name + "_paths" in self.values:
             weights = np.exp(self.values["log_weight"] - self.values["log_weight"].max())
             chosen = np.searchsorted(np.cumsum(weights), (np.arange(12) + 0.5) / 12 * weights.sum())
-            axes.plot(self.time, self.values[name + "_paths"][:, chosen], color="0.35", linewidth=0.5)
-        self.draw_band(axes, name, self.time, "-", self.label or "mean, with 50% and 90% bands")
-        if name + "_smoothed_mean" in self.values:
-            smoothed = self.values[name + "_smoothed_mean"]
-            axes.plot(
-                self.time,
-                smoothed,
-                "-.",
-                color=self.colour if self.label else "C1",
-                label=f"{self.label} smoothed".strip(),
-            )
+            for path in self.values[name + "_paths"][:, chosen].T:
+                draw_line(axes, self.time, path, period, color="0.35", linewidth=0.5)
+        self.draw_band(axes, name, forecast=False, label=self.label or "mean, with 50% and 90% bands")
+        if (smoothed := self.values.get(name + "_smoothed_mean")) is not None:
+            colour, label = self.colour if self.label else "C1", f"{self.label} smoothed".strip()
+            draw_line(axes, self.time, smoothed, period, linestyle="-.", color=colour, label=label)
         if name + "_forecast_mean" in self.values:
-            self.draw_band(
-                axes, name + "_forecast", self.values["forecast_time"], "--", f"{self.label} forecast".strip()
-            )
+            self.draw_band(axes, name, forecast=True, label=f"{self.label} forecast".strip())
+
+    def draw_prediction(self, axes: Axes, observation: dict[str, Any]) -> None:
+        """The 90% band of each row: a bar where rows share a time, since their predictions may differ."""
+        if (predicted := self.rows(observation, "predicted")) is None:
+            return
+        seen, period = np.isfinite(predicted), observation.get("period")
+        centre, reach = wrapped(predicted[seen], period), 1.645 * self.rows(observation, "predicted_sd")[seen]
+        time, centre, reach = broken_at_wraps(self.row_time[seen], period, centre, reach)
+        low, high = centre - reach, centre + reach
+        if observation.get("lognormal"):
+            low, high = centre * np.exp(-reach / centre), centre * np.exp(reach / centre)
+        if "row" in self.values:
+            axes.vlines(time, low, high, color=self.colour, alpha=0.2, linewidth=3)
+        else:
+            axes.fill_between(time, low, high, color=self.colour, alpha=0.2, linewidth=0)
 
     def draw_observed(self, axes: Axes, observation: dict[str, Any], in_state_units: bool) -> None:
-        if (values := self.values.get(observation["name"] + "_observed")) is not None:
-            shown = np.exp(values) if in_state_units and observation["in_logs"] else values
-            axes.plot(
-                self.time, shown, ".", color="black", markersize=4 if len(values) < 300 else 1.5, label="observed"
-            )
+        if (values := self.rows(observation, "observed")) is not None:
+            period = self.periods.get(observation["state"]) if in_state_units else observation.get("period")
+            shown = wrapped(np.exp(values) if in_state_units and observation["in_logs"] else values, period)
+            size = 4 if len(values) < 300 else 1.5
+            axes.plot(self.row_time, shown, ".", color="black", markersize=size, label="observed")
 
 
 def state_panel(runs: list[Run], name: str, truth: Columns) -> Panel:
@@ -115,7 +178,8 @@ def state_panel(runs: list[Run], name: str, truth: Columns) -> Panel:
             if name + "_mean" in run.values:
                 run.draw_state(axes, name)
         if name in truth:
-            axes.plot(times_in(truth["time"]), numbers(truth[name]), color="C3", linewidth=0.9, label="truth")
+            path, period = numbers(truth[name]), runs[0].periods.get(name)
+            draw_line(axes, times_in(truth["time"]), path, period, color="C3", linewidth=0.9, label="truth")
         for observation in runs[0].layout["observations"]:
             if observation.get("state") == name:
                 runs[0].draw_observed(axes, observation, in_state_units=True)
@@ -154,21 +218,10 @@ def field_panels(runs: list[Run], name: str, truth: Columns) -> list[Panel]:
 
 def observation_panel(runs: list[Run], observation: dict[str, Any]) -> Panel:
     def draw(axes: Axes) -> None:
-        name = observation["name"]
         for run in runs:
-            if name + "_predicted" in run.values:
-                predicted, reach = run.values[name + "_predicted"], 1.645 * run.values[name + "_predicted_sd"]
-                seen = np.isfinite(predicted)
-                axes.fill_between(
-                    run.time[seen],
-                    (predicted - reach)[seen],
-                    (predicted + reach)[seen],
-                    color=run.colour,
-                    alpha=0.2,
-                    linewidth=0,
-                )
+            run.draw_prediction(axes, observation)
         runs[0].draw_observed(axes, observation, in_state_units=False)
-        axes.set_ylabel(f"{literal(name)}\nand its prediction")
+        axes.set_ylabel(f"{literal(observation['name'])}\nand its prediction")
 
     return draw
 
@@ -176,22 +229,24 @@ def observation_panel(runs: list[Run], observation: dict[str, Any]) -> Panel:
 def diagnostic_panels(runs: list[Run]) -> list[Panel]:
     def draw_innovations(axes: Axes) -> None:
         for run in runs:
-            for name in (observation["name"] for observation in run.layout["observations"][:MOST_PANELS]):
-                if name + "_innovation" in run.values:
-                    scaled = run.values[name + "_innovation"] / run.values[name + "_predicted_sd"]
+            for observation in run.layout["observations"][:MOST_PANELS]:
+                if run.rows(observation, "innovation") is not None:
+                    scaled = run.scaled_innovations(observation)
                     shown = scaled if scaled.ndim == 1 else scaled[:, :100]
-                    axes.plot(run.time, shown, ".", color=run.colour, markersize=3)
+                    axes.plot(run.row_time, shown, ".", color=run.colour, markersize=3)
         axes.axhspan(-2, 2, color="0.5", alpha=0.12, linewidth=0)
         axes.set_ylabel("innovation\n/ predicted sd")
 
     def draw_ess(axes: Axes) -> None:
         for run in runs:
-            if "ess" in run.values:
+            if run.has_particles:
                 axes.plot(run.time, run.values["ess"], color=run.colour, linewidth=1, label=run.label or None)
         axes.set_ylim(bottom=0)
         axes.set_ylabel("effective\nsample size")
 
-    return [draw_innovations, draw_ess] if "ess" in runs[0].values else []
+    if "ess" not in runs[0].values:  # a bridge
+        return []
+    return [draw_innovations, draw_ess] if any(run.has_particles for run in runs) else [draw_innovations]
 
 
 def run_panels(runs: list[Run], wanted: list[str], truth: Columns) -> list[Panel]:
@@ -256,6 +311,20 @@ def choose_panels(options: argparse.Namespace) -> tuple[list[Panel], str]:
     )
 
 
+def announce_verdicts(figure: Figure, folders: list[Path]) -> None:
+    """Makes room above the panels for each result that is not good."""
+    verdicts = {folder: verdict for folder in folders if (verdict := verdict_of(folder))[0] != "good"}
+    lines = []
+    for folder, (trust, warning) in verdicts.items():
+        whose = f" of {folder}" if len(folders) > 1 else ""
+        lines += textwrap.wrap(f"The result{whose} is {trust.upper()}. {warning}", 100, max_lines=5)
+    if lines:
+        worst = "lost" if any(trust == "lost" for trust, _ in verdicts.values()) else "doubtful"
+        box = {"facecolor": VERDICT_COLOURS[worst], "linewidth": 0, "pad": 2}
+        figure.suptitle(literal("\n".join(lines)), fontsize=10.5, multialignment="left", bbox=box)
+        figure.set_figheight(figure.get_figheight() + 0.18 * len(lines))
+
+
 def compose(panels: list[Panel], across: str) -> Figure:
     figure = Figure(figsize=(9, 0.8 + (1.7 if len(panels) > 2 else 3) * len(panels)), constrained_layout=True)
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
@@ -288,7 +357,9 @@ def main() -> int:
         if target.suffix[1:].lower() not in FORMATS:
             raise BadInputError(f"--out {target}: end the name with .png, .pdf or .svg")
         matplotlib.rcParams.update({"font.size": 9, "svg.fonttype": "none", "axes.formatter.useoffset": False})
-        compose(*choose_panels(options)).savefig(target, dpi=120)
+        figure = compose(*choose_panels(options))
+        announce_verdicts(figure, options.folders)
+        figure.savefig(target, dpi=120)
     except (BadInputError, OSError) as error:
         print(f"ipf: error: {error}", file=sys.stderr)
         return 2

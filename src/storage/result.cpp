@@ -1,5 +1,6 @@
 #include "storage/result.hpp"
 
+#include <cmath>
 #include <numeric>
 
 #include "core/text.hpp"
@@ -17,6 +18,27 @@ std::vector<double> counting(std::size_t count, std::size_t first = 0, std::size
 
 auto element_of(std::vector<double> Estimate::*field) {
   return [field](const Estimate& estimate, std::size_t k) { return (estimate.*field)[k]; };
+}
+
+/// One estimate for each row of the data that has a value, with only its time and its observations' fields.
+std::vector<Estimate> row_by_row(std::span<const Estimate> estimates) {
+  std::vector<Estimate> rows;
+  for (const Estimate& estimate : estimates) {
+    const std::size_t channels = estimate.observed.size();
+    const bool several = !estimate.observed_rows.empty();
+    for (std::size_t first = 0; first < (several ? estimate.observed_rows.size() : channels); first += channels) {
+      const auto part = [&](const std::vector<double>& only, const std::vector<double>& all) {
+        return several ? std::vector<double>(all.data() + first, all.data() + first + channels) : only;
+      };
+      Estimate row{.time = estimate.time,
+                   .observed = part(estimate.observed, estimate.observed_rows),
+                   .predicted = part(estimate.predicted, estimate.predicted_rows),
+                   .predicted_sd = part(estimate.predicted_sd, estimate.predicted_sd_rows)};
+      if (!std::ranges::all_of(row.observed, [](double value) { return std::isnan(value); }))
+        rows.push_back(std::move(row));
+    }
+  }
+  return rows;
 }
 
 }  // namespace
@@ -94,12 +116,24 @@ void ResultFile::add_estimates(std::span<const Estimate> estimates) {
     add_field(states_, "_smoothed_mean", "time", estimates, element_of(&Estimate::smoothed_mean));
     add_field(states_, "_smoothed_sd", "time", estimates, element_of(&Estimate::smoothed_sd));
   }
-  add_field(observations_, "_observed", "time", estimates, element_of(&Estimate::observed));
+  add_observations("", "time", estimates);
+  if (std::ranges::all_of(estimates, [](const Estimate& estimate) { return estimate.observed_rows.empty(); })) return;
+  const std::vector<Estimate> rows = row_by_row(estimates);
+  add_times("row", rows);
+  add_observations("_rows", "row", rows);
+}
+
+void ResultFile::add_observations(const std::string& ending, const std::string& time,
+                                  std::span<const Estimate> estimates) {
+  add_field(observations_, "_observed" + ending, time, estimates, element_of(&Estimate::observed));
   if (!config_.filter.predictions) return;
-  add_field(observations_, "_predicted", "time", estimates, element_of(&Estimate::predicted));
-  add_field(observations_, "_predicted_sd", "time", estimates, element_of(&Estimate::predicted_sd));
-  add_field(observations_, "_innovation", "time", estimates,
-            [](const Estimate& estimate, std::size_t k) { return estimate.observed[k] - estimate.predicted[k]; });
+  add_field(observations_, "_predicted" + ending, time, estimates, element_of(&Estimate::predicted));
+  add_field(observations_, "_predicted_sd" + ending, time, estimates, element_of(&Estimate::predicted_sd));
+  add_field(observations_, "_innovation" + ending, time, estimates, [this](const Estimate& estimate, std::size_t k) {
+    const double difference = estimate.observed[k] - estimate.predicted[k];
+    const std::optional<Expr>& period = model_.channels()[k].period;
+    return period ? std::remainder(difference, model_.evaluate(*period)) : difference;
+  });
 }
 
 void ResultFile::add_forecast(std::span<const Estimate> estimates) {
@@ -126,10 +160,14 @@ void ResultFile::add_particles(const Block& states, const Block& log_weights, st
   }
 }
 
-// For pictures: which observations are a state itself, or its logarithm, and so belong in that state's panel.
+// For pictures: which observations are a state itself, or its logarithm, and so belong in that state's panel;
+// which are judged in logarithms; and the periods of angles.
 std::string ResultFile::layout() const {
   nlohmann::json layout{{"states", nlohmann::json::array()}, {"observations", nlohmann::json::array()}};
   for (const Group& state : states_) layout["states"].push_back(state.name);
+  for (const StateSpec& state : model_.spec().states) {
+    if (state.period) layout["periods"][state.name] = *state.period;
+  }
   for (const Group& group : observations_) {
     const Channel& channel = model_.channels()[group.first];
     const Family family = channel.distribution.family;
@@ -137,6 +175,8 @@ std::string ResultFile::layout() const {
     const Graph::Node& node = (*centre.graph)[centre.id];
     const bool in_logs = node.kind == Graph::Kind::operation && node.op == Op::log;
     nlohmann::json entry{{"name", group.name}, {"in_logs", in_logs && family != Family::lognormal}};
+    if (family == Family::lognormal) entry["lognormal"] = true;
+    if (channel.period) entry["period"] = model_.evaluate(*channel.period);
     for (const Group& state : states_) {
       const bool same = model_.states()[state.first].id == (in_logs ? node.operands[0] : centre.id);
       if (same && state.dimensions.empty() && (in_logs || family != Family::lognormal)) entry["state"] = state.name;
@@ -157,6 +197,7 @@ void ResultFile::build(Hdf5File& file) const {
   file.set_attribute("/", "format_version", result_format_version);
   file.set_attribute("/", "version", IPF_VERSION);
   file.set_attribute("/", "kind", kind_);
+  file.set_attribute("/", "method", name_of(config_.filter.method, method_names));
   file.set_attribute("/", "seed", static_cast<std::int64_t>(config_.filter.seed));
   file.set_attribute("/", "config", config_.text);
   file.set_attribute("/", "overrides", to_text(nlohmann::json(config_.overrides)));
@@ -167,7 +208,7 @@ void ResultFile::build(Hdf5File& file) const {
     const Shape shape = shape_of(variable);
     file.add(name, shape, name == "particle" ? counting(shape[0]) : variable.values);
     if (variable.dimensions[0] == name) file.make_dimension(name);
-    if (config_.axis.epoch && (name == "time" || name == "forecast_time")) {
+    if (config_.axis.epoch && (name == "time" || name == "forecast_time" || name == "row")) {
       file.set_attribute(name, "units", "seconds since 1970-01-01");
       file.set_attribute(name, "calendar", "proleptic_gregorian");
     }

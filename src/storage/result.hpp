@@ -45,6 +45,7 @@ class ResultFile {
   void add_field(const std::vector<Group>& groups, const std::string& suffix, const std::string& time,
                  std::span<const Estimate> estimates, const Field& field, bool by_quantile = false);
   void add_states(const std::string& infix, const std::string& time, std::span<const Estimate> estimates);
+  void add_observations(const std::string& ending, const std::string& time, std::span<const Estimate> estimates);
   [[nodiscard]] std::string layout() const;
   [[nodiscard]] Shape shape_of(const Variable& variable) const;
   void build(Hdf5File& file) const;
