@@ -156,7 +156,7 @@ class KalmanAnalysis : public Analysis {
       report.concerns.push_back(
           {"rounding",
            fmt::format(
-               "rounding at time {}: the sd of {} fell from {:.3g} to {:.3g}, which is too far for numbers of 16 "
+               "rounding at time {}: the sd of {} fell from {:.3g} to {:.3g}, which may be too far for numbers of 16 "
                "digits; narrow the initial distributions, or check for an equation that grows without limit",
                observation.label, parts_.model.state_names()[i], forecast_sd_[i], sd),
            Trust::doubtful, 1});
