@@ -186,25 +186,30 @@ std::pair<Expr, Expr> Channel::moments() const {
   }
 }
 
-std::vector<std::pair<Expr, Expr>> Channel::information() const {
+std::vector<Channel::Information> Channel::information() const {
   const Exprs& given = distribution.arguments;
+  Graph& graph = *value.graph;
   switch (distribution.family) {
     case Family::normal:
     case Family::lognormal: {
-      const Expr share = period ? wrapped_information_share(given[1], *period) : value.graph->constant(1);
-      return {{given[0], share * (1 / (given[1] * given[1]))}, {given[1], share * (2 / (given[1] * given[1]))}};
+      const Expr share = period ? wrapped_information_share(given[1], *period) : graph.constant(1);
+      return {{given[0], share * (1 / (given[1] * given[1])), -residual()},
+              {given[1], share * (2 / (given[1] * given[1])), 0.5 * (given[1] - residual() * residual() / given[1])}};
     }
     case Family::student_t: {
       // The reweighted form: unlike the Fisher information, it fades for an outlier, as the true curvature does.
       const Expr variance = given[2] * given[2];
-      return {{given[1], (1 + given[0]) / (given[0] * variance + residual() * residual())},
-              {given[2], 2 * given[0] / ((3 + given[0]) * variance)}};
+      const Expr of_location = (1 + given[0]) / (given[0] * variance + residual() * residual());
+      const Expr of_scale = 2 * given[0] / ((3 + given[0]) * variance);
+      return {{given[1], of_location, -residual()},
+              {given[2], of_scale, (1 - of_location * residual() * residual()) / (given[2] * of_scale)}};
     }
-    case Family::binomial: {
+    default: {
       const auto [mean, variance] = moments();
-      return {{mean, select(less(value.graph->constant(0), variance), 1 / variance, value.graph->constant(0))}};
+      const Expr zero = graph.constant(0);
+      const bool may_be_certain = distribution.family == Family::binomial;
+      return {{mean, may_be_certain ? select(less(zero, variance), 1 / variance, zero) : 1 / variance, mean - value}};
     }
-    default: return {{given[0], 1 / moments().second}};
   }
 }
 
@@ -220,24 +225,26 @@ std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const
     for (SparseEntry& entry : term.direction) {
       if (!entry.value.constant()) entry.value = channel.when_present(entry.value);
     }
-    if (!term.direction.empty()) terms.push_back({std::move(term.direction), channel.when_present(term.weight)});
+    term.weight = channel.when_present(term.weight);
+    if (term.offset) term.offset = channel.when_present(*term.offset);
+    if (!term.direction.empty()) terms.push_back(std::move(term));
   };
   Exprs arguments;
-  std::vector<std::pair<const Channel*, Expr>> weights;
+  std::vector<std::pair<const Channel*, Channel::Information>> sources;
   for (const Channel& channel : channels) {
     if (channel.distribution.family == Family::log_density) {
       for (CurvatureTerm& term : clipped_hessian(-channel.distribution.arguments[0], states))
         add(channel, std::move(term));
       continue;
     }
-    for (const auto& [argument, weight] : channel.information()) {
-      arguments.push_back(argument);
-      weights.emplace_back(&channel, weight);
+    for (const Channel::Information& information : channel.information()) {
+      arguments.push_back(information.argument);
+      sources.emplace_back(&channel, information);
     }
   }
   std::vector<SparseVector> directions = jacobian(arguments, states);
   for (std::size_t k = 0; k < directions.size(); ++k)
-    add(*weights[k].first, {std::move(directions[k]), weights[k].second});
+    add(*sources[k].first, {std::move(directions[k]), sources[k].second.weight, sources[k].second.offset});
   return terms;
 }
 

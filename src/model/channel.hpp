@@ -9,6 +9,8 @@ namespace ipf::impl {
 struct CurvatureTerm {
   SparseVector direction;
   Expr weight;
+  /// If known, the gradient's share is weight * offset * direction.
+  std::optional<Expr> offset;
 };
 
 /// One observed number: a plain observation, or one element of an array of them.
@@ -34,8 +36,12 @@ struct Channel {
 
   [[nodiscard]] Expr when_present(Expr expr) const;
   [[nodiscard]] Expr residual() const;
-  /// Arguments of the distribution, each with the information that a value holds about it.
-  [[nodiscard]] std::vector<std::pair<Expr, Expr>> information() const;
+  /// An argument of the distribution, the information that a value holds about it, and how far the argument lies
+  /// above where the value would put it.
+  struct Information {
+    Expr argument, weight, offset;
+  };
+  [[nodiscard]] std::vector<Information> information() const;
 };
 
 std::vector<Channel> lower_channels(Symbols& symbols, const Exprs& states);

@@ -94,6 +94,11 @@ void add_scaled(SparseVector& terms, Expr factor, const SparseVector& vector) {
   for (const auto& [index, value] : vector) terms.push_back({index, factor * value});
 }
 
+Expr entry_at(Graph& graph, const SparseVector& vector, std::size_t index) {
+  const auto found = std::ranges::lower_bound(vector, index, {}, &SparseEntry::index);
+  return found != vector.end() && found->index == index ? found->value : graph.constant(0);
+}
+
 Expr add_dot(Expr start, const SparseVector& vector, std::span<const Expr> dense) {
   for (const auto& [index, value] : vector) start = start + value * dense[index];
   return start;
@@ -139,6 +144,23 @@ std::vector<SparseVector> jacobian(std::span<const Expr> outputs, std::span<cons
   rows.reserve(outputs.size());
   for (const Expr output : outputs) rows.push_back(gradients[output.id]);
   return rows;
+}
+
+Expr substituted(Expr expr, Expr old, Expr replacement) {
+  Graph& graph = *expr.graph;
+  NodeMap<Expr> made({&expr, 1});
+  for (const std::uint32_t id : made.ids) {
+    const Graph::Node node = graph[id];
+    std::array<Expr, 3> operands{};
+    std::ranges::transform(node.arguments(), operands.begin(), [&](std::uint32_t operand) { return made[operand]; });
+    if (id == old.id) {
+      made[id] = replacement;
+    } else {
+      made[id] = node.kind == Graph::Kind::operation ? graph.operation(node.op, operands[0], operands[1], operands[2])
+                                                     : Expr{&graph, id};
+    }
+  }
+  return made[expr.id];
 }
 
 Dependence dependence(std::span<const Expr> outputs, std::span<const Expr> variables) {

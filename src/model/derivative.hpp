@@ -22,6 +22,9 @@ SparseVector collected(SparseVector terms);
 /// terms += factor * vector, to be `collected` later.
 void add_scaled(SparseVector& terms, Expr factor, const SparseVector& vector);
 
+/// Zero if the vector has none at that index.
+Expr entry_at(Graph& graph, const SparseVector& vector, std::size_t index);
+
 /// start + vector . dense
 Expr add_dot(Expr start, const SparseVector& vector, std::span<const Expr> dense);
 
@@ -47,6 +50,9 @@ struct KnownGradient {
 /// The gradient of each output with respect to the variables, by sparse forward differentiation.
 std::vector<SparseVector> jacobian(std::span<const Expr> outputs, std::span<const Expr> variables,
                                    std::span<const KnownGradient> known = {});
+
+/// `expr` with the node `old` replaced.
+Expr substituted(Expr expr, Expr old, Expr replacement);
 
 /// How outputs depend on some variables, judged by their form.
 enum class Dependence : std::uint8_t { none, affine, nonlinear };

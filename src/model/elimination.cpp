@@ -30,4 +30,23 @@ std::vector<SymmetricMatrix::Pivot> SymmetricMatrix::eliminate(Graph& graph, std
   return pivots;
 }
 
+void SumOfSquares::add(Expr weight, SparseVector vector) {
+  Graph& graph = *weight.graph;
+  while (!vector.empty() && vector[0].index < rows.size()) {
+    Square& row = rows[vector[0].index];
+    const Expr lead = vector[0].value;
+    vector.erase(vector.begin());
+    const Expr total = row.weight + weight * lead * lead;
+    const Expr inverse = select(total, 1 / total, graph.constant(0));
+    const Expr kept = select(total, row.weight * inverse, graph.constant(1));
+    SparseVector rest;
+    add_scaled(rest, kept, row.rest);
+    add_scaled(rest, weight * lead * inverse, vector);
+    add_scaled(vector, -lead, row.rest);
+    vector = collected(std::move(vector));
+    row = {total, collected(std::move(rest))};
+    weight = weight * kept;
+  }
+}
+
 }  // namespace ipf::impl

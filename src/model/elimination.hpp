@@ -33,4 +33,19 @@ class SymmetricMatrix {
   std::vector<SparseVector> rows_;
 };
 
+/// A sum of weighted squares, kept as L D L' and never multiplied out. Rotations without square roots (Gentleman 1973)
+/// bring each new square in, so a small weight keeps its digits beside a huge one.
+struct SumOfSquares {
+  /// weight * (variable i + rest . the later variables)^2, for row i
+  struct Square {
+    Expr weight;
+    SparseVector rest;
+  };
+
+  /// += weight * (vector . variables)^2. The variable after the last row stands for the number 1.
+  void add(Expr weight, SparseVector vector);
+
+  std::vector<Square> rows;
+};
+
 }  // namespace ipf::impl

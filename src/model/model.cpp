@@ -16,7 +16,7 @@ constexpr std::size_t most_plugin_states_with_jacobian = 64;
 }  // namespace
 
 Model::Model(ModelSpec spec)
-    : spec_(std::move(spec)), symbols_(spec_, graph_), states_(graph_.variables(symbols_.state_names.size())) {
+    : shared_(std::make_shared<Shared>(std::move(spec))), states_(graph_.variables(symbols_.state_names.size())) {
   if (spec_.plugin) load_plugin();
   const Exprs stepped(external_.begin(), external_.begin() + static_cast<long>(plugin_ ? states_.size() : 0));
   step_ = step_transition(symbols_, states_, stepped);
@@ -30,7 +30,23 @@ Model::Model(ModelSpec spec)
     uniforms_.insert(uniforms_.end(), parameter.values.begin(), parameter.values.end());
   uniforms_.resize(symbols_.first_row_slot() + symbols_.row_size());
   check_parameters();
+  compile();
+}
 
+Model::Model(Model& whole, Exprs states, Transition initial, Transition step, std::vector<Channel> channels)
+    : shared_(whole.shared_),
+      states_(std::move(states)),
+      plugin_(whole.plugin_),
+      external_(whole.external_),
+      external_gradients_(whole.external_gradients_),
+      plugin_parameters_(whole.plugin_parameters_),
+      initial_(std::move(initial)),
+      step_(std::move(step)),
+      channels_(std::move(channels)) {
+  compile();
+}
+
+void Model::compile() {
   LongSum misfits(graph_);
   Exprs moments(2 * channels_.size());
   for (std::size_t k = 0; k < channels_.size(); ++k) {
@@ -44,11 +60,15 @@ Model::Model(ModelSpec spec)
   advance_ = Program(graph_, {states_, step_.noises, external_}, {step_.next});
   subtract_misfit_ = Program(graph_, {states_, total}, {reduced});
   predict_ = Program(graph_, {states_}, {moments});
+  if (!plugin_) return;
+  evaluate_plugin_parameters_ = Program(graph_, {}, {plugin_parameters_});
+  plugin_lanes_ = Block(plugin_parameters_.size(), 1);
+  plugin_values_.resize(plugin_parameters_.size());
 }
 
 void Model::load_plugin() {
   const std::size_t m = states_.size();
-  plugin_ = std::make_unique<Plugin>(*spec_.plugin, m);
+  plugin_ = std::make_shared<Plugin>(*spec_.plugin, m);
   const bool derivatives = plugin_->has_jacobian() && m <= most_plugin_states_with_jacobian;
   external_ = graph_.variables(derivatives ? m * (m + 1) : m);
   for (std::size_t i = 0; derivatives && i < m; ++i) {
@@ -60,9 +80,6 @@ void Model::load_plugin() {
     plugin_parameters_.push_back(scope.lower(formula));
     if (plugin_parameters_.back().varies()) formula.refuse("a plug-in's parameter cannot depend on a state");
   }
-  evaluate_plugin_parameters_ = Program(graph_, {}, {plugin_parameters_});
-  plugin_lanes_ = Block(plugin_parameters_.size(), 1);
-  plugin_values_.resize(plugin_parameters_.size());
 }
 
 // A definition that nothing uses is checked all the same; any undeclared name in it must turn out to be a column.

@@ -19,6 +19,8 @@ namespace ipf::impl {
 class Model {
  public:
   explicit Model(ModelSpec spec);
+  /// A model of some of the whole's states, or with other channels. It shares the whole's graph, parameters and rows.
+  Model(Model& whole, Exprs states, Transition initial, Transition step, std::vector<Channel> channels);
 
   [[nodiscard]] const ModelSpec& spec() const { return spec_; }
   [[nodiscard]] const Symbols& symbols() const { return symbols_; }
@@ -79,16 +81,27 @@ class Model {
   [[nodiscard]] Plugin::Call plugin_call(const Step& step);
 
  private:
+  struct Shared {
+    explicit Shared(ModelSpec given) : spec(std::move(given)), symbols(spec, graph) {}
+    ModelSpec spec;
+    Graph graph;
+    Symbols symbols;
+    std::vector<double> uniforms;
+  };
+
+  void compile();
   void load_plugin();
   void check_definitions();
   void check_array_sizes();
   void enter_time(double time, double length);
 
-  ModelSpec spec_;
-  Graph graph_;
-  Symbols symbols_;
+  std::shared_ptr<Shared> shared_;
+  ModelSpec& spec_ = shared_->spec;
+  Graph& graph_ = shared_->graph;
+  Symbols& symbols_ = shared_->symbols;
+  std::vector<double>& uniforms_ = shared_->uniforms;
   Exprs states_;
-  std::unique_ptr<Plugin> plugin_;
+  std::shared_ptr<Plugin> plugin_;
   Exprs external_;
   std::vector<KnownGradient> external_gradients_;
   Exprs plugin_parameters_;
@@ -96,7 +109,6 @@ class Model {
   Transition initial_, step_;
   std::vector<Channel> channels_;
   Expr misfit_;
-  std::vector<double> uniforms_;
   Program draw_initial_, advance_, subtract_misfit_, predict_, evaluate_plugin_parameters_;
   std::optional<Program> evaluate_arguments_;
   Block plugin_lanes_, arguments_;

@@ -1,8 +1,35 @@
 #include "sampling/map.hpp"
 
+#include <cmath>
+
 #include "sampling/maps/maps.hpp"
 
 namespace ipf::impl {
+
+void Draw::keep_one(const Draw& rival, std::size_t lanes, const RandomStream& stream, std::size_t first_particle,
+                    std::size_t step) {
+  Lanes& kept = log_weight;
+  const Lanes& other = rival.log_weight;
+  Lanes lesser;  // relative to the greater
+  for (std::size_t lane = 0; lane < lanes; ++lane) {
+    lesser[lane] = std::isfinite(kept[lane] + other[lane]) ? -std::abs(kept[lane] - other[lane]) : -infinity;
+  }
+  Lanes sum = each(Op::exp, lesser, lanes);
+  Lanes replaced;
+  for (std::size_t lane = 0; lane < lanes; ++lane) {
+    const bool rival_is_greater = other[lane] > kept[lane] || std::isnan(kept[lane]);
+    sum[lane] += 1;
+    replaced[lane] = (stream.uniform(first_particle + lane, step) * sum[lane] < 1) == rival_is_greater ? 1 : 0;
+    if (rival_is_greater) kept[lane] = other[lane];
+  }
+  add_scaled(kept.view(), Lanes(1), each(Op::log, sum, lanes).view(), kept.view(), 1, lanes);
+  path.take(replaced, rival.path, lanes);
+}
+
+void Draw::average(std::size_t tries, std::size_t lanes) {
+  const double log_tries = tries > 1 ? apply(Op::log, static_cast<double>(tries)) : 0;
+  for (std::size_t lane = 0; lane < lanes; ++lane) log_weight[lane] -= log_tries;
+}
 
 void Map::weigh(const Reference& reference, const Lanes& usable, const Lanes& log_jacobian, Draw& draw) {
   const std::size_t lanes = problem_.lanes();

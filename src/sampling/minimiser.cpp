@@ -6,7 +6,6 @@ namespace ipf::impl {
 namespace {
 
 constexpr double far_from_minimum = 1;  // a predicted decrease of F
-constexpr double negligible_log_mass = -9;
 
 }  // namespace
 
@@ -31,12 +30,36 @@ void Minimiser::start(Path& path, const Lanes& starts) {
   problem_.evaluate(path);
 }
 
+void Minimiser::push(Path& path, std::span<const double> pushes) {
+  problem_.begin(path);
+  const double per_step = 1 / std::sqrt(static_cast<double>(problem_.steps()));
+  for (std::size_t step = 0; step < problem_.steps(); ++step) {
+    const bool initial = problem_.stretch().steps[step].initial;
+    const std::size_t count = problem_.noise_count(step);
+    for (std::size_t row = problem_.noise_row(step);
+         const double size : initial ? pushes.first(count) : pushes.last(count))
+      std::fill_n(path.noises.row(row++), padded(problem_.lanes()), initial ? size : size * per_step);
+  }
+  problem_.evaluate(path);
+}
+
 void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& starts, const Lanes& wanted) {
+  start(plan.nominal, starts);
+  descend(plan, goal, notes, wanted);
+  const bool iterated = goal == Goal::minimum || !problem_.is_linear();
+  for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) {
+    if (starts[lane] == 0)
+      notes.unconverged[lane] = iterated && plan.decrease[lane] > far_from_minimum ? plan.usable[lane] : 0;
+  }
+}
+
+void Minimiser::descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& wanted) {
   const std::size_t lanes = problem_.lanes();
   const double tolerance = goal == Goal::minimum ? 1e-13 : 0.03;
-  const std::size_t most_iterations =
-      goal == Goal::minimum ? 200 : (problem_.is_linear() ? 0 : (goal == Goal::glimpse ? 12 : 25));
-  start(plan.nominal, starts);
+  std::size_t most_iterations = problem_.is_linear() ? 0 : (goal == Goal::glimpse ? 12 : 25);
+  // A heavy-tailed draw grows so fast with its noise that the way to a far datum takes many short steps.
+  if (problem_.has_curved_start()) most_iterations = 80;
+  if (goal == Goal::minimum) most_iterations = 200;
   problem_.factor(plan);
 
   const Lanes no_reference;
@@ -62,11 +85,7 @@ void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& 
     plan.nominal.take(accepted, trial_, lanes);
     problem_.factor(plan);
   }
-  for (std::size_t lane = 0; lane < lanes; ++lane) {
-    plan.usable[lane] *= wanted[lane];
-    if (starts[lane] == 0)
-      notes.unconverged[lane] = most_iterations > 0 && plan.decrease[lane] > far_from_minimum ? plan.usable[lane] : 0;
-  }
+  for (std::size_t lane = 0; lane < lanes; ++lane) plan.usable[lane] *= wanted[lane];
 }
 
 Lanes log_mass(PathProblem& problem, const Plan& plan) {
@@ -75,61 +94,6 @@ Lanes log_mass(PathProblem& problem, const Plan& plan) {
     result[lane] = plan.usable[lane] != 0 ? result[lane] - plan.nominal.cost[lane] : -infinity;
   }
   return result;
-}
-
-void MinimumSearch::run(bool thorough, Minimiser::Goal goal, SolveNotes& notes) {
-  const std::size_t lanes = problem_.lanes();
-  minimiser_.minimise(plans_[0], goal, notes);
-  Lanes wanted;
-  for (std::size_t lane = 0; lane < lanes; ++lane)
-    wanted[lane] = !problem_.is_linear() && (thorough || plans_[0].usable[lane] == 0) ? 1 : 0;
-  count_ = wanted.any(lanes) ? plans_.size() : 1;
-  for (std::size_t k = 1; k < count_; ++k)
-    minimiser_.minimise(plans_[k], goal, notes, Lanes(static_cast<double>(k)), wanted);
-  shares_[0] = plans_[0].usable;
-  if (count_ > 1) share_out();
-}
-
-void MinimumSearch::share_out() {
-  const std::size_t lanes = problem_.lanes();
-  Lanes largest(-infinity);
-  for (std::size_t k = 0; k < count_; ++k) {
-    shares_[k] = log_mass(problem_, plans_[k]);
-    for (std::size_t earlier = 0; earlier < k; ++earlier) {
-      const Lanes distance = problem_.density(plans_[earlier], plans_[k].nominal).squared_reference();
-      for (std::size_t lane = 0; lane < lanes; ++lane) {
-        if (shares_[earlier][lane] > -infinity && distance[lane] < same_minimum) shares_[k][lane] = -infinity;
-      }
-    }
-    for (std::size_t lane = 0; lane < lanes; ++lane) largest[lane] = std::max(largest[lane], shares_[k][lane]);
-  }
-  Lanes total;
-  for (std::size_t k = 0; k < count_; ++k) {
-    for (std::size_t lane = 0; lane < lanes; ++lane) shares_[k][lane] -= largest[lane];
-    const Lanes mass = each(Op::exp, shares_[k], lanes);
-    for (std::size_t lane = 0; lane < lanes; ++lane) {
-      // A little extra for each minimum, since Laplace's approximation can be far too low.
-      shares_[k][lane] = shares_[k][lane] > negligible_log_mass ? mass[lane] + 0.02 : 0;
-      total[lane] += shares_[k][lane];
-    }
-  }
-  for (std::size_t k = 0; k < count_; ++k) {
-    for (std::size_t lane = 0; lane < lanes; ++lane) shares_[k][lane] /= total[lane] > 0 ? total[lane] : 1;
-  }
-}
-
-void MinimumSearch::lowest(Path& path) const {
-  const std::size_t lanes = problem_.lanes();
-  path = plans_[0].nominal;
-  Lanes found = plans_[0].usable;
-  for (std::size_t k = 1; k < count_; ++k) {
-    Lanes lower;
-    for (std::size_t lane = 0; lane < lanes; ++lane) {
-      if (plans_[k].usable[lane] != 0 && (found[lane] == 0 || plans_[k].nominal.cost[lane] < path.cost[lane]))
-        lower[lane] = found[lane] = 1;
-    }
-    path.take(lower, plans_[k].nominal, lanes);
-  }
 }
 
 }  // namespace ipf::impl

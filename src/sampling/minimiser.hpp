@@ -31,6 +31,12 @@ class Minimiser {
   void minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& starts = Lanes(),
                 const Lanes& wanted = Lanes(1));
 
+  /// As `minimise`, from the plan's nominal path, which must be evaluated.
+  void descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& wanted);
+
+  /// The path on which each of the problem's sources is pushed steadily by so many standard deviations.
+  void push(Path& path, std::span<const double> pushes);
+
  private:
   void start(Path& path, const Lanes& starts);
 
@@ -43,31 +49,5 @@ Lanes log_mass(PathProblem& problem, const Plan& plan);
 
 /// Two minima are one if they are closer than this: a squared distance, in standard deviations.
 constexpr double same_minimum = 1;
-
-/// Minimises from several starts, for an F that may have several minima.
-class MinimumSearch {
- public:
-  explicit MinimumSearch(PathProblem& problem) : problem_(problem), minimiser_(problem) {}
-
-  /// Lanes go past start 0 if `thorough`, or if it fails them.
-  void run(bool thorough, Minimiser::Goal goal, SolveNotes& notes);
-
-  [[nodiscard]] std::size_t count() const { return count_; }
-  [[nodiscard]] const Plan& plan(std::size_t index) const { return plans_[index]; }
-  /// The share of exp(-F) near each minimum, by Laplace's approximation. Zero for repeats and failures.
-  [[nodiscard]] const Lanes& share(std::size_t index) const { return shares_[index]; }
-
-  /// Copies the nominal path of each lane's lowest minimum.
-  void lowest(Path& path) const;
-
- private:
-  void share_out();
-
-  PathProblem& problem_;
-  Minimiser minimiser_;
-  std::array<Plan, Minimiser::start_count> plans_;
-  std::array<Lanes, Minimiser::start_count> shares_;
-  std::size_t count_ = 0;
-};
 
 }  // namespace ipf::impl

@@ -26,15 +26,38 @@ double Probe::count_other_minima() {
   problem_.evaluate(path_);
   const Lanes distance = problem_.density(plan_, path_).squared_reference();
   const Lanes mass = log_mass(problem_, plan_);
+  // With several sources, a far minimum suggests nearer ones that lie between the starts.
+  const double settled_margin = problem_.sources() > 1 && problem_.is_worth_exploring() ? -infinity : -5;
   double count = 0;
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     // A start that was still on its way proves nothing, unless it is already well ahead.
-    const double worth_a_search = std::max(plan_.decrease[lane], plan_.decrease[forecast_lane(lane)]) < 0.1 ? -5 : 3;
+    const double worth_a_search =
+        std::max(plan_.decrease[lane], plan_.decrease[forecast_lane(lane)]) < 0.1 ? settled_margin : 3;
     if (distance[lane] > same_minimum && lane != forecast_lane(lane) &&
         mass[lane] - mass[forecast_lane(lane)] > worth_a_search)
       ++count;
   }
   return count;
+}
+
+// A minimum with a share s of the posterior, and a share r of the free draws, adds s^2 / r to their weights' variance.
+double Probe::rarity() {
+  const std::size_t lanes = problem_.lanes();
+  SolveNotes unused;
+  search_.run(false, Minimiser::Goal::glimpse, unused);
+  search_.follow_data(Minimiser::Goal::glimpse, unused);
+  double sum = 0;
+  for (std::size_t lane = 0; lane < lanes; ++lane) {
+    double largest = -infinity;
+    for (std::size_t k = 0; k < search_.count(); ++k) largest = std::max(largest, search_.mass(k)[lane]);
+    for (std::size_t k = 0; k < search_.count(); ++k) {
+      const double log_share = search_.mass(k)[lane] - largest;
+      if (!(log_share > negligible_log_mass)) continue;
+      const double log_reached = search_.mass(k)[lane] - search_.plan(k).nominal.log_likelihood[lane];
+      sum += std::round(apply(Op::exp, std::min(20.0, 2 * log_share - log_reached)));
+    }
+  }
+  return sum;
 }
 
 ProbeFindings Probe::run(View starts, std::size_t first_particle, std::size_t particles, const RandomStream& stream,
@@ -62,6 +85,10 @@ ProbeFindings Probe::run(View starts, std::size_t first_particle, std::size_t pa
     const double error = path_.cost[lane] - (plan_.nominal.cost[lane] - plan_.decrease[lane] + 0.5 * squared[lane]);
     findings.squared_errors += std::round(1024 * std::min(9.0, error * error)) / 1024;  // NaN counts as 9
     ++findings.draws;
+  }
+  if (!problem_.heavy_tailed().empty()) {
+    problem_.load(starts, particles);
+    findings.rarity = rarity();
   }
   return findings;
 }

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "core/random.hpp"
-#include "sampling/minimiser.hpp"
+#include "sampling/search.hpp"
 
 namespace ipf::impl {
 
@@ -17,6 +17,9 @@ struct ProbeFindings {
   double other_minima = 0;
   double draws = 0;
   double squared_errors = 0;  ///< of the Gauss-Newton quadratic, at those draws
+  /// Where tails are heavy: how many free draws it takes to do as well as one from the posterior, summed over
+  /// particles.
+  double rarity = 0;
 
   /// About the variance of the log-weights that the linear map leaves.
   [[nodiscard]] double roughness() const { return squared_errors / draws; }
@@ -28,7 +31,7 @@ class Probe {
  public:
   static constexpr std::size_t most_particles = 6;
 
-  explicit Probe(PathProblem& problem) : problem_(problem), minimiser_(problem) {}
+  explicit Probe(PathProblem& problem) : problem_(problem), minimiser_(problem), search_(problem) {}
 
   /// For the posed problem, whose first step is step `first_step` of the stream.
   ProbeFindings run(View starts, std::size_t first_particle, std::size_t particles, const RandomStream& stream,
@@ -36,9 +39,11 @@ class Probe {
 
  private:
   double count_other_minima();
+  double rarity();
 
   PathProblem& problem_;
   Minimiser minimiser_;
+  MinimumSearch search_;
   Plan plan_;
   Path path_;
   Block repeated_starts_, reference_;

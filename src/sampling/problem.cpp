@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "model/parts.hpp"
+
 namespace ipf::impl {
 namespace {
 
@@ -36,6 +38,13 @@ void Path::take(const Lanes& mask, const Path& other, std::size_t lanes) {
   blend(mask, other.cost.view(), cost.view(), 1, lanes);
 }
 
+void Plan::take(const Lanes& mask, const Plan& other, std::size_t lanes) {
+  nominal.take(mask, other.nominal, lanes);
+  blend(mask, other.gains.view(), gains.view(), gains.rows(), lanes);
+  for (const auto member : {&Plan::decrease, &Plan::positive_pivots, &Plan::usable})
+    blend(mask, (other.*member).view(), (this->*member).view(), 1, lanes);
+}
+
 PathProblem::PathProblem(Model& model)
     : model_(model),
       sweeps_(model),
@@ -54,6 +63,25 @@ void PathProblem::pose(const Stretch& stretch) {
     noise_rows_.push_back(noise_rows_.back() + model_.transition(step.initial).noises.size());
   is_linear_ = gaussian_observations_ && affine_in_noise_[stretch.steps[0].initial ? 1 : 0] &&
                (affine_step_ || (steps() == 1 && stretch.pinned == nullptr));
+}
+
+bool PathProblem::is_worth_exploring() const {
+  constexpr std::size_t short_path = 32;
+  return !model_.transition(false).has_bounds ? unknowns() <= short_path || !gaussian_observations_
+                                              : unknowns() <= short_path && !gaussian_observations_;
+}
+
+const std::vector<std::size_t>& PathProblem::heavy_tailed() {
+  if (heavy_tailed_) return *heavy_tailed_;
+  heavy_tailed_.emplace();
+  for (const Channel& channel : model_.channels()) {
+    if (normal_at_peak(channel)) heavy_tailed_->push_back(channel.position);
+  }
+  return *heavy_tailed_;
+}
+
+std::size_t PathProblem::sources() const {
+  return noise_count(0) + (stretch_.steps[0].initial && steps() > 1 ? noise_count(1) : 0);
 }
 
 void PathProblem::load(View start, std::size_t lanes, View target) {
@@ -115,19 +143,34 @@ void PathProblem::evaluate(Path& path) {
   finish(path);
 }
 
-void PathProblem::add_observation(const Observation& observation, View states, const Lanes& temper) {
-  Program& program = sweeps_.add_observation(family());
+void PathProblem::add_observation(const Observation& observation, View states, const Lanes& temper, bool as_squares) {
+  Program& program = as_squares ? sweeps_.add_squares() : sweeps_.add_observation(family());
   for (const Row& row : observation.rows) {
     model_.enter_row(observation.time, row);
-    program.run(model_.uniforms(), {states, {}, {}, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
+    // A rotation reads each row several times, so it cannot work in place.
+    const Block& result = as_squares ? other_to_go_ : to_go_;
+    program.run(model_.uniforms(), {states, {}, {}, temper.view(), to_go_.view(), result.view()}, lanes_);
+    if (as_squares) std::swap(to_go_, other_to_go_);
   }
 }
 
 void PathProblem::factor(Plan& plan, const Lanes& temper) {
+  constexpr double largest_safe_pivot = 1e10;  // a noise's own precision, which is 1, keeps six digits beside it
+  Lanes stiff = sweep(plan, temper, false);
+  for (std::size_t lane = 0; lane < lanes_; ++lane)
+    stiff[lane] = stiff[lane] > largest_safe_pivot && temper[lane] > 0 ? 1 : 0;
+  if (!stiff.any(lanes_) || unknowns() == 1 || stretch_.pinned != nullptr || !sweeps_.can_sum_squares()) return;
+  stiff_plan_.nominal = plan.nominal;
+  sweep(stiff_plan_, temper, true);
+  plan.take(stiff, stiff_plan_, lanes_);
+}
+
+Lanes PathProblem::sweep(Plan& plan, const Lanes& temper, bool as_squares) {
+  const CostToGo& layout = (as_squares ? sweeps_.family(true) : family()).to_go;
   const Path& nominal = plan.nominal;
   plan.gains.reshape(gain_row(steps()), lanes_);
-  to_go_.reshape(family().to_go.rows.size(), lanes_);
-  if (has_feedback(steps() - 1)) other_to_go_.reshape(to_go_.rows(), lanes_);
+  to_go_.reshape(layout.rows.size(), lanes_);
+  if (as_squares || has_feedback(steps() - 1)) other_to_go_.reshape(to_go_.rows(), lanes_);
   to_go_.fill(0);
   if (stretch_.pinned != nullptr) {
     const View end = state(nominal, steps());
@@ -135,17 +178,18 @@ void PathProblem::factor(Plan& plan, const Lanes& temper) {
     sweeps_.add_pin(family()).run(model_.uniforms(),
                                   {end, external, target_, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
   }
-  std::array<Lanes, 2> tallies;
+  std::array<Lanes, 3> tallies;
   Lanes last_temper;
   add_scaled(last_temper.view(), Lanes(stretch_.last_power), temper.view(), last_temper.view(), 1, lanes_);
   for (std::size_t step = steps(); step-- > 0;) {
     if (const Observation* observed = stretch_.steps[step].observed)
-      add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper);
+      add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper, as_squares);
     const View external = model_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, has_feedback(step));
-    solver(step).sweep.run(model_.uniforms(),
-                           {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(),
-                            rows_of(tallies), gains(plan, step), other_to_go_.view(), rows_of(tallies)},
-                           lanes_);
+    Program& program = as_squares ? solver(step).sweep_squares(layout) : solver(step).sweep;
+    program.run(model_.uniforms(),
+                {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(),
+                 rows_of(tallies), gains(plan, step), other_to_go_.view(), rows_of(tallies)},
+                lanes_);
     if (has_feedback(step)) std::swap(to_go_, other_to_go_);
   }
   plan.decrease = tallies[0];
@@ -155,6 +199,7 @@ void PathProblem::factor(Plan& plan, const Lanes& temper) {
         std::isfinite(nominal.cost[lane] + plan.decrease[lane]) && tallies[1][lane] == static_cast<double>(unknowns());
     plan.usable[lane] = sound ? 1 : 0;
   }
+  return tallies[2];
 }
 
 void PathProblem::steer(std::size_t step, const Plan& plan, const Path& path, View reference, const Lanes& step_length,

@@ -30,6 +30,8 @@ struct Plan {
   Lanes decrease;  ///< of F, from the nominal path to the Gaussian's centre
   Lanes positive_pivots;
   Lanes usable;
+
+  void take(const Lanes& mask, const Plan& other, std::size_t lanes);
 };
 
 /// Sums over steps that give a path's density under a plan.
@@ -59,6 +61,16 @@ class PathProblem {
 
   /// Whether F is quadratic, by the form of the model.
   [[nodiscard]] bool is_linear() const { return is_linear_; }
+  /// Whether every step, the initial draw and the observations are linear and Gaussian, whatever the stretch.
+  [[nodiscard]] bool has_linear_model() const { return gaussian_observations_ && affine_step_ && affine_in_noise_[1]; }
+  /// Whether the stretch begins with a draw that is not normal.
+  [[nodiscard]] bool has_curved_start() const { return stretch_.steps[0].initial && !affine_in_noise_[1]; }
+  /// Whether many starts repay their cost. Along a long path that is seen linearly or has floors, they seldom do.
+  [[nodiscard]] bool is_worth_exploring() const;
+  /// The positions in a row of the values that may have heavy tails, and so a minimum of their own.
+  const std::vector<std::size_t>& heavy_tailed();
+  /// The noises of the initial draw and of one step, as far as the stretch has them.
+  [[nodiscard]] std::size_t sources() const;
   [[nodiscard]] const Stretch& stretch() const { return stretch_; }
   [[nodiscard]] std::size_t steps() const { return stretch_.steps.size(); }
   [[nodiscard]] std::size_t unknowns() const { return noise_rows_.back(); }
@@ -115,7 +127,9 @@ class PathProblem {
   Sweeps::Family& family() { return sweeps_.family(has_feedback(steps() - 1) || stretch_.pinned != nullptr); }
   View gains(const Plan& plan, std::size_t step) { return plan.gains.view(gain_row(step)); }
   std::size_t gain_row(std::size_t step);
-  void add_observation(const Observation& observation, View states, const Lanes& temper);
+  void add_observation(const Observation& observation, View states, const Lanes& temper, bool as_squares = false);
+  /// Returns the largest pivot.
+  Lanes sweep(Plan& plan, const Lanes& temper, bool as_squares);
 
   Model& model_;
   Sweeps sweeps_;
@@ -127,6 +141,8 @@ class PathProblem {
   std::vector<std::size_t> noise_rows_;
   View start_, target_;
   std::size_t lanes_ = 0;
+  std::optional<std::vector<std::size_t>> heavy_tailed_;
+  Plan stiff_plan_;
   Block to_go_, other_to_go_, carried_, other_carried_;
 };
 

@@ -31,7 +31,9 @@ std::size_t lanes_for_workspace(std::size_t rows) {
 }
 
 Proposer::Proposer(Model& model, MapKind kind)
-    : problem_(model), map_(make_map(kind, problem_)), probe_(problem_), free_run_(model) {}
+    : problem_(model), map_(make_map(kind, problem_)), probe_(problem_), free_run_(model) {
+  if (kind == MapKind::automatic) split_.emplace(problem_);
+}
 
 void Proposer::prepare(const Stretch& window, std::size_t most_steered) {
   window_ = window;
@@ -57,6 +59,8 @@ void Proposer::steer_none() {
 }
 
 void Proposer::draw_steered(std::size_t first_particle, const RandomStream& stream, Terrain terrain) {
+  if (terrain != Terrain::nearly_quadratic && split_ && split_->pose())
+    return split_->sample(terrain, first_particle, stream, free_steps_, draw_);
   const std::size_t lanes = problem_.lanes();
   const std::size_t tries = map_->tries(terrain);
   const std::uint64_t offset = stream.bits(0);
@@ -71,32 +75,9 @@ void Proposer::draw_steered(std::size_t first_particle, const RandomStream& stre
     }
     reference_.is_repeat = attempt > 0;
     map_->sample(reference_, attempt == 0 ? draw_ : rival_);
-    if (attempt > 0) keep_one(attempt, first_particle, stream);
+    if (attempt > 0) draw_.keep_one(rival_, lanes, stream, first_particle, attempt);
   }
-  const double log_tries = tries > 1 ? apply(Op::log, static_cast<double>(tries)) : 0;
-  for (std::size_t lane = 0; lane < lanes; ++lane) draw_.log_weight[lane] -= log_tries;
-}
-
-// One of several tries, chosen in proportion to its weight and given their mean weight, is itself a properly weighted
-// sample. Here the kept path meets the next try, and carries the sum of the weights so far.
-void Proposer::keep_one(std::size_t attempt, std::size_t first_particle, const RandomStream& stream) {
-  const std::size_t lanes = problem_.lanes();
-  Lanes& kept = draw_.log_weight;
-  Lanes& rival = rival_.log_weight;
-  Lanes lesser;  // relative to the greater
-  for (std::size_t lane = 0; lane < lanes; ++lane) {
-    lesser[lane] = std::isfinite(kept[lane] + rival[lane]) ? -std::abs(kept[lane] - rival[lane]) : -infinity;
-  }
-  Lanes sum = each(Op::exp, lesser, lanes);
-  Lanes replaced;
-  for (std::size_t lane = 0; lane < lanes; ++lane) {
-    const bool rival_is_greater = rival[lane] > kept[lane] || std::isnan(kept[lane]);
-    sum[lane] += 1;
-    replaced[lane] = (stream.uniform(first_particle + lane, attempt) * sum[lane] < 1) == rival_is_greater ? 1 : 0;
-    if (rival_is_greater) kept[lane] = rival[lane];
-  }
-  add_scaled(kept.view(), Lanes(1), each(Op::log, sum, lanes).view(), kept.view(), 1, lanes);
-  draw_.path.take(replaced, rival_.path, lanes);
+  draw_.average(tries, lanes);
 }
 
 void Proposer::propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
@@ -112,6 +93,7 @@ void Proposer::propose(const Batch& batch, const RandomStream& stream, Terrain t
 ProbeFindings Proposer::probe(const Batch& batch, const RandomStream& stream) {
   View no_noises;
   const View starts = free_run_.run(window_.steps.first(free_steps_), batch, stream, no_noises);
+  if (split_ && split_->pose()) return split_->probe(starts, batch.first, batch.lanes, stream, free_steps_);
   return probe_.run(starts, batch.first, batch.lanes, stream, free_steps_);
 }
 

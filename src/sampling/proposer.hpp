@@ -4,7 +4,7 @@
 // at a time. A map takes a standard normal sample to a path where F is low, and its Jacobian gives the weight.
 
 #include "sampling/free_run.hpp"
-#include "sampling/map.hpp"
+#include "sampling/split.hpp"
 
 namespace ipf::impl {
 
@@ -47,11 +47,11 @@ class Proposer {
 
  private:
   void draw_steered(std::size_t first_particle, const RandomStream& stream, Terrain terrain);
-  void keep_one(std::size_t attempt, std::size_t first_particle, const RandomStream& stream);
 
   PathProblem problem_;
   std::unique_ptr<Map> map_;
   Probe probe_;
+  std::optional<SplitSampler> split_;
   FreeRun free_run_;
   Stretch window_;
   std::size_t free_steps_ = 0;

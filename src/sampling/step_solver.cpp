@@ -60,7 +60,7 @@ void StepSolver::compile_sweep(const CostToGo& to_go) {
     quadratic.add(k, last, noises[k]);
   }
 
-  const Exprs tallies = graph.variables(2);
+  const Exprs tallies = graph.variables(3);
   Exprs new_tallies = tallies;
   Exprs gain_values;
   const auto stored = [&](Expr value) {
@@ -72,6 +72,7 @@ void StepSolver::compile_sweep(const CostToGo& to_go) {
     for (SparseEntry& entry : pivot.multipliers) entry.value = stored(entry.value);
     multipliers_.push_back(std::move(pivot.multipliers));
     new_tallies[1] = new_tallies[1] + less(graph.constant(0), pivot.value);
+    new_tallies[2] = select(less(new_tallies[2], pivot.value), pivot.value, new_tallies[2]);  // passes over NaN
   }
   for (const SparseEntry& corner : quadratic.row(last)) new_tallies[0] = tallies[0] - 0.5 * corner.value;
 
@@ -79,15 +80,44 @@ void StepSolver::compile_sweep(const CostToGo& to_go) {
   Exprs earlier_gradient;
   for (std::size_t i = 0; feedback_ && i < jacobian_.size(); ++i) {
     const SparseVector& row = quadratic.row(noises.size() + i);
-    const auto entry = [&](std::size_t column) {
-      const auto found = std::ranges::lower_bound(row, column, {}, &SparseEntry::index);
-      return found != row.end() && found->index == column ? found->value : graph.constant(0);
-    };
-    for (const SparseEntry& wanted : to_go.upper[i]) earlier.push_back(entry(noises.size() + wanted.index));
-    earlier_gradient.push_back(entry(last));
+    for (const SparseEntry& wanted : to_go.upper[i])
+      earlier.push_back(entry_at(graph, row, noises.size() + wanted.index));
+    earlier_gradient.push_back(entry_at(graph, row, last));
   }
   sweep = Program(graph, {model_.states(), noises, model_.external(), to_go.rows, tallies},
                   {gain_values, joined(earlier, earlier_gradient), new_tallies});
+}
+
+Program& StepSolver::sweep_squares(const CostToGo& squares) {
+  if (sweep_squares_) return *sweep_squares_;
+  Graph& graph = model_.graph();
+  const Exprs& noises = transition_.noises;
+  const std::size_t last = noises.size() + (feedback_ ? jacobian_.size() : 0);
+  SumOfSquares sum;
+  for (const Expr noise : noises) sum.rows.push_back({graph.constant(1), {{last, noise}}});
+  sum.rows.resize(last, {graph.constant(0), {}});
+  const SumOfSquares later = squares.as_squares();
+  for (std::size_t i = 0; const auto& [weight, rest] : later.rows) {
+    SparseVector terms = jacobian_[i++];
+    for (const auto& [j, entry] : std::span(rest).first(rest.size() - 1)) add_scaled(terms, entry, jacobian_[j]);
+    terms.push_back({last, rest.back().value});
+    sum.add(weight, collected(std::move(terms)));
+  }
+
+  const Exprs tallies = graph.variables(3);
+  Exprs new_tallies = tallies;
+  Exprs gain_values;
+  for (std::size_t k = 0; k < noises.size(); ++k) {
+    const auto& [weight, rest] = sum.rows[k];
+    gain_values.push_back(sqrt(1 / weight));
+    for (const SparseEntry& wanted : multipliers_[k]) gain_values.push_back(entry_at(graph, rest, wanted.index));
+    const Expr offset = entry_at(graph, rest, last);
+    new_tallies[0] = new_tallies[0] + 0.5 * weight * offset * offset;
+    new_tallies[1] = new_tallies[1] + less(graph.constant(0), weight);
+  }
+  const Exprs earlier = feedback_ ? squares.from_squares(sum, noises.size()) : Exprs{};
+  return sweep_squares_.emplace(Program(graph, {model_.states(), noises, model_.external(), squares.rows, tallies},
+                                        {gain_values, earlier, new_tallies}));
 }
 
 Exprs StepSolver::noise_change(const Exprs& state_change, const Exprs& reference, Expr step_length) const {

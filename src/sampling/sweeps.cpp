@@ -1,27 +1,10 @@
 #include "sampling/sweeps.hpp"
 
-#include <numeric>
+#include <algorithm>
 
-#include "model/elimination.hpp"
+#include "model/disjoint_sets.hpp"
 
 namespace ipf::impl {
-namespace {
-
-class DisjointSets {
- public:
-  explicit DisjointSets(std::size_t size) : parent_(size) { std::iota(parent_.begin(), parent_.end(), 0); }
-
-  std::size_t root(std::size_t member) {
-    while (parent_[member] != member) member = parent_[member] = parent_[parent_[member]];
-    return member;
-  }
-  void join(std::size_t a, std::size_t b) { parent_[root(a)] = root(b); }
-
- private:
-  std::vector<std::size_t> parent_;
-};
-
-}  // namespace
 
 CostToGo::CostToGo(Graph& graph, const std::vector<std::vector<std::size_t>>& pattern) : upper(pattern.size()) {
   for (std::size_t i = 0; i < pattern.size(); ++i) {
@@ -29,6 +12,28 @@ CostToGo::CostToGo(Graph& graph, const std::vector<std::vector<std::size_t>>& pa
   }
   gradient = graph.variables(pattern.size());
   rows.insert(rows.end(), gradient.begin(), gradient.end());
+}
+
+SumOfSquares CostToGo::as_squares() const {
+  SumOfSquares squares;
+  for (std::size_t i = 0; i < upper.size(); ++i) {
+    squares.rows.push_back({upper[i][0].value, {upper[i].begin() + 1, upper[i].end()}});
+    squares.rows.back().rest.push_back({upper.size(), gradient[i]});
+  }
+  return squares;
+}
+
+Exprs CostToGo::from_squares(const SumOfSquares& squares, std::size_t first) const {
+  Graph& graph = *gradient[0].graph;
+  Exprs values;
+  for (std::size_t i = 0; i < upper.size(); ++i) {
+    const auto& [weight, rest] = squares.rows[first + i];
+    for (const SparseEntry& entry : upper[i])
+      values.push_back(entry.index == i ? weight : entry_at(graph, rest, first + entry.index));
+  }
+  for (std::size_t i = 0; i < upper.size(); ++i)
+    values.push_back(entry_at(graph, squares.rows[first + i].rest, squares.rows.size()));
+  return values;
 }
 
 const std::vector<CurvatureTerm>& Sweeps::curvature() {
@@ -128,6 +133,24 @@ Program& Sweeps::add_observation(Family& family) {
 Program& Sweeps::add_pin(Family& family) {
   if (!family.add_pin) family.add_pin = expansion(family.to_go, pin().misfit, pin().curvature, pin().target);
   return *family.add_pin;
+}
+
+bool Sweeps::can_sum_squares() {
+  return can_couple() && std::ranges::all_of(curvature(), [](const auto& term) { return term.offset.has_value(); });
+}
+
+Program& Sweeps::add_squares() {
+  if (add_squares_) return *add_squares_;
+  const CostToGo& to_go = family(true).to_go;
+  const Exprs temper = model_.graph().variables(1);
+  SumOfSquares squares = to_go.as_squares();
+  for (const auto& [direction, weight, offset] : curvature()) {
+    SparseVector vector = direction;
+    if (offset) vector.push_back({model_.state_count(), *offset});
+    squares.add(temper[0] * weight, std::move(vector));
+  }
+  return add_squares_.emplace(Program(model_.graph(), {model_.states(), model_.external(), {}, temper, to_go.rows},
+                                      {to_go.from_squares(squares, 0)}));
 }
 
 Program& Sweeps::subtract_pin_misfit() {

@@ -3,10 +3,12 @@
 // The programs behind a Gauss-Newton step over a stretch of path, written symbolically so that they cost what the
 // model's sparsity needs. Going backward, the cost still to come is a quadratic in the change dx of the state,
 // dx' P dx / 2 + p' dx. Eliminating one step's noises from it (a Riccati step) leaves the same form one step earlier,
-// and a Gaussian for those noises given dx: the gains.
+// and a Gaussian for those noises given dx: the gains. Where P is huge beside the noises' own precision, that step
+// cancels, so there is a second, dearer form that keeps the cost as a sum of squares.
 
 #include <memory>
 
+#include "model/elimination.hpp"
 #include "model/model.hpp"
 #include "sampling/pin.hpp"
 
@@ -16,6 +18,11 @@ namespace ipf::impl {
 struct CostToGo {
   /// `pattern[i]` lists the columns j >= i.
   CostToGo(Graph& graph, const std::vector<std::vector<std::size_t>>& pattern);
+
+  /// The same rows, read as a sum of squares: the weights on the diagonal, and the constant terms for p.
+  [[nodiscard]] SumOfSquares as_squares() const;
+  /// Values for the rows, from the squares of the variables from `first` on.
+  [[nodiscard]] Exprs from_squares(const SumOfSquares& squares, std::size_t first) const;
 
   std::vector<SparseVector> upper;
   Exprs gradient;
@@ -31,8 +38,10 @@ class StepSolver {
   [[nodiscard]] std::size_t gain_rows() const { return gains_.size(); }
 
   /// states, noises, external, cost to go, tallies -> gains, earlier cost to go, tallies.
-  /// The tallies are the predicted decrease of F, and the number of positive pivots.
+  /// The tallies are the predicted decrease of F, the number of positive pivots, and the largest pivot.
   Program sweep;
+  /// As `sweep`, for a cost to go that is a sum of squares.
+  Program& sweep_squares(const CostToGo& squares);
   /// gains, nominal states, states, nominal noises, reference, step length -> noises
   Program steer;
   /// gains, nominal states, states, nominal noises, noises, sums -> sums: of reference^2, log scale and noise^2
@@ -58,7 +67,7 @@ class StepSolver {
   std::vector<SparseVector> jacobian_;  ///< by the noises, then with feedback by the states
   Exprs gains_, scales_;
   std::vector<SparseVector> multipliers_;
-  std::optional<Program> recover_, respond_, pull_back_;
+  std::optional<Program> sweep_squares_, recover_, respond_, pull_back_;
 };
 
 /// All the solver's programs for a model, each compiled when it is first needed.
@@ -81,6 +90,11 @@ class Sweeps {
   Program& add_observation(Family& family);
   Program& add_pin(Family& family);
 
+  /// Whether the cost to go can be a sum of squares, in the rows of the coupled family.
+  bool can_sum_squares();
+  /// As `add_observation`, for such a sum.
+  Program& add_squares();
+
   /// states, external, target, total -> total - misfit
   Program& subtract_pin_misfit();
   /// states, external, target -> the last step's noises
@@ -100,7 +114,7 @@ class Sweeps {
   std::optional<bool> can_couple_;
   std::optional<Pin> pin_;
   std::array<std::optional<Family>, 2> families_;
-  std::optional<Program> subtract_pin_misfit_, pin_noises_, observed_directions_;
+  std::optional<Program> add_squares_, subtract_pin_misfit_, pin_noises_, observed_directions_;
 };
 
 }  // namespace ipf::impl

@@ -1,6 +1,7 @@
 #include "filter/particles/pilot.hpp"
 
 #include <cmath>
+#include <numbers>
 
 namespace ipf::impl {
 
@@ -30,7 +31,9 @@ Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
                count),
       probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, Probe::most_particles),
               parts.settings.particles, first, count),
-      weights_(parts.communicator) {}
+      weights_(parts.communicator),
+      has_heavy_tails_(std::ranges::any_of(
+          parts.model.channels(), [](const Channel& channel) { return normal_at_peak(channel).has_value(); })) {}
 
 void Pilot::aim(std::span<const Step> steps) {
   steps_ = steps;
@@ -60,6 +63,23 @@ bool Pilot::cross_window() {
   return *(alive_ = weigh(increments_.row(0)));
 }
 
+Predictions::Value Pilot::circular_moments(std::size_t row, double period) {
+  const double radians = 2 * std::numbers::pi / period;
+  const double* angles = moments_.row(row);
+  angles_.reshape(2, runners_.count);
+  angles_.fill(0);
+  for (std::size_t lane = 0; lane < runners_.count; ++lane) {
+    angles_.row(0)[lane] = apply(Op::sin, radians * angles[lane]);
+    angles_.row(1)[lane] = apply(Op::cos, radians * angles[lane]);
+  }
+  weights_.moments(angles_.view(), 2, angle_summary_);
+  const double direction = apply(Op::atan2, angle_summary_.mean[0], angle_summary_.mean[1]) / radians;
+  for (std::size_t lane = 0; lane < runners_.count; ++lane)
+    angles_.row(0)[lane] = std::remainder(angles[lane] - direction, period);
+  weights_.moments(angles_.view(), 1, angle_summary_);
+  return {direction + angle_summary_.mean[0], angle_summary_.sd[0]};
+}
+
 void Pilot::predict(const Observation& observation, Predictions& predictions) {
   if (!cross_window()) return;
   constexpr double fewest_to_judge_by = 5;
@@ -71,17 +91,24 @@ void Pilot::predict(const Observation& observation, Predictions& predictions) {
     weights_.moments(moments_.view(), moments_.rows(), summary_);
     for (std::size_t k = 0; k < channels; ++k) {
       if (!std::isfinite(summary_.highest[k] - summary_.lowest[k])) continue;
-      predictions.values[r * channels + k] = {summary_.mean[k],
-                                              std::sqrt(summary_.sd[k] * summary_.sd[k] + summary_.mean[channels + k])};
+      Predictions::Value centre{summary_.mean[k], summary_.sd[k]};
+      if (const Channel& channel = parts_.model.channels()[k]; channel.period) {
+        const double period = parts_.model.evaluate(*channel.period);
+        if (summary_.highest[k] - summary_.lowest[k] > period / 2) centre = circular_moments(k, period);
+        const double turns = std::round((observation.rows[r][channel.position] - centre.mean) / period);
+        if (std::isfinite(turns)) centre.mean += turns * period;
+      }
+      predictions.values[r * channels + k] = {centre.mean,
+                                              std::sqrt(centre.sd * centre.sd + summary_.mean[channels + k])};
     }
   }
 }
 
-double Pilot::surviving_share() {
-  if (!cross_window()) return 0;
+Survival Pilot::surviving_share() {
+  if (!cross_window()) return {};
   const double before = weights_.effective_size();
   // One effective particle is what any weights leave, so it is no evidence.
-  return weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0;
+  return {weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0, has_heavy_tails_};
 }
 
 ProbeFindings Pilot::probe(Proposer& proposer) {
@@ -89,9 +116,9 @@ ProbeFindings Pilot::probe(Proposer& proposer) {
   const ProbeFindings local =
       probes_.count > 0 ? proposer.probe({states_.view(), probes_.first, probes_.count}, parts_.stream(Purpose::probe))
                         : ProbeFindings{};
-  std::array sums{local.other_minima, local.draws, local.squared_errors};
+  std::array sums{local.other_minima, local.draws, local.squared_errors, local.rarity};
   parts_.communicator.sum(sums);
-  return {sums[0], sums[1], sums[2]};
+  return {sums[0], sums[1], sums[2], sums[3] / static_cast<double>(probes_.total)};
 }
 
 }  // namespace ipf::impl

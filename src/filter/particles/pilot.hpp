@@ -2,6 +2,7 @@
 
 #include "ensemble/weights.hpp"
 #include "filter/analysis.hpp"
+#include "filter/particles/steering.hpp"
 #include "sampling/proposer.hpp"
 
 namespace ipf::impl {
@@ -19,9 +20,9 @@ class Pilot {
   void predict(const Observation& observation, Predictions& predictions);
 
   /// The share of the effective sample size that survives the observation in a free run.
-  double surviving_share();
+  Survival surviving_share();
 
-  /// Of the window that the proposer has prepared.
+  /// Of the window that the proposer has prepared. The rarity is the mean over the particles.
   ProbeFindings probe(Proposer& proposer);
 
  private:
@@ -35,6 +36,8 @@ class Pilot {
   /// Returns whether any of the subsample is alive.
   bool cross_window();
   bool weigh(const double* increments);
+  /// The mean and standard deviation round the circle of the angles in a row of `moments_`.
+  Predictions::Value circular_moments(std::size_t row, double period);
 
   FilterParts& parts_;
   FreeRun free_run_;
@@ -42,8 +45,9 @@ class Pilot {
   Subsample runners_, probes_;
   Weights weights_;
   std::optional<bool> alive_;  ///< known once the window is crossed
-  Block states_, log_weights_, increments_, moments_;
-  Moments summary_;
+  Block states_, log_weights_, increments_, moments_, angles_;
+  Moments summary_, angle_summary_;
+  bool has_heavy_tails_;
 };
 
 }  // namespace ipf::impl

@@ -7,9 +7,16 @@
 
 namespace ipf::impl {
 
+/// What a free run of the pilot shows.
+struct Survival {
+  double share = 0;  ///< of the effective sample size
+  /// Heavy tails let every particle survive a datum that none comes near, so a high share proves nothing.
+  bool may_mislead = false;
+};
+
 /// The two small trials that the choice may ask for.
 struct SteeringTrials {
-  std::function<double()> surviving_share;  ///< of the effective sample size, in a free run
+  std::function<Survival()> surviving_share;
   std::function<ProbeFindings()> probe;
 };
 

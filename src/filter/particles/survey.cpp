@@ -11,14 +11,19 @@ namespace {
 
 bool is_observed(const Observation& observation) { return !observation.rows.empty(); }
 
-std::string describe_method(const FilterSettings& settings, bool linear) {
+std::string describe_method(const FilterSettings& settings, const PathProblem& problem) {
   if (settings.method == Method::bootstrap) return "bootstrap filter: particles are drawn from the model and weighed";
   std::string head = "implicit filter, map " + name_of(settings.map, map_names);
   if (settings.map != MapKind::automatic) return head;
-  if (linear) return head + ": the problem is linear, so the linear map is exact";
+  head +=
+      problem.has_linear_model() ? ": the problem is linear and Gaussian" : ": the problem is not linear and Gaussian";
+  if (problem.model().transition(false).noises.empty()) return head + ", and its steps have no noise to steer";
+  if (problem.has_linear_model())
+    return head + ", so the linear map steers each particle's noises from where it stands; Monte Carlo error remains";
   return head +
-         ": the problem is not linear, so the linear map is used at each minimum, in a mixture with wider draws" +
-         (settings.always_steer ? "" : "; particles run freely wherever enough of them would survive");
+         ", so where the noises act nonlinearly the linear map is used at each minimum found, in a mixture with wider "
+         "draws" +
+         (settings.always_steer ? "" : ", or particles run freely if enough of them would survive");
 }
 
 /// The most rows that the smoother's history holds at once.
@@ -58,7 +63,6 @@ Survey survey_particles(Model& model, const FilterSettings& settings, std::span<
   // The first window and the longest stand for all. Without data, a window of one step does.
   const Observation stand_in{model.spec().start + model.spec().step, "", {Row(model.symbols().row_size())}};
   Proposer proposer(model, settings.map);
-  bool linear = true;
   double workspace = 0;
   for (const std::size_t k : {std::size_t{0}, longest}) {
     std::vector<Step> steps;
@@ -66,7 +70,6 @@ Survey survey_particles(Model& model, const FilterSettings& settings, std::span<
                        observations.empty() ? stand_in : observations[k], steps);
     proposer.prepare({steps}, settings.most_steered());
     if (proposer.steered_steps() == 0) continue;
-    linear &= proposer.problem().is_linear();
     if (result.objection.empty()) result.objection = proposer.objection();
     const double plans = proposer.problem().is_linear() ? 3 : 8;
     workspace =
@@ -86,7 +89,7 @@ Survey survey_particles(Model& model, const FilterSettings& settings, std::span<
         "the smoother only follows ancestors: backward sampling needs the step's derivatives, and at most 64 coupled "
         "states");
   }
-  result.method = describe_method(settings, linear);
+  result.method = describe_method(settings, proposer.problem());
 
   const double local = std::ceil(static_cast<double>(settings.particles) / static_cast<double>(ranks));
   const double history = settings.lag > 0 ? history_rows(model, settings.lag, observations, step_counts) : 0;

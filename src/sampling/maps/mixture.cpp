@@ -12,20 +12,22 @@ struct Guard {
 constexpr Guard light_guard{0.02, 0, 0};
 constexpr Guard heavy_guard{0.2, 0.15, 0.25};
 constexpr double wide_temper = 0.25;  // as if the observations' errors were twice as large
+constexpr double rung_temper = 1.0 / 16;
+constexpr std::array rung_shares{0.2, 0.1, 0.05, 0.05};
 
 /// The `auto` map. A linear problem gets the linear map, which is exact. Any other gets a mixture of
 ///  - the linear map at each minimum found,
 ///  - a wider one, for skewed and heavy tails,
-///  - the same after a free run of the model, for floors and for paths that stray from the linearisation,
+///  - a ladder of ever wider ones about each minimum, where the observations have heavy tails,
+///  - the wider one after a free run of the model, for floors and for paths that stray from the linearisation,
 ///  - and the model itself, which bounds every weight by the likelihood over its share.
-/// The middle two are left out where F is nearly quadratic. Each sample is weighed by the density of the whole mixture,
-/// whichever part drew it.
+/// The middle three are left out where F is nearly quadratic. Each sample is weighed by the density of the whole
+/// mixture, whichever part drew it.
 class MixtureMap : public Map {
  public:
   explicit MixtureMap(PathProblem& problem) : Map(problem), search_(problem), exact_(make_linear_map(problem)) {}
 
-  // Drawing is cheap beside minimising. With this many tries each particle draws from the model at least once, so it
-  // does no worse than in a bootstrap filter, however poor its plans.
+  // Drawing is cheap beside minimising. With this many tries each particle draws from the model at least once.
   [[nodiscard]] std::size_t tries(Terrain terrain) const override {
     return problem_.is_linear() || terrain == Terrain::nearly_quadratic ? 1 : 8;
   }
@@ -34,6 +36,8 @@ class MixtureMap : public Map {
     if (problem_.is_linear()) return exact_->sample(reference, draw);
     if (!reference.is_repeat) {
       search_.run(reference.terrain == Terrain::several_minima, Minimiser::Goal::gaussian, draw.notes);
+      search_.follow_data(Minimiser::Goal::gaussian, draw.notes);
+      if (reference.terrain == Terrain::several_minima) search_.explore(Minimiser::Goal::gaussian, draw.notes);
       compose(reference.terrain == Terrain::nearly_quadratic ? light_guard : heavy_guard, draw.notes);
     }
     choose(reference.choice);
@@ -71,12 +75,40 @@ class MixtureMap : public Map {
     add_part(wide_, 0, wide_.usable, guard.wide + (steps == 1 ? guard.late : 0));
   }
 
+  [[nodiscard]] std::size_t most_ladders() const {
+    constexpr std::size_t most_rows = 1U << 16U;
+    return std::min<std::size_t>(8, most_rows / problem_.plan_rows());
+  }
+
+  /// Returns what is left of `share`.
+  double add_ladder(std::size_t minimum, const Lanes& weight, double share) {
+    double left = share;
+    double temper = 1;
+    for (std::size_t k = minimum * rung_shares.size(); const double rung_share : rung_shares) {
+      left -= share * rung_share;
+      if (!weight.any(problem_.lanes())) continue;
+      Plan& rung = rungs_[k++];
+      rung.nominal = search_.plan(minimum).nominal;
+      problem_.factor(rung, Lanes(temper *= rung_temper));
+      Lanes usable;
+      for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) usable[lane] = weight[lane] * rung.usable[lane];
+      add_part(rung, 0, usable, share * rung_share);
+    }
+    return left;
+  }
+
   void compose(const Guard& guard, SolveNotes& notes) {
     parts_.clear();
     model_share_.fill(1);
     if (guard.wide > 0) add_wide_parts(guard);
     const double main_share = 1 - guard.model - guard.wide - guard.late;
-    for (std::size_t k = 0; k < search_.count(); ++k) add_part(search_.plan(k), 0, search_.share(k), main_share);
+    const std::vector<Lanes> shares = search_.shares();
+    const std::size_t ladders = guard.wide > 0 && !problem_.heavy_tailed().empty() ? most_ladders() : 0;
+    rungs_.resize(std::max(rungs_.size(), std::min(ladders, shares.size()) * rung_shares.size()));
+    for (std::size_t k = 0; k < shares.size(); ++k) {
+      const double left = k < ladders ? add_ladder(k, shares[k], main_share) : main_share;
+      add_part(search_.plan(k), 0, shares[k], left);
+    }
     for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
       notes.fell_back[lane] = model_share_[lane] > guard.model + main_share / 2 ? 1 : 0;
   }
@@ -148,6 +180,7 @@ class MixtureMap : public Map {
   MinimumSearch search_;
   std::unique_ptr<Map> exact_;
   Plan wide_;
+  std::vector<Plan> rungs_;
   std::vector<Part> parts_;
   Lanes model_share_;
   Block steered_;
