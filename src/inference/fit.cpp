@@ -22,6 +22,31 @@ void refuse_use_in_values(const FitParameter& parameter, std::size_t slot, Model
   }
 }
 
+FitResult run_method(FitProblem& problem) {
+  switch (problem.settings.method) {
+    case FitMethod::likelihood: return maximise_likelihood(problem);
+    case FitMethod::metropolis: return sample_posterior(problem);
+    default: return approximate_stochastically(problem);
+  }
+}
+
+/// A fit is no better than the filter that it rests on.
+void pass_on_warnings(FitProblem& problem, FitResult& result) {
+  Inspection inspection = problem.trials.inspect(result.best, problem.observations);
+  if (const std::optional<Concern> left_out = problem.rejection.account()) result.concerns.push_back(*left_out);
+  for (Concern& concern : inspection.concerns) {
+    if (concern.kind == "outlier" && problem.rejection.is_on()) continue;
+    concern.message = "with the fitted values, " + concern.message;
+    result.concerns.push_back(std::move(concern));
+  }
+  if (!inspection.failure.empty()) {
+    result.concerns.push_back({"failure", "with the fitted values, " + inspection.failure, Trust::lost});
+    return;
+  }
+  result.log_likelihood_se = problem.trials.is_exact() ? 0 : inspection.last.log_likelihood_se;
+  result.approximate = inspection.last.approximate != 0;
+}
+
 }  // namespace
 
 FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& runner)
@@ -29,7 +54,8 @@ FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& 
       model(*setup.model),
       observations(data),
       trials(runner),
-      seed(setup.config.filter.seed) {
+      seed(setup.config.filter.seed),
+      rejection(data, model, finds_noise_level(settings) ? infinity : setup.config.filter.reject_above) {
   if (settings.parameters.empty())
     settings.origin.refuse(
         "no parameter is to be fitted; name one with its bounds under [fit], as in sigma = [0.01, 100]");
@@ -44,7 +70,7 @@ FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& 
       parameter.prior.refuse("only method = \"metropolis\" uses a prior; set that, or remove the prior");
     refuse_use_in_values(parameter, slot, *setup.model);
   }
-  const bool for_noise = settings.method == FitMethod::robbins_monro || settings.method == FitMethod::discriminant;
+  const bool for_noise = finds_noise_level(settings);
   if (for_noise && (start.size() != 1 || settings.parameters[0].min < 0 || start[0] <= 0)) {
     settings.origin.refuse(
         "this method finds one positive noise level; name just that, or use method = \"likelihood\"");
@@ -90,6 +116,7 @@ FitResult approximate_stochastically(FitProblem& problem) {
                        parameter.min, parameter.max);
   }
   result.parameters = {{{"estimate", value}}};
+  result.best = {value};
   result.figures = {{"statistic", recent.mean()}};
   if (value == parameter.min || value == parameter.max) {
     result.doubt = fmt::format("{} ended on a bound; widen the bounds", parameter.name);
@@ -100,11 +127,9 @@ FitResult approximate_stochastically(FitProblem& problem) {
 }
 
 FitResult fit(FitProblem& problem) {
-  switch (problem.settings.method) {
-    case FitMethod::likelihood: return maximise_likelihood(problem);
-    case FitMethod::metropolis: return sample_posterior(problem);
-    default: return approximate_stochastically(problem);
-  }
+  FitResult result = run_method(problem);
+  pass_on_warnings(problem, result);
+  return result;
 }
 
 }  // namespace ipf::impl

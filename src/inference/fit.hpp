@@ -1,5 +1,6 @@
 #pragma once
 
+#include "inference/rejection.hpp"
 #include "inference/trials.hpp"
 
 namespace ipf::impl {
@@ -10,6 +11,10 @@ struct FitResult {
   /// Of the fit as a whole.
   std::vector<std::pair<std::string, double>> figures;
   std::string doubt;  ///< why it did not converge; empty if it did
+  std::vector<Concern> concerns;
+  std::vector<double> best;                 ///< the values at which the filter's health is judged
+  double log_likelihood_se = not_a_number;  ///< of one run there
+  bool approximate = false;
 
   struct TraceRow {
     std::size_t iteration, chain;
@@ -31,6 +36,7 @@ struct FitProblem {
   Trials& trials;
   std::vector<double> start;
   std::uint64_t seed;
+  Rejection rejection;
 
   /// The random numbers for one use; `use` keeps them apart.
   [[nodiscard]] RandomStream stream(std::size_t use) const { return {seed, Purpose::search, use}; }

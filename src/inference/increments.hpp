@@ -8,6 +8,17 @@
 
 namespace ipf::impl {
 
+/// Whether the fit goes by one of these statistics, and not by the likelihood.
+inline bool finds_noise_level(const FitSettings& fit) {
+  return fit.method == FitSettings::Method::robbins_monro || fit.method == FitSettings::Method::discriminant;
+}
+
+/// Whether its statistic is made of single particles' paths.
+inline bool follows_particles(const FitSettings& fit) {
+  return fit.method == FitSettings::Method::discriminant ||
+         (fit.method == FitSettings::Method::robbins_monro && fit.segment > 0);
+}
+
 /// The rows of the states under fit.states; of all states if it names none.
 std::vector<std::size_t> watched_rows(const FitSettings& fit, const Model& model);
 

@@ -1,11 +1,12 @@
-// Maximum likelihood. A particle likelihood is rough even with fixed random numbers, so a simplex only gets near the
-// top. From there, quadratics fitted by least squares to many independent runs find the top and its curvature.
+// Maximum likelihood. A particle likelihood is rough even with fixed random numbers, so a search only gets near the
+// top. From there, quadratics fitted by least squares to many independent runs find the top and its curvature. An
+// exact likelihood is differenced.
 #include <Eigen/Cholesky>
 #include <Eigen/Eigenvalues>
 #include <numbers>
 
-#include "inference/statistics.hpp"
-#include "inference/surface.hpp"
+#include "inference/hills.hpp"
+#include "inference/peak.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -68,11 +69,7 @@ std::vector<Point> design_points(const Surface& surface, std::size_t round, Inde
   return design;
 }
 
-RunningMoments height_at(Surface& surface, const Point& point) {
-  RunningMoments height;
-  for (const double each : surface.heights(std::vector<Point>(16, point))) height.add(each);
-  return height;
-}
+constexpr std::size_t runs_for_a_height = 16;
 
 /// Whether the likelihood on the nearer bound is as high as at the estimate.
 bool is_on_bound(Surface& surface, const Point& centre, const RunningMoments& top, Index axis) {
@@ -80,25 +77,17 @@ bool is_on_bound(Surface& surface, const Point& centre, const RunningMoments& to
   if (std::abs(centre[axis]) < near) return false;
   Point edge = centre;
   edge[axis] += std::copysign(20, centre[axis]);
-  const RunningMoments there = height_at(surface, edge);
+  const RunningMoments there = surface.repeated_height(edge, runs_for_a_height);
   return there.mean() >
          top.mean() - 0.05 - 2 * std::min(top.standard_error(), there.standard_error()) * std::numbers::sqrt2;
 }
 
-}  // namespace
-
-FitResult maximise_likelihood(FitProblem& problem) {
-  FitResult result;
-  Surface surface(problem, false);
-  Point centre = surface.climb(result.trace);
-  MatrixXd axes = surface.widths(centre).asDiagonal();  // a root of the estimate's covariance
-
+Peak regress_peak(Surface& surface, Point centre, std::size_t rounds, std::vector<FitResult::TraceRow>& trace) {
+  MatrixXd axes = surface.widths(centre).asDiagonal();
   // In standard errors: wide enough to rise above the noise, and no wider, since skew biases a wide design.
-  const double radius = std::max(0.5, std::min(1.6, 2.6 * std::sqrt(height_at(surface, centre).sd())));
-
-  result.doubt =
-      "the top was not pinned down; raise fit.iterations, or fit fewer parameters: the data may not tell these apart";
-  for (std::size_t round = 0; round < problem.settings.iterations.value_or(10) && !result.doubt.empty(); ++round) {
+  const double noise = surface.repeated_height(centre, runs_for_a_height).sd();
+  const double radius = std::max(0.5, std::min(1.6, 2.6 * std::sqrt(noise)));
+  for (std::size_t round = 0; round < rounds; ++round) {
     const std::vector<Point> design = design_points(surface, round, centre.size(), radius);
     std::vector<Point> points;
     points.reserve(design.size());
@@ -116,12 +105,56 @@ FitResult maximise_likelihood(FitProblem& problem) {
     centre += axes.lazyProduct(step);
     axes = MatrixXd(axes.lazyProduct(principal.eigenvectors())) * curvatures.cwiseSqrt().cwiseInverse().asDiagonal();
     for (Index k = 0; k < centre.size(); ++k) axes.row(k) *= std::min(1.0, 3 / axes.row(k).norm());  // on a plateau
-    result.trace.push_back({result.trace.size(), 0, surface.values(centre), fitted.top});
+    trace.push_back({trace.size(), 0, surface.values(centre), fitted.top});
     const bool well_scaled = principal.eigenvalues().minCoeff() > 0.6 && principal.eigenvalues().maxCoeff() < 1.7;
     if (well_scaled && step.squaredNorm() < 0.1 + 2 * fitted.slope_variance && fitted.slope_variance < 0.1)
-      result.doubt.clear();
+      return {centre, axes, true};
   }
-  const RunningMoments top = height_at(surface, centre);
+  return {centre, axes, false};
+}
+
+Peak pin_down(Surface& surface, const Point& near, std::size_t rounds, std::vector<FitResult::TraceRow>& trace) {
+  if (!surface.is_exact()) return regress_peak(surface, near, rounds, trace);
+  Peak peak = difference_peak(surface, near, rounds);
+  const double height = surface.height(peak.top);
+  if (!peak.is_pinned) {
+    // Kinks and steps defeat differences, but not a quadratic through points that lie far apart.
+    std::vector<FitResult::TraceRow> unused;
+    const Peak broad = regress_peak(surface, peak.top, rounds, unused);
+    if (broad.is_pinned) peak = {surface.height(broad.top) > height ? broad.top : peak.top, broad.axes, true};
+  }
+  trace.push_back({trace.size(), 0, surface.values(peak.top), surface.height(peak.top)});
+  return peak;
+}
+
+/// A hill whose top a likelihood-ratio test at 95% could not tell from the first's.
+std::optional<Concern> review_rivals(const Surface& surface, const std::vector<Hill>& hills) {
+  const auto is_rival = [&](const Hill& hill) { return hill.height > hills[0].height - 2; };
+  if (hills.size() < 2 || !is_rival(hills[1])) return std::nullopt;
+  return Concern{
+      "second top",
+      fmt::format("a second top is about as high, at {}, with a log-likelihood of {:.2f} against {:.2f} ({} such tops "
+                  "were found in all); the standard errors describe only the first. Narrow the bounds to the one that "
+                  "you mean, or weigh them all with fit.method = \"metropolis\"",
+                  surface.describe(hills[1].top), hills[1].height, hills[0].height,
+                  std::ranges::count_if(hills, is_rival)),
+      Trust::doubtful};
+}
+
+}  // namespace
+
+FitResult maximise_likelihood(FitProblem& problem) {
+  FitResult result;
+  Surface surface(problem, false);
+  const std::vector<Hill> hills = find_hills(problem, surface, result.trace);
+  if (const std::optional<Concern> rival = review_rivals(surface, hills)) result.concerns.push_back(*rival);
+  const auto [centre, axes, is_pinned] =
+      pin_down(surface, hills[0].top, problem.settings.iterations.value_or(10), result.trace);
+  if (!is_pinned) {
+    result.doubt =
+        "the top was not pinned down; raise fit.iterations, or fit fewer parameters: the data may not tell these apart";
+  }
+  const RunningMoments top = surface.repeated_height(centre, runs_for_a_height);
   if (top.sd() > (result.doubt.empty() ? 2 : 1))
     result.doubt = fmt::format("the log-likelihood varies by {:.1f} from run to run; use more particles", top.sd());
   for (Index k = 0; const FitParameter& parameter : problem.settings.parameters) {
@@ -133,6 +166,7 @@ FitResult maximise_likelihood(FitProblem& problem) {
     result.parameters.push_back(
         {{"estimate", value}, {"standard_error", result.doubt.empty() ? errors[k++] : not_a_number}});
   }
+  result.best = surface.values(centre);
   result.figures = {{"log_likelihood", top.mean()}, {"log_likelihood_sd", top.sd()}};
   return result;
 }

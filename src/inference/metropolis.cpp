@@ -1,29 +1,14 @@
 // Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010). The filter's likelihood is unbiased, so
 // the chains have the exact posterior however few particles it uses. They move in step, each on its own rank.
-#include <Eigen/Cholesky>
 #include <utility>
 
-#include "inference/statistics.hpp"
-#include "inference/surface.hpp"
+#include "inference/hills.hpp"
+#include "inference/moves.hpp"
 
 namespace ipf::impl {
 namespace {
 
 using Point = Surface::Point;
-
-/// A root of the recent points' covariance, shrunk toward the old one so that a stuck chain cannot make it singular.
-Eigen::MatrixXd adapted(const Eigen::MatrixXd& root, const std::vector<Point>& recent) {
-  constexpr double old_weight = 20;
-  const auto count = static_cast<double>(recent.size());
-  Point mean = Point::Zero(root.rows());
-  for (const Point& point : recent) mean += point / count;
-  Eigen::MatrixXd sum = old_weight * root.lazyProduct(root.transpose());
-  for (const Point& point : recent) {
-    const Point offset = point - mean;
-    sum += offset.lazyProduct(offset.transpose());
-  }
-  return Eigen::LLT<Eigen::MatrixXd>(sum / (count + old_weight)).matrixL();
-}
 
 void summarise(const FitSettings& settings, std::size_t warm_up, FitResult& result) {
   for (std::size_t k = 0; k < settings.parameters.size(); ++k) {
@@ -54,6 +39,20 @@ void summarise(const FitSettings& settings, std::size_t warm_up, FitResult& resu
   }
 }
 
+void review_hills(const Surface& surface, const Moves& moves, FitResult& result) {
+  if (moves.hill_count() >= most_hills) {
+    result.doubt = fmt::format(
+        "the posterior has {} or more separate hills, and the chains may have missed some; narrow the bounds",
+        most_hills);
+  } else if (const std::vector<Point> heavy = moves.heavy_centres(); heavy.size() > 1) {
+    result.concerns.push_back(
+        {"several hills",
+         fmt::format("the posterior has {} separate hills, such as at ({}) and at ({}). The chains jump between them, "
+                     "but the mean may lie where no draw does; look at trace.csv, or narrow the bounds to one hill",
+                     heavy.size(), surface.describe(heavy[0]), surface.describe(heavy[1]))});
+  }
+}
+
 }  // namespace
 
 FitResult sample_posterior(FitProblem& problem) {
@@ -62,35 +61,40 @@ FitResult sample_posterior(FitProblem& problem) {
   const std::size_t warm_up = iterations / 4;
   Surface surface(problem, true);
   std::vector<FitResult::TraceRow> approach;
-  const Point top = surface.climb(approach);
-  Eigen::MatrixXd root = surface.widths(top).asDiagonal();
-  const double reach = 2.38 / std::sqrt(static_cast<double>(top.size()));
+  const std::vector<Hill> hills = find_hills(problem, surface, approach);
+  Moves moves(surface, hills);
 
   std::vector<Point> points;
   for (std::size_t chain = 0; chain < chains; ++chain)
-    points.emplace_back(top + 2 * root.lazyProduct(surface.random_direction(0, chain)));
+    points.push_back(moves.start(chain, surface.random_direction(0, chain)));
   std::vector<double> heights = surface.heights(points);
 
-  FitResult result;
+  FitResult result{.best = surface.values(hills[0].top)};
   RunningMoments accepted;
   std::vector<Point> recent;
   for (std::size_t n = 0; n < iterations; ++n) {
+    const RandomStream stream = problem.stream(n + 1);
     std::vector<Point> proposals;
-    for (std::size_t chain = 0; chain < chains; ++chain)
-      proposals.emplace_back(points[chain] + reach * root.lazyProduct(surface.random_direction(n + 1, chain)));
+    std::vector<double> corrections;
+    for (std::size_t chain = 0; chain < chains; ++chain) {
+      Moves::Move move = moves.propose(points[chain], stream.uniform(chain, 1), surface.random_direction(n + 1, chain));
+      proposals.push_back(std::move(move.to));
+      corrections.push_back(move.log_correction);
+    }
     const std::vector<double> proposed = surface.heights(proposals);
     for (std::size_t chain = 0; chain < chains; ++chain) {
-      const bool moves = apply(Op::log, problem.stream(n + 1).uniform(chain)) < proposed[chain] - heights[chain];
-      if (moves) std::tie(points[chain], heights[chain]) = std::pair(proposals[chain], proposed[chain]);
-      if (n >= warm_up) accepted.add(moves ? 1 : 0);
+      const bool accepts =
+          apply(Op::log, stream.uniform(chain)) < proposed[chain] - heights[chain] + corrections[chain];
+      if (accepts) std::tie(points[chain], heights[chain]) = std::pair(proposals[chain], proposed[chain]);
+      if (n >= warm_up) accepted.add(accepts ? 1 : 0);
       if (n < warm_up) recent.push_back(points[chain]);
       result.trace.push_back(
           {n, chain, surface.values(points[chain]), heights[chain] - surface.log_prior_at(points[chain])});
     }
-    if (n + 1 == warm_up / 4 || n + 1 == warm_up / 2 || n + 1 == warm_up)
-      root = adapted(root, std::exchange(recent, {}));
+    if (n + 1 == warm_up / 4 || n + 1 == warm_up / 2 || n + 1 == warm_up) moves.adapt(std::exchange(recent, {}));
   }
   summarise(problem.settings, warm_up, result);
+  review_hills(surface, moves, result);
   result.figures = {{"acceptance", accepted.mean()}, {"warm_up", static_cast<double>(warm_up)}};
   return result;
 }

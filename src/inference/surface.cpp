@@ -1,48 +1,17 @@
 #include "inference/surface.hpp"
 
-#include <nlopt.h>
-
 #include <cmath>
-#include <exception>
 
+#include "core/digest.hpp"
+#include "core/text.hpp"
 #include "model/prior.hpp"
 
 namespace ipf::impl {
 namespace {
 
-constexpr double farthest_coordinate = 30;
-
 Eigen::Index axis(std::size_t k) { return static_cast<Eigen::Index>(k); }
 
 double logistic(double coordinate) { return 1 / (1 + apply(Op::exp, -coordinate)); }
-
-/// One Nelder-Mead search, which needs neither slopes nor finite heights. Exceptions cannot cross NLopt's C frames.
-void nelder_mead(const std::function<double(const Surface::Point&)>& height, Surface::Point point, double first_step) {
-  struct Context {
-    const std::function<double(const Surface::Point&)>& height;
-    std::unique_ptr<nlopt_opt_s, void (*)(nlopt_opt)> optimiser;
-    std::exception_ptr error;
-  } context{height, {nlopt_create(NLOPT_LN_NELDERMEAD, static_cast<unsigned>(point.size())), nlopt_destroy}};
-  const auto objective = [](unsigned count, const double* coordinates, double* /*gradient*/, void* data) {
-    Context& shared = *static_cast<Context*>(data);
-    try {
-      return std::max(shared.height(Eigen::Map<const Surface::Point>(coordinates, count)), -1e300);
-    } catch (...) {
-      shared.error = std::current_exception();
-      nlopt_force_stop(shared.optimiser.get());
-      return 0.0;
-    }
-  };
-  nlopt_opt optimiser = context.optimiser.get();
-  nlopt_set_max_objective(optimiser, objective, &context);
-  nlopt_set_initial_step1(optimiser, first_step);
-  nlopt_set_ftol_abs(optimiser, 0.05);
-  nlopt_set_xtol_abs1(optimiser, 1e-5);
-  nlopt_set_maxeval(optimiser, 40 * static_cast<int>(point.size()));
-  double unused = 0;
-  nlopt_optimize(optimiser, point.data(), &unused);
-  if (context.error) std::rethrow_exception(context.error);
-}
 
 }  // namespace
 
@@ -76,52 +45,58 @@ double Surface::log_prior_at(const Point& point) const {
   return sum;
 }
 
-std::vector<double> Surface::heights(const std::vector<Point>& points, std::optional<std::uint64_t> fixed_seed) {
+double Surface::coordinate(Eigen::Index k, double value) const {
+  const FitParameter& parameter = problem_.settings.parameters[static_cast<std::size_t>(k)];
+  const double logit = apply(Op::log, (value - parameter.min) / (parameter.max - value));
+  if (std::isfinite(logit)) return std::clamp(logit, -farthest, farthest);
+  return value - parameter.min < parameter.max - value ? -5 : 5;  // a value on a bound moves inside
+}
+
+Surface::Point Surface::start() const {
+  Point point(axis(problem_.start.size()));
+  for (std::size_t k = 0; k < problem_.start.size(); ++k) point[axis(k)] = coordinate(axis(k), problem_.start[k]);
+  return point;
+}
+
+std::string Surface::describe(const Point& point) const {
+  std::vector<std::string> parts;
+  for (const double value : values(point))
+    parts.push_back(fmt::format("{} = {:.5g}", problem_.settings.parameters[parts.size()].name, value));
+  return listed(parts);
+}
+
+std::vector<double> Surface::measure(const std::vector<Point>& points, Detail detail, bool fresh) {
+  const std::span<const Observation> all = problem_.rejection.kept();
+  const std::span<const Observation> used = all.first(std::min(detail.times, all.size()));
+  const bool rough = detail.rough && !is_exact();
+  std::uint64_t data = problem_.rejection.digest();
+  if (used.size() < all.size() || is_exact()) data = Digest().add(data).add(std::uint64_t{used.size()}).value();
   std::vector<Trial> trials;
   trials.reserve(points.size());
   for (const Point& point : points)
-    trials.push_back({values(point), fixed_seed.value_or(problem_.stream(0).bits(seeds_used_++))});
-  std::vector<double> result = problem_.trials.run(trials, [this](Filter& filter) {
-    for (const Observation& observation : problem_.observations) filter.assimilate(observation);
+    trials.push_back({values(point), fresh ? problem_.stream(0).bits(seeds_used_++) : problem_.seed, rough, data});
+  std::vector<double> result = problem_.trials.run(trials, [used](Filter& filter) {
+    for (const Observation& observation : used) filter.assimilate(observation);
     return filter.state().log_likelihood;
   });
-  for (std::size_t k = 0; k < points.size(); ++k) result[k] += log_prior_at(points[k]);
+  for (std::size_t k = 0; k < points.size(); ++k) {
+    result[k] += log_prior_at(points[k]);
+    if (!std::isfinite(result[k])) result[k] = -infinity;
+  }
+  spent_ += static_cast<double>(points.size() * used.size()) / static_cast<double>(all.size()) *
+            (rough ? problem_.trials.rough_cost() : 1);
   return result;
 }
 
-Surface::Point Surface::climb(std::vector<FitResult::TraceRow>& trace) {
-  Point best(axis(problem_.start.size()));
-  for (std::size_t k = 0; const FitParameter& parameter : problem_.settings.parameters) {
-    const double value = problem_.start[k];
-    const double logit = apply(Op::log, (value - parameter.min) / (parameter.max - value));
-    best[axis(k++)] = std::isfinite(logit) ? logit : std::copysign(5, logit);  // a start on a bound moves inside
-  }
-  double highest = -infinity;
-  const auto height = [&](const Point& point) {
-    const double found =
-        point.cwiseAbs().maxCoeff() > farthest_coordinate ? -infinity : heights({point}, problem_.seed)[0];
-    if (found > highest) {
-      highest = found;
-      best = point;
-      trace.push_back({trace.size(), 0, values(point), found});
-    }
-    return found;
-  };
-  // Noise and plateaus stall a simplex, so it is opened again, each time the other way, until that twice gains little.
-  constexpr int most_searches = 12;
-  for (int search = 0, fruitless = 0; search < most_searches && fruitless < 2; ++search) {
-    const double before = highest;
-    nelder_mead(height, best, search % 2 == 0 ? 2 : -2);
-    fruitless = highest > before + 1.5 ? 0 : fruitless + 1;
-  }
-  if (highest == -infinity)
-    throw RunError("the filter fails at the start and everywhere near it: " + problem_.trials.last_failure());
-  return best;
+RunningMoments Surface::repeated_height(const Point& point, std::size_t runs, Detail detail) {
+  RunningMoments moments;
+  for (const double each : measure(std::vector(is_exact() ? 1 : runs, point), detail, true)) moments.add(each);
+  if (is_exact()) moments.count = static_cast<double>(runs);  // they would all be the same
+  return moments;
 }
 
 Surface::Point Surface::widths(const Point& top) {
-  const std::vector<double> at_top = heights({top, top});
-  const double level = (at_top[0] + at_top[1]) / 2;
+  const double level = repeated_height(top, 2).mean();
   Point result = Point::Constant(top.size(), 1);
   for (Eigen::Index k = 0; k < top.size(); ++k) {
     constexpr int most_attempts = 12;

@@ -3,28 +3,48 @@
 #include <Eigen/Core>
 
 #include "inference/fit.hpp"
+#include "inference/statistics.hpp"
 
 namespace ipf::impl {
 
-/// The noisy log-likelihood over unbounded coordinates: each is the logit of a parameter's place between its bounds.
+/// How closely the surface is looked at. The default is in full.
+struct Detail {
+  std::size_t times = FilterSettings::unlimited;  ///< only so many of the first are used
+  bool rough = false;                             ///< with few particles
+};
+
+/// The log-likelihood over unbounded coordinates: each is the logit of a parameter's place between its bounds.
 class Surface {
  public:
   using Point = Eigen::VectorXd;
+  static constexpr double farthest = 30;  ///< no coordinate need go beyond this
 
   /// As a `posterior` it includes the priors and the coordinates' Jacobian.
   Surface(FitProblem& problem, bool posterior);
 
+  [[nodiscard]] bool is_exact() const { return problem_.trials.is_exact(); }
   [[nodiscard]] std::vector<double> values(const Point& point) const;
+  [[nodiscard]] double coordinate(Eigen::Index k, double value) const;
+  /// The user's.
+  [[nodiscard]] Point start() const;
+  /// For a message.
+  [[nodiscard]] std::string describe(const Point& point) const;
   /// d value / d coordinate
   [[nodiscard]] Point slopes(const Point& point) const;
   /// What a posterior adds to the log-likelihood.
   [[nodiscard]] double log_prior_at(const Point& point) const;
 
-  /// Each point with new random numbers, unless all are to have the same `fixed_seed`.
-  std::vector<double> heights(const std::vector<Point>& points, std::optional<std::uint64_t> fixed_seed = {});
+  /// Each point with new random numbers.
+  std::vector<double> heights(const std::vector<Point>& points) { return measure(points, {}, true); }
+  RunningMoments repeated_height(const Point& point, std::size_t runs, Detail detail = {});
+  /// With the same random numbers every time.
+  std::vector<double> fixed_heights(const std::vector<Point>& points, Detail detail = {}) {
+    return measure(points, detail, false);
+  }
+  double height(const Point& point, Detail detail = {}) { return fixed_heights({point}, detail)[0]; }
 
-  /// Goes from the start to near the top with fixed random numbers, and adds each improvement to the trace.
-  Point climb(std::vector<FitResult::TraceRow>& trace);
+  /// The work so far, counted in full runs.
+  [[nodiscard]] double spent() const { return spent_; }
 
   /// Along each axis, about one standard deviation: the distance over which the height falls by a half.
   Point widths(const Point& top);
@@ -33,9 +53,12 @@ class Surface {
   [[nodiscard]] Point random_direction(std::size_t label, std::size_t index) const;
 
  private:
+  std::vector<double> measure(const std::vector<Point>& points, Detail detail, bool fresh);
+
   FitProblem& problem_;
   std::vector<std::function<double(double)>> priors_;
   std::size_t seeds_used_ = 0;
+  double spent_ = 0;
 };
 
 }  // namespace ipf::impl

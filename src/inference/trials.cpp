@@ -1,6 +1,9 @@
 #include "inference/trials.hpp"
 
+#include <cmath>
+
 #include "core/digest.hpp"
+#include "inference/increments.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -8,7 +11,23 @@ namespace {
 double digest_of(const Trial& trial) {
   Digest digest;
   for (const double value : trial.values) digest.add(value);
+  if (trial.rough || trial.data != 0) digest.add(trial.data).add(std::uint64_t{trial.rough ? 1U : 0U});
   return static_cast<double>(digest.add(trial.seed).value() >> 12U);
+}
+
+/// An outlier's row is the one with its value and its prediction.
+void note_rejected(const Report& report, const Observation& observation, std::size_t time,
+                   const std::vector<Channel>& channels, Inspection& inspection) {
+  const std::vector<double>& predicted = report.estimate.predicted_rows;
+  for (std::size_t r = 0; r < observation.rows.size(); ++r) {
+    for (std::size_t k = 0; k < channels.size() && !report.outliers.empty(); ++k) {
+      const auto is_this = [&](const Outlier& outlier) {
+        return outlier.rejected && outlier.channel == k && outlier.value == observation.rows[r][channels[k].position] &&
+               (predicted.empty() || !(std::abs(predicted[r * channels.size() + k] - outlier.predicted) > 0));
+      };
+      if (std::ranges::any_of(report.outliers, is_this)) inspection.rejected.push_back({time, r, k});
+    }
+  }
 }
 
 }  // namespace
@@ -19,15 +38,80 @@ Trials::Trials(Setup& setup, Communicator& communicator, std::function<void()> a
     slots_.push_back(setup.model->parameter_slot(parameter.name, parameter.origin));
 }
 
-double Trials::run_one(const Trial& trial, const Measure& measure, bool alone) {
-  std::optional<Filter>& filter = alone ? own_filter_ : shared_filter_;
-  if (!filter) {
-    FilterSettings settings = setup_.config.filter;
-    settings.lag = 0;
-    settings.quantiles = settings.predictions = false;
-    filter.emplace(*setup_.model, settings, alone ? alone_ : communicator_, setup_.initial);
+bool Trials::is_exact() const {
+  const Model& model = *setup_.model;
+  return (name_of(setup_.config.filter.method, method_names) == "kalman") ||
+         (!setup_.initial && model.transition(true).noises.empty() && model.transition(false).noises.empty());
+}
+
+double Trials::rough_cost() const {
+  constexpr double overhead = 32;  // of a cycle, in particles
+  return (static_cast<double>(settings_for(true).particles) + overhead) /
+         (static_cast<double>(settings_for(false).particles) + overhead);
+}
+
+double Trials::exact_cost(std::span<const Observation> observations) const {
+  const Model& model = *setup_.model;
+  const auto real = [](std::size_t count) { return static_cast<double>(count); };
+  const double m = real(model.state_count());
+  const double matrices = (name_of(setup_.config.filter.method, method_names) == "kalman") ? 500 + 4 * m * m * m : 0;
+  const double steps = (observations.back().time - model.spec().start) / model.spec().step;
+  double cost = std::max(steps, real(observations.size())) * (100 + 4 * real(model.step_cost()) + matrices);
+  for (const Observation& observation : observations)
+    cost += 1000 + real(observation.rows.size()) * (100 + 10 * real(model.row_cost()));
+  return cost;
+}
+
+FilterSettings Trials::settings_for(bool rough) const {
+  FilterSettings settings = setup_.config.filter;
+  settings.lag = 0;
+  settings.quantiles = settings.predictions = false;
+  if (!finds_noise_level(setup_.config.fit)) settings.reject_above = infinity;  // the fit decides that, once
+  if (follows_particles(setup_.config.fit)) settings.refresh = false;
+  if (is_exact()) {
+    settings.particles = 1;
+    if (!(name_of(settings.method, method_names) == "kalman")) settings.method = Method::bootstrap;
+  } else if (rough) {
+    settings.particles = std::max(settings.particles / 16, std::min<std::size_t>(settings.particles, 32));
+    settings.refresh = false;
   }
-  for (std::size_t k = 0; k < slots_.size(); ++k) setup_.model->set_parameter(slots_[k], trial.values[k]);
+  if (settings.particles < setup_.config.filter.particles) settings.subset = FilterSettings::unlimited;
+  return settings;
+}
+
+void Trials::set_parameters(const std::vector<double>& values) {
+  for (std::size_t k = 0; k < slots_.size(); ++k) setup_.model->set_parameter(slots_[k], values[k]);
+}
+
+Inspection Trials::inspect(const std::vector<double>& values, std::span<const Observation> observations) {
+  FilterSettings settings = setup_.config.filter;
+  settings.lag = 0;
+  settings.predictions = true;
+  set_parameters(values);
+  Inspection inspection;
+  try {
+    setup_.model->check_parameters();
+    Filter filter(*setup_.model, settings, communicator_, setup_.initial);
+    for (std::size_t t = 0; t < observations.size(); ++t) {
+      Report report = filter.assimilate(observations[t]);
+      note_rejected(report, observations[t], t, setup_.model->channels(), inspection);
+      std::ranges::move(report.concerns, std::back_inserter(inspection.concerns));
+      inspection.last = std::move(report.estimate);
+    }
+  } catch (const InputError& error) {
+    inspection.failure = error.what();
+  } catch (const RunError& error) {
+    inspection.failure = error.what();
+  }
+  std::ranges::sort(inspection.rejected);
+  return inspection;
+}
+
+double Trials::run_one(const Trial& trial, const Measure& measure, bool alone) {
+  alone = alone || trial.rough || is_exact();  // too little work to share
+  std::optional<Filter>& filter = trial.rough ? rough_filter_ : alone ? own_filter_ : shared_filter_;
+  set_parameters(trial.values);
+  if (!filter) filter.emplace(*setup_.model, settings_for(trial.rough), alone ? alone_ : communicator_, setup_.initial);
   filter->restart(trial.seed);
   try {
     setup_.model->check_parameters();

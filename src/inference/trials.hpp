@@ -1,7 +1,7 @@
 #pragma once
 
-// inference/ runs the filter many times to learn what one run cannot. To a fit, a run is a noisy function from the
-// parameters to log p(data); twins and bridges use the same model in other ways.
+// inference/ runs the filter many times to learn what one run cannot. To a fit, a run is a function, often a noisy one,
+// from the parameters to log p(data); twins and bridges use the same model in other ways.
 
 #include "filter/filter.hpp"
 #include "inference/setup.hpp"
@@ -12,6 +12,17 @@ namespace ipf::impl {
 struct Trial {
   std::vector<double> values;
   std::uint64_t seed;
+  bool rough = false;      ///< with few particles
+  std::uint64_t data = 0;  ///< tells apart the parts of the data that a measure may use; 0 is all, as they were read
+};
+
+/// What a run with the user's own settings has to say.
+struct Inspection {
+  std::vector<Concern> concerns;
+  /// The rejected values, as the indices of their times, rows and channels.
+  std::vector<std::array<std::size_t, 3>> rejected;
+  Estimate last;
+  std::string failure;  ///< why it did not reach the end
 };
 
 /// Runs the filter for a fit, and keeps a journal of the outcomes. A fit is a deterministic function of those, so the
@@ -27,6 +38,16 @@ class Trials {
   /// Several trials are spread over the ranks; for one, its particles are. A run that fails gives minus infinity.
   std::vector<double> run(std::span<const Trial> trials, const Measure& measure);
 
+  /// Runs the filter as `ipf run` would, but for smoothing. It is not in the journal, so resuming repeats it.
+  Inspection inspect(const std::vector<double>& values, std::span<const Observation> observations);
+
+  /// Whether the outcomes are free of random numbers.
+  [[nodiscard]] bool is_exact() const;
+  /// About what a rough trial costs, as a share of a full one.
+  [[nodiscard]] double rough_cost() const;
+  /// About how many instructions an exact trial needs.
+  [[nodiscard]] double exact_cost(std::span<const Observation> observations) const;
+
   /// Pairs of a trial's digest and its outcome.
   std::vector<double> journal;
 
@@ -34,6 +55,8 @@ class Trials {
   [[nodiscard]] const std::string& last_failure() const { return last_failure_; }
 
  private:
+  [[nodiscard]] FilterSettings settings_for(bool rough) const;
+  void set_parameters(const std::vector<double>& values);
   double run_one(const Trial& trial, const Measure& measure, bool alone);
 
   Setup& setup_;
@@ -41,7 +64,7 @@ class Trials {
   Communicator alone_;
   std::function<void()> at_safe_point_;
   std::vector<std::size_t> slots_;
-  std::optional<Filter> shared_filter_, own_filter_;
+  std::optional<Filter> shared_filter_, own_filter_, rough_filter_;
   std::size_t next_ = 0;
   std::string last_failure_;
 };

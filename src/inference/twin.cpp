@@ -1,6 +1,10 @@
 #include "inference/twin.hpp"
 
+#include <cmath>
+
+#include "filter/review.hpp"
 #include "inference/increments.hpp"
+#include "inference/twin_review.hpp"
 #include "model/simulation.hpp"
 #include "storage/checkpoint.hpp"
 
@@ -9,9 +13,11 @@ namespace {
 
 /// Every statistic of a result, in the order in which a repeat gives its numbers.
 std::vector<RunningMoments*> statistics_of(TwinResult& result) {
-  std::vector<RunningMoments*> all{&result.rmse, &result.ess_fraction, &result.distinct, &result.largest_weight,
-                                   &result.discriminant};
-  for (std::vector<RunningMoments>* list : {&result.error, &result.covered, &result.smoothed_error, &result.residual}) {
+  std::vector<RunningMoments*> all{&result.rmse,           &result.ess_fraction, &result.distinct,
+                                   &result.largest_weight, &result.discriminant, &result.log_likelihood_se,
+                                   &result.approximate,    &result.doubtful,     &result.lost};
+  for (std::vector<RunningMoments>* list :
+       {&result.error, &result.covered, &result.smoothed_error, &result.residual, &result.coverage}) {
     for (RunningMoments& moments : *list) all.push_back(&moments);
   }
   return all;
@@ -21,9 +27,26 @@ TwinResult empty_result(const Setup& setup, std::size_t times) {
   TwinResult result;
   result.error.resize(times * setup.model->state_count());
   result.covered = result.error;
+  result.coverage.resize(setup.model->state_count());
   if (setup.config.filter.lag > 0) result.smoothed_error = result.error;
   result.residual.resize(times * setup.model->channels().size());
   return result;
+}
+
+/// Of each row of the states; infinite for one that is no angle.
+std::vector<double> periods_of_states(const Model& model) {
+  std::vector<double> periods;
+  for (const StateSpec& state : model.spec().states)
+    periods.insert(periods.end(), state.size.value_or(1), state.period.value_or(infinity));
+  return periods;
+}
+
+/// An angle's band runs upward from its first edge to its last. `size` is that of the numbers that were rounded.
+bool is_covered(double truth, std::span<const double> band, double period, double size) {
+  const double slack = 1e-12 * size;
+  if (period == infinity) return truth >= band.front() - slack && truth <= band.back() + slack;
+  const double half = (band.back() - band.front() + (band.back() < band.front() ? period : 0)) / 2;
+  return std::abs(std::remainder(truth - band.front() - half, period)) <= half + slack;
 }
 
 void add_residuals(Model& model, const Observation& observation, const Estimate& estimate,
@@ -35,13 +58,15 @@ void add_residuals(Model& model, const Observation& observation, const Estimate&
   model.predict(observation.time, observation.rows[0], state.view(), moments.view(), 1);
   for (std::size_t c = 0; const Channel& channel : model.channels()) {
     const double value = observation.rows[0][channel.position];
-    residuals[c].add((channel.distribution.family == Family::lognormal ? apply(Op::log, value) : value) -
-                     *moments.row(c));
+    const double residual =
+        (channel.distribution.family == Family::lognormal ? apply(Op::log, value) : value) - *moments.row(c);
+    residuals[c].add(channel.period ? std::remainder(residual, model.evaluate(*channel.period)) : residual);
     ++c;
   }
 }
 
-TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> observations, std::size_t repeat) {
+TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> observations, std::size_t repeat,
+                      WarningTally& tally) {
   const Config& config = setup.config;
   const auto truth =
       simulate_truth(setup, observations,
@@ -51,24 +76,41 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
   if (config.fit.method == FitSettings::Method::discriminant)
     discriminant.emplace(filter, watched_rows(config.fit, *setup.model));
   RunRecord record;
+  Warnings warnings;
   for (const Observation& observation : observations) {
-    record.add(observation, filter.assimilate(observation));
+    Report report = filter.assimilate(observation);
+    for (const Concern& concern : report.concerns) warnings.add(concern);
+    record.add(observation, std::move(report));
     if (discriminant) discriminant->update();
   }
-  record.set_smoothed(filter.unsettled());
+  const std::vector<Smoothed> unsettled = filter.unsettled();
+  if (const std::optional<Concern> concern = review_smoothed(unsettled, filter.settings())) warnings.add(*concern);
+  record.set_smoothed(unsettled);
+  tally.add(repeat, warnings);
 
   TwinResult result = empty_result(setup, observations.size());
   if (discriminant) result.discriminant.add(discriminant->value());
+  result.doubtful.add(warnings.trust() >= Trust::doubtful ? 1 : 0);
+  result.lost.add(warnings.trust() == Trust::lost ? 1 : 0);
+  if (!record.estimates.empty()) {
+    result.log_likelihood_se.add(record.estimates.back().log_likelihood_se);
+    result.approximate.add(record.estimates.back().approximate);
+  }
+  const std::vector<double> periods = periods_of_states(*setup.model);
   const std::size_t m = setup.model->state_count();
   for (std::size_t t = 0; const Estimate& estimate : record.estimates) {
     double squares = 0;
     for (std::size_t i = 0; i < m; ++i) {
-      const double error = truth[t][i] - estimate.mean[i];
+      const double error = std::remainder(truth[t][i] - estimate.mean[i], periods[i]);
       const auto band = std::span(estimate.quantiles).subspan(i * quantile_levels.size(), quantile_levels.size());
       squares += error * error;
       result.error[t * m + i].add(error);
-      result.covered[t * m + i].add(truth[t][i] >= band.front() && truth[t][i] <= band.back() ? 1 : 0);
-      if (config.filter.lag > 0) result.smoothed_error[t * m + i].add(truth[t][i] - estimate.smoothed_mean[i]);
+      const double size = std::max(std::abs(truth[t][i]), std::abs(truth[t > 0 ? t - 1 : 0][i]));
+      const double covered = is_covered(truth[t][i], band, periods[i], size) ? 1 : 0;
+      result.covered[t * m + i].add(covered);
+      result.coverage[i].add(covered);
+      if (config.filter.lag > 0)
+        result.smoothed_error[t * m + i].add(std::remainder(truth[t][i] - estimate.smoothed_mean[i], periods[i]));
     }
     add_residuals(*setup.model, observations[t], estimate,
                   std::span(result.residual).subspan(t * setup.model->channels().size()));
@@ -109,7 +151,8 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
                     Communicator& communicator, const std::function<void(std::size_t)>& progress) {
   FilterSettings settings = setup.config.filter;
   settings.quantiles = true;
-  settings.predictions = false;
+  if (setup.config.fit.method == FitSettings::Method::discriminant)
+    settings.refresh = false;  // it would bend the paths
   Communicator alone;
   std::optional<Filter> filter;
   communicator.collectively([&] { filter.emplace(*setup.model, settings, alone, setup.initial); });
@@ -119,13 +162,14 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   // In rounds, whose numbers are added in the order of the repeats.
   const std::size_t each_rank = std::clamp<std::size_t>(repeats / communicator.size() / 50, 1, 16);
   std::string last_failure;
+  WarningTally tally;
   for (std::size_t done = 0; done < repeats;) {
     const Partition round{std::min(repeats - done, each_rank * communicator.size()), communicator.size()};
     std::vector<double> numbers;
     communicator.collectively([&] {
       for (std::size_t k = round.first(communicator.rank()); k < round.first(communicator.rank() + 1); ++k) {
         try {
-          TwinResult result = one_repeat(setup, *filter, times, done + k);
+          TwinResult result = one_repeat(setup, *filter, times, done + k, tally);
           for (const RunningMoments* statistic : statistics_of(result)) numbers.push_back(statistic->mean());
         } catch (const RunError& error) {
           last_failure = error.what();
@@ -144,6 +188,9 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   communicator.on_root([&] {
     if (total.failed == repeats) throw RunError("every repeat failed, for example so: " + last_failure);
   });
+  tally.gather(communicator);
+  total.concerns = tally.concerns(total);
+  if (const std::optional<Concern> concern = review_coverage(total, setup)) total.concerns.push_back(*concern);
   return total;
 }
 

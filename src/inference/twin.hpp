@@ -14,8 +14,12 @@ struct TwinResult {
   std::vector<RunningMoments> covered;         ///< whether the truth lay between the 5% and 95% quantiles
   std::vector<RunningMoments> smoothed_error;  ///< empty without a lag
   std::vector<RunningMoments> residual;        ///< the observed value minus its mean at the estimated state
+  std::vector<RunningMoments> coverage;        ///< by state only: the share of a repeat's times that were covered
   RunningMoments rmse, ess_fraction, distinct, largest_weight, discriminant;
+  RunningMoments log_likelihood_se, approximate;  ///< at a repeat's last time
+  RunningMoments doubtful, lost;                  ///< whether a repeat's verdict was at least that bad
   std::size_t failed = 0;
+  std::vector<Concern> concerns;
 };
 
 /// Simulates and filters `repeats` times, each repeat on one rank. The result is the root's, and does not depend on

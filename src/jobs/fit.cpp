@@ -139,7 +139,10 @@ class FitJob {
   FitOutcome conclude(FitResult result) {
     if (!result.doubt.empty())
       job_.warn(warnings_, {"not converged", "the fit did not converge: " + result.doubt, Trust::doubtful});
-    Json details{{"converged", result.doubt.empty()}};
+    for (const Concern& concern : result.concerns) job_.warn(warnings_, concern);
+    Json details{{"converged", result.doubt.empty()},
+                 {"log_likelihood_se", result.log_likelihood_se},
+                 {"approximate", result.approximate}};
     std::vector<std::string> names;
     for (const FitParameter& parameter : config_.fit.parameters) {
       for (const auto& [name, value] : result.parameters[names.size()])

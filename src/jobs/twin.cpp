@@ -55,6 +55,7 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
                           result.failed),
               Trust::doubtful});
   }
+  for (const Concern& concern : result.concerns) job.warn(warnings, concern);
   RunningMoments coverage;
   for (const RunningMoments& covered : result.covered) coverage.add(covered.mean());
   Json details{{"repeats", repeats},
@@ -63,6 +64,8 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
                {"rmse", result.rmse.mean()},
                {"rmse_standard_error", result.rmse.standard_error()},
                {"coverage", coverage.mean()},
+               {"log_likelihood_se", result.log_likelihood_se.mean()},
+               {"approximate", result.approximate.mean() > 0},
                {"mean_ess_fraction", result.ess_fraction.mean()},
                {"mean_distinct", result.distinct.mean()},
                {"mean_largest_weight", result.largest_weight.mean()},

@@ -1,0 +1,76 @@
+#include "inference/rejection.hpp"
+
+#include <cmath>
+
+#include "core/digest.hpp"
+#include "core/text.hpp"
+
+namespace ipf::impl {
+
+std::size_t count_values(std::span<const Observation> observations, const Model& model) {
+  std::size_t count = 0;
+  for (const Observation& observation : observations) {
+    for (const Row& row : observation.rows) {
+      for (const Channel& channel : model.channels()) count += std::isnan(row[channel.position]) ? 0 : 1;
+    }
+  }
+  return count;
+}
+
+Rejection::Rejection(std::span<const Observation> all, const Model& model, double reject_above)
+    : all_(all), model_(model), reject_above_(reject_above) {}
+
+bool Rejection::is_too_many(const Places& places) const { return 4 * places.size() > count_values(all_, model_); }
+
+void Rejection::leave_out(const Places& places) {
+  tried_.push_back(left_out_ = places);
+  kept_.assign(all_.begin(), all_.end());
+  Digest digest;
+  for (const auto& [time, row, channel] : places) {
+    kept_[time].rows[row][model_.channels()[channel].position] = not_a_number;
+    digest.add(std::uint64_t{time}).add(std::uint64_t{row}).add(std::uint64_t{channel});
+  }
+  for (Observation& observation : kept_)
+    std::erase_if(observation.rows, [&](const Row& row) { return !model_.observes(row); });
+  digest_ = digest.value() | 1U;
+}
+
+void Rejection::begin(const Inspection& at_start) {
+  leave_out(is_too_many(at_start.rejected) ? Places{} : at_start.rejected);
+}
+
+bool Rejection::revise(const Inspection& at_top) {
+  constexpr std::size_t most_fits = 8;
+  // A set that comes round again differs by values on the very threshold.
+  if (!at_top.failure.empty() || std::ranges::count(tried_, at_top.rejected) > 0) return false;
+  if (is_too_many(at_top.rejected)) {
+    doubt_ = fmt::format("with the fitted values it would reject {}, which is too many to be outliers",
+                         at_top.rejected.size());
+  } else if (tried_.size() == most_fits) {
+    doubt_ = fmt::format("the rejected values were still changing after {} fits", most_fits);
+  } else {
+    leave_out(at_top.rejected);
+  }
+  return doubt_.empty();
+}
+
+std::optional<Concern> Rejection::account() const {
+  if (left_out_.empty() && doubt_.empty()) return std::nullopt;
+  constexpr std::size_t most_named = 20;
+  std::string message = fmt::format("filter.reject_above rejected {} of {} values, which the whole fit leaves out",
+                                    left_out_.size(), count_values(all_, model_));
+  for (std::size_t k = 0; k < std::min(left_out_.size(), most_named); ++k) {
+    const auto& [time, row, index] = left_out_[k];
+    const Channel& channel = model_.channels()[index];
+    message += fmt::format("{} {} = {} at time {}", k == 0 ? ":" : ",", channel.name,
+                           round_trip(all_[time].rows[row][channel.position]), all_[time].label);
+  }
+  if (left_out_.size() > most_named) message += fmt::format(" and {} more", left_out_.size() - most_named);
+  if (doubt_.empty()) return Concern{"rejected values", message};
+  return Concern{
+      "rejected values",
+      fmt::format("{}; but {}. Raise filter.reject_above, or use student_t errors in its place", message, doubt_),
+      Trust::doubtful};
+}
+
+}  // namespace ipf::impl

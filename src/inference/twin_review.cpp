@@ -1,0 +1,127 @@
+#include "inference/twin_review.hpp"
+
+#include <fmt/ranges.h>
+
+#include "core/text.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// Whether the mean of the repeats' coverages is below `level` by more than chance, for the worst of so many states.
+bool is_clearly_below(const RunningMoments& coverage, double level, std::size_t states) {
+  const double mean = coverage.mean();
+  if (!(mean < level)) return false;
+  const double surprise = 4.5 + apply(Op::log, static_cast<double>(states));  // three standard errors, for one state
+  // Hoeffding's (1963) bound holds for few repeats too, and however a repeat's times hang together.
+  const auto term = [](double p, double q) { return p > 0 ? p * apply(Op::log, p / q) : 0; };
+  if (coverage.count * (term(mean, level) + term(1 - mean, 1 - level)) > surprise) return true;
+  const double allowance = std::sqrt(2 * surprise) * (1 + 4 / coverage.count);  // the error is itself estimated
+  return coverage.count >= 5 && mean + allowance * coverage.standard_error() < level;
+}
+
+std::string cause_of_poor_coverage(const Setup& setup) {
+  std::vector<std::string> changed;
+  for (const NamedNumber& parameter : setup.config.simulate.parameters) {
+    if (parameter.value != setup.model->parameter(setup.model->parameter_slot(parameter.name, parameter.origin)))
+      changed.push_back(parameter.name);
+  }
+  if (!changed.empty()) {
+    return fmt::format(
+        "simulate.parameters gives the truth another {}, so the filter's model is wrong on purpose. Remove that to "
+        "test the filter itself",
+        listed(changed));
+  }
+  const FilterSettings& filter = setup.config.filter;
+  std::vector<std::string> cures;
+  if (filter.reject_above < infinity) cures.emplace_back("raise filter.reject_above, or ");
+  if (filter.method == Method::bootstrap) cures.emplace_back("set filter.method = \"implicit\", or ");
+  if (filter.method == Method::implicit && !filter.refresh) cures.emplace_back("set filter.refresh = \"auto\", or ");
+  return fmt::format("the filter is surer than it should be; {}use more particles", fmt::join(cures, ""));
+}
+
+}  // namespace
+
+void WarningTally::merge(const std::string& name, Kind more) {
+  Kind& kind = kinds_[name];
+  const std::size_t count = kind.count + more.count;
+  if (kind.count == 0 || more.trust > kind.trust || (more.trust == kind.trust && more.repeat < kind.repeat))
+    kind = std::move(more);
+  kind.count = count;
+}
+
+void WarningTally::add(std::size_t repeat, const Warnings& warnings) {
+  for (const auto& [name, kind] : warnings.kinds) {
+    if (!kind.first.empty()) merge(name, {1, repeat, kind.trust, kind.first.back()});
+  }
+}
+
+void WarningTally::gather(Communicator& communicator) {
+  std::vector<double> numbers;
+  const auto put = [&](std::size_t number) { numbers.push_back(static_cast<double>(number)); };
+  const auto put_text = [&](const std::string& text) {
+    put(text.size());
+    for (const char letter : text) put(static_cast<unsigned char>(letter));
+  };
+  for (const auto& [name, kind] : kinds_) {
+    put_text(name);
+    for (const std::size_t number : {kind.count, kind.repeat, static_cast<std::size_t>(kind.trust)}) put(number);
+    put_text(kind.example);
+  }
+  numbers = communicator.gather_everywhere(numbers);
+
+  std::size_t next = 0;
+  const auto take = [&] { return static_cast<std::size_t>(numbers[next++]); };
+  const auto take_text = [&] {
+    std::string text(take(), ' ');
+    for (char& letter : text) letter = static_cast<char>(take());
+    return text;
+  };
+  kinds_.clear();
+  while (next < numbers.size()) {
+    const std::string name = take_text();
+    merge(name, {take(), take(), static_cast<Trust>(take()), take_text()});
+  }
+}
+
+std::vector<Concern> WarningTally::concerns(const TwinResult& result) const {
+  constexpr double rounding = 1e-9;
+  const Trust verdict = result.lost.mean() > 0.5 + rounding       ? Trust::lost
+                        : result.doubtful.mean() > 0.2 + rounding ? Trust::doubtful
+                                                                  : Trust::good;
+  std::vector<Concern> all;
+  for (const auto& [name, kind] : kinds_) {
+    all.push_back({name,
+                   fmt::format("{} of {} repeats had a warning like this one, from repeat {}: {}", kind.count,
+                               result.doubtful.count, kind.repeat + 1, kind.example),
+                   std::min(kind.trust, verdict)});
+  }
+  return all;
+}
+
+std::optional<Concern> review_coverage(const TwinResult& result, const Setup& setup) {
+  constexpr double enough = 0.85;  // a small ensemble's bands fall a little short
+  constexpr double hopeless = 0.5;
+  std::optional<std::size_t> worst;
+  RunningMoments overall;
+  for (std::size_t i = 0; i < result.coverage.size(); ++i) {
+    overall.add(result.coverage[i].mean());
+    if (is_clearly_below(result.coverage[i], enough, result.coverage.size()) &&
+        (!worst || result.coverage[i].mean() < result.coverage[*worst].mean()))
+      worst = i;
+  }
+  if (worst) {
+    const double coverage = result.coverage[*worst].mean();
+    return Concern{"coverage",
+                   fmt::format("poor coverage: the 90% band of {} held the truth only {:.0f}% of the time; {}",
+                               setup.model->state_names()[*worst], 100 * coverage, cause_of_poor_coverage(setup)),
+                   coverage < hopeless ? Trust::lost : Trust::doubtful};
+  }
+  if (!(overall.mean() < hopeless)) return std::nullopt;
+  return Concern{"coverage",
+                 fmt::format("poor coverage: the 90% bands held the truth only {:.0f}% of the time. More repeats would "
+                             "tell whether that is chance; if it is not, {}",
+                             100 * overall.mean(), cause_of_poor_coverage(setup)),
+                 Trust::doubtful};
+}
+
+}  // namespace ipf::impl
