@@ -118,9 +118,11 @@ FitResult approximate_stochastically(FitProblem& problem) {
   result.parameters = {{{"estimate", value}}};
   result.best = {value};
   result.figures = {{"statistic", recent.mean()}};
+  const bool has_crossed =
+      sign_changes >= 2 || problem.trials.is_exact();  // without noise it may close in from one side
   if (value == parameter.min || value == parameter.max) {
     result.doubt = fmt::format("{} ended on a bound; widen the bounds", parameter.name);
-  } else if (sign_changes < 2 || !(std::abs(recent.mean()) < 0.01 + 3 * recent.standard_error())) {
+  } else if (!has_crossed || !(std::abs(recent.mean()) < 0.01 + 3 * recent.standard_error())) {
     result.doubt = "the statistic has not settled about zero; raise fit.iterations or fit.gain";
   }
   return result;

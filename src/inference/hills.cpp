@@ -101,21 +101,28 @@ class Search {
     return farther.height > by_slopes.height + 1e-3 ? climb(surface_, farther.top, {}, Effort::thorough, 0) : by_slopes;
   }
 
-  /// The lengths of the series' first parts, each half the one before, down to a few values for each parameter.
+  /// The lengths of ever shorter first parts of the series, down to a few more values than there are parameters.
   [[nodiscard]] std::vector<std::size_t> prefixes() const {
     const std::span<const Observation> all = problem_.rejection.kept();
     std::vector<std::size_t> lengths{all.size()};
-    while (static_cast<double>(count_values(all.first((lengths.back() + 1) / 2), problem_.model)) >= dimensions() + 3)
-      if (lengths.emplace_back((lengths.back() + 1) / 2) == 1) break;
-    return lengths;
+    for (;;) {
+      const std::size_t next = surface_.is_exact() ? lengths.back() * 7 / 10 : lengths.back() / 2;
+      if (count_values(all.first(next), problem_.model) < problem_.start.size() + 3) return lengths;
+      lengths.push_back(next);
+    }
   }
 
   /// A short series has broad hills, since a wrong frequency has not yet had time to get out of step. Each longer part
-  /// is climbed from the top of the last.
+  /// is climbed from the top of the last. A climb is given up, with no height, once it falls behind the best hill.
   Hill climb_growing(Point point, std::span<const std::size_t> lengths, double first_step, const Range& range) {
     Hill hill{std::move(point), -infinity};
-    for (std::size_t k = lengths.size(); k-- > 0; first_step /= 2)
-      hill = climb(surface_, hill.top, {lengths[k], true}, Effort::brief, first_step);
+    for (std::size_t k = lengths.size(); k-- > 0; first_step /= 2) {
+      const Detail part{lengths[k], true};
+      hill = climb(surface_, hill.top, part, Effort::brief, first_step);
+      const bool is_judged = k > 0 && k + 1 < lengths.size() && !range.hills.empty();
+      if (is_judged && hill.height < surface_.height(range.hills[0].top, part) - within_reach)
+        return {hill.top, -infinity};
+    }
     if (!surface_.is_exact()) return hill;
     const double best = range.hills.empty() ? -infinity : range.hills[0].height;
     if (hill.height > best - within_reach - 0.25 * std::abs(best))
@@ -157,8 +164,10 @@ class Search {
     for (std::size_t round = 0, fruitless = 0; left() > 0; ++round) {
       bool found = scan(range, noise);
       // The rounds take turns to begin with the shortest part of the series, with all of it, and in between.
-      const auto parts =
-          std::span(lengths).first(round % 3 == 1 ? 1 : lengths.size() - (round - round / 3) / 2 % lengths.size());
+      const std::size_t skipped = round % 3 == 0   ? 0
+                                  : round % 3 == 1 ? lengths.size() - 1
+                                                   : (round / 3 + 2) % lengths.size();
+      const auto parts = std::span(lengths).first(lengths.size() - skipped);
       std::vector<Hill> places =
           starts_.scatter(range.hills.empty() ? first.top : range.hills[0].top, points, {parts.back(), true});
       if (round == 0) places.insert(places.begin(), {surface_.start(), 0});

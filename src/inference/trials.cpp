@@ -40,7 +40,7 @@ Trials::Trials(Setup& setup, Communicator& communicator, std::function<void()> a
 
 bool Trials::is_exact() const {
   const Model& model = *setup_.model;
-  return (name_of(setup_.config.filter.method, method_names) == "kalman") ||
+  return setup_.config.filter.method == Method::kalman ||
          (!setup_.initial && model.transition(true).noises.empty() && model.transition(false).noises.empty());
 }
 
@@ -54,7 +54,7 @@ double Trials::exact_cost(std::span<const Observation> observations) const {
   const Model& model = *setup_.model;
   const auto real = [](std::size_t count) { return static_cast<double>(count); };
   const double m = real(model.state_count());
-  const double matrices = (name_of(setup_.config.filter.method, method_names) == "kalman") ? 500 + 4 * m * m * m : 0;
+  const double matrices = setup_.config.filter.method == Method::kalman ? 500 + 4 * m * m * m : 0;
   const double steps = (observations.back().time - model.spec().start) / model.spec().step;
   double cost = std::max(steps, real(observations.size())) * (100 + 4 * real(model.step_cost()) + matrices);
   for (const Observation& observation : observations)
@@ -70,7 +70,7 @@ FilterSettings Trials::settings_for(bool rough) const {
   if (follows_particles(setup_.config.fit)) settings.refresh = false;
   if (is_exact()) {
     settings.particles = 1;
-    if (!(name_of(settings.method, method_names) == "kalman")) settings.method = Method::bootstrap;
+    if (settings.method != Method::kalman) settings.method = Method::bootstrap;
   } else if (rough) {
     settings.particles = std::max(settings.particles / 16, std::min<std::size_t>(settings.particles, 32));
     settings.refresh = false;

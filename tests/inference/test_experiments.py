@@ -3,7 +3,7 @@ import pytest
 from program import read_csv
 from scipy.stats import norm
 
-EVERY_STEP = {"resample": "multinomial", "resample_below": 1}
+EVERY_STEP = {"resample": "multinomial", "resample_below": 1, "refresh": "off"}
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_the_double_well_table(ipf, particles, variance):
 
 
 def test_twin_errors_and_coverage_match_the_kalman_filter_on_any_rank_count(ipf):
-    settings = {"command": "twin", "particles": 500, "sets": {"simulate.count": 20}}
+    settings = {"command": "twin", "method": "implicit", "particles": 500, "sets": {"simulate.count": 20}}
     run = ipf.run("nile", "--repeats=1000", **settings)
     assert run.table("twin.csv")["level_error_sd"][-1] == pytest.approx(4032.16**0.5, rel=4 / 2000**0.5)
     assert run.summary["coverage"] == pytest.approx(0.9, abs=0.02)
@@ -43,7 +43,7 @@ def test_the_ships_track_survives_a_wrong_start_or_noise_level(ipf, change):
         "simulate.parameters": "{x0 = 0.01, y0 = 20, beta = 1e-6}",
         **{f"parameters.{k}": v for k, v in change.items()},
     }
-    table = ipf.run("ship", "--repeats=200", command="twin", sets=sets).table("twin.csv")
+    table = ipf.run("ship", "--repeats=200", command="twin", refresh="off", sets=sets).table("twin.csv")
     x, y = (np.hypot(table[f"{s}_error_sd"], table[f"{s}_error_mean"])[-1] for s in "xy")
     assert x < 0.25  # without the observations it would be 1.18
     assert y < 1.8

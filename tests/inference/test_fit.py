@@ -10,14 +10,18 @@ state.x = {initial = 0, noise = 'sqrt(sigma)'}
 observe.y.distribution = 'normal(x, 0.01)'
 simulate = {count = 2000, parameters.sigma = 0.01}
 fit = {method = 'robbins_monro', sigma = [1e-5, 10]}
-filter.particles = 50
+filter = {method = 'implicit', particles = 50, refresh = 'off'}
 """
 
 
 @pytest.mark.parametrize(("level", "error"), [(14691, 1509.9), (146.91, 150990)])
-def test_nile_from_ten_times_off(ipf, level, error):
+@pytest.mark.parametrize("method", ["implicit", "kalman"])
+def test_nile_from_ten_times_off(ipf, level, error, method):
     summary = ipf.run(
-        "nile", command="fit", sets={"parameters.level_variance": level, "parameters.error_variance": error}
+        "nile",
+        command="fit",
+        method=method,
+        sets={"parameters.level_variance": level, "parameters.error_variance": error},
     ).summary
     assert summary["converged"]
     assert exact.nile_log_likelihood(**summary["parameters"]) > exact.nile_log_likelihood(1469.2, 15098.5) - 0.1
@@ -61,7 +65,7 @@ def test_pound_dollar_from_ten_times_off(ipf, data):
 
 def test_metropolis_matches_the_posterior_on_a_grid(ipf):
     sets = {"fit.method": "metropolis", "fit.level_variance": "{min = 1, max = 1e6, prior = 'lognormal(7, 1)'}"}
-    summary = ipf.run("nile", command="fit", particles=300, sets=sets).summary
+    summary = ipf.run("nile", command="fit", method="implicit", particles=300, sets=sets).summary
     assert summary["converged"]
     level, error = np.meshgrid(np.geomspace(10, 5e4, 300), np.geomspace(3000, 6e4, 300))
     posterior = np.exp(exact.nile_log_likelihood(level, error) + 640 - 0.5 * (np.log(level) - 7) ** 2) * error
@@ -83,6 +87,14 @@ def test_robbins_monro_finds_the_noise_and_the_papers_segments_overshoot(ipf):
     assert segmented["parameters"]["sigma"] > 1.25 * plain["parameters"]["sigma"]
 
 
+def test_robbins_monro_works_with_the_kalman_filter(ipf):
+    config = ipf.problem(WALK, step=0.01)
+    sets = {"data.file": ipf.run(config, command="simulate").folder / "observations.csv"}
+    summary = ipf.run(config, command="fit", method="kalman", sets=sets).summary
+    assert summary["converged"]
+    assert summary["parameters"]["sigma"] == pytest.approx(0.01, rel=4 * 0.5 / 20**0.5)
+
+
 @pytest.mark.parametrize(("ratio", "expected"), [(0.5, 1.14), (1, 1.02), (2, 0.87)])
 def test_the_discriminant_table(ipf, ratio, expected):
     sets = {
@@ -93,7 +105,14 @@ def test_the_discriminant_table(ipf, ratio, expected):
         "parameters.beta": ratio * 1e-6,
     }
     summary = ipf.run(
-        "ship", "--repeats=3000", command="twin", particles=30, resample="multinomial", resample_below=1, sets=sets
+        "ship",
+        "--repeats=3000",
+        command="twin",
+        particles=30,
+        resample="multinomial",
+        resample_below=1,
+        refresh="off",
+        sets=sets,
     ).summary
     assert summary["discriminant"] == pytest.approx(
         expected, abs=4 * np.hypot(0.013, summary["discriminant_standard_error"])
@@ -105,7 +124,7 @@ def test_fits_give_the_same_bytes_on_any_rank_count_and_across_restarts(ipf, met
     sets = {
         "fit": f"{{method = '{method}', iterations = {2 if method == 'likelihood' else 12}, level_variance = [1, 1e6]}}"
     }
-    settings = {"command": "fit", "particles": 50, "sets": sets}
+    settings = {"command": "fit", "method": "implicit", "particles": 50, "sets": sets}
     whole = ipf.run("nile", **settings)
     for ranks in (3, 1):
         assert (
@@ -132,10 +151,12 @@ def test_a_fit_does_not_resume_from_another_initial_ensemble(ipf):
     assert "initial.file was" in run.process.err
 
 
-def test_a_fit_that_does_not_converge_says_so(ipf):
+@pytest.mark.parametrize("method", ["implicit", "kalman"])
+def test_a_fit_that_does_not_converge_says_so(ipf, method):
     run = ipf.run(
         "nile",
         command="fit",
+        method=method,
         particles=200,
         sets={"fit": "{level_variance = [1, 100]}", "parameters.level_variance": 50},
     )
