@@ -61,6 +61,7 @@ class Search {
     record({from, surface_.height(from)});
     const Hill first = climb_from_start(from);
     record(first);
+    problem_.trials.prepare_rough(surface_.values(first.top), problem_.observations);
     limit_ = surface_.spent() + allowance();
     std::vector<Hill> hills = explore(first);
     if (!surface_.is_exact()) hills = confirm(first, hills);

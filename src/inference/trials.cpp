@@ -45,7 +45,7 @@ bool Trials::is_exact() const {
 }
 
 double Trials::rough_cost() const {
-  constexpr double overhead = 32;  // of a cycle, in particles
+  constexpr double overhead = 100;  // of a cycle, in particles
   return (static_cast<double>(settings_for(true).particles) + overhead) /
          (static_cast<double>(settings_for(false).particles) + overhead);
 }
@@ -73,6 +73,7 @@ FilterSettings Trials::settings_for(bool rough) const {
     if (settings.method != Method::kalman) settings.method = Method::bootstrap;
   } else if (rough) {
     settings.particles = std::max(settings.particles / 16, std::min<std::size_t>(settings.particles, 32));
+    if (!rough_steers_) settings.method = Method::bootstrap;
     settings.refresh = false;
   }
   if (settings.particles < setup_.config.filter.particles) settings.subset = FilterSettings::unlimited;
@@ -96,6 +97,7 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
       Report report = filter.assimilate(observations[t]);
       note_rejected(report, observations[t], t, setup_.model->channels(), inspection);
       std::ranges::move(report.concerns, std::back_inserter(inspection.concerns));
+      inspection.steered += report.estimate.steered_steps > 0 ? 1 : 0;
       inspection.last = std::move(report.estimate);
     }
   } catch (const InputError& error) {
@@ -105,6 +107,13 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
   }
   std::ranges::sort(inspection.rejected);
   return inspection;
+}
+
+void Trials::prepare_rough(const std::vector<double>& values, std::span<const Observation> observations) {
+  if (is_exact()) return;
+  const Inspection full = inspect(values, observations);
+  rough_steers_ = !full.failure.empty() || 4 * full.steered > observations.size();
+  rough_filter_.reset();
 }
 
 double Trials::run_one(const Trial& trial, const Measure& measure, bool alone) {

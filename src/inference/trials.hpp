@@ -22,7 +22,8 @@ struct Inspection {
   /// The rejected values, as the indices of their times, rows and channels.
   std::vector<std::array<std::size_t, 3>> rejected;
   Estimate last;
-  std::string failure;  ///< why it did not reach the end
+  std::size_t steered = 0;  ///< times
+  std::string failure;      ///< why it did not reach the end
 };
 
 /// Runs the filter for a fit, and keeps a journal of the outcomes. A fit is a deterministic function of those, so the
@@ -40,6 +41,10 @@ class Trials {
 
   /// Runs the filter as `ipf run` would, but for smoothing. It is not in the journal, so resuming repeats it.
   Inspection inspect(const std::vector<double>& values, std::span<const Observation> observations);
+
+  /// A small ensemble always steers, which is dear. So rough trials steer only if a full run at these values often
+  /// does.
+  void prepare_rough(const std::vector<double>& values, std::span<const Observation> observations);
 
   /// Whether the outcomes are free of random numbers.
   [[nodiscard]] bool is_exact() const;
@@ -65,6 +70,7 @@ class Trials {
   std::function<void()> at_safe_point_;
   std::vector<std::size_t> slots_;
   std::optional<Filter> shared_filter_, own_filter_, rough_filter_;
+  bool rough_steers_ = true;
   std::size_t next_ = 0;
   std::string last_failure_;
 };
