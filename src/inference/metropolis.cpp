@@ -2,8 +2,8 @@
 // the chains have the exact posterior however few particles it uses. They move in step, each on its own rank.
 #include <utility>
 
+#include "inference/chain_moves.hpp"
 #include "inference/hills.hpp"
-#include "inference/moves.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -39,7 +39,7 @@ void summarise(const FitSettings& settings, std::size_t warm_up, FitResult& resu
   }
 }
 
-void review_hills(const Surface& surface, const Moves& moves, FitResult& result) {
+void review_hills(const Surface& surface, const ChainMoves& moves, FitResult& result) {
   if (moves.hill_count() >= most_hills) {
     result.doubt = fmt::format(
         "the posterior has {} or more separate hills, and the chains may have missed some; narrow the bounds",
@@ -62,7 +62,7 @@ FitResult sample_posterior(FitProblem& problem) {
   Surface surface(problem, true);
   std::vector<FitResult::TraceRow> approach;
   const std::vector<Hill> hills = find_hills(problem, surface, approach);
-  Moves moves(surface, hills);
+  ChainMoves moves(surface, hills);
 
   std::vector<Point> points;
   for (std::size_t chain = 0; chain < chains; ++chain)
@@ -77,7 +77,8 @@ FitResult sample_posterior(FitProblem& problem) {
     std::vector<Point> proposals;
     std::vector<double> corrections;
     for (std::size_t chain = 0; chain < chains; ++chain) {
-      Moves::Move move = moves.propose(points[chain], stream.uniform(chain, 1), surface.random_direction(n + 1, chain));
+      ChainMoves::Move move =
+          moves.propose(points[chain], stream.uniform(chain, 1), surface.random_direction(n + 1, chain));
       proposals.push_back(std::move(move.to));
       corrections.push_back(move.log_correction);
     }

@@ -7,7 +7,7 @@ namespace ipf::impl {
 /// Metropolis-Hastings proposals for a posterior with one hill or several. Each hill is pictured as a Gaussian, and a
 /// point belongs to the one that is densest there. A move is a random step in the shape of the point's hill, or a jump
 /// to the matching place on another.
-class Moves {
+class ChainMoves {
  public:
   using Point = Surface::Point;
   struct Move {
@@ -16,7 +16,7 @@ class Moves {
   };
 
   /// Hills of negligible mass are left out.
-  Moves(Surface& surface, const std::vector<Hill>& hills);
+  ChainMoves(Surface& surface, const std::vector<Hill>& hills);
 
   /// The chains take the hills in turn, and start twice as far out as a draw would lie.
   [[nodiscard]] Point start(std::size_t chain, const Point& normals) const;

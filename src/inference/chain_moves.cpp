@@ -1,4 +1,4 @@
-#include "inference/moves.hpp"
+#include "inference/chain_moves.hpp"
 
 #include <Eigen/Cholesky>
 #include <cmath>
@@ -22,21 +22,21 @@ Eigen::MatrixXd first_root(Surface& surface, const Surface::Point& top) {
 
 }  // namespace
 
-Moves::Point Moves::Bell::standardised(const Point& offset) const {
+ChainMoves::Point ChainMoves::Bell::standardised(const Point& offset) const {
   return root.triangularView<Eigen::Lower>().solve(offset);
 }
 
-double Moves::Bell::log_volume() const {
+double ChainMoves::Bell::log_volume() const {
   double sum = 0;
   for (const double each : root.diagonal()) sum += apply(Op::log, each);
   return sum;
 }
 
-double Moves::Bell::log_density(const Point& offset, double stretch) const {
+double ChainMoves::Bell::log_density(const Point& offset, double stretch) const {
   return -standardised(offset / stretch).squaredNorm() / 2 - log_volume();
 }
 
-Moves::Moves(Surface& surface, const std::vector<Hill>& hills) {
+ChainMoves::ChainMoves(Surface& surface, const std::vector<Hill>& hills) {
   constexpr double too_low = 40;    // for any width to make up for
   constexpr double negligible = 9;  // a ten-thousandth
   for (const Hill& hill : hills) {
@@ -55,17 +55,17 @@ Moves::Moves(Surface& surface, const std::vector<Hill>& hills) {
   for (Bell& bell : bells_) bell.chance /= 2 * total;  // at least half the moves are steps
 }
 
-const Moves::Bell& Moves::bell_at(const Point& point) const {
+const ChainMoves::Bell& ChainMoves::bell_at(const Point& point) const {
   return *std::ranges::max_element(
       bells_, {}, [&](const Bell& bell) { return bell.log_mass + bell.log_density(point - bell.centre); });
 }
 
-Moves::Point Moves::start(std::size_t chain, const Point& normals) const {
+ChainMoves::Point ChainMoves::start(std::size_t chain, const Point& normals) const {
   const Bell& bell = bells_[chain % bells_.size()];
   return bell.centre + 2 * bell.root.lazyProduct(normals);
 }
 
-Moves::Move Moves::propose(const Point& from, double uniform, const Point& normals) const {
+ChainMoves::Move ChainMoves::propose(const Point& from, double uniform, const Point& normals) const {
   const Bell& here = bell_at(from);
   for (const Bell& there : bells_) {
     if (&there == &here) continue;
@@ -84,7 +84,7 @@ Moves::Move Moves::propose(const Point& from, double uniform, const Point& norma
 }
 
 // The old picture keeps some weight, so that a stuck chain cannot make the new one singular.
-void Moves::adapt(const std::vector<Point>& recent) {
+void ChainMoves::adapt(const std::vector<Point>& recent) {
   constexpr double old_weight = 20;
   std::vector<std::vector<Point>> members(bells_.size());
   for (const Point& point : recent) members[static_cast<std::size_t>(&bell_at(point) - bells_.data())].push_back(point);
@@ -102,7 +102,7 @@ void Moves::adapt(const std::vector<Point>& recent) {
   }
 }
 
-std::vector<Moves::Point> Moves::heavy_centres() const {
+std::vector<ChainMoves::Point> ChainMoves::heavy_centres() const {
   std::vector<Point> centres;
   for (const Bell& bell : bells_) {
     if (bell.log_mass > -4.6) centres.push_back(bell.centre);
