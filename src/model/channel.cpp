@@ -3,6 +3,7 @@
 #include "core/block.hpp"
 #include "core/text.hpp"
 #include "model/elimination.hpp"
+#include "model/peaks.hpp"
 #include "model/special.hpp"
 
 namespace ipf::impl {
@@ -235,6 +236,9 @@ std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const
     if (channel.distribution.family == Family::log_density) {
       for (CurvatureTerm& term : clipped_hessian(-channel.distribution.arguments[0], states))
         add(channel, std::move(term));
+      const Expr density = channel.distribution.arguments[0];
+      if (const Exprs differences = differences_in(density, channel.value); differences.size() == 1)
+        add(channel, {jacobian(differences, states)[0], missing_curvature(density, differences[0])});
       continue;
     }
     for (const Channel::Information& information : channel.information()) {

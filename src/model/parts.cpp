@@ -1,10 +1,10 @@
 #include "model/parts.hpp"
 
 #include <algorithm>
-#include <numbers>
 #include <set>
 
 #include "model/disjoint_sets.hpp"
+#include "model/peaks.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -162,46 +162,6 @@ class Separator {
   DisjointSets sets_;
   std::vector<Label> labels_;  ///< of the states
 };
-
-/// The sums in `density` that set a function of the value against a function of the states, and are then bent.
-Exprs differences_in(Expr density, Expr value) {
-  enum class Role : std::uint8_t { no_value, datum, difference, other };
-  Graph& graph = *density.graph;
-  std::unordered_map<std::uint32_t, Role> roles{{value.id, Role::datum}};
-  Exprs found;
-  for (const std::uint32_t id : graph.reachable({&density, 1})) {
-    const Graph::Node& node = graph[id];
-    const auto count = [&](Role role) {
-      return std::ranges::count_if(node.arguments(), [&](std::uint32_t operand) { return roles[operand] == role; });
-    };
-    if (count(Role::no_value) == std::ssize(node.arguments())) continue;
-    const bool is_sum = node.op == Op::add || node.op == Op::subtract;
-    if (!node.varies) {
-      roles[id] = Role::datum;
-    } else if (is_sum && count(Role::other) == 0 && count(Role::difference) < 2) {
-      roles[id] = Role::difference;
-    } else {
-      roles[id] = Role::other;
-      for (const std::uint32_t operand : node.arguments()) {
-        const Expr difference{&graph, operand};
-        if (!is_sum && roles[operand] == Role::difference && std::ranges::count(found, difference) == 0)
-          found.push_back(difference);
-      }
-    }
-  }
-  return found;
-}
-
-/// The density's curvature where the difference is zero; for a peak with a corner, that of a normal of equal height.
-Expr precision_at_peak(Expr density, Expr difference) {
-  Graph& graph = *density.graph;
-  const Expr zero = graph.constant(0);
-  const Exprs free = graph.variables(1);
-  const auto slope = [&](Expr expr) { return add_dot(zero, jacobian({&expr, 1}, free)[0], Exprs{graph.constant(1)}); };
-  const Expr shape = substituted(density, difference, free[0]);
-  const Expr bend = -substituted(slope(slope(shape)), free[0], zero);
-  return select(less(zero, bend), bend, 2 * std::numbers::pi * exp(2 * substituted(shape, free[0], zero)));
-}
 
 }  // namespace
 

@@ -88,15 +88,19 @@ void MinimumSearch::start_believing(const Observation& observation, Minimiser::G
   believer.problem.pose(stretch);
   believer.problem.load(problem_.start(), problem_.lanes());
   SolveNotes unused;
-  believer.minimiser.minimise(believer.plan, goal, unused);
-  if (believer.problem.is_linear()) {
-    believer.problem.steer(believer.plan, Lanes().view(), Lanes(1), candidate_.nominal);
-  } else {
-    candidate_.nominal = believer.plan.nominal;
+  // What is observed may itself take the value at several places.
+  const std::size_t starts = !believer.problem.is_linear() && believer.problem.is_worth_exploring() ? 3 : 1;
+  for (std::size_t start = 0; start < starts; ++start) {
+    believer.minimiser.minimise(believer.plan, goal, unused, Lanes(static_cast<double>(start)));
+    if (believer.problem.is_linear()) {
+      believer.problem.steer(believer.plan, Lanes().view(), Lanes(1), candidate_.nominal);
+    } else {
+      candidate_.nominal = believer.plan.nominal;
+    }
+    problem_.finish(candidate_.nominal);
+    minimiser_.descend(candidate_, goal, notes, Lanes(1));
+    keep_candidate(true);
   }
-  problem_.finish(candidate_.nominal);
-  minimiser_.descend(candidate_, goal, notes, Lanes(1));
-  keep_candidate(true);
 }
 
 void MinimumSearch::explore(Minimiser::Goal goal, SolveNotes& notes) {

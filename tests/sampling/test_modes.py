@@ -9,7 +9,7 @@ SEEDS = (1, 2, 3, 4)
 
 def table(times, *columns, **named):
     named = {**{f"y[{k}]": column for k, column in enumerate(columns)}, **named}
-    lines = (",".join(str(float(number)) for number in row) for row in zip(times, *named.values()))
+    lines = (",".join(str(float(number)) for number in row) for row in zip(times, *named.values(), strict=True))
     return "\n".join([",".join(["time", *named]), *lines, ""])
 
 
@@ -17,7 +17,7 @@ def summarise(mass, *grids):
     """The log-likelihood, and each coordinate's mean and sd, from the posterior's unnormalised masses."""
     total = mass.sum()
     means = np.array([(mass * grid).sum() / total for grid in grids])
-    sds = np.sqrt([(mass * (grid - mean) ** 2).sum() / total for grid, mean in zip(grids, means)])
+    sds = np.sqrt([(mass * (grid - mean) ** 2).sum() / total for grid, mean in zip(grids, means, strict=True)])
     return np.log(total), means, sds
 
 
@@ -31,7 +31,7 @@ def walk(likelihoods, start, sd, noise=0.0, reach=8.0, points=16001):
 
 
 def together(answers):
-    logs, means, sds = zip(*answers)
+    logs, means, sds = zip(*answers, strict=True)
     return sum(logs), np.concatenate(means), np.concatenate(sds)
 
 
@@ -128,6 +128,12 @@ def spike(r):
         ("student_t(10, x, 0.01)", stats.t(10, 0, 0.01).pdf, 11),
         ("student_t(3, x, 0.01)", stats.t(3, 0, 0.01).pdf, 15),
         ("student_t(1, x, 0.002)", stats.t(1, 0, 0.002).pdf, -4),
+        (
+            "log_density(log(45 * exp(-abs(value - x) / 0.01) + 0.001))",
+            lambda r: 45 * np.exp(-abs(r) / 0.01) + 0.001,
+            3.8,
+        ),
+        ("log_density(log(50) - abs(value - x) / 0.01)", stats.laplace(0, 0.01).pdf, 3),
         (CAUCHY, stats.cauchy(0, 0.01).pdf, 4),
         (
             MIXTURE.format("exp(-((value - x) / 10)^2 / 2) / 10"),
@@ -153,6 +159,13 @@ def test_a_wild_datum_in_the_middle_of_a_series(ipf):
     values = [0.3, -0.5, 5.7, 5.1, 4.8]
     exact = walk([wild(value) for value in values], 0, 1, 1)
     check(ipf, body, table(range(1, 6), y=values), exact, 400, step=0.5, log_error=0.07)
+
+
+@pytest.mark.parametrize("start", [0, 0.05])
+def test_a_wild_datum_with_two_explanations(ipf, start):
+    body = f"state.x.initial = 'normal({start}, 1)'\nobserve.y.distribution = 'student_t(3, x^2, 0.01)'"
+    exact = walk([lambda x: wild(45)(x**2)], start, 1, points=160001)
+    check(ipf, body, table([0], y=[45]), exact, 400)
 
 
 def test_one_wild_channel_of_several(ipf):
