@@ -67,8 +67,7 @@ void PathProblem::pose(const Stretch& stretch) {
 
 bool PathProblem::is_worth_exploring() const {
   constexpr std::size_t short_path = 32;
-  return !model_.transition(false).has_bounds ? unknowns() <= short_path || !gaussian_observations_
-                                              : unknowns() <= short_path && !gaussian_observations_;
+  return !model_.transition(false).has_bounds && (unknowns() <= short_path || !gaussian_observations_);
 }
 
 const std::vector<std::size_t>& PathProblem::heavy_tailed() {

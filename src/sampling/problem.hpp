@@ -65,7 +65,7 @@ class PathProblem {
   [[nodiscard]] bool has_linear_model() const { return gaussian_observations_ && affine_step_ && affine_in_noise_[1]; }
   /// Whether the stretch begins with a draw that is not normal.
   [[nodiscard]] bool has_curved_start() const { return stretch_.steps[0].initial && !affine_in_noise_[1]; }
-  /// Whether many starts repay their cost. Along a long path that is seen linearly or has floors, they seldom do.
+  /// Whether many starts repay their cost. With floors, or along a long path that is seen linearly, they seldom do.
   [[nodiscard]] bool is_worth_exploring() const;
   /// The positions in a row of the values that may have heavy tails, and so a minimum of their own.
   const std::vector<std::size_t>& heavy_tailed();

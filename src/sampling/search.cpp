@@ -121,13 +121,14 @@ void MinimumSearch::explore(Minimiser::Goal goal, SolveNotes& notes) {
 
   // A lane gives up when it would very likely have found one more minimum, were that as easy to find as the others.
   constexpr std::size_t most_patterns = 192;
+  const double patience = sources == 1 ? 1.5 : 4;  // along one source the starts are evenly spread, so fewer will do
   Lanes fruitless;
   for (std::size_t index = 0; index < most_patterns; ++index) {
     Lanes wanted;
     for (std::size_t lane = 0; lane < lanes; ++lane) {
       double found = 0;
       for (std::size_t k = 0; k < count_; ++k) found += mass(k)[lane] > -infinity ? 1 : 0;
-      wanted[lane] = fruitless[lane] < 4 * found ? 1 : 0;
+      wanted[lane] = fruitless[lane] < patience * found ? 1 : 0;
     }
     if (!wanted.any(lanes)) break;
     const Lanes is_new = start_from(pattern_of_pushes(index, sources), wanted);
