@@ -30,20 +30,39 @@ std::string stopped_by(const Outcome& outcome) {
   return outcome.ending == Ending::asked_to_stop ? "Stopped by a signal after" : "Stopped by the wall time after";
 }
 
-double figure(const Outcome& outcome, const char* key) { return outcome.summary.at(key); }
+double figure(const Outcome& outcome, const char* key) {
+  const Json& value = outcome.summary.at(key);
+  return value.is_null() ? not_a_number : value.get<double>();
+}
 std::size_t tally(const Outcome& outcome, const char* key) { return outcome.summary.at(key); }
 std::string seconds_of(const Outcome& outcome) { return readable_seconds(figure(outcome, "seconds")); }
 std::string file_in(const Options& options, const char* name) { return FilePath(options.out) / name; }
 
+/// " +- error", unless it is unknown or none.
+std::string plus_minus(double error) { return error > 0 ? fmt::format(" +- {:.2g}", error) : ""; }
+
+void say_trust(const Outcome& outcome) {
+  const Json& warnings = outcome.summary["warnings"];
+  const std::string trust = outcome.summary["trust"];
+  say(fmt::format("  trust           {}{}", trust,
+                  trust == "good" || warnings.empty() ? "" : ": " + warnings[0].get<std::string>()));
+  if (outcome.summary.value("approximate", false))
+    say("  approximate     a fitted density stood for the older data, so more particles would not remove all the "
+        "error");
+  if (!warnings.empty()) say(fmt::format("  warnings        {}, listed in summary.json", warnings.size()));
+}
+
 ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
   const bool finished = outcome.ending == Ending::done;
-  say(fmt::format("{} {} observations with {} particles on {} rank(s) in {}.",
-                  finished ? "Assimilated" : stopped_by(outcome), tally(outcome, "observations"),
-                  tally(outcome, "particles"), tally(outcome, "ranks"), seconds_of(outcome)));
+  const bool exact = outcome.summary["method"] == "kalman";
+  say(fmt::format("{} {} observations with {} on {} rank(s) in {}.", finished ? "Assimilated" : stopped_by(outcome),
+                  tally(outcome, "observations"),
+                  exact ? "the Kalman filter" : fmt::format("{} particles", tally(outcome, "particles")),
+                  tally(outcome, "ranks"), seconds_of(outcome)));
   if (!outcome.estimates.empty()) {
     const Estimate& last = outcome.estimates.back();
-    say(fmt::format("  log-likelihood  {:.3f}", last.log_likelihood));
-    if (tally(outcome, "observations") > 0) {
+    say(fmt::format("  log-likelihood  {:.3f}{}", last.log_likelihood, plus_minus(last.log_likelihood_se)));
+    if (tally(outcome, "observations") > 0 && !exact) {
       say(fmt::format("  effective size  {:.0f}% of the particles, on average",
                       100 * figure(outcome, "mean_ess_fraction")));
     }
@@ -53,8 +72,7 @@ ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
                       outcome.summary["last_time"].get<std::string>()));
     }
   }
-  if (const std::size_t count = outcome.summary["warnings"].size(); count > 0)
-    say(fmt::format("  warnings        {}, listed in summary.json", count));
+  say_trust(outcome);
   say(finished ? fmt::format("Results are in {0}; draw them with: ipf plot {0}", options.out) : "Go on with --resume.");
   return status_of(outcome);
 }
@@ -80,8 +98,11 @@ ExitStatus simulate_command(const Options& options, Communicator& communicator) 
 ExitStatus twin_command(const Options& options, Communicator& communicator) {
   const TwinOutcome outcome = twin_job(job_for(options, communicator), options.repeats);
   say(fmt::format("Ran {} repeats in {}.", options.repeats, seconds_of(outcome)));
-  say(fmt::format("  RMSE      {:.4g} +- {:.2g}", figure(outcome, "rmse"), figure(outcome, "rmse_standard_error")));
-  say(fmt::format("  coverage  the truth lay in the 90% band {:.1f}% of the time", 100 * figure(outcome, "coverage")));
+  say(fmt::format("  RMSE            {:.4g}{}", figure(outcome, "rmse"),
+                  plus_minus(figure(outcome, "rmse_standard_error"))));
+  say(fmt::format("  coverage        the truth lay in the 90% band {:.1f}% of the time",
+                  100 * figure(outcome, "coverage")));
+  say_trust(outcome);
   say(fmt::format("The errors by time are in {}.", file_in(options, "twin.csv")));
   return done;
 }
@@ -91,6 +112,7 @@ ExitStatus bridge_command(const Options& options, Communicator& communicator) {
   const Estimate& last = outcome.bridge.estimates.back();
   say(fmt::format("Sampled {} paths, {:.0f} of them effective; the log-density of reaching the end is {:.3f}.",
                   tally(outcome, "particles"), last.ess, last.log_likelihood));
+  say_trust(outcome);
   say(fmt::format("The paths and their weights are in {}.", file_in(options, "result.h5")));
   return done;
 }
@@ -111,6 +133,7 @@ ExitStatus fit_command(const Options& options, Communicator& communicator) {
     say(line);
   }
   for (const auto& [name, value] : result.figures) say(fmt::format("  {:<15} {:.6g}", name, value));
+  say_trust(outcome);
   return done;
 }
 

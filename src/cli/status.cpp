@@ -21,12 +21,19 @@ std::string described(const Json& status) {
                                  status["alive"] == true
                                      ? fmt::format("yes, process {} on {}", shown(status, "pid"), shown(status, "host"))
                                      : "no");
+  if (status.contains("trust"))
+    text += fmt::format("trust            {}{}\n", shown(status, "trust"),
+                        status.value("approximate", false) ? ", approximate" : "");
   if (status.contains("times")) {
-    text += fmt::format(
-        "progress         {}{} times, the last at {}\nlog-likelihood   {}\nESS              {} of {} particles\n",
-        shown(status, "times"), status["total_times"].is_null() ? "" : " of " + shown(status, "total_times"),
-        shown(status, "last_time"), shown(status, "log_likelihood"), shown(status, "last_ess"),
-        shown(status, "particles"));
+    text += fmt::format("progress         {}{} times, the last at {}\n", shown(status, "times"),
+                        status["total_times"].is_null() ? "" : " of " + shown(status, "total_times"),
+                        shown(status, "last_time"));
+    text +=
+        fmt::format("log-likelihood   {}{}\n", shown(status, "log_likelihood"),
+                    status.value("log_likelihood_se", Json()) > 0 ? " +- " + shown(status, "log_likelihood_se") : "");
+    if (status["method"] != "kalman")
+      text +=
+          fmt::format("ESS              {} of {} particles\n", shown(status, "last_ess"), shown(status, "particles"));
   }
   if (status.contains("filter_runs"))
     text += fmt::format("progress         {} runs of the filter\n", shown(status, "filter_runs"));

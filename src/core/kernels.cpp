@@ -223,6 +223,28 @@ void moments(const double* weight, const double* x, double centre, SumGrid first
   quadratic.write(sums + 2);
 }
 
+void group_sums(const double* weight, const double* x, double centre, double grid, const std::uint32_t* bounds,
+                std::size_t groups, double* sums) {
+  const auto term = [&](std::size_t i) {
+    const Pack w = load(weight + i);
+    return ((x == nullptr ? w : (w > 0 ? w * (load(x + i) - centre) : Pack{})) + grid) - grid;
+  };
+  for (std::size_t group = 0; group < groups; ++group) {
+    const std::size_t begin = bounds[group];
+    const std::size_t end = bounds[group + 1];
+    Pack sum{};
+    for (std::size_t i = begin - begin % width; i < end; i += width) {
+      if (i >= begin && i + width <= end) {
+        sum += term(i);
+      } else {
+        const Pack place = to_double(lane_numbers() + i);
+        sum += place >= static_cast<double>(begin) ? (place < static_cast<double>(end) ? term(i) : Pack{}) : Pack{};
+      }
+    }
+    sums[group] = lane_sum(sum);
+  }
+}
+
 }  // namespace
 
 extern const Kernels table;
@@ -233,6 +255,7 @@ const Kernels table{width == 1 ? "scalar" : (width == 4 ? "avx2" : "avx512"),
                     weigh,
                     exponentiate,
                     extent,
-                    moments};
+                    moments,
+                    group_sums};
 
 }  // namespace ipf::impl::IPF_ISA

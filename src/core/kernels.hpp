@@ -94,6 +94,9 @@ struct Kernels {
   /// Coarse and fine parts of the sums of w (x - centre), then of w (x - centre)^2.
   void (*moments)(const double* weight, const double* x, double centre, SumGrid first, SumGrid second,
                   std::size_t lanes, double* sums);
+  /// For each run of lanes between two bounds, the coarse sum of w (x - centre); or of w, if `x` is null.
+  void (*group_sums)(const double* weight, const double* x, double centre, double grid, const std::uint32_t* bounds,
+                     std::size_t groups, double* sums);
 };
 
 /// The widest kernels that this processor runs, unless IPF_SIMD names others.

@@ -18,6 +18,11 @@ struct FilterParts {
   FilterState state;
   PhaseTimes times;
 
+  /// Whether two particles can differ.
+  [[nodiscard]] bool is_random() const {
+    return initial || !model.transition(true).noises.empty() || !model.transition(false).noises.empty();
+  }
+
   /// The random numbers of the present cycle.
   [[nodiscard]] RandomStream stream(Purpose purpose) const { return {settings.seed, purpose, state.index}; }
 };

@@ -80,6 +80,8 @@ struct Report {
   Estimate estimate;
   std::vector<Smoothed> settled;  ///< the times that have now had all their `lag` observations
   std::vector<Outlier> outliers;
+  /// The mean square of the values' distances from their predictions, in standard deviations, each cut off at 12.
+  double surprise = not_a_number;
   std::vector<Concern> concerns;
 };
 

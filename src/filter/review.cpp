@@ -1,16 +1,158 @@
 #include "filter/review.hpp"
 
+#include <cmath>
+
 #include "core/text.hpp"
 
 namespace ipf::impl {
+namespace {
+
+/// Running means are over about the last ten observations.
+constexpr double recent = 0.1;
+
+struct ReviewMemory {
+  static constexpr const char* name = "review";
+  double surprise = 1;   ///< the recent mean of `Report::surprise`
+  double collapses = 0;  ///< their recent share
+  double first_size = 0;
+  double told_of_error = 0;
+};
+
+class Reviewer {
+ public:
+  Reviewer(FilterParts& parts, const Window& window, Report& report)
+      : model_(parts.model), settings_(parts.settings), window_(window), report_(report), estimate_(report.estimate) {}
+
+  void outliers() {
+    for (const Outlier& outlier : report_.outliers) {
+      const char* advice = outlier.rejected
+                               ? "it was rejected"
+                               : "if the value is wrong, mark it as missing; if it is right, the model needs "
+                                 "more noise, or errors with heavier tails, such as student_t";
+      warn("outlier",
+           fmt::format("{} = {} is {:.0f} standard deviations from the predicted {:.6g}; {}",
+                       model_.channels()[outlier.channel].name, round_trip(outlier.value), outlier.deviations,
+                       outlier.predicted, advice),
+           Trust::good)
+          .most_kept = 20;
+    }
+  }
+
+  void track(ReviewMemory& memory) {
+    if (std::isnan(report_.surprise)) return;
+    const auto verdict = [](double surprise) {
+      return surprise > 8 ? Trust::lost : (surprise > 4.5 ? Trust::doubtful : Trust::good);
+    };
+    const Trust before = verdict(memory.surprise);
+    memory.surprise += recent * (report_.surprise - memory.surprise);
+    if (verdict(memory.surprise) <= before) return;
+    warn("lost track",
+         fmt::format("the recent values lie {:.0f} or more standard deviations from their predictions, time after "
+                     "time; give the model more noise or larger errors{}{}",
+                     std::sqrt(memory.surprise),
+                     settings_.method == Method::bootstrap || settings_.method == Method::implicit
+                         ? ", or use more particles"
+                         : "",
+                     settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
+         verdict(memory.surprise));
+  }
+
+  void collapse(ReviewMemory& memory) {
+    if (estimate_.assimilated == 0) return;
+    const bool collapsed = is_collapse(estimate_.ess, settings_.particles);
+    memory.collapses += recent * ((collapsed ? 1 : 0) - memory.collapses);
+    if (!collapsed) return;
+    warn("collapse",
+         fmt::format("the effective sample size is {:.1f} of {}; try {}more particles, or check the noise levels and "
+                     "this observation",
+                     estimate_.ess, settings_.particles,
+                     settings_.method == Method::bootstrap ? "filter.method = \"implicit\" or " : ""),
+         memory.collapses > 0.25 ? Trust::lost : Trust::doubtful);
+  }
+
+  void monte_carlo_error(ReviewMemory& memory) {
+    constexpr double too_large = 1.5;
+    const double error = estimate_.log_likelihood_se;
+    if (error <= too_large || estimate_.assimilated == 0 || std::exchange(memory.told_of_error, 1) != 0) return;
+    if (settings_.particles == 1) {
+      warn("one particle",
+           "a single particle can tell neither the state's spread nor its own error; use more particles",
+           Trust::doubtful);
+    } else if (error > too_large) {
+      warn("Monte Carlo error",
+           fmt::format("the log-likelihood's standard error has passed {}, so it is probably too low by 1 or more; use "
+                       "more particles",
+                       too_large),
+           Trust::doubtful);
+    }
+  }
+
+  void blow_up(ReviewMemory& memory) {
+    std::size_t row = 0;
+    double size = 0;
+    for (std::size_t i = 0; i < estimate_.mean.size(); ++i) {
+      if (const double own = std::abs(estimate_.mean[i]) + estimate_.sd[i]; own > size)
+        std::tie(row, size) = std::pair(i, own);
+    }
+    if (memory.first_size == 0) memory.first_size = std::min(std::max(size, 1.0), 1e25);
+    for (const double value : estimate_.observed) memory.first_size = std::max(memory.first_size, std::abs(value));
+    if (size <= 1e15 * memory.first_size) return;
+    warn("blow-up",
+         fmt::format("{} has reached {:.3g} +- {:.3g}; try a smaller time.step, or check the model's equations",
+                     model_.state_names()[row], estimate_.mean[row], estimate_.sd[row]),
+         Trust::lost)
+        .most_kept = 1;
+  }
+
+  void solves() {
+    if (estimate_.fell_back > 0) {
+      warn("failed solve",
+           fmt::format("{} particle(s) fell back to the model's own draw, with correct weights; F or its slope is not "
+                       "finite at the forecast",
+                       estimate_.fell_back),
+           Trust::good);
+    }
+    if (estimate_.diverged > 0) {
+      warn("divergence",
+           fmt::format("the map's iteration diverged for {} particle(s), which have weight zero, so the result may be "
+                       "biased; try a smaller time.step, or filter.map = \"auto\"",
+                       estimate_.diverged),
+           Trust::doubtful);
+    }
+    if (estimate_.heavy_tailed > 0) {
+      warn("infinite variance",
+           "the problem is too far from isotropic for this map, so its weights have infinite variance; use filter.map "
+           "= \"linear\" or \"auto\"",
+           Trust::doubtful);
+    }
+  }
+
+ private:
+  Concern& warn(const std::string& kind, const std::string& text, Trust trust) {
+    return report_.concerns.emplace_back(concern_at(window_, kind, text, trust));
+  }
+
+  const Model& model_;
+  const FilterSettings& settings_;
+  const Window& window_;
+  Report& report_;
+  const Estimate& estimate_;
+};
+
+}  // namespace
 
 bool is_collapse(double ess, std::size_t particles) {
-  return ess < std::min(5.0, 1 + static_cast<double>(particles - 1) / 20);
+  const auto count = static_cast<double>(particles);
+  return ess < std::max(std::min(5.0, 1 + (count - 1) / 20), std::min(10.0, count / 100));
+}
+
+Concern concern_at(const Window& window, const std::string& kind, const std::string& text, Trust trust) {
+  return {kind, fmt::format("{} at time {}: {}", kind, window.observation.label, text), trust};
 }
 
 std::optional<Concern> review_smoothed(std::span<const Smoothed> smoothed, const FilterSettings& settings) {
   const auto fewest = std::ranges::min_element(smoothed, {}, &Smoothed::distinct);
-  if (fewest == smoothed.end() || fewest->distinct >= std::min(10.0, static_cast<double>(settings.particles) / 4))
+  if (fewest == smoothed.end() || fewest->distinct >= std::min(10.0, static_cast<double>(settings.particles) / 8))
     return std::nullopt;
   return Concern{
       "collapsed smoother",
@@ -21,46 +163,16 @@ std::optional<Concern> review_smoothed(std::span<const Smoothed> smoothed, const
 }
 
 void review(FilterParts& parts, const Window& window, Report& report) {
-  const Model& model = parts.model;
-  const FilterSettings& settings = parts.settings;
-  const auto warn = [&](const std::string& kind, const std::string& text) {
-    report.concerns.push_back({kind, fmt::format("{} at time {}: {}", kind, window.observation.label, text),
-                               kind == "collapse" ? Trust::doubtful : Trust::good, kind == "outlier" ? 20U : 3U});
-  };
-  if (const auto concern = review_smoothed(report.settled, settings)) report.concerns.push_back(*concern);
-  for (const Outlier& outlier : report.outliers) {
-    warn("outlier", fmt::format("{} = {} is {:.0f} standard deviations from the predicted {:.6g}; {}",
-                                model.channels()[outlier.channel].name, round_trip(outlier.value), outlier.deviations,
-                                outlier.predicted,
-                                outlier.rejected ? "it was rejected" : "filter.reject_above would leave it out"));
-  }
-  const Estimate& estimate = report.estimate;
-  if (estimate.assimilated != 0 && is_collapse(estimate.ess, settings.particles)) {
-    warn("collapse", fmt::format("the effective sample size is {:.1f} of {}; try {}more particles, or check the noise "
-                                 "levels and this observation",
-                                 estimate.ess, settings.particles,
-                                 settings.method == Method::bootstrap ? "filter.method = \"implicit\" or " : ""));
-  }
-  if (estimate.nan_particles > 0) {
-    warn("NaN", fmt::format("{} particle(s) went NaN or infinite and have weight zero; try a smaller time.step, or a "
-                            "`min` on states under log or sqrt",
-                            estimate.nan_particles));
-  }
-  if (estimate.fell_back > 0) {
-    warn("failed solve", fmt::format("{} particle(s) fell back to the model's own draw, with correct weights; F or its "
-                                     "slope is not finite at the forecast",
-                                     estimate.fell_back));
-  }
-  if (estimate.diverged > 0) {
-    warn("divergence", fmt::format("the map's iteration diverged for {} particle(s), which have weight zero, so the "
-                                   "result may be biased; try a smaller time.step, or filter.map = \"auto\"",
-                                   estimate.diverged));
-  }
-  if (estimate.heavy_tailed > 0) {
-    warn("infinite variance",
-         "the problem is too far from isotropic for this map, so its weights have infinite variance; use filter.map = "
-         "\"linear\" or \"auto\"");
-  }
+  auto memory = parts.state.recall<ReviewMemory>();
+  Reviewer reviewer(parts, window, report);
+  reviewer.outliers();
+  reviewer.track(memory);
+  reviewer.collapse(memory);
+  reviewer.monte_carlo_error(memory);
+  reviewer.blow_up(memory);
+  reviewer.solves();
+  if (const auto concern = review_smoothed(report.settled, parts.settings)) report.concerns.push_back(*concern);
+  parts.state.remember(memory);
 }
 
 }  // namespace ipf::impl

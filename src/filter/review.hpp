@@ -8,6 +8,9 @@ namespace ipf::impl {
 
 bool is_collapse(double ess, std::size_t particles);
 
+/// One whose message begins with its kind and the window's time.
+Concern concern_at(const Window& window, const std::string& kind, const std::string& text, Trust trust);
+
 /// Adds the concerns that one cycle calls for. It keeps what it must remember in the filter's state.
 void review(FilterParts& parts, const Window& window, Report& report);
 

@@ -1,8 +1,28 @@
 #include "filter/screening.hpp"
 
 #include <cmath>
+#include <utility>
 
 namespace ipf::impl {
+
+std::vector<std::string> screening_cautions(const Model& model, double reject_above) {
+  std::vector<std::string> cautions;
+  const ObserveSpec* last = nullptr;
+  for (const Channel& channel : model.channels()) {
+    const auto& [family, arguments, requirements] = channel.distribution;
+    const bool no_variance =
+        family == Family::student_t && model.symbols().is_fixed(arguments[0]) && model.evaluate(arguments[0]) <= 2;
+    if (reject_above == infinity || !(no_variance || family == Family::log_density) ||
+        std::exchange(last, channel.spec) == channel.spec)
+      continue;
+    cautions.push_back(fmt::format(
+        "filter.reject_above cannot act on {}, because {} has no standard deviation to measure by; {}",
+        channel.spec->name, no_variance ? "a student_t with 2 degrees of freedom or fewer" : "a log_density",
+        no_variance ? "such tails already give a far value little weight"
+                    : "use a named distribution, or choose the rows with data.where"));
+  }
+  return cautions;
+}
 
 void screen(Observation& observation, const Predictions& predictions, const Model& model, double reject_above,
             Report& report) {
@@ -10,6 +30,8 @@ void screen(Observation& observation, const Predictions& predictions, const Mode
   const bool rejects = reject_above < infinity;
   const std::vector<Channel>& channels = model.channels();
   Estimate& estimate = report.estimate;
+  double squares = 0;
+  double count = 0;
 
   // Backward, so that the first of several values is the one that stays in the estimate.
   for (std::size_t r = observation.rows.size(); r-- > 0;) {
@@ -26,13 +48,19 @@ void screen(Observation& observation, const Predictions& predictions, const Mode
         estimate.predicted_sd_rows[r * channels.size() + k] = estimate.predicted_sd[k];
       }
       // One event is no outlier, however rare events are.
-      const double unit = family == Family::poisson || family == Family::negative_binomial ? std::max(sd, 1.0) : sd;
+      const double unit = is_count(family) ? std::max(sd, 1.0) : sd;
       const double deviations = std::abs((in_logs ? apply(Op::log, value) : value) - mean) / unit;
-      if (!predictions.can_judge || !(deviations > (rejects ? reject_above : gross_outlier))) continue;
+      if (!predictions.can_judge || std::isnan(deviations)) continue;
+      squares += std::min(deviations * deviations, 12.0);
+      ++count;
+      // A Student's t expects far values, and they do it no harm.
+      const double usual_limit = family == Family::student_t ? infinity : gross_outlier;
+      if (deviations <= (rejects ? reject_above : usual_limit)) continue;
       report.outliers.push_back({k, value, estimate.predicted[k], deviations, rejects});
       if (rejects) value = not_a_number;
     }
   }
+  if (count > 0) report.surprise = squares / count;
   if (rejects) std::erase_if(observation.rows, [&](const Row& row) { return !model.observes(row); });
 }
 

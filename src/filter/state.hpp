@@ -64,6 +64,8 @@ using InitialEnsemble = std::function<void(Block& states, std::size_t first, std
 /// Seconds on this rank.
 struct PhaseTimes {
   double solve = 0, wait = 0, gather = 0, plan = 0, migrate = 0, write = 0;
+
+  [[nodiscard]] double total() const { return solve + wait + gather + plan + migrate + write; }
 };
 
 }  // namespace ipf::impl

@@ -6,6 +6,7 @@
 
 #include "core/text.hpp"
 #include "filter/particles/survey.hpp"
+#include "filter/screening.hpp"
 #include "storage/archive.hpp"
 #include "storage/fingerprint.hpp"
 
@@ -90,6 +91,7 @@ std::vector<std::string> cautions_about(Setup& setup, const Data& data, const Su
   std::vector<std::string> cautions = setup.cautions;
   cautions.insert(cautions.end(), data.cautions.begin(), data.cautions.end());
   cautions.insert(cautions.end(), found.cautions.begin(), found.cautions.end());
+  std::ranges::move(screening_cautions(*setup.model, config.filter.reject_above), std::back_inserter(cautions));
   std::string distrust = trial_of_map(*setup.model, config.filter, data.observations, communicator, setup.initial);
   if (!distrust.empty()) cautions.push_back(std::move(distrust));
   return cautions;

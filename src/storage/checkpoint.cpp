@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "core/numbers.hpp"
 #include "core/text.hpp"
 #include "storage/json.hpp"
 
@@ -31,12 +32,6 @@ std::vector<std::vector<double>*> shared_lists_of(FilterState& state) {
 void append_list(const std::vector<double>& list, std::vector<double>& table) {
   table.push_back(static_cast<double>(list.size()));
   table.insert(table.end(), list.begin(), list.end());
-}
-
-std::vector<double> take_numbers(std::span<const double>& table, std::size_t count) {
-  std::vector<double> numbers(table.begin(), table.begin() + static_cast<long>(count));
-  table = table.subspan(count);
-  return numbers;
 }
 
 std::vector<double> take_list(std::span<const double>& table) {

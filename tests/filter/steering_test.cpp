@@ -7,7 +7,7 @@ namespace {
 
 TEST(Steering, ThePolicyIsTheManuals) {
   const auto steers = [](std::size_t particles, double share, double roughness, bool floors = false) {
-    const SteeringTrials trials{[=] { return share; }, [=] { return ProbeFindings{0, 1, roughness}; }};
+    const SteeringTrials trials{[=] { return Survival{share}; }, [=] { return ProbeFindings{0, 1, roughness}; }};
     return choose_steering({.particles = particles}, floors, trials).has_value();
   };
   EXPECT_TRUE(steers(150, 1, 9));

@@ -59,9 +59,15 @@ def test_an_outlier_is_named_and_rejecting_it_equals_its_absence(ipf, method):
 
 @pytest.mark.parametrize(
     "name",
-    ["nile", "co2", "plankton", "ship", "double-well", "lorenz63", "volatility", "logistic", "lorenz96", "allen-cahn"],
+    ["nile", "co2", "plankton", "ship", "double-well", "lorenz63", "volatility", "logistic", "allen-cahn"],
 )
 def test_every_shipped_config_runs_cleanly(ipf, name):
     run = ipf.run(name)
     assert np.isfinite(run.log_likelihood)
     assert run.warnings == ""
+
+
+def test_forty_chaotic_states_are_too_many_and_the_run_says_so(ipf):
+    run = ipf.run("lorenz96")
+    assert np.isfinite(run.log_likelihood)
+    assert (run.trust, "few ancestors" in run.warnings) == ("doubtful", True)

@@ -3,204 +3,184 @@
 #include <cmath>
 
 #include "core/stopwatch.hpp"
-#include "core/text.hpp"
-#include "filter/particles/pilot.hpp"
-#include "filter/particles/resampler.hpp"
+#include "filter/particles/nan_source.hpp"
 #include "filter/particles/smoother.hpp"
-#include "filter/particles/steering.hpp"
+#include "filter/refresh/refresher.hpp"
+#include "filter/review.hpp"
 
 namespace ipf::impl {
 namespace {
-
-std::string values_in(const Observation& observation, const Model& model) {
-  std::vector<std::string> values;
-  for (const Row& row : observation.rows) {
-    for (const Channel& channel : model.channels()) {
-      if (!std::isnan(row[channel.position]))
-        values.push_back(channel.name + " = " + round_trip(row[channel.position]));
-    }
-  }
-  return values.empty() ? "nothing observed" : listed(values);
-}
 
 class ParticleAnalysis : public Analysis {
  public:
   explicit ParticleAnalysis(FilterParts& parts)
       : parts_(parts),
-        model_(parts.model),
-        settings_(parts.settings),
         state_(parts.state),
-        communicator_(parts.communicator),
-        partition_{settings_.particles, communicator_.size()},
-        first_(partition_.first(communicator_.rank())),
-        count_(partition_.count(communicator_.rank())),
-        proposer_(model_, settings_.map),
-        pilot_(parts, first_, count_),
-        weights_(communicator_),
-        resampler_(settings_, communicator_, partition_) {
-    if (settings_.lag > 0 && settings_.backward) {
-      if (!backward_.emplace(proposer_.problem()).is_possible()) backward_.reset();
+        population_(parts),
+        crossing_(parts, population_),
+        diversity_(parts, population_) {
+    if (parts.settings.lag > 0 && parts.settings.backward) {
+      if (!backward_.emplace(crossing_.problem()).is_possible()) backward_.reset();
+    }
+    if (parts.is_random() && Refresher::obstacle(parts.model, parts.settings).empty())
+      refresher_.emplace(parts, population_, crossing_, diversity_);
+  }
+
+  void start() override { population_.start(); }
+
+  // The particles wait for the data, which steer them.
+  void forecast(const Window& window) override { crossing_.aim(window); }
+
+  void predict(const Window& window, Predictions& predictions) override { crossing_.predict(window, predictions); }
+
+  void update(const Window& window, Report& report) override {
+    Estimate& estimate = report.estimate;
+    if (refresher_) refresher_->record(window);
+    if (is_refreshing()) {
+      timed([&] { refresher_->cross(window, estimate); });
+    } else {
+      crossing_.cross(window, parts_.settings.lag > 0 ? start_past_window(window) : View{}, estimate);
+    }
+    population_.summarise(estimate);
+    if (window.is_observed()) watch_diversity(window, report);
+    if (window.is_observed()) watch_ancestors(window, report);
+    estimate.approximate = refresher_ && refresher_->is_approximate() ? 1 : 0;
+    if (estimate.nan_particles > 0) tell_of_nan(window, report);
+  }
+
+  void renew(const Window& window, Report& report) override {
+    if (is_refreshing()) {
+      timed([&] { refresher_->renew(window, report.estimate); });
+      report.estimate.approximate = refresher_->is_approximate() ? 1 : 0;
+    } else if (population_.is_due()) {
+      report.estimate.distinct = population_.resample(parts_.stream(Purpose::resample));
     }
   }
 
-  void start() override {
-    state_.log_total = apply(Op::log, static_cast<double>(settings_.particles));
-    communicator_.collectively([this] {
-      state_.states = Block(model_.state_count(), count_);
-      state_.log_weights = Block(1, count_, -infinity);
-      std::fill_n(state_.log_weights.row(0), count_, 0);
-      if (parts_.initial) parts_.initial(state_.states, first_, count_, settings_.particles);
+  // The refresher's moves redraw the past too, and need its noises left as they are.
+  void revise_past(Report& report) override {
+    if (!backward_ || is_refreshing()) return;
+    timed([&] {
+      const auto [proposed, accepted] =
+          backward_->run(state_, parts_.settings.seed, population_.first(), population_.count());
+      std::array<double, 2> totals{proposed, accepted};
+      parts_.communicator.sum(totals);
+      if (totals[0] > 0) report.estimate.backward_acceptance = totals[1] / totals[0];
     });
   }
 
-  // The particles wait for the data, which steer them.
-  void forecast(const Window& window) override { pilot_.aim(window.steps); }
-
-  void predict(const Window& window, Predictions& predictions) override {
-    pilot_.predict(window.observation, predictions);
-  }
-
-  void update(const Window& window, Report& report) override {
-    const Stopwatch watch;
-    const Terrain terrain = prepare_proposer(window);
-    const Weighing weighing = propose(terrain, settings_.lag > 0 ? start_past_window(window) : View{});
-    parts_.times.solve += watch.seconds();
-    gather(weighing, window.observation, report.estimate);
-  }
-
-  void renew(const Window& /*window*/, Report& report) override {
-    if (resampler_.is_due(weights_, state_)) report.estimate.distinct = resampler_.run(weights_, state_, parts_.times);
-  }
-
-  void revise_past(Report& report) override {
-    if (!backward_) return;
-    const Stopwatch watch;
-    const auto [proposed, accepted] = backward_->run(state_, settings_.seed, first_, count_);
-    std::array<double, 2> totals{proposed, accepted};
-    communicator_.sum(totals);
-    if (totals[0] > 0) report.estimate.backward_acceptance = totals[1] / totals[0];
-    parts_.times.solve += watch.seconds();
-  }
-
   std::vector<Smoothed> smoothed(std::size_t count) override {
-    weights_.assign(state_.log_weights.row(0), partition_);
+    population_.take_up_weights();
     std::vector<Smoothed> result;
-    for (std::size_t window = 0; window < count; ++window) {
-      weights_.moments(states_after(state_, window).view(), model_.state_count(), moments_);
-      result.push_back({.mean = moments_.mean, .sd = moments_.sd});
-    }
+    for (std::size_t window = 0; window < count; ++window) result.push_back(population_.summarise_past(window));
     return result;
   }
 
   Particles particles() override { return {state_.states, state_.log_weights}; }
 
  private:
-  struct Weighing {
-    double largest = -infinity;
-    std::size_t newly_dead = 0;
-    SolveCounts counts;
+  struct NanTally {
+    static constexpr const char* name = "nan";
+    double times = 0, share = 0;
   };
 
-  Terrain prepare_proposer(const Window& window) {
-    proposer_.prepare({window.steps}, settings_.most_steered());
-    if (settings_.map != MapKind::automatic || proposer_.steered_steps() == 0 || proposer_.problem().is_linear())
-      return {};
-    const std::optional<Terrain> terrain =
-        choose_steering(settings_, model_.transition(false).has_bounds,
-                        {[this] { return pilot_.surviving_share(); }, [this] { return pilot_.probe(proposer_); }});
-    if (!terrain) proposer_.steer_none();
-    return terrain.value_or(Terrain{});
+  struct Ancestry {
+    static constexpr const char* name = "ancestry";
+    double variance = 0;  ///< of the log-likelihood, at the last observation
+    double recent = 0;    ///< what about the last five added to it
+  };
+
+  [[nodiscard]] bool is_refreshing() const { return refresher_ && refresher_->is_active(); }
+
+  /// Counts as solving, less what the work itself puts down to any phase.
+  template <class Work>
+  void timed(Work work) {
+    const Stopwatch watch;
+    const double counted = parts_.times.total();
+    work();
+    parts_.times.solve += watch.seconds() - (parts_.times.total() - counted);
   }
 
   /// Returns where the window's noises are to be kept.
   View start_past_window(const Window& window) {
-    std::size_t rows = 0;
-    for (const Step& step : window.steps) rows += model_.transition(step.initial).noises.size();
     PastWindow& past = state_.history.back();
     past.start = state_.states;
-    past.noises = Block(rows, count_);
+    past.noises = Block(noise_count(parts_.model, window.steps), population_.count());
     return past.noises.view();
   }
 
-  Weighing propose(Terrain terrain, View noises) {
-    const bool steered = proposer_.steered_steps() > 0;
-    increments_.reshape(1, proposer_.batch_lanes());
-    Weighing weighing;
-    for (std::size_t lane = 0; lane < count_; lane += proposer_.batch_lanes()) {
-      const Batch batch{state_.states.view(0, lane), first_ + lane, std::min(proposer_.batch_lanes(), count_ - lane)};
-      double* log_weights = state_.log_weights.row(0) + lane;
-      proposer_.propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0),
-                        noises.data != nullptr ? View{noises.data + lane, noises.pitch} : View{});
-      if (steered) weighing.counts.add(proposer_.last_draw().notes, log_weights, batch.lanes);
-      const WeighResult result = kernels().weigh(log_weights, increments_.row(0), state_.log_total, batch.states,
-                                                 state_.states.rows(), padded(batch.lanes));
-      weighing.largest = std::max(weighing.largest, result.largest);
-      weighing.newly_dead += result.newly_dead;
+  void watch_diversity(const Window& window, Report& report) {
+    std::optional<Diversity::Shortage> shortage;
+    timed([&] {
+      if (!is_refreshing()) shortage = diversity_.look(window);
+      if (shortage && shortage->is_pressing && refresher_ && refresher_->activate(window, report.estimate))
+        population_.summarise(report.estimate);
+    });
+    if (is_refreshing()) shortage = diversity_.shortage_after_moves();
+    const double few_families = std::min(15.0, static_cast<double>(parts_.settings.particles) / 4);
+    if (!shortage || !shortage->is_pressing || shortage->families >= few_families) return;
+    const std::string cure = !refresher_ ? Refresher::obstacle(parts_.model, parts_.settings)
+                             : is_refreshing()
+                                 ? "the moves that renew it do not mix, so use more particles or narrower priors"
+                                 : "one window is too long for it to be renewed, so use more particles";
+    report.concerns.push_back(
+        concern_at(window, "lost diversity",
+                   fmt::format("the particles hold only about {:.0f} independent value(s) of {}, which has too little "
+                               "noise to renew them; {}",
+                               std::max(1.0, shortage->families), parts_.model.state_names()[shortage->row], cure),
+                   shortage->families < few_families / 5 ? Trust::lost : Trust::doubtful));
+    report.concerns.back().most_kept = 1;
+  }
+
+  // Where the data keep favouring the same few ancestors, each time's effective sample size can look well.
+  void watch_ancestors(const Window& window, Report& report) {
+    auto ancestry = state_.recall<Ancestry>();
+    const double variance = population_.errors().variance();
+    ancestry.recent = is_refreshing() ? 0 : 0.8 * ancestry.recent + variance - ancestry.variance;
+    ancestry.variance = variance;
+    const bool too_few = ancestry.recent > 0.1 + 15 / static_cast<double>(parts_.settings.particles);
+    if (too_few && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
+      report.concerns.push_back(
+          concern_at(window, "few ancestors",
+                     fmt::format("the weight rests on the offspring of about {:.0f} particles of a few times ago, so "
+                                 "the errors are probably larger than stated; use {}many more particles{}",
+                                 std::max(1.0, 1 / ancestry.recent),
+                                 parts_.settings.method == Method::bootstrap ? "filter.method = \"implicit\" or " : "",
+                                 parts_.model.channels().size() >= 10
+                                     ? ", though with so many values at each time no number may be enough"
+                                     : ""),
+                     Trust::doubtful));
     }
-    return weighing;
+    if (too_few) ancestry.recent = 0;
+    state_.remember(ancestry);
   }
 
-  void gather(const Weighing& weighing, const Observation& observation, Estimate& estimate) {
-    Stopwatch watch;
-    const double largest = communicator_.max(weighing.largest);
-    parts_.times.wait += watch.lap();
-    const SolveCounts& counts = weighing.counts;
-    std::array<double, 6> totals{static_cast<double>(weighing.newly_dead),
-                                 counts.iterations,
-                                 counts.unconverged,
-                                 counts.fell_back,
-                                 counts.diverged,
-                                 counts.heavy_tailed};
-    communicator_.sum(totals);
-    estimate.steered_steps = static_cast<double>(proposer_.steered_steps());
-    estimate.nan_particles = totals[0];
-    estimate.iterations = totals[1] / static_cast<double>(settings_.particles);
-    estimate.unconverged = totals[2];
-    estimate.fell_back = totals[3];
-    estimate.diverged = totals[4];
-    estimate.heavy_tailed = totals[5];
-    if (largest == -infinity) refuse_dead_ensemble(observation, estimate);
-
-    weights_.assign(state_.log_weights.row(0), largest, first_, count_, settings_.particles);
-    state_.log_total = weights_.log_total();
-    if (!observation.rows.empty() || estimate.nan_particles > 0)
-      state_.log_likelihood += state_.log_total;  // the old weights summed to 1
-    weights_.moments(state_.states.view(), state_.states.rows(), moments_);
-    if (settings_.quantiles) weights_.quantiles(state_.states.view(), moments_, estimate.quantiles);
-    estimate.mean = moments_.mean;
-    estimate.sd = moments_.sd;
-    estimate.mean_se.assign(estimate.mean.size(), not_a_number);
-    estimate.ess = weights_.effective_size();
-    estimate.largest_weight = weights_.largest_share();
-    estimate.log_likelihood = state_.log_likelihood;
-    parts_.times.gather += watch.lap();
-  }
-
-  [[noreturn]] void refuse_dead_ensemble(const Observation& observation, const Estimate& estimate) const {
-    const char* cause = estimate.diverged > 0 ? "the map diverged; try a smaller time.step, or filter.map = \"auto\""
-                        : estimate.nan_particles > 0
-                            ? "the model or the likelihood went NaN or infinite; try a smaller time.step, "
-                              "or a `min` on states under log or sqrt"
-                            : "the model cannot produce this observation; check the value and its "
-                              "distribution, or set filter.reject_above";
-    throw RunError(fmt::format("all particles have weight zero at time {} ({}): {}", observation.label,
-                               values_in(observation, model_), cause));
+  void tell_of_nan(const Window& window, Report& report) {
+    const auto verdict = [](double share) {
+      return share > 1 ? Trust::lost : (share > 0.05 ? Trust::doubtful : Trust::good);
+    };
+    auto tally = state_.recall<NanTally>();
+    const Trust before = verdict(tally.share);
+    tally.share += report.estimate.nan_particles / static_cast<double>(parts_.settings.particles);
+    const Trust trust = verdict(tally.share);
+    const bool is_shown =
+        ++tally.times <= static_cast<double>(Concern().most_kept) || trust > before || !window.is_observed();
+    state_.remember(tally);
+    report.concerns.push_back(
+        concern_at(window, "NaN",
+                   fmt::format("{} particle(s) went NaN or infinite and have weight zero, which biases the result{}",
+                               report.estimate.nan_particles,
+                               is_shown ? ": " + nan_source(parts_, window.observation, population_.count()) : ""),
+                   trust));
   }
 
   FilterParts& parts_;
-  Model& model_;
-  const FilterSettings& settings_;
   FilterState& state_;
-  Communicator& communicator_;
-  Partition partition_;
-  std::size_t first_, count_;
-  Proposer proposer_;
-  Pilot pilot_;
-  Weights weights_;
-  Resampler resampler_;
+  Population population_;
+  Crossing crossing_;
+  Diversity diversity_;
+  std::optional<Refresher> refresher_;
   std::optional<BackwardSampler> backward_;
-  Block increments_;
-  Moments moments_;
 };
 
 }  // namespace

@@ -56,9 +56,8 @@ void Resampler::plan_from_all_weights(FilterState& state, const RandomStream& st
   }
 }
 
-double Resampler::run(const Weights& weights, FilterState& state, PhaseTimes& times) {
+double Resampler::run(const Weights& weights, const RandomStream& stream, FilterState& state, PhaseTimes& times) {
   Stopwatch watch;
-  const RandomStream stream(settings_.seed, Purpose::resample, state.index);
   const bool is_comb = settings_.resample == Resampling::systematic || settings_.resample == Resampling::stratified;
   if (is_comb && settings_.subset >= partition_.total) {
     plan_from_partial_sums(weights, stream);

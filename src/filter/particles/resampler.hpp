@@ -16,7 +16,10 @@ class Resampler {
   bool is_due(const Weights& weights, const FilterState& state);
 
   /// Returns the number of distinct ancestors.
-  double run(const Weights& weights, FilterState& state, PhaseTimes& times);
+  double run(const Weights& weights, const RandomStream& stream, FilterState& state, PhaseTimes& times);
+
+  /// The plan of the last run.
+  [[nodiscard]] const OffspringBounds& bounds() const { return bounds_; }
 
  private:
   void plan_from_partial_sums(const Weights& weights, const RandomStream& stream);

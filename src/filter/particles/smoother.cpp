@@ -1,5 +1,7 @@
 #include "filter/particles/smoother.hpp"
 
+#include "filter/refresh/past.hpp"
+
 namespace ipf::impl {
 
 BackwardSampler::BackwardSampler(PathProblem& problem)
@@ -55,6 +57,10 @@ void BackwardSampler::redraw(const Move& move, FilterState& state, std::uint64_t
   window_ends_.clear();
   for (std::size_t w = move.first_window; w < move.end_window; ++w) {
     problem_.model().append_steps(state.history[w].previous_time, state.history[w].observation, steps_);
+    // Format version 1 drew an initial Student's t from two noises, so such a window cannot be redrawn.
+    if (state.history[w].noises.rows() !=
+        noise_count(problem_.model(), std::span(steps_).subspan(window_ends_.empty() ? 0 : window_ends_.back())))
+      return;
     window_ends_.push_back(steps_.size());
   }
   problem_.pose({std::span(steps_).first(steps_.size() - (pins_ends_ ? 1 : 0)), pins_ends_ ? &steps_.back() : nullptr});

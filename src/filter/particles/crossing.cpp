@@ -1,0 +1,138 @@
+#include "filter/particles/crossing.hpp"
+
+#include <cmath>
+
+#include "core/stopwatch.hpp"
+#include "core/text.hpp"
+#include "filter/particles/nan_source.hpp"
+#include "filter/particles/steering.hpp"
+
+namespace ipf::impl {
+namespace {
+
+std::string values_in(const Observation& observation, const Model& model) {
+  std::vector<std::string> values;
+  for (const Row& row : observation.rows) {
+    for (const Channel& channel : model.channels()) {
+      if (!std::isnan(row[channel.position]))
+        values.push_back(channel.name + " = " + round_trip(row[channel.position]));
+    }
+  }
+  return values.empty() ? "nothing observed" : listed(values);
+}
+
+View from_lane(View rows, std::size_t lane) { return rows.data != nullptr ? View{rows.data + lane, rows.pitch} : rows; }
+
+}  // namespace
+
+Crossing::Crossing(FilterParts& parts, Population& population)
+    : parts_(parts),
+      state_(parts.state),
+      population_(population),
+      proposer_(parts.model, parts.settings.map),
+      pilot_(parts, population.first(), population.count()) {}
+
+Terrain Crossing::prepare_proposer(const Window& window) {
+  const FilterSettings& settings = parts_.settings;
+  proposer_.prepare({window.steps}, settings.most_steered());
+  if (settings.map != MapKind::automatic || proposer_.steered_steps() == 0 || proposer_.problem().is_linear())
+    return {};
+  const std::optional<Terrain> terrain =
+      choose_steering(settings, parts_.model.transition(false).has_bounds,
+                      {[this] { return pilot_.surviving_share(); }, [this] { return pilot_.probe(proposer_); }});
+  if (!terrain) proposer_.steer_none();
+  return terrain.value_or(Terrain{});
+}
+
+void Crossing::add_increments(const double* increments, std::size_t lane, std::size_t lanes, Weighing& weighing) {
+  const WeighResult result = kernels().weigh(state_.log_weights.row(0) + lane, increments, state_.log_total,
+                                             state_.states.view(0, lane), state_.states.rows(), padded(lanes));
+  weighing.largest = std::max(weighing.largest, result.largest);
+  weighing.newly_dead += result.newly_dead;
+}
+
+void Crossing::cross(const Window& window, View noises, Estimate& estimate) {
+  const Stopwatch watch;
+  const Terrain terrain = prepare_proposer(window);
+  const bool steered = proposer_.steered_steps() > 0;
+  const std::size_t lanes = proposer_.batch_lanes();
+  increments_.reshape(1, lanes);
+  Weighing weighing;
+  for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
+    const Batch batch{state_.states.view(0, lane), population_.first() + lane,
+                      std::min(lanes, population_.count() - lane)};
+    proposer_.propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0), from_lane(noises, lane));
+    if (steered) weighing.counts.add(proposer_.last_draw().notes, state_.log_weights.row(0) + lane, batch.lanes);
+    add_increments(increments_.row(0), lane, batch.lanes, weighing);
+  }
+  parts_.times.solve += watch.seconds();
+  estimate.steered_steps = static_cast<double>(proposer_.steered_steps());
+  estimate.nan_particles = 0;
+  gather(weighing, window, estimate);
+}
+
+void Crossing::run_freely(const Window& window, View noises, Estimate& estimate) {
+  FreeRun free_run(parts_.model);
+  const std::size_t lanes = free_run.batch_lanes();
+  // Not the numbers of `cross`, since what those gave decided that this is called.
+  const RandomStream stream(parts_.stream(Purpose::reference).bits(1), Purpose::reference, 0);
+  for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
+    const Batch batch{state_.states.view(0, lane), population_.first() + lane,
+                      std::min(lanes, population_.count() - lane)};
+    View kept = from_lane(noises, lane);
+    copy_rows(free_run.run(window.steps, batch, stream, kept), batch.states, state_.states.rows(), batch.lanes);
+  }
+  estimate.steered_steps = estimate.nan_particles = 0;
+}
+
+const Block& Crossing::log_likelihoods(const Window& window) {
+  increments_.reshape(2, population_.count());
+  increments_.fill(0);
+  for (std::size_t lane = 0; lane < population_.count(); lane += solver_lanes) {
+    parts_.model.subtract_misfit(window.observation, state_.states.view(0, lane), increments_.row(1) + lane,
+                                 std::min(solver_lanes, population_.count() - lane));
+  }
+  std::transform(increments_.row(1), increments_.row(1) + population_.count(), increments_.row(0),
+                 [](double value) { return value < infinity ? value : -infinity; });
+  return increments_;
+}
+
+void Crossing::weigh(const Window& window, double power, Estimate& estimate) {
+  for (double& increment : std::span(increments_.row(1), population_.count())) increment *= power;
+  Weighing weighing;
+  add_increments(increments_.row(1), 0, population_.count(), weighing);
+  gather(weighing, window, estimate);
+}
+
+void Crossing::gather(const Weighing& weighing, const Window& window, Estimate& estimate) {
+  Stopwatch watch;
+  const double largest = parts_.communicator.max(weighing.largest);
+  parts_.times.wait += watch.lap();
+  const SolveCounts& counts = weighing.counts;
+  std::array<double, 6> totals{static_cast<double>(weighing.newly_dead),
+                               counts.iterations,
+                               counts.unconverged,
+                               counts.fell_back,
+                               counts.diverged,
+                               counts.heavy_tailed};
+  parts_.communicator.sum(totals);
+  estimate.nan_particles += totals[0];
+  estimate.iterations = totals[1] / static_cast<double>(parts_.settings.particles);
+  estimate.unconverged = totals[2];
+  estimate.fell_back = totals[3];
+  estimate.diverged = totals[4];
+  estimate.heavy_tailed = totals[5];
+  if (largest == -infinity) {
+    const std::string cause =
+        estimate.diverged > 0 ? "the map diverged; try a smaller time.step, or filter.map = \"auto\""
+        : totals[0] > 0       ? nan_source(parts_, window.observation, population_.count())
+                              : "the model cannot produce this observation; check the value and its distribution, or "
+                                "give the model more noise";
+    throw RunError(fmt::format("all particles have weight zero at time {} ({}): {}", window.observation.label,
+                               values_in(window.observation, parts_.model), cause));
+  }
+  population_.take_up_new_weights(largest, window.is_observed() || totals[0] > 0);
+  parts_.times.gather += watch.lap();
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,49 @@
+#pragma once
+
+#include "filter/particles/pilot.hpp"
+#include "filter/particles/population.hpp"
+
+namespace ipf::impl {
+
+/// Takes the particles across one window, and weighs them. Every call is collective, and throws RunError if no particle
+/// is left alive.
+class Crossing {
+ public:
+  Crossing(FilterParts& parts, Population& population);
+
+  [[nodiscard]] PathProblem& problem() { return proposer_.problem(); }
+
+  /// Names the next window.
+  void aim(const Window& window) { pilot_.aim(window.steps); }
+  void predict(const Window& window, Predictions& predictions) { pilot_.predict(window.observation, predictions); }
+
+  /// Steers, where the settings and the policy say so. `noises`, if it has data, receives those of all the steps.
+  void cross(const Window& window, View noises, Estimate& estimate);
+
+  // The same in parts, without steering.
+  void run_freely(const Window& window, View noises, Estimate& estimate);
+  /// Of the window's data, for the present states; minus infinity where it is NaN.
+  const Block& log_likelihoods(const Window& window);
+  /// By a power of those.
+  void weigh(const Window& window, double power, Estimate& estimate);
+
+ private:
+  struct Weighing {
+    double largest = -infinity;
+    std::size_t newly_dead = 0;
+    SolveCounts counts;
+  };
+
+  Terrain prepare_proposer(const Window& window);
+  void add_increments(const double* increments, std::size_t lane, std::size_t lanes, Weighing& weighing);
+  void gather(const Weighing& weighing, const Window& window, Estimate& estimate);
+
+  FilterParts& parts_;
+  FilterState& state_;
+  Population& population_;
+  Proposer proposer_;
+  Pilot pilot_;
+  Block increments_;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,95 @@
+#include "filter/particles/nan_source.hpp"
+
+#include <cmath>
+
+#include "core/text.hpp"
+#include "sampling/lanes.hpp"
+
+namespace ipf::impl {
+namespace {
+
+bool calls_any(const Syntax& syntax, const ModelSpec& model, std::size_t depth = 0) {
+  if (syntax.kind == Syntax::Kind::call &&
+      (syntax.name == "log" || syntax.name == "log10" || syntax.name == "sqrt" || syntax.name == "^"))
+    return true;
+  constexpr std::size_t deepest = 12;  // traced code shares its parts, so a full walk could take very long
+  if (depth > deepest) return false;
+  for (const DefinitionSpec& definition : model.definitions) {
+    if (definition.name == syntax.name && calls_any(*definition.formula.syntax, model, depth + 1)) return true;
+  }
+  return std::ranges::any_of(syntax.arguments,
+                             [&](const SyntaxPointer& argument) { return calls_any(*argument, model, depth + 1); });
+}
+
+/// Whether a state's equations take a root or a logarithm, which a negative number would break.
+bool needs_positive_values(const StateSpec& state, const ModelSpec& model) {
+  std::vector<const Formula*> formulas{&state.drift, &state.next};
+  for (const NoiseSpec& noise : state.noises) formulas.push_back(&noise.size);
+  return std::ranges::any_of(formulas,
+                             [&](const Formula* formula) { return *formula && calls_any(*formula->syntax, model); });
+}
+
+std::string broken_states(FilterParts& parts, std::size_t count) {
+  const ModelSpec& model = parts.model.spec();
+  std::vector<double> broken;
+  for (std::size_t row = 0; const StateSpec& state : model.states) {
+    bool any = false;
+    for (const std::size_t end = row + state.size.value_or(1); row < end; ++row)
+      any |= !std::ranges::all_of(std::span(parts.state.states.row(row), count),
+                                  [](double x) { return std::isfinite(x); });
+    broken.push_back(any ? 1 : 0);
+  }
+  parts.communicator.max(broken);
+  std::vector<std::string> names;
+  bool floor_may_help = false;
+  bool has_drift = false;
+  for (std::size_t k = 0; k < broken.size(); ++k) {
+    if (broken[k] == 0) continue;
+    const StateSpec& state = model.states[k];
+    names.push_back(state.name);
+    floor_may_help |= !state.min && needs_positive_values(state, model);
+    has_drift |= !state.next;
+  }
+  if (names.empty()) return "";
+  return fmt::format("the step of {} gave NaN or infinity; {}{}", listed(names),
+                     floor_may_help ? "put a `min` on the states under log, sqrt or a power, or " : "",
+                     has_drift ? "try a smaller time.step" : "check the equation over the whole range of the states");
+}
+
+const ObserveSpec* broken_observation(FilterParts& parts, const Observation& observation, std::size_t count) {
+  Model& model = parts.model;
+  std::vector<double> broken;
+  for (const ObserveSpec& spec : model.spec().observations) {
+    Observation alone = observation;
+    for (const Channel& channel : model.channels()) {
+      for (Row& row : alone.rows) row[channel.position] = channel.spec == &spec ? row[channel.position] : not_a_number;
+    }
+    bool any = false;
+    for (std::size_t lane = 0; lane < count && !any; lane += solver_lanes) {
+      const std::size_t lanes = std::min(solver_lanes, count - lane);
+      Lanes total;
+      model.subtract_misfit(alone, parts.state.states.view(0, lane), total.data(), lanes);
+      any = !std::all_of(total.begin(), total.begin() + lanes, [](double x) { return x < infinity; });
+    }
+    broken.push_back(any ? 1 : 0);
+  }
+  parts.communicator.max(broken);
+  const auto found = std::ranges::find(broken, 1);
+  return found == broken.end() ? nullptr : &model.spec().observations[static_cast<std::size_t>(found - broken.begin())];
+}
+
+}  // namespace
+
+std::string nan_source(FilterParts& parts, const Observation& observation, std::size_t count) {
+  if (std::string states = broken_states(parts, count); !states.empty()) return states;
+  const ObserveSpec* spec = broken_observation(parts, observation, count);
+  if (spec == nullptr) return "the steered path or its weight was not finite; try a smaller time.step";
+  const std::string formula = spec->distribution.text.empty() ? "" : ", " + in_quotes(spec->distribution.text) + ",";
+  return fmt::format(
+      "the likelihood of {}{} is NaN or infinite for their states; {}", spec->name, formula,
+      spec->distribution.syntax->name == "log_density"
+          ? "0 * log(0) is NaN, so guard such terms with if(), or use a named distribution such as binomial"
+          : "keep the arguments of the distribution, and of any log or sqrt in it, positive, as with max(..., 1e-9)");
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,305 @@
+#include "filter/refresh/refresher.hpp"
+
+#include <cmath>
+
+namespace ipf::impl {
+namespace {
+
+// The budgets, in instructions for each particle. They are counted, not timed, so that no result depends on a clock.
+constexpr double generous_work = 4e7;  // in all; after that the past is kept short and the moves few
+constexpr double generous_sweep = 1e6;
+constexpr double thrifty_sweep = 3e4;
+
+constexpr std::size_t most_in_anchor = 8192;  // particles
+constexpr const char* next_anchor_name = "next_anchor";
+
+}  // namespace
+
+std::string Refresher::obstacle(const Model& model, const FilterSettings& settings) {
+  constexpr std::size_t most_states = 100;
+  const std::size_t fewest_particles = 4 * model.state_count() + 20;
+  if (model.state_count() > most_states)
+    return fmt::format("renewing serves at most {} states, so give the slow ones more noise, or fit them as parameters",
+                       most_states);
+  if (settings.method != Method::implicit)
+    return fmt::format("use filter.method = \"implicit\"{}, which renews such states",
+                       settings.refresh ? "" : " and filter.refresh = \"auto\"");
+  if (!settings.refresh) return "set filter.refresh = \"auto\", which renews such states";
+  if (!settings.may_refresh())
+    return "renewing needs the whole ensemble to be resampled, so remove filter.subset, or raise filter.resample_below";
+  if (settings.particles < fewest_particles)
+    return fmt::format("use at least {} particles, so that such states can be renewed", fewest_particles);
+  return "";
+}
+
+bool Refresher::is_thrifty() const { return parts_.state.recall<Tally>().work > generous_work; }
+
+/// The past's share of the nearest limit on time or memory.
+double Refresher::fullness(const Past::Extent& extent) {
+  const double most_noises = std::min(2048.0, 0x1p25 / static_cast<double>(parts_.settings.particles));
+  const auto row_size = static_cast<double>(parts_.model.symbols().row_size());
+  const auto m = static_cast<double>(parts_.model.state_count());
+  return std::max({moves_.sweep_cost(extent) / (is_thrifty() ? thrifty_sweep : generous_sweep),
+                   extent.noises / most_noises, extent.rows / 4096, extent.rows * row_size / 0x1p20,
+                   extent.steps * m / 0x1p17});
+}
+
+RandomStream Refresher::next_stream() {
+  auto tally = parts_.state.recall<Tally>();
+  const RandomStream stream(
+      RandomStream(parts_.settings.seed, Purpose::refresh, 0).bits(static_cast<std::size_t>(tally.stages++)),
+      Purpose::refresh, 0);
+  parts_.state.remember(tally);
+  return stream;
+}
+
+void Refresher::record(const Window& window) {
+  FilterState& state = parts_.state;
+  if (!is_gaussian() && fullness(state.recall<Past::Extent>()) >= 1 && !state.shared.contains(next_anchor_name))
+    fit_anchor(window);
+  if (is_gaussian()) return;
+  if (state.shared.contains(next_anchor_name)) cut_past();
+  Past::record(state, parts_.model, window);
+  const Past::Extent alone{.steps = static_cast<double>(window.steps.size()),
+                           .noises = static_cast<double>(noise_count(parts_.model, window.steps))};
+  constexpr double too_long_to_keep = 30;
+  if (is_active() && fullness(alone) > (is_thrifty() ? too_long_to_keep : 2)) state.blocks.clear();
+}
+
+void Refresher::fit_anchor(const Window& window) {
+  FilterState& state = parts_.state;
+  if (is_active() && diversity_.is_fast(window)) state.blocks.clear();  // the need has passed
+  population_.take_up_weights();
+  const Sample sample = population_.sample(state.states, state.states.rows(), most_in_anchor, true);
+  const Anchor anchor(sample);
+  if (is_active()) population_.errors().add_anchor(sample);
+  if (is_active() && anchor.as_gaussian() != nullptr && gaussian_stage().suits_model()) {
+    gaussian_stage().begin(*anchor.as_gaussian());
+    state.blocks.clear();
+    state.shared[Past::data_name] = {};
+    population_.start_equal(population_.errors().variance());
+    diversity_.restart();
+    return note_approximation();
+  }
+  state.shared[next_anchor_name] = anchor.stored();
+  state.remember(NextPast{extent_from_now()});
+}
+
+Past::Extent Refresher::extent_from_now() {
+  const FilterState& state = parts_.state;
+  return {static_cast<double>(state.index), state.time.value(), state.log_likelihood, population_.errors().variance()};
+}
+
+void Refresher::note_approximation() {
+  auto tally = parts_.state.recall<Tally>();
+  tally.approximate = 1;
+  parts_.state.remember(tally);
+}
+
+GaussianStage& Refresher::gaussian_stage() {
+  return gaussian_stage_ ? *gaussian_stage_ : gaussian_stage_.emplace(parts_);
+}
+
+/// The particles take over again, from an anchor at the last time.
+void Refresher::leave_gaussian_stage(const Window& window) {
+  FilterState& state = parts_.state;
+  gaussian_stage().end();
+  population_.take_up_weights();
+  const Sample sample = population_.sample(state.states, state.states.rows(), most_in_anchor, true);
+  Anchor anchor(sample);
+  population_.errors().add_anchor(sample);
+  Block& unknowns = state.blocks[Past::unknowns_name] = Block(anchor.dimensions(), population_.count());
+  for (std::size_t lane = 0; lane < population_.count(); lane += solver_lanes)
+    anchor.locate(state.states.view(0, lane), unknowns.view(0, lane),
+                  std::min(solver_lanes, population_.count() - lane));
+  state.blocks[Past::start_name] = state.states;
+  state.shared[Past::anchor_name] = anchor.stored();
+  state.remember(extent_from_now());
+  Past::record(state, parts_.model, window);
+}
+
+void Refresher::cut_past() {
+  FilterState& state = parts_.state;
+  const Past::Extent next = state.recall<NextPast>().extent;
+  const std::size_t smoothed_windows = state.history.empty() ? 0 : state.history.size() - 1;
+  if (next.first_index > static_cast<double>(state.index - smoothed_windows)) return;
+  Past(parts_, state.index - 1)
+      .cut(next, std::move(state.shared.extract(next_anchor_name).mapped()), population_.count());
+}
+
+/// Puts the ensemble back to the beginning of the past.
+void Refresher::restart(Past& past) {
+  FilterState& state = parts_.state;
+  const auto extent = state.recall<Past::Extent>();
+  population_.start(extent.log_likelihood_variance);
+  state.log_likelihood = extent.log_likelihood;
+  if (parts_.initial && !past.anchor.is_fitted()) {  // a file's members cannot be moved, so a density stands for them
+    population_.take_up_weights();
+    past.anchor = Anchor(population_.sample(state.states, state.states.rows(), most_in_anchor, true));
+    state.shared[Past::anchor_name] = past.anchor.stored();
+  }
+  Block& unknowns = state.blocks[Past::unknowns_name] = Block(past.anchor.dimensions(), population_.count());
+  if (past.anchor.is_fitted()) {
+    const RandomStream stream = next_stream();
+    for (std::size_t lane = 0; lane < population_.count(); lane += solver_lanes) {
+      const std::size_t lanes = std::min(solver_lanes, population_.count() - lane);
+      past.anchor.draw(stream, population_.first() + lane, unknowns.view(0, lane), lanes);
+      past.anchor.place(unknowns.view(0, lane), state.states.view(0, lane), lanes);
+    }
+    note_approximation();
+  }
+  state.blocks[Past::start_name] = state.states;
+  diversity_.restart();
+}
+
+bool Refresher::activate(const Window& window, Estimate& estimate) {
+  FilterState& state = parts_.state;
+  constexpr double most_fullness = 3;
+  if (fullness(state.recall<Past::Extent>()) > most_fullness || state.carried.rows() > 0) return false;
+  const std::size_t present = state.index;
+  Past past(parts_, present);
+  std::deque<PastWindow> history = std::exchange(state.history, {});
+  state.index = present + 1 - past.windows();
+  restart(past);
+  Window earlier;
+  for (std::size_t k = 0; state.index < present; ++k, ++state.index) {
+    past.copy_window(k, earlier);
+    earlier.observation.label = window.observation.label + " or before";
+    Estimate unused;
+    crossing_.aim(earlier);
+    cross(earlier, unused);
+    if (earlier.is_observed()) renew(earlier, unused);
+    estimate.refresh_sweeps += unused.refresh_sweeps;
+  }
+  crossing_.aim(window);
+  cross(window, estimate);
+  state.history = std::move(history);
+  rebuild_history();
+  return true;
+}
+
+void Refresher::cross(const Window& window, Estimate& estimate) {
+  FilterState& state = parts_.state;
+  if (is_gaussian()) {
+    if (gaussian_stage().cross(window, population_.first(), population_.count())) return population_.take_up_weights();
+    leave_gaussian_stage(window);
+  }
+  Block& unknowns = state.blocks[Past::unknowns_name];
+  const std::size_t rows = noise_count(parts_.model, window.steps);
+  unknowns.reshape(unknowns.rows() + rows, population_.count());
+  const View noises = unknowns.view(unknowns.rows() - rows);
+
+  population_.take_up_weights();
+  const double size_before = population_.weights().effective_size();
+  const std::array totals_before{state.log_likelihood, state.log_total};
+  states_before_ = state.states;
+  log_weights_before_ = state.log_weights;
+  crossing_.cross(window, noises, estimate);
+  if (!state.history.empty()) {
+    state.history.back().start = states_before_;
+    state.history.back().noises = Block(rows, population_.count());
+    copy_rows(noises, state.history.back().noises.view(), rows, population_.count());
+  }
+  constexpr double too_few_left = 0.25;
+  if (window.is_observed() && population_.weights().effective_size() < too_few_left * size_before) {
+    std::swap(state.states, states_before_);
+    std::swap(state.log_weights, log_weights_before_);
+    state.log_likelihood = totals_before[0];
+    state.log_total = totals_before[1];
+    temper(window, noises, estimate);
+  }
+  population_.errors().measure(population_.weights());
+}
+
+/// The largest step in the likelihood's power, up to what is `left`, that keeps most of the effective sample size.
+double Refresher::next_power(const Block& log_likelihoods, double left) {
+  Block trial = parts_.state.log_weights;
+  const auto size_at = [&](double power) {
+    for (std::size_t k = 0; k < population_.count(); ++k)
+      trial.row(0)[k] = parts_.state.log_weights.row(0)[k] + power * log_likelihoods.row(0)[k];
+    population_.weights().assign(trial.row(0), population_.partition());
+    return population_.weights().effective_size();
+  };
+  double low = 1e-60;
+  const double wanted = 0.6 * size_at(low);
+  if (size_at(left) >= wanted) return left;
+  double high = left;
+  while (high > 1.05 * low) {
+    const double middle = std::sqrt(low * high);
+    (size_at(middle) >= wanted ? low : high) = middle;
+  }
+  return low;
+}
+
+/// Brings the window's data in by growing powers of their likelihood, with moves between.
+void Refresher::temper(const Window& window, View noises, Estimate& estimate) {
+  crossing_.run_freely(window, noises, estimate);
+  const int most_stages = is_thrifty() ? 20 : 200;
+  double power = 0;
+  for (int stage = 1; power < 1; ++stage) {
+    const Block& log_likelihoods = crossing_.log_likelihoods(window);
+    const double left = 1 - power;
+    const double step = stage < most_stages ? next_power(log_likelihoods, left) : left;
+    crossing_.weigh(window, step, estimate);
+    if (step == left) break;
+    power += step;
+    population_.errors().measure(population_.weights());
+    population_.resample(next_stream());
+    move(power, estimate);
+  }
+  rebuild_history();
+}
+
+void Refresher::renew(const Window& window, Estimate& estimate) {
+  if (is_gaussian()) return;
+  const auto extent = parts_.state.recall<Past::Extent>();
+  // An anchor is best fitted to particles that have just moved.
+  const bool before_anchor = fullness(extent) >= 1 && !parts_.state.shared.contains(next_anchor_name);
+  if (!before_anchor && !population_.is_due()) return;
+  // Costly moves wait until a few resamplings' worth of diversity is gone.
+  const double resamplings = diversity_.loss() * static_cast<double>(parts_.settings.particles);
+  const bool is_worth_moving = before_anchor || extent.noises < 100 || resamplings >= 3;
+  const bool slow = is_worth_moving && diversity_.is_slow_since_last_move(window);
+  estimate.distinct = population_.resample(parts_.stream(Purpose::resample));
+  if (!slow && (parts_.state.history.empty() || !is_worth_moving)) return;
+  move(1, estimate);
+  rebuild_history();
+}
+
+// With few unknowns a sweep is cheap, and the posterior often has funnels and tails that take many to fill.
+Moves::Effort Refresher::effort_for(const Past& past, double sweep_cost) const {
+  if (is_thrifty()) return {0.3, 1, 20};
+  if (noise_count(parts_.model, past.steps()) > past.origin_rows()) return {0.2, 1.5, 60};
+  return {0.2, 8, static_cast<std::size_t>(std::clamp(8e5 / sweep_cost, 20.0, 200.0))};
+}
+
+void Refresher::move(double last_power, Estimate& estimate) {
+  FilterState& state = parts_.state;
+  Past past(parts_, state.index);
+  const double sweep_cost = moves_.sweep_cost(past.size());
+  const Moves::Outcome outcome = moves_.run(past, last_power, effort_for(past, sweep_cost), next_stream());
+  diversity_.moved(outcome.correlation);
+  estimate.refresh_sweeps += static_cast<double>(outcome.sweeps);
+  auto tally = state.recall<Tally>();
+  tally.work += static_cast<double>(outcome.sweeps + 1) * sweep_cost;
+  state.remember(tally);
+  if (past.anchor.is_fitted()) note_approximation();
+}
+
+/// Makes the smoother's windows agree with the particles' pasts.
+void Refresher::rebuild_history() {
+  std::deque<PastWindow>& history = parts_.state.history;
+  if (history.empty()) return;
+  const Past past(parts_, parts_.state.index);
+  const std::size_t count = population_.count();
+  const std::size_t skipped = past.windows() - history.size();
+  past.retrace(
+      count, [&](std::size_t window, std::size_t lane, std::size_t lanes, View before, View noises, std::size_t rows) {
+        if (window < skipped || window == past.windows()) return;
+        PastWindow& kept = history[window - skipped];
+        copy_rows(before, kept.start.view(0, lane), kept.start.rows(), lanes);
+        copy_rows(noises, kept.noises.view(0, lane), rows, lanes);
+      });
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,84 @@
+#pragma once
+
+// refresh/ renews static and slow states. Resampling only selects, so whatever the model's noise does not renew runs
+// out. docs/methods.md describes the cure.
+
+#include "filter/particles/crossing.hpp"
+#include "filter/particles/diversity.hpp"
+#include "filter/refresh/gaussian_stage.hpp"
+#include "filter/refresh/moves.hpp"
+
+namespace ipf::impl {
+
+/// At first this only records the data, so a model that renews itself runs as if it were not there. Once the ensemble
+/// has lost diversity it runs the recorded past again, and from then on each particle keeps its noises, so that they
+/// can be moved. A past that grows too costly is cut at an `Anchor`, or gives way to the `GaussianStage`. Every call is
+/// collective.
+class Refresher {
+ public:
+  Refresher(FilterParts& parts, Population& population, Crossing& crossing, Diversity& diversity)
+      : parts_(parts),
+        population_(population),
+        crossing_(crossing),
+        diversity_(diversity),
+        moves_(parts, population, crossing.problem()) {}
+
+  /// Why this problem's states cannot be renewed, with the cure; or nothing.
+  static std::string obstacle(const Model& model, const FilterSettings& settings);
+
+  /// Before each window.
+  void record(const Window& window);
+
+  /// Whether the states are being renewed. If so, `cross` and `renew` take the place of the plain steps.
+  [[nodiscard]] bool is_active() const { return parts_.state.blocks.contains(Past::unknowns_name) || is_gaussian(); }
+
+  /// Runs the past again, up to the update of the present window. Returns false if that is not affordable.
+  bool activate(const Window& window, Estimate& estimate);
+
+  void cross(const Window& window, Estimate& estimate);
+  void renew(const Window& window, Estimate& estimate);
+
+  /// Whether an anchor has shaped the particles.
+  [[nodiscard]] bool is_approximate() const { return parts_.state.recall<Tally>().approximate != 0; }
+
+ private:
+  struct Tally {
+    static constexpr const char* name = "refresh";
+    double work = 0;    ///< instructions for each particle
+    double stages = 0;  ///< numbers their random streams
+    double approximate = 0;
+  };
+
+  /// The past as it will be once the smoother no longer reaches behind the anchor that was fitted for it.
+  struct NextPast {
+    static constexpr const char* name = "next_past";
+    Past::Extent extent;
+  };
+
+  [[nodiscard]] bool is_gaussian() const { return parts_.state.shared.contains(GaussianStage::stored_name); }
+  GaussianStage& gaussian_stage();
+  void leave_gaussian_stage(const Window& window);
+  [[nodiscard]] Past::Extent extent_from_now();
+  void note_approximation();
+  [[nodiscard]] Moves::Effort effort_for(const Past& past, double sweep_cost) const;
+  [[nodiscard]] bool is_thrifty() const;
+  double fullness(const Past::Extent& extent);
+  void fit_anchor(const Window& window);
+  void cut_past();
+  void restart(Past& past);
+  void temper(const Window& window, View noises, Estimate& estimate);
+  double next_power(const Block& log_likelihoods, double left);
+  void move(double last_power, Estimate& estimate);
+  void rebuild_history();
+  RandomStream next_stream();
+
+  FilterParts& parts_;
+  Population& population_;
+  Crossing& crossing_;
+  Diversity& diversity_;
+  Moves moves_;
+  std::optional<GaussianStage> gaussian_stage_;  ///< made when it is first needed
+  Block states_before_, log_weights_before_;
+};
+
+}  // namespace ipf::impl
