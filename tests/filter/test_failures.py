@@ -67,7 +67,7 @@ def test_every_shipped_config_runs_cleanly(ipf, name):
     assert run.warnings == ""
 
 
-def test_forty_chaotic_states_are_too_many_and_the_run_says_so(ipf):
-    run = ipf.run("lorenz96")
+def test_forty_chaotic_states_need_renewing_and_the_run_says_so(ipf):
+    run = ipf.run("lorenz96", refresh="off")
     assert np.isfinite(run.log_likelihood)
     assert (run.trust, "few ancestors" in run.warnings) == ("doubtful", True)

@@ -5,7 +5,11 @@
 namespace ipf::impl {
 namespace {
 
+// Shares of the variance that new noise accounts for.
 constexpr double fast_renewal = 0.5;
+constexpr double slow_renewal = 0.3;
+constexpr double hardly_any_renewal = 0.1;
+
 constexpr std::size_t most_states_together = 100;
 
 /// Pairs of runs from equal starts: half their sums and half their differences.
@@ -126,10 +130,16 @@ std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
   memory.quiet_looks = slow ? 0 : memory.quiet_looks + 1;
   memory.row = static_cast<double>(renewal.row);
   mark(memory, slow ? loss() * (1 - renewal.share) : 0);
-  if (!slow) return std::nullopt;
-  const bool is_pressing =
-      renewal.share < 0.1 || (renewal.share < 0.3 && memory.loss * std::min(30.0, particles / 4) > 1);
-  return Shortage{renewal.row, 1 / memory.loss, is_pressing};
+  return renewal.share < hardly_any_renewal ? std::optional(Shortage{renewal.row, 1 / memory.loss}) : std::nullopt;
+}
+
+std::optional<double> Diversity::few_recent_ancestors(bool is_renewed) {
+  const auto before = parts_.state.recall<Ancestry>();
+  const double variance = population_.errors().variance();
+  const double recent = is_renewed ? 0 : 0.8 * before.recent + variance - before.variance;
+  const bool too_few = recent > 0.1 + 15 / static_cast<double>(parts_.settings.particles);
+  parts_.state.remember(Ancestry{variance, too_few ? 0 : recent});
+  return too_few ? std::optional(std::max(1.0, 1 / recent)) : std::nullopt;
 }
 
 // A loss that the noise makes good within so many windows is a passing one. Noise may take a step to reach each state.
@@ -137,7 +147,7 @@ double Diversity::few_windows() const {
   return static_cast<double>(std::clamp<std::size_t>(parts_.model.state_count(), 16, most_states_together));
 }
 
-bool Diversity::is_fast(const Window& window) { return slowest_renewal(window, few_windows()).share >= fast_renewal; }
+bool Diversity::is_fast(const Window& window) { return slowest_renewal(window, few_windows()).share >= slow_renewal; }
 
 bool Diversity::is_slow_since_last_move(const Window& window) {
   auto memory = parts_.state.recall<Memory>();
@@ -159,7 +169,7 @@ void Diversity::moved(double correlation) {
 
 std::optional<Diversity::Shortage> Diversity::shortage_after_moves() {
   const auto memory = parts_.state.recall<Memory>();
-  return memory.loss > 0 ? std::optional(Shortage{static_cast<std::size_t>(memory.row), 1 / memory.loss, true})
+  return memory.loss > 0 ? std::optional(Shortage{static_cast<std::size_t>(memory.row), 1 / memory.loss})
                          : std::nullopt;
 }
 

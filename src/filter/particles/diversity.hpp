@@ -19,11 +19,14 @@ class Diversity {
   struct Shortage {
     std::size_t row;
     double families;
-    bool is_pressing;  ///< the noise barely helps, or few are left
   };
 
   /// Looks only when selection has taken a good part of the ensemble since the last look.
   std::optional<Shortage> look(const Window& window);
+
+  /// How many particles of about five observations ago carry the weight, if those are few. Chaos, or many values at
+  /// each time, can let selection outrun a noise that would be enough in a free run. Not collective.
+  std::optional<double> few_recent_ancestors(bool is_renewed);
 
   /// Whether the noise would renew every state within a few windows.
   bool is_fast(const Window& window);
@@ -47,6 +50,12 @@ class Diversity {
     double selection = 0, index = 0;  ///< at the last look
     double quiet_looks = 0;
     double row = 0;
+  };
+
+  struct Ancestry {
+    static constexpr const char* name = "ancestry";
+    double variance = 0;  ///< of the log-likelihood, at the last observation
+    double recent = 0;    ///< what about the last five added to it
   };
 
   struct Renewal {

@@ -43,7 +43,6 @@ class ParticleAnalysis : public Analysis {
     }
     population_.summarise(estimate);
     if (window.is_observed()) watch_diversity(window, report);
-    if (window.is_observed()) watch_ancestors(window, report);
     estimate.approximate = refresher_ && refresher_->is_approximate() ? 1 : 0;
     if (estimate.nan_particles > 0) tell_of_nan(window, report);
   }
@@ -84,12 +83,6 @@ class ParticleAnalysis : public Analysis {
     double times = 0, share = 0;
   };
 
-  struct Ancestry {
-    static constexpr const char* name = "ancestry";
-    double variance = 0;  ///< of the log-likelihood, at the last observation
-    double recent = 0;    ///< what about the last five added to it
-  };
-
   [[nodiscard]] bool is_refreshing() const { return refresher_ && refresher_->is_active(); }
 
   /// Counts as solving, less what the work itself puts down to any phase.
@@ -109,50 +102,39 @@ class ParticleAnalysis : public Analysis {
     return past.noises.view();
   }
 
+  /// Starts to renew the states if they need it, or else says what is short.
   void watch_diversity(const Window& window, Report& report) {
     std::optional<Diversity::Shortage> shortage;
+    const std::optional<double> ancestors = diversity_.few_recent_ancestors(is_refreshing());
     timed([&] {
       if (!is_refreshing()) shortage = diversity_.look(window);
-      if (shortage && shortage->is_pressing && refresher_ && refresher_->activate(window, report.estimate))
+      if ((shortage || ancestors) && refresher_ && refresher_->activate(window, !shortage, report.estimate))
         population_.summarise(report.estimate);
     });
     if (is_refreshing()) shortage = diversity_.shortage_after_moves();
-    const double few_families = std::min(15.0, static_cast<double>(parts_.settings.particles) / 4);
-    if (!shortage || !shortage->is_pressing || shortage->families >= few_families) return;
-    const std::string cure = !refresher_ ? Refresher::obstacle(parts_.model, parts_.settings)
-                             : is_refreshing()
-                                 ? "the moves that renew it do not mix, so use more particles or narrower priors"
-                                 : "one window is too long for it to be renewed, so use more particles";
-    report.concerns.push_back(
-        concern_at(window, "lost diversity",
-                   fmt::format("the particles hold only about {:.0f} independent value(s) of {}, which has too little "
-                               "noise to renew them; {}",
-                               std::max(1.0, shortage->families), parts_.model.state_names()[shortage->row], cure),
-                   shortage->families < few_families / 5 ? Trust::lost : Trust::doubtful));
-    report.concerns.back().most_kept = 1;
-  }
 
-  // Where the data keep favouring the same few ancestors, each time's effective sample size can look well.
-  void watch_ancestors(const Window& window, Report& report) {
-    auto ancestry = state_.recall<Ancestry>();
-    const double variance = population_.errors().variance();
-    ancestry.recent = is_refreshing() ? 0 : 0.8 * ancestry.recent + variance - ancestry.variance;
-    ancestry.variance = variance;
-    const bool too_few = ancestry.recent > 0.1 + 15 / static_cast<double>(parts_.settings.particles);
-    if (too_few && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
+    const double few_families = std::min(15.0, static_cast<double>(parts_.settings.particles) / 4);
+    if (shortage && shortage->families < few_families) {
+      report.concerns.push_back(concern_at(window, "lost diversity",
+                                           fmt::format("the particles hold only about {:.0f} independent value(s) of "
+                                                       "{}, which has too little noise to renew them; {}",
+                                                       std::max(1.0, shortage->families),
+                                                       parts_.model.state_names()[shortage->row], cure_for_shortage()),
+                                           shortage->families < few_families / 5 ? Trust::lost : Trust::doubtful));
+      report.concerns.back().most_kept = 1;
+    } else if (ancestors && !is_refreshing() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
       report.concerns.push_back(
           concern_at(window, "few ancestors",
                      fmt::format("the weight rests on the offspring of about {:.0f} particles of a few times ago, so "
-                                 "the errors are probably larger than stated; use {}many more particles{}",
-                                 std::max(1.0, 1 / ancestry.recent),
-                                 parts_.settings.method == Method::bootstrap ? "filter.method = \"implicit\" or " : "",
-                                 parts_.model.channels().size() >= 10
-                                     ? ", though with so many values at each time no number may be enough"
-                                     : ""),
+                                 "the errors are probably larger than stated; {}",
+                                 *ancestors, cure_for_shortage()),
                      Trust::doubtful));
     }
-    if (too_few) ancestry.recent = 0;
-    state_.remember(ancestry);
+  }
+
+  [[nodiscard]] std::string cure_for_shortage() const {
+    return refresher_ ? "moving the particles did not renew them here, so use many more particles"
+                      : Refresher::obstacle(parts_.model, parts_.settings);
   }
 
   void tell_of_nan(const Window& window, Report& report) {

@@ -10,6 +10,7 @@ constexpr double generous_work = 4e7;  // in all; after that the past is kept sh
 constexpr double generous_sweep = 1e6;
 constexpr double thrifty_sweep = 3e4;
 
+constexpr double most_failures = 5;
 constexpr std::size_t most_in_anchor = 8192;  // particles
 constexpr const char* next_anchor_name = "next_anchor";
 
@@ -63,12 +64,15 @@ void Refresher::record(const Window& window) {
   const Past::Extent alone{.steps = static_cast<double>(window.steps.size()),
                            .noises = static_cast<double>(noise_count(parts_.model, window.steps))};
   constexpr double too_long_to_keep = 30;
-  if (is_active() && fullness(alone) > (is_thrifty() ? too_long_to_keep : 2)) state.blocks.clear();
+  if (is_active() && (fullness(alone) > (is_thrifty() ? too_long_to_keep : 2) ||
+                      (state.recall<Tally>().failures >= most_failures && state.recall<Tally>().for_good != 0)))
+    state.blocks.clear();
 }
 
 void Refresher::fit_anchor(const Window& window) {
   FilterState& state = parts_.state;
-  if (is_active() && diversity_.is_fast(window)) state.blocks.clear();  // the need has passed
+  if (is_active() && state.recall<Tally>().for_good == 0 && diversity_.is_fast(window))
+    state.blocks.clear();  // the need has passed
   population_.take_up_weights();
   const Sample sample = population_.sample(state.states, state.states.rows(), most_in_anchor, true);
   const Anchor anchor(sample);
@@ -152,10 +156,14 @@ void Refresher::restart(Past& past) {
   diversity_.restart();
 }
 
-bool Refresher::activate(const Window& window, Estimate& estimate) {
+bool Refresher::activate(const Window& window, bool for_good, Estimate& estimate) {
   FilterState& state = parts_.state;
   constexpr double most_fullness = 3;
   if (fullness(state.recall<Past::Extent>()) > most_fullness || state.carried.rows() > 0) return false;
+  auto tally = state.recall<Tally>();
+  if (tally.failures >= most_failures) return false;
+  tally.for_good = for_good ? 1 : 0;
+  state.remember(tally);
   const std::size_t present = state.index;
   Past past(parts_, present);
   std::deque<PastWindow> history = std::exchange(state.history, {});
@@ -281,6 +289,7 @@ void Refresher::move(double last_power, Estimate& estimate) {
   diversity_.moved(outcome.correlation);
   estimate.refresh_sweeps += static_cast<double>(outcome.sweeps);
   auto tally = state.recall<Tally>();
+  tally.failures = outcome.correlation > 0.9 ? tally.failures + 1 : 0;
   tally.work += static_cast<double>(outcome.sweeps + 1) * sweep_cost;
   state.remember(tally);
   if (past.anchor.is_fitted()) note_approximation();

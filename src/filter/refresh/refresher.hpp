@@ -32,8 +32,9 @@ class Refresher {
   /// Whether the states are being renewed. If so, `cross` and `renew` take the place of the plain steps.
   [[nodiscard]] bool is_active() const { return parts_.state.blocks.contains(Past::unknowns_name) || is_gaussian(); }
 
-  /// Runs the past again, up to the update of the present window. Returns false if that is not affordable.
-  bool activate(const Window& window, Estimate& estimate);
+  /// Runs the past again, up to the update of the present window. Returns false if that is not affordable, or has
+  /// proved useless. Unless it is `for_good`, renewing ends once the noise is seen to be enough.
+  bool activate(const Window& window, bool for_good, Estimate& estimate);
 
   void cross(const Window& window, Estimate& estimate);
   void renew(const Window& window, Estimate& estimate);
@@ -47,6 +48,8 @@ class Refresher {
     double work = 0;    ///< instructions for each particle
     double stages = 0;  ///< numbers their random streams
     double approximate = 0;
+    double for_good = 0;
+    double failures = 0;  ///< the latest moves, in a row, that changed almost nothing
   };
 
   /// The past as it will be once the smoother no longer reaches behind the anchor that was fitted for it.
