@@ -95,7 +95,7 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
   tell("Filter: " + (exact ? "" : fmt::format("{} particles; ", config.filter.particles)) + found.method);
   tell(fmt::format("Memory: about {} for the {} on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
                    exact ? "matrices" : "ensemble", ranks));
-  for (const std::string& caution : cautions_about(setup, data, found, communicator)) tell("Warning: " + caution);
+  for (const Concern& caution : cautions_about(setup, data, found, communicator)) tell("Warning: " + caution.message);
   if (!config.fit.parameters.empty() && !data.observations.empty()) {
     Trials trials(setup, communicator, {});
     const FitProblem problem(setup, data.observations, trials);

@@ -81,19 +81,21 @@ void require_memory(double bytes, const Origin& blamed, const char* mend, Commun
   });
 }
 
-std::vector<std::string> cautions_about(Setup& setup, const Data& data, const Survey& found,
-                                        Communicator& communicator) {
+std::vector<Concern> cautions_about(Setup& setup, const Data& data, const Survey& found, Communicator& communicator) {
   const Config& config = setup.config;
   if (!found.objection.empty()) {
     config.map_origin.refuse("map \"{}\" cannot serve this problem: {}; \"auto\" and \"linear\" can",
                              name_of(config.filter.map, map_names), found.objection);
   }
-  std::vector<std::string> cautions = setup.cautions;
-  cautions.insert(cautions.end(), data.cautions.begin(), data.cautions.end());
-  cautions.insert(cautions.end(), found.cautions.begin(), found.cautions.end());
-  std::ranges::move(screening_cautions(*setup.model, config.filter.reject_above), std::back_inserter(cautions));
-  std::string distrust = trial_of_map(*setup.model, config.filter, data.observations, communicator, setup.initial);
-  if (!distrust.empty()) cautions.push_back(std::move(distrust));
+  constexpr std::size_t most_kept = 20;
+  std::vector<Concern> cautions;
+  for (const std::vector<std::string>& messages :
+       {setup.cautions, data.cautions, found.cautions, screening_cautions(*setup.model, config.filter.reject_above)}) {
+    for (const std::string& message : messages) cautions.push_back({"setup", message, Trust::good, most_kept});
+  }
+  const std::string distrust =
+      trial_of_map(*setup.model, config.filter, data.observations, communicator, setup.initial);
+  if (!distrust.empty()) cautions.push_back({"map", distrust, Trust::doubtful});
   return cautions;
 }
 
@@ -103,7 +105,7 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
   Survey found;
   communicator.collectively([&] { found = survey(*setup.model, config.filter, data.observations, ranks); });
   require_memory_for(found, config, communicator);
-  const std::vector<std::string> cautions = cautions_about(setup, data, found, communicator);
+  const std::vector<Concern> cautions = cautions_about(setup, data, found, communicator);
   if (!data.account.empty()) job.observer.inform(data.account);
   job.observer.inform("method " + method_and_reason(setup));
   if (config.filter.method != Method::kalman) {
@@ -111,7 +113,7 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
                                     kernels().name, found.method));
   }
   Warnings warnings;
-  for (const std::string& caution : cautions) job.warn(warnings, {"setup", caution, Trust::good, 20});
+  for (const Concern& caution : cautions) job.warn(warnings, caution);
   return warnings;
 }
 

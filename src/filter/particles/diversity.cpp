@@ -137,7 +137,7 @@ std::optional<double> Diversity::few_recent_ancestors(bool is_renewed) {
   const auto before = parts_.state.recall<Ancestry>();
   const double variance = population_.errors().variance();
   const double recent = is_renewed ? 0 : 0.8 * before.recent + variance - before.variance;
-  const bool too_few = recent > 0.1 + 15 / static_cast<double>(parts_.settings.particles);
+  const bool too_few = recent > 0.2 + 15 / static_cast<double>(parts_.settings.particles);
   parts_.state.remember(Ancestry{variance, too_few ? 0 : recent});
   return too_few ? std::optional(std::max(1.0, 1 / recent)) : std::nullopt;
 }
