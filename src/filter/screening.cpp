@@ -54,8 +54,8 @@ void screen(Observation& observation, const Predictions& predictions, const Mode
       squares += std::min(deviations * deviations, 12.0);
       ++count;
       // A Student's t expects far values, and they do it no harm.
-      const double usual_limit = family == Family::student_t ? infinity : gross_outlier;
-      if (deviations <= (rejects ? reject_above : usual_limit)) continue;
+      if (!rejects && family == Family::student_t) continue;
+      if (deviations <= (rejects ? reject_above : gross_outlier)) continue;
       report.outliers.push_back({k, value, estimate.predicted[k], deviations, rejects});
       if (rejects) value = not_a_number;
     }

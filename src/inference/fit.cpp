@@ -55,7 +55,8 @@ FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& 
       observations(data),
       trials(runner),
       seed(setup.config.filter.seed),
-      rejection(data, model, finds_noise_level(settings) ? infinity : setup.config.filter.reject_above) {
+      rejection(data, model,
+                finds_noise_level(settings) ? FilterSettings().reject_above : setup.config.filter.reject_above) {
   if (settings.parameters.empty())
     settings.origin.refuse(
         "no parameter is to be fitted; name one with its bounds under [fit], as in sigma = [0.01, 100]");

@@ -37,7 +37,8 @@ class Range {
   /// Whether the straight way between them has no valley. The stops are uneven, so as not to fall in step with a
   /// row of hills.
   bool are_joined(const Hill& one, const Hill& other) {
-    const auto& [low, high] = std::minmax(one, other, [](const Hill& a, const Hill& b) { return a.height < b.height; });
+    const Hill& low = other.height < one.height ? other : one;
+    const Hill& high = other.height < one.height ? one : other;
     return std::ranges::all_of(std::array{0.47, 0.19, 0.77, 0.04}, [&](double share) {
       return surface_.height(low.top + share * (high.top - low.top), detail_) > low.height - 0.2 - 2 * noise_;
     });

@@ -1,5 +1,6 @@
-// Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010). The filter's likelihood is unbiased, so
-// the chains have the exact posterior however few particles it uses. They move in step, each on its own rank.
+// Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010). Unless the filter renews its states,
+// its likelihood is unbiased, so the chains have the exact posterior however few particles it uses. They move in step,
+// each on its own rank.
 #include <utility>
 
 #include "inference/chain_moves.hpp"

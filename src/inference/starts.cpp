@@ -51,7 +51,7 @@ double Starts::on_log_scale(Eigen::Index k, double share) const {
   const double largest = negative ? -parameter.min : parameter.max;
   const double start = std::abs(problem_.start[static_cast<std::size_t>(k)]);
   const double bound = negative ? -parameter.max : parameter.min;
-  const double least = bound > 0 ? bound : std::min(1e-4 * largest, start > 0 ? start / 100 : infinity);
+  const double least = bound > 0 ? bound : (start > 0 ? std::min(1e-4 * largest, start / 100) : 1e-4 * largest);
   const double size = least * apply(Op::exp, share * apply(Op::log, largest / least));
   return surface_.coordinate(k, negative ? -size : size);
 }

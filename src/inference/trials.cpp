@@ -67,7 +67,9 @@ FilterSettings Trials::settings_for(bool rough) const {
   settings.lag = 0;
   settings.quantiles = settings.predictions = false;
   if (!finds_noise_level(setup_.config.fit)) settings.reject_above = infinity;  // the fit decides that, once
-  if (follows_particles(setup_.config.fit)) settings.refresh = false;
+  // Trial values far from the answer make any state look slow, and renewing those would take most of the fit's time.
+  const bool all_have_noise = setup_.model->transition(false).noises.size() >= setup_.model->state_count();
+  if (follows_particles(setup_.config.fit) || all_have_noise) settings.refresh = false;
   if (is_exact()) {
     settings.particles = 1;
     if (settings.method != Method::kalman) settings.method = Method::bootstrap;
@@ -90,6 +92,7 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
   settings.predictions = true;
   set_parameters(values);
   Inspection inspection;
+  bool was_renewed = false;
   try {
     setup_.model->check_parameters();
     Filter filter(*setup_.model, settings, communicator_, setup_.initial);
@@ -97,6 +100,12 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
       Report report = filter.assimilate(observations[t]);
       note_rejected(report, observations[t], t, setup_.model->channels(), inspection);
       std::ranges::move(report.concerns, std::back_inserter(inspection.concerns));
+      if (report.estimate.refresh_sweeps > 0 && !std::exchange(was_renewed, true) && !settings_for(false).refresh)
+        inspection.concerns.push_back(
+            {"slow states",
+             "at these values a state is slow enough to need renewing, which the fit's own runs go without, so their "
+             "likelihood may be too low; repeat the fit with ten times the particles, and compare",
+             Trust::doubtful});
       inspection.steered += report.estimate.steered_steps > 0 ? 1 : 0;
       inspection.last = std::move(report.estimate);
     }

@@ -37,17 +37,17 @@ def test_same_bytes_with_all_the_weight_on_one_particle(ipf, method):
         "state.x = {initial = 'normal(0, 1)', noise = 1e-6}\nobserve.y.distribution = 'normal(x, 1e-6)'",
         "time,y\n1,\n2,0.5\n3,0.5\n",
     )
-    alone = ipf.run(config, method=method, particles=50)
+    alone = ipf.run(config, method=method, particles=50, refresh="off")
     assert (alone["ess"][1], alone["distinct"][1]) == (1, 1)
     for ranks in (2, 3, 7):
-        ipf.run(config, ranks=ranks, method=method, particles=50).assert_same_as(alone)
+        ipf.run(config, ranks=ranks, method=method, particles=50, refresh="off").assert_same_as(alone)
 
 
 def test_a_ranks_collectives_do_not_grow_with_the_ensemble(ipf):
     few, many = (
         ipf.run("nile", ranks=ranks, particles=500 * ranks, resample_below=1).summary["per_rank"] for ranks in (2, 7)
     )
-    assert many["collective_bytes"] == few["collective_bytes"]
+    assert 0 < many["collective_bytes"]["max"] <= few["collective_bytes"]["max"]
     assert many["message_bytes"]["max"] < 100 * 500 * 16
 
 

@@ -1,7 +1,7 @@
 import exact
 import numpy as np
 import pytest
-from linear import assert_exact, combination, estimates, precise_kalman
+from precise_kalman import assert_exact, combination, estimates, precise_kalman
 from program import FAULTS, read_csv
 from scipy.linalg import solve_triangular
 from scipy.sparse import block_diag, csr_matrix

@@ -118,6 +118,10 @@ def test_members_from_a_file_are_renewed_and_called_approximate(ipf):
     run = ipf.run(config)
     assert_right(run, log_likelihood, "b", means[-1, 0], variances[-1, 0] ** 0.5)
     assert run.summary["approximate"]
+    ipf.run(config, "--until=1", out="parts")
+    with h5py.File(ipf.folder / "start.h5", "w") as file:
+        file["b"] = np.linspace(50, 60, 200)
+    ipf.run(config, "--resume", out="parts").assert_same_as(run)
 
 
 @pytest.mark.parametrize("name", ["volatility", "lorenz63", "nile", "plankton"])
@@ -135,7 +139,7 @@ def test_same_bytes_on_any_rank_count_and_across_restarts(ipf, case):
     if case == "gaussian stage":
         config, stops = trend_problem(ipf, 150, 0.1, jump=12)[0], (1, 120, 147)
     else:
-        config, stops = drag_problem(ipf, 20 if case == "exact" else 230)[0], (1, 9, 18 if case == "exact" else 207)
+        config, stops = drag_problem(ipf, 60 if case == "exact" else 230)[0], (1, 9, 55 if case == "exact" else 207)
     settings = {"particles": 101, "sets": {"smoother.lag": 5 if "lag" in case else 0, "forecast.count": 3}}
     whole = ipf.run(config, **settings)
     assert whole.summary["refreshes"] > 0
@@ -146,6 +150,13 @@ def test_same_bytes_on_any_rank_count_and_across_restarts(ipf, case):
     parts = ipf.run(config, "--resume", out="parts", ranks=3, **settings)
     parts.assert_same_as(whole)
     assert (parts.warnings, parts.trust) == (whole.warnings, whole.trust)
+
+
+def test_a_forecast_leaves_a_smoothing_run_as_it_was(ipf):
+    config = trend_problem(ipf, 130, 0.1)[0]
+    sets = {"smoother.lag": 5, "forecast.count": 200}
+    whole = ipf.run(config, particles=200, sets=sets)
+    ipf.run(config, particles=200, sets={**sets, "checkpoint.every": 50}).assert_same_as(whole)
 
 
 def test_what_is_kept_and_the_work_stay_bounded(ipf):

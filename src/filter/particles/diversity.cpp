@@ -84,7 +84,7 @@ Diversity::Renewal Diversity::slowest_renewal(const Window& window, double windo
     for (std::size_t i = 0; i < m; ++i)
       consider(i, noise_share(fit_row(twins.sums, i, twins.usable).root[0],
                               fit_row(twins.differences, i, twins.usable).root[0]));
-    if (together && m > 1 && slowest.share >= fast_renewal) {
+    if (together && m > 1 && (last || slowest.share >= fast_renewal)) {
       const FittedGaussian sums = FittedGaussian::fit(twins.sums, twins.usable);
       const FittedGaussian differences = FittedGaussian::fit(twins.differences, twins.usable);
       for (std::size_t i = 1; i < m; ++i) consider(i, noise_share(sums.at(i, i), differences.at(i, i)));

@@ -22,7 +22,7 @@ class MonteCarloErrors {
                std::vector<double>* errors = nullptr);
 
   /// After `measure`, with the plan of the resampling that follows it.
-  void follow(const OffspringBounds& bounds, double distinct);
+  void follow(const OffspringBounds& offspring, double distinct);
 
   /// Counts the error of fitting an anchor to this sample, which all groups then share.
   void add_anchor(const Sample& sample);

@@ -133,8 +133,7 @@ class ParticleAnalysis : public Analysis {
   }
 
   [[nodiscard]] std::string cure_for_shortage() const {
-    return refresher_ ? "moving the particles did not renew them here, so use many more particles"
-                      : Refresher::obstacle(parts_.model, parts_.settings);
+    return refresher_ ? refresher_->cure_for_shortage() : Refresher::obstacle(parts_.model, parts_.settings);
   }
 
   void tell_of_nan(const Window& window, Report& report) {

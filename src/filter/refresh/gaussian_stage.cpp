@@ -80,8 +80,7 @@ GaussianStage::GaussianStage(FilterParts& parts) : parts_(parts) {
   const Transition& step = model.transition(false);
   Exprs inputs = model.states();
   inputs.insert(inputs.end(), step.noises.begin(), step.noises.end());
-  if (parts.settings.lag > 0 || model.plugin() != nullptr || dependence(step.next, inputs) == Dependence::nonlinear)
-    return;
+  if (model.plugin() != nullptr || dependence(step.next, inputs) == Dependence::nonlinear) return;
   Exprs all;
   for (const Channel& channel : model.channels()) {
     const Exprs own = affine_parts(channel.distribution.arguments, model.states());

@@ -56,17 +56,32 @@ RandomStream Refresher::next_stream() {
 
 void Refresher::record(const Window& window) {
   FilterState& state = parts_.state;
+  if (parts_.initial &&
+      state.index == 0) {  // a file's members cannot be moved, and it may be gone when they need to be
+    population_.take_up_weights();
+    state.shared[Past::anchor_name] =
+        Anchor(population_.sample(state.states, state.states.rows(), most_in_anchor, true)).stored();
+  }
   if (!is_gaussian() && fullness(state.recall<Past::Extent>()) >= 1 && !state.shared.contains(next_anchor_name))
     fit_anchor(window);
   if (is_gaussian()) return;
   if (state.shared.contains(next_anchor_name)) cut_past();
   Past::record(state, parts_.model, window);
+  const auto tally = state.recall<Tally>();
+  if (is_active() && (is_too_long_to_keep(window) || (tally.failures >= most_failures && tally.for_good != 0)))
+    state.blocks.clear();
+}
+
+bool Refresher::is_too_long_to_keep(const Window& window) {
   const Past::Extent alone{.steps = static_cast<double>(window.steps.size()),
                            .noises = static_cast<double>(noise_count(parts_.model, window.steps))};
-  constexpr double too_long_to_keep = 30;
-  if (is_active() && (fullness(alone) > (is_thrifty() ? too_long_to_keep : 2) ||
-                      (state.recall<Tally>().failures >= most_failures && state.recall<Tally>().for_good != 0)))
-    state.blocks.clear();
+  return fullness(alone) > (is_thrifty() ? 30 : 2);
+}
+
+std::string Refresher::cure_for_shortage() const {
+  if (is_active() || parts_.state.recall<Tally>().failures >= most_failures)
+    return "moving the particles did not renew them here, so use many more particles";
+  return "too many steps or rows lie between two times for the particles to be renewed, so try a larger time.step";
 }
 
 void Refresher::fit_anchor(const Window& window) {
@@ -77,10 +92,11 @@ void Refresher::fit_anchor(const Window& window) {
   const Sample sample = population_.sample(state.states, state.states.rows(), most_in_anchor, true);
   const Anchor anchor(sample);
   if (is_active()) population_.errors().add_anchor(sample);
-  if (is_active() && anchor.as_gaussian() != nullptr && gaussian_stage().suits_model()) {
+  if (is_active() && parts_.settings.lag == 0 && anchor.as_gaussian() != nullptr && gaussian_stage().suits_model()) {
     gaussian_stage().begin(*anchor.as_gaussian());
     state.blocks.clear();
     state.shared[Past::data_name] = {};
+    population_.resample(next_stream());  // the particles take over again if the stage fails at once
     population_.start_equal(population_.errors().variance());
     diversity_.restart();
     return note_approximation();
@@ -135,13 +151,12 @@ void Refresher::cut_past() {
 void Refresher::restart(Past& past) {
   FilterState& state = parts_.state;
   const auto extent = state.recall<Past::Extent>();
-  population_.start(extent.log_likelihood_variance);
-  state.log_likelihood = extent.log_likelihood;
-  if (parts_.initial && !past.anchor.is_fitted()) {  // a file's members cannot be moved, so a density stands for them
-    population_.take_up_weights();
-    past.anchor = Anchor(population_.sample(state.states, state.states.rows(), most_in_anchor, true));
-    state.shared[Past::anchor_name] = past.anchor.stored();
+  if (past.anchor.is_fitted()) {
+    population_.start_equal(extent.log_likelihood_variance);
+  } else {
+    population_.start(extent.log_likelihood_variance);
   }
+  state.log_likelihood = extent.log_likelihood;
   Block& unknowns = state.blocks[Past::unknowns_name] = Block(past.anchor.dimensions(), population_.count());
   if (past.anchor.is_fitted()) {
     const RandomStream stream = next_stream();
@@ -191,6 +206,10 @@ void Refresher::cross(const Window& window, Estimate& estimate) {
   if (is_gaussian()) {
     if (gaussian_stage().cross(window, population_.first(), population_.count())) return population_.take_up_weights();
     leave_gaussian_stage(window);
+    if (is_too_long_to_keep(window)) {
+      state.blocks.clear();
+      return crossing_.cross(window, {}, estimate);
+    }
   }
   Block& unknowns = state.blocks[Past::unknowns_name];
   const std::size_t rows = noise_count(parts_.model, window.steps);

@@ -39,6 +39,9 @@ class Refresher {
   void cross(const Window& window, Estimate& estimate);
   void renew(const Window& window, Estimate& estimate);
 
+  /// For a shortage that remains after `activate`.
+  [[nodiscard]] std::string cure_for_shortage() const;
+
   /// Whether an anchor has shaped the particles.
   [[nodiscard]] bool is_approximate() const { return parts_.state.recall<Tally>().approximate != 0; }
 
@@ -66,6 +69,7 @@ class Refresher {
   [[nodiscard]] Moves::Effort effort_for(const Past& past, double sweep_cost) const;
   [[nodiscard]] bool is_thrifty() const;
   double fullness(const Past::Extent& extent);
+  bool is_too_long_to_keep(const Window& window);
   void fit_anchor(const Window& window);
   void cut_past();
   void restart(Past& past);
