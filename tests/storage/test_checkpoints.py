@@ -159,6 +159,22 @@ def test_runs_killed_at_random_end_with_the_unbroken_bytes(ipf):
     assert faults.torture(ipf, kills=6, seed=1)["during a checkpoint"] > 0
 
 
+def test_format_version_2_still_opens_whole(ipf):
+    sample = Result(SAMPLES / "version-2")
+    assert sample.summary["refreshes"] > 0
+    shutil.copytree(sample.folder, ipf.folder / "old")
+    config = ipf.folder / "old/problem.toml"
+    ipf.run(config, "--resume", "--until=8", out="old", ranks=2).assert_same_as(sample, or_more=True)
+    finished = ipf.run(config, "--resume", out="old")
+    assert finished.summary["times"] == 10
+    assert finished["rate_mean"][-1] == pytest.approx(0.5, abs=0.05)
+    ipf.call("plot", sample.folder, "--out", "old.png")
+    assert "done" in ipf.call("status", sample.folder).out
+    exact = ipf.run(ipf.folder / "old/kalman/problem.toml", "--resume", out="old/kalman")
+    assert "resumed" in exact.process.err
+    assert exact.log_likelihood == pytest.approx(ipf.run(ipf.folder / "old/kalman/problem.toml").log_likelihood)
+
+
 def test_format_version_1_still_opens_whole(ipf):
     sample = Result(SAMPLES / "version-1")
     shutil.copytree(sample.folder, ipf.folder / "old")
