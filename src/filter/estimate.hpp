@@ -82,6 +82,8 @@ struct Report {
   std::vector<Outlier> outliers;
   /// The mean square of the values' distances from their predictions, in standard deviations, each cut off at 12.
   double surprise = not_a_number;
+  /// For each channel, the mean of those distances with their signs, each cut off at 3; NaN if it has no values.
+  std::vector<double> offsets;
   std::vector<Concern> concerns;
 };
 

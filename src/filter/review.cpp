@@ -57,6 +57,30 @@ class Reviewer {
          verdict(memory.surprise));
   }
 
+  /// Page's (1954) cumulative sums, one for each channel and side. A right model passes the limit about once in a
+  /// million times.
+  void one_sided(std::vector<double>& sums) {
+    constexpr double allowance = 0.35;
+    sums.resize(2 * model_.channels().size());
+    const double limit = 18 + apply(Op::log, static_cast<double>(model_.channels().size())) / (2 * allowance);
+    for (std::size_t k = 0; k < 2 * report_.offsets.size(); ++k) {
+      const bool above = k % 2 == 0;
+      const double offset = report_.offsets[k / 2];
+      if (std::isnan(offset)) continue;
+      sums[k] = std::max(0.0, sums[k] + (above ? offset : -offset) - allowance);
+      if (sums[k] <= limit) continue;
+      sums[k] = 0;
+      warn("one-sided",
+           fmt::format("{} has long been {} its predictions; {}the model needs more noise, or lacks a term",
+                       model_.channels()[k / 2].name, above ? "above" : "below",
+                       settings_.method == Method::kalman
+                           ? ""
+                           : "the particles may be lagging, or may have lost a mode, or else "),
+           Trust::doubtful)
+          .most_kept = 1;
+    }
+  }
+
   void collapse(ReviewMemory& memory) {
     if (estimate_.assimilated == 0) return;
     const bool collapsed = is_collapse(estimate_.ess, settings_.particles);
@@ -167,6 +191,7 @@ void review(FilterParts& parts, const Window& window, Report& report) {
   Reviewer reviewer(parts, window, report);
   reviewer.outliers();
   reviewer.track(memory);
+  reviewer.one_sided(parts.state.shared["one_sided"]);
   reviewer.collapse(memory);
   reviewer.monte_carlo_error(memory);
   reviewer.blow_up(memory);

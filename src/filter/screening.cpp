@@ -32,6 +32,8 @@ void screen(Observation& observation, const Predictions& predictions, const Mode
   Estimate& estimate = report.estimate;
   double squares = 0;
   double count = 0;
+  std::vector<double> counts(channels.size());
+  report.offsets.assign(channels.size(), 0);
 
   // Backward, so that the first of several values is the one that stays in the estimate.
   for (std::size_t r = observation.rows.size(); r-- > 0;) {
@@ -49,10 +51,13 @@ void screen(Observation& observation, const Predictions& predictions, const Mode
       }
       // One event is no outlier, however rare events are.
       const double unit = is_count(family) ? std::max(sd, 1.0) : sd;
-      const double deviations = std::abs((in_logs ? apply(Op::log, value) : value) - mean) / unit;
+      const double offset = ((in_logs ? apply(Op::log, value) : value) - mean) / unit;
+      const double deviations = std::abs(offset);
       if (!predictions.can_judge || std::isnan(deviations)) continue;
       squares += std::min(deviations * deviations, 12.0);
       ++count;
+      report.offsets[k] += std::clamp(offset, -3.0, 3.0);
+      ++counts[k];
       // A Student's t expects far values, and they do it no harm.
       if (!rejects && family == Family::student_t) continue;
       if (deviations <= (rejects ? reject_above : gross_outlier)) continue;
@@ -60,6 +65,7 @@ void screen(Observation& observation, const Predictions& predictions, const Mode
       if (rejects) value = not_a_number;
     }
   }
+  for (std::size_t k = 0; k < channels.size(); ++k) report.offsets[k] /= counts[k];
   if (count > 0) report.surprise = squares / count;
   if (rejects) std::erase_if(observation.rows, [&](const Row& row) { return !model.observes(row); });
 }

@@ -11,7 +11,7 @@ struct Reach {
   bool initial = false;   ///< it begins with the initial draw
   std::size_t steps = 0;  ///< in time: 0, 1, or 2 for any more
 
-  auto operator<=>(const Reach&) const = default;
+  bool operator<(const Reach& other) const { return std::pair(initial, steps) < std::pair(other.initial, other.steps); }
 };
 
 /// Some channels, with the noises that reach them and the states that they need on the way.

@@ -102,6 +102,15 @@ def test_a_lost_track_is_seen_and_one_outlier_is_not_taken_for_it(ipf, method):
     assert "reject_above" not in once.warnings
 
 
+@pytest.mark.parametrize(("shift", "side"), [(1.2, "above"), (-1.2, "below"), (0, None)])
+def test_a_slow_state_that_lags_is_seen(ipf, shift, side):
+    body = "state.x = {initial = 'normal(0, 2)', noise = 0.003}\nobserve.y.distribution = 'student_t(8, x, 1)'"
+    values = np.random.default_rng(1).standard_t(8, 800) + shift * (np.arange(800) >= 720)
+    run = ipf.run(ipf.problem(body, rows_of(values)), particles=300)
+    assert (run.trust == "good") == (side is None)
+    assert ("one-sided" in run.warnings, f"has long been {side}" in run.warnings) == (bool(side), bool(side))
+
+
 def test_a_forecast_passes_on_its_nan(ipf):
     run = ipf.run(fault("forecast-nan"))
     assert run.trust == "doubtful"
