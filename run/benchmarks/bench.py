@@ -370,7 +370,13 @@ def traffic() -> None:
 def collapse() -> None:
     def rows() -> Rows:
         for size in (5, 10, 20, 40, 80, 160, 400):
-            model = {"state.x.size": size, "observe.y.stride": 1, "particles": 1000, "resample_below": 1, "refresh": "off"}
+            model = {
+                "state.x.size": size,
+                "observe.y.stride": 1,
+                "particles": 1000,
+                "resample_below": 1,
+                "refresh": "off",
+            }
             settings = {**model, "data.file": simulated("lorenz96", model)}
             yield (
                 size,

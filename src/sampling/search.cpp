@@ -189,14 +189,14 @@ Lanes MinimumSearch::keep_candidate(bool may_be_narrow) {
   return is_new;
 }
 
-std::vector<Lanes> MinimumSearch::shares() const {
-  if (!has_rivals_) return {plan(0).usable};
+void MinimumSearch::find_shares(std::vector<Lanes>& result) const {
+  if (!has_rivals_) return result.assign(1, plan(0).usable);
   const std::size_t lanes = problem_.lanes();
   Lanes largest(-infinity);
   for (std::size_t k = 0; k < count_; ++k) {
     for (std::size_t lane = 0; lane < lanes; ++lane) largest[lane] = std::max(largest[lane], mass(k)[lane]);
   }
-  std::vector<Lanes> result(count_);
+  result.assign(count_, Lanes());
   Lanes total;
   for (std::size_t k = 0; k < count_; ++k) {
     for (std::size_t lane = 0; lane < lanes; ++lane) result[k][lane] = mass(k)[lane] - largest[lane];
@@ -210,7 +210,6 @@ std::vector<Lanes> MinimumSearch::shares() const {
   for (Lanes& share : result) {
     for (std::size_t lane = 0; lane < lanes; ++lane) share[lane] /= total[lane] > 0 ? total[lane] : 1;
   }
-  return result;
 }
 
 }  // namespace ipf::impl

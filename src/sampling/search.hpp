@@ -29,7 +29,7 @@ class MinimumSearch {
   /// The log of the integral of exp(-F) near each minimum. Minus infinity in lanes that have fewer minima.
   [[nodiscard]] const Lanes& mass(std::size_t index) const { return minima_[index].log_mass; }
   /// For each minimum, the share of the draws that it deserves.
-  [[nodiscard]] std::vector<Lanes> shares() const;
+  void find_shares(std::vector<Lanes>& result) const;
 
   /// Copies the nominal path of each lane's lowest minimum.
   void lowest(Path& path) const { path = has_rivals_ ? lowest_ : plan(0).nominal; }

@@ -102,7 +102,8 @@ class MixtureMap : public Map {
     model_share_.fill(1);
     if (guard.wide > 0) add_wide_parts(guard);
     const double main_share = 1 - guard.model - guard.wide - guard.late;
-    const std::vector<Lanes> shares = search_.shares();
+    search_.find_shares(shares_);
+    const std::vector<Lanes>& shares = shares_;
     const std::size_t ladders = guard.wide > 0 && !problem_.heavy_tailed().empty() ? most_ladders() : 0;
     rungs_.resize(std::max(rungs_.size(), std::min(ladders, shares.size()) * rung_shares.size()));
     for (std::size_t k = 0; k < shares.size(); ++k) {
@@ -181,6 +182,7 @@ class MixtureMap : public Map {
   std::unique_ptr<Map> exact_;
   Plan wide_;
   std::vector<Plan> rungs_;
+  std::vector<Lanes> shares_;
   std::vector<Part> parts_;
   Lanes model_share_;
   Block steered_;
