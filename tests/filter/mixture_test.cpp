@@ -15,12 +15,14 @@ Sample standard_normals(std::size_t rows, std::size_t count, std::uint64_t seed)
 }
 
 TEST(GaussianMixture, AGaussianSampleGetsOnePart) {
-  for (std::uint64_t seed = 0; seed < 20; ++seed) EXPECT_EQ(GaussianMixture(standard_normals(6, 1000, seed), 8).parts(), 1U);
+  for (std::uint64_t seed = 0; seed < 20; ++seed)
+    EXPECT_EQ(GaussianMixture(standard_normals(6, 1000, seed), 8).parts(), 1U);
 }
 
 TEST(GaussianMixture, TwoModesGetTheirOwnHeights) {
   Sample sample = standard_normals(2, 4000, 1);
-  for (std::size_t k = 0; k < sample.size(); ++k) sample.points.row(1)[k] = 0.1 * sample.points.row(1)[k] + (k % 4 == 0 ? 3 : -2);
+  for (std::size_t k = 0; k < sample.size(); ++k)
+    sample.points.row(1)[k] = 0.1 * sample.points.row(1)[k] + (k % 4 == 0 ? 3 : -2);
   GaussianMixture mixture(sample, 8);
   Block peaks(2, 2);
   peaks.row(1)[0] = 3;
