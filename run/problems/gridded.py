@@ -69,6 +69,13 @@ def slow_student(rng: Generator) -> Problem:
     return moving(rng, WALK, student(4, 0.5), (0, 5), 0.01, (-4, 4), 400)
 
 
+def shifted_level(rng: Generator) -> Problem:
+    """Near the end the data move by many of the state's standard deviations, but by only one of their own."""
+    return moving(
+        rng, WALK, student(4, 0.5), (0, 2), 0.01, (-3, 3), 1000, outliers=dict.fromkeys(range(970, 1000), 0.7)
+    )
+
+
 def four_slow_counts(rng: Generator) -> Problem:
     return moving(rng, WALK, COUNTS, (2, 1), 0.01, (-1, 5), 100, size=4)
 
@@ -119,6 +126,7 @@ def precise_errors(rng: Generator) -> Problem:
 GRIDDED: list[Callable[[Generator], Problem]] = [
     slow_counts,
     slow_student,
+    shifted_level,
     four_slow_counts,
     moving_square,
     three_moving_squares,

@@ -189,6 +189,39 @@ def disputed_datum(_: Generator) -> Problem:
     return Problem(model, {"y": y}, "x", solve)
 
 
+def late_sign(rng: Generator) -> Problem:
+    """Only the last rows tell the two modes apart, and they favour the smaller."""
+    late = np.arange(5000) >= 4400
+    y = rng.normal(np.where(late, -0.4, 4), 1)
+    model = "state.a.initial = 'normal(1, 1)'\nobserve.y.distribution = 'normal(if(late > 0, 0.2 * a, a^2), 1)'"
+
+    def likelihood(a: Array) -> Array:
+        return np.array([normal_rows(y[~late], a**2, 1), normal_rows(y[late], 0.2 * a, 1)])
+
+    return Problem(model, {"y": y, "late": 1.0 * late}, "a", one_unknown(norm(1, 1), likelihood, (-3, 3)))
+
+
+def normal_rows(y: Array, mean: Array, sd: float) -> Array:
+    """The log-likelihood of values that share a mean, for each of many means."""
+    return norm.logpdf(y, y.mean(), sd).sum() - len(y) * (mean - y.mean()) ** 2 / (2 * sd**2)
+
+
+def curved_ridge(rng: Generator) -> Problem:
+    """Only a product is seen, until the last rows pick out a small part of its ridge."""
+    late = np.arange(5000) >= 4800
+    y = rng.normal(np.where(late, 3, 1.5), 0.5)
+
+    def joint(x: Array) -> Array:
+        prior = stats.lognorm.logpdf(x[0], 1) + norm.logpdf(x[1], 0, 2)
+        return prior + normal_rows(y[~late], x[0] * x[1], 0.5) + normal_rows(y[late], x[0], 0.5), x, 0
+
+    model = """state.a.initial = 'lognormal(0, 1)'
+state.b.initial = 'normal(0, 2)'
+observe.y.distribution = 'normal(if(late > 0, a, a * b), 0.5)'"""
+    columns = {"y": y, "late": 1.0 * late}
+    return Problem(model, columns, "ab", lambda fine: on_box(joint, [(2.7, 3.3), (0.44, 0.56)], int(200 * fine)))
+
+
 STATIC: list[Callable[[Generator], Problem]] = [
     logistic_regression,
     poisson_regression,
@@ -206,4 +239,6 @@ STATIC: list[Callable[[Generator], Problem]] = [
     cauchy_location,
     heavy_prior,
     disputed_datum,
+    late_sign,
+    curved_ridge,
 ]

@@ -35,9 +35,7 @@ void read_filter(const Entry& entry, Config& config) {
   entry["resample"].choose(filter.resample, resampling_names);
   config.map_origin = entry["map"].origin();
   config.particles_origin = entry["particles"].origin();
-  std::size_t refresh = 0;
-  entry["refresh"].choose(refresh, std::array{"auto", "off"});
-  filter.refresh = refresh == 0;
+  entry["refresh"].choose(filter.refresh, refresh_names);
   if (const Entry always = entry["always_steer"]) filter.always_steer = always.flag();
   if (const Entry window = entry["window"]) filter.window = window.count(1, limits::steps_between_times);
   if (const Entry particles = entry["particles"]) filter.particles = particles.count(1, limits::particles);

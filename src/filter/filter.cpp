@@ -128,6 +128,10 @@ Forecast Filter::forecast(std::span<const Observation> times) {
   FilterState saved = state();
   saved.history = std::move(history);
   const std::size_t lag = std::exchange(parts_.settings.lag, 0);
+  const auto put_back = [&] {
+    parts_.settings.lag = lag;
+    state() = std::move(saved);
+  };
   try {
     for (const Observation& time : times) {
       Report report = assimilate(time);
@@ -142,9 +146,11 @@ Forecast Filter::forecast(std::span<const Observation> times) {
         {"forecast",
          fmt::format("the forecast ends after {} times, because {}", forecast.estimates.size(), error.what()),
          Trust::doubtful});
+  } catch (...) {
+    put_back();
+    throw;
   }
-  parts_.settings.lag = lag;
-  state() = std::move(saved);
+  put_back();
   return forecast;
 }
 

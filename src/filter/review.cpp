@@ -71,11 +71,11 @@ class Reviewer {
       if (sums[k] <= limit) continue;
       sums[k] = 0;
       warn("one-sided",
-           fmt::format("{} has long been {} its predictions; {}the model needs more noise, or lacks a term",
+           fmt::format("{} has long been {} its predictions; the model needs more noise, or lacks a term{}",
                        model_.channels()[k / 2].name, above ? "above" : "below",
                        settings_.method == Method::kalman
                            ? ""
-                           : "the particles may be lagging, or may have lost a mode, or else "),
+                           : "; or the particles have lost a mode or lag behind, and more of them would help"),
            Trust::doubtful)
           .most_kept = 1;
     }

@@ -11,8 +11,12 @@ namespace ipf::impl {
 
 enum class Method : std::uint8_t { implicit, bootstrap, kalman };
 
+/// How static and slow states are renewed. `withheld` is `off` for a job that cannot use it, whatever the config says.
+enum class Refresh : std::uint8_t { automatic, exact, off, withheld };
+
 // The names in a config, in the order of the enumerators.
 inline constexpr std::array method_names{"implicit", "bootstrap", "kalman"};
+inline constexpr std::array refresh_names{"auto", "exact", "off"};
 inline constexpr std::array map_names{"auto", "linear", "iterated", "rotation", "random", "substitute", "isotropic"};
 inline constexpr std::array resampling_names{"systematic", "stratified", "multinomial", "residual"};
 inline constexpr std::array scheme_names{"euler", "rk4", "balanced"};
@@ -36,7 +40,7 @@ struct FilterSettings {
   double resample_ratio = infinity;
   std::size_t subset = unlimited;
   double reject_above = infinity;
-  bool refresh = true;  ///< whether the implicit filter may renew static and slow states
+  Refresh refresh = Refresh::automatic;
   std::size_t lag = 0;
   bool backward = true;
   bool quantiles = true;
@@ -44,7 +48,7 @@ struct FilterSettings {
 
   /// Renewing needs the whole ensemble to be resampled.
   [[nodiscard]] bool may_refresh() const {
-    return refresh && method == Method::implicit && subset >= particles &&
+    return refresh < Refresh::off && method == Method::implicit && subset >= particles &&
            (resample_below > 0 || resample_ratio < infinity);
   }
 

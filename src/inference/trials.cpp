@@ -69,14 +69,15 @@ FilterSettings Trials::settings_for(bool rough) const {
   if (!finds_noise_level(setup_.config.fit)) settings.reject_above = infinity;  // the fit decides that, once
   // Trial values far from the answer make any state look slow, and renewing those would take most of the fit's time.
   const bool all_have_noise = setup_.model->transition(false).noises.size() >= setup_.model->state_count();
-  if (follows_particles(setup_.config.fit) || all_have_noise) settings.refresh = false;
+  if (follows_particles(setup_.config.fit) || (all_have_noise && settings.refresh == Refresh::automatic))
+    settings.refresh = Refresh::withheld;
   if (is_exact()) {
     settings.particles = 1;
     if (settings.method != Method::kalman) settings.method = Method::bootstrap;
   } else if (rough) {
     settings.particles = std::max(settings.particles / 16, std::min<std::size_t>(settings.particles, 32));
     if (!rough_steers_) settings.method = Method::bootstrap;
-    settings.refresh = false;
+    settings.refresh = Refresh::withheld;
   }
   if (settings.particles < setup_.config.filter.particles) settings.subset = FilterSettings::unlimited;
   return settings;
@@ -100,11 +101,14 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
       Report report = filter.assimilate(observations[t]);
       note_rejected(report, observations[t], t, setup_.model->channels(), inspection);
       std::ranges::move(report.concerns, std::back_inserter(inspection.concerns));
-      if (report.estimate.refresh_sweeps > 0 && !std::exchange(was_renewed, true) && !settings_for(false).refresh)
+      if (report.estimate.refresh_sweeps > 0 && !std::exchange(was_renewed, true) &&
+          settings_for(false).refresh == Refresh::withheld)
         inspection.concerns.push_back(
             {"slow states",
-             "at these values a state is slow enough to need renewing, which the fit's own runs go without, so their "
-             "likelihood may be too low; repeat the fit with ten times the particles, and compare",
+             fmt::format(
+                 "at these values a state is slow enough to need renewing, which the fit's own runs go without, "
+                 "so their likelihood may be too low; repeat the fit with {}ten times the particles, and compare",
+                 follows_particles(setup_.config.fit) ? "" : "filter.refresh = \"exact\", or with "),
              Trust::doubtful});
       inspection.steered += report.estimate.steered_steps > 0 ? 1 : 0;
       inspection.last = std::move(report.estimate);

@@ -152,7 +152,7 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   FilterSettings settings = setup.config.filter;
   settings.quantiles = true;
   if (setup.config.fit.method == FitSettings::Method::discriminant)
-    settings.refresh = false;  // it would bend the paths
+    settings.refresh = Refresh::withheld;  // it would bend the paths
   Communicator alone;
   std::optional<Filter> filter;
   communicator.collectively([&] { filter.emplace(*setup.model, settings, alone, setup.initial); });

@@ -35,7 +35,8 @@ std::string cause_of_poor_coverage(const Setup& setup) {
   std::vector<std::string> cures;
   if (filter.reject_above < infinity) cures.emplace_back("raise filter.reject_above, or ");
   if (filter.method == Method::bootstrap) cures.emplace_back("set filter.method = \"implicit\", or ");
-  if (filter.method == Method::implicit && !filter.refresh) cures.emplace_back("set filter.refresh = \"auto\", or ");
+  if (filter.method == Method::implicit && filter.refresh == Refresh::off)
+    cures.emplace_back("set filter.refresh = \"auto\", or ");
   return fmt::format("the filter is surer than it should be; {}use more particles", fmt::join(cures, ""));
 }
 

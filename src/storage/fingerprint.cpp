@@ -51,7 +51,8 @@ void add_observations(Fingerprint& print, const ModelSpec& model) {
 void add_filter(Fingerprint& print, const FilterSettings& filter) {
   print.add("filter.method", name_of(filter.method, method_names));
   // Absent means off, as it was before the key existed.
-  if (filter.refresh && filter.method == Method::implicit) print.add("filter.refresh", "auto");
+  if (filter.refresh < Refresh::off && filter.method == Method::implicit)
+    print.add("filter.refresh", name_of(filter.refresh, refresh_names));
   print.add("filter.map", name_of(filter.map, map_names));
   print.add("filter.always_steer", fmt::format("{}", filter.always_steer));
   print.add("filter.window", limit_text(filter.window));
@@ -103,9 +104,13 @@ void Fingerprint::add(const std::string& key, const Formula& formula) {
 FilterSettings Fingerprint::method_in(const std::string& metadata) {
   Fingerprint stored;
   nlohmann::json::parse(metadata).at("setup").get_to(stored.items);
-  FilterSettings settings{.refresh = stored.items.contains("filter.refresh")};
-  const auto* name = std::ranges::find(method_names, stored.items["filter.method"].value);
-  if (name != method_names.end()) settings.method = static_cast<Method>(name - method_names.begin());
+  FilterSettings settings{.refresh = Refresh::off};
+  const auto take = [&]<class Enum>(const char* key, std::span<const char* const> names, Enum& choice) {
+    const auto name = std::ranges::find(names, stored.items[key].value);
+    if (name != names.end()) choice = static_cast<Enum>(name - names.begin());
+  };
+  take("filter.method", method_names, settings.method);
+  take("filter.refresh", refresh_names, settings.refresh);
   return settings;
 }
 

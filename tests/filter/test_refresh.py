@@ -171,6 +171,66 @@ def test_what_is_kept_and_the_work_stay_bounded(ipf):
     assert 0 < sweeps[1000:].sum() < 1.5 * sweeps[500:1000].sum()
 
 
+def test_a_slow_state_that_the_data_pull_away_is_renewed(ipf):
+    values = np.random.default_rng(1).normal(0, 0.5, 600) + (np.arange(600) >= 570)
+    body = "state.x = {initial = 'normal(0, 2)', noise = 0.01}\nobserve.y.distribution = 'normal(x, 0.5)'"
+    _, means, variances = exact.kalman(0, 4, [(1, 1e-4, 1, 0.25, y) for y in values])
+    for seed in (1, 2, 3):
+        run = ipf.run(ipf.problem(body, rows_of(values)), method="implicit", seed=seed)
+        sd = variances[-1, 0] ** 0.5
+        assert (run["x_mean"][-1], run["x_sd"][-1]) == pytest.approx((means[-1, 0], sd), abs=0.3 * sd)
+
+
+def test_a_strained_anchor_is_seen_and_its_cure_works(ipf):
+    """A product is seen for long, and then one factor. The small step makes the past costly, so that it is cut."""
+    late = np.arange(760) >= 700
+    values = np.random.default_rng(1).normal(np.where(late, 3, 1.5), 0.2)
+    body = """state.a.initial = 'lognormal(0, 1)'
+        state.b.initial = 'normal(0, 2)'
+        observe.y.distribution = 'normal(if(t > 700.5, a, a * b), 0.2)'"""
+    config = ipf.problem(body, rows_of(values), step=0.01)
+    run = ipf.run(config, particles=300)
+    assert (run.trust != "good", run.summary["approximate"]) == (True, True)
+    assert 'set filter.refresh = "exact"' in run.warnings
+
+    a, b = np.meshgrid(np.linspace(2.8, 3.2, 200), np.linspace(0.45, 0.55, 200))
+    joint = stats.lognorm.logpdf(a, 1) + stats.norm.logpdf(b, 0, 2)
+    for y, is_late in zip(values, late, strict=True):
+        joint += stats.norm.logpdf(y, a if is_late else a * b, 0.2)
+    weights = np.exp(joint - joint.max())
+    mean = np.average(b, weights=weights)
+    log_likelihood = joint.max() + np.log(weights.sum() * 0.4 * 0.1 / 199**2)
+    cured = ipf.run(config, particles=300, refresh="exact")
+    assert_right(cured, log_likelihood, "b", mean, np.average((b - mean) ** 2, weights=weights) ** 0.5)
+    assert not cured.summary["approximate"]
+    ipf.run(config, "--until=5", out="parts", particles=300, refresh="exact")
+    assert '"exact"' in ipf.refusal(config, "--resume", out="parts", particles=300, refresh="auto").replace("'", '"')
+
+
+@pytest.mark.parametrize("gap", [3, 9000], ids=["short", "too long to keep"])
+def test_the_gaussian_stage_crosses_missing_values_and_gaps(ipf, gap):
+    times = np.concatenate([np.arange(1, 301), 300 + gap / 10 + np.arange(20)])
+    random = np.random.default_rng(4)
+    values = random.normal(1, 0.5, len(times))
+    values[1::2] = np.nan  # so the stage begins beside an unobserved time
+    rows = "time,y\n" + "".join(f"{time},{value}\n" for time, value in zip(times, values, strict=True))
+    body = "state.x = {initial = 'normal(0, 2)', noise = 0.002}\nobserve.y.distribution = 'normal(x, 0.5)'"
+    steps = [(1, 4e-6 * dt, 1, 0.25, y) for dt, y in zip(np.diff(times, prepend=0), values, strict=True)]
+    log_likelihood, means, variances = exact.kalman(0, 4, steps)
+    run = ipf.run(ipf.problem(body, rows, step=0.1), method="implicit")
+    assert run.summary["approximate"]
+    assert_right(run, log_likelihood, "x", means[-1, 0], variances[-1, 0] ** 0.5)
+
+
+def test_a_window_too_long_to_renew_names_the_step(ipf):
+    body = """state.k.initial = 'normal(0, 3)'
+        state.x = {initial = 0, drift = '-x', noise = 0.01}
+        observe.y.distribution = 'student_t(9, k + x, 0.03)'"""
+    run = ipf.run(ipf.problem(body, rows_of([1] * 12), step=1e-4), particles=100, window=1)
+    assert "try a larger time.step" in run.warnings
+    assert ipf.run(ipf.problem(body, rows_of([1] * 12), step=0.1), particles=100, window=1).trust == "good"
+
+
 def test_mauna_loa_with_heavy_tails(ipf):
     run = ipf.run("co2", sets={"observe.co2.distribution": "student_t(5, level + season[0], 0.16)"})
     assert run.log_likelihood == pytest.approx(-177.3, abs=2)

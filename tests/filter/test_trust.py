@@ -128,6 +128,16 @@ def test_a_nan_is_traced_to_its_source_and_no_set_bound_is_advised(ipf):
     assert (cured.log_likelihood, cured["x_mean"][0]) == pytest.approx((-0.041, 0.036), abs=0.003)
 
 
+def test_an_overflow_is_named_even_while_tempering(ipf):
+    body = "state.b = {size = 2, initial = 'normal(0, 100)'}\nobserve.y.distribution = 'poisson(exp(b[0] + b[1] * u))'"
+    rows = "time,y,u\n1,60,8\n2,4,1\n3,90,9\n"
+    warnings = "".join(ipf.run(ipf.problem(body, rows), seed=seed).warnings for seed in (1, 2, 3))
+    assert ("exp overflows" in warnings, "time.step" in warnings) == (True, False)
+    assert (
+        "NaN" not in ipf.run(ipf.problem(body.replace("b[0] + b[1] * u", "min(b[0] + b[1] * u, 600)"), rows)).warnings
+    )
+
+
 @pytest.mark.parametrize("distribution", [None, "student_t(2, x, 1)"])
 def test_reject_above_says_when_it_cannot_act(ipf, distribution):
     run = ipf.run(fault("reject-noop"), sets={"observe.y.distribution": distribution} if distribution else {})

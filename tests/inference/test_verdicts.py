@@ -61,6 +61,23 @@ def test_a_fit_gives_the_warnings_of_a_run_at_its_estimate(ipf):
         assert fit.summary[key] == run.summary[key]
 
 
+def test_a_fit_that_goes_without_renewing_says_so_and_can_be_made_to_renew(ipf):
+    values = np.random.default_rng(1).normal(1, 0.5, 100) + np.linspace(0, 0.6, 100)
+    config = ipf.problem(
+        """
+        parameters.s = 1
+        state.x = {initial = 'normal(0, 20)', noise = 0.0001}
+        observe.y.distribution = 'student_t(30, x, s)'
+        fit.s = [0.1, 3]
+        """,
+        "time,y\n" + "".join(f"{k + 1},{value}\n" for k, value in enumerate(values)),
+    )
+    assert 'filter.refresh = "exact"' in ipf.run(config, command="fit", particles=60).warnings
+    cured = ipf.run(config, command="fit", particles=60, refresh="exact")
+    assert "slow enough" not in cured.warnings
+    assert cured.summary["parameters"]["s"] == pytest.approx(values.std(), abs=0.08)
+
+
 def test_a_twin_counts_the_repeats_that_warn_alike_on_any_rank_count(ipf):
     config = ipf.problem(WALK.replace("normal(x, 1)", "normal(x, 0.002)"))
     one, three = (ipf.run(config, "--repeats=20", command="twin", method="bootstrap", ranks=n) for n in (1, 3))

@@ -122,10 +122,11 @@ void Crossing::gather(const Weighing& weighing, const Window& window, Estimate& 
   estimate.fell_back = totals[3];
   estimate.diverged = totals[4];
   estimate.heavy_tailed = totals[5];
+  if (totals[0] > 0) nan_source_ = find_nan_source(parts_, window.observation, population_.count());
   if (largest == -infinity) {
     const std::string cause =
         estimate.diverged > 0 ? "the map diverged; try a smaller time.step, or filter.map = \"auto\""
-        : totals[0] > 0       ? nan_source(parts_, window.observation, population_.count())
+        : totals[0] > 0       ? nan_source_
                               : "the model cannot produce this observation; check the value and its distribution, or "
                                 "give the model more noise";
     throw RunError(fmt::format("all particles have weight zero at time {} ({}): {}", window.observation.label,

@@ -27,6 +27,9 @@ class Crossing {
   /// By a power of those.
   void weigh(const Window& window, double power, Estimate& estimate);
 
+  /// Where the latest particles that went NaN did so, and the mend.
+  [[nodiscard]] const std::string& nan_source() const { return nan_source_; }
+
  private:
   struct Weighing {
     double largest = -infinity;
@@ -44,6 +47,7 @@ class Crossing {
   Proposer proposer_;
   Pilot pilot_;
   Block increments_;
+  std::string nan_source_;
 };
 
 }  // namespace ipf::impl

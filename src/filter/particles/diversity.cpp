@@ -130,7 +130,10 @@ std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
   memory.quiet_looks = slow ? 0 : memory.quiet_looks + 1;
   memory.row = static_cast<double>(renewal.row);
   mark(memory, slow ? loss() * (1 - renewal.share) : 0);
-  return renewal.share < hardly_any_renewal ? std::optional(Shortage{renewal.row, 1 / memory.loss}) : std::nullopt;
+  // Data that pull a slow state far can select faster than a noise that would otherwise do.
+  const bool is_outrun = renewal.share < slow_renewal && windows <= few_windows();
+  return renewal.share < hardly_any_renewal || is_outrun ? std::optional(Shortage{renewal.row, 1 / memory.loss})
+                                                         : std::nullopt;
 }
 
 std::optional<double> Diversity::few_recent_ancestors(bool is_renewed) {

@@ -1,5 +1,7 @@
 #include "filter/particles/nan_source.hpp"
 
+#include <fmt/ranges.h>
+
 #include <cmath>
 
 #include "core/text.hpp"
@@ -8,25 +10,29 @@
 namespace ipf::impl {
 namespace {
 
-bool calls_any(const Syntax& syntax, const ModelSpec& model, std::size_t depth = 0) {
-  if (syntax.kind == Syntax::Kind::call &&
-      (syntax.name == "log" || syntax.name == "log10" || syntax.name == "sqrt" || syntax.name == "^"))
-    return true;
+constexpr std::array<std::string_view, 4> need_positive{"log", "log10", "sqrt", "^"};
+constexpr std::array<std::string_view, 1> overflow{"exp"};
+
+bool calls_any(std::span<const std::string_view> functions, const Syntax& syntax, const ModelSpec& model,
+               std::size_t depth = 0) {
+  if (syntax.kind == Syntax::Kind::call && std::ranges::count(functions, syntax.name) > 0) return true;
   constexpr std::size_t deepest = 12;  // traced code shares its parts, so a full walk could take very long
   if (depth > deepest) return false;
   for (const DefinitionSpec& definition : model.definitions) {
-    if (definition.name == syntax.name && calls_any(*definition.formula.syntax, model, depth + 1)) return true;
+    if (definition.name == syntax.name && calls_any(functions, *definition.formula.syntax, model, depth + 1))
+      return true;
   }
-  return std::ranges::any_of(syntax.arguments,
-                             [&](const SyntaxPointer& argument) { return calls_any(*argument, model, depth + 1); });
+  return std::ranges::any_of(syntax.arguments, [&](const SyntaxPointer& argument) {
+    return calls_any(functions, *argument, model, depth + 1);
+  });
 }
 
 /// Whether a state's equations take a root or a logarithm, which a negative number would break.
 bool needs_positive_values(const StateSpec& state, const ModelSpec& model) {
   std::vector<const Formula*> formulas{&state.drift, &state.next};
   for (const NoiseSpec& noise : state.noises) formulas.push_back(&noise.size);
-  return std::ranges::any_of(formulas,
-                             [&](const Formula* formula) { return *formula && calls_any(*formula->syntax, model); });
+  return std::ranges::any_of(
+      formulas, [&](const Formula* formula) { return *formula && calls_any(need_positive, *formula->syntax, model); });
 }
 
 std::string broken_states(FilterParts& parts, std::size_t count) {
@@ -80,16 +86,26 @@ const ObserveSpec* broken_observation(FilterParts& parts, const Observation& obs
 
 }  // namespace
 
-std::string nan_source(FilterParts& parts, const Observation& observation, std::size_t count) {
+std::string find_nan_source(FilterParts& parts, const Observation& observation, std::size_t count) {
   if (std::string states = broken_states(parts, count); !states.empty()) return states;
   const ObserveSpec* spec = broken_observation(parts, observation, count);
   if (spec == nullptr) return "the steered path or its weight was not finite; try a smaller time.step";
   const std::string formula = spec->distribution.text.empty() ? "" : ", " + in_quotes(spec->distribution.text) + ",";
-  return fmt::format(
-      "the likelihood of {}{} is NaN or infinite for their states; {}", spec->name, formula,
-      spec->distribution.syntax->name == "log_density"
-          ? "0 * log(0) is NaN, so guard such terms with if(), or use a named distribution such as binomial"
-          : "keep the arguments of the distribution, and of any log or sqrt in it, positive, as with max(..., 1e-9)");
+  const Syntax& syntax = *spec->distribution.syntax;
+  const ModelSpec& model = parts.model.spec();
+  std::vector<std::string> mends;
+  if (calls_any(overflow, syntax, model))
+    mends.emplace_back(
+        "exp overflows above 709, so cap its argument, as with min(..., 600), or narrow the initial values");
+  if (syntax.name == "log_density") {
+    mends.emplace_back(
+        "0 * log(0) is NaN, so guard such terms with if(), or use a named distribution such as binomial");
+  } else if (mends.empty() || calls_any(need_positive, syntax, model)) {
+    mends.emplace_back(
+        "keep the arguments of the distribution, and of any log or sqrt in it, positive, as with max(..., 1e-9)");
+  }
+  return fmt::format("the likelihood of {}{} is NaN or infinite for their states; {}", spec->name, formula,
+                     fmt::join(mends, "; "));
 }
 
 }  // namespace ipf::impl

@@ -3,7 +3,6 @@
 #include <cmath>
 
 #include "core/stopwatch.hpp"
-#include "filter/particles/nan_source.hpp"
 #include "filter/particles/smoother.hpp"
 #include "filter/refresh/refresher.hpp"
 #include "filter/review.hpp"
@@ -51,6 +50,13 @@ class ParticleAnalysis : public Analysis {
     if (is_refreshing()) {
       timed([&] { refresher_->renew(window, report.estimate); });
       report.estimate.approximate = refresher_->is_approximate() ? 1 : 0;
+      if (refresher_->has_strained_anchor()) {
+        report.concerns.push_back(
+            concern_at(window, "rough approximation",
+                       "the newer data pick out a small part of the fitted density that stands for the older data, so "
+                       "the errors may be far larger than stated; set filter.refresh = \"exact\", which is slower",
+                       Trust::doubtful));
+      }
     } else if (population_.is_due()) {
       report.estimate.distinct = population_.resample(parts_.stream(Purpose::resample));
     }
@@ -80,7 +86,7 @@ class ParticleAnalysis : public Analysis {
  private:
   struct NanTally {
     static constexpr const char* name = "nan";
-    double times = 0, share = 0;
+    double share = 0;
   };
 
   [[nodiscard]] bool is_refreshing() const { return refresher_ && refresher_->is_active(); }
@@ -141,18 +147,13 @@ class ParticleAnalysis : public Analysis {
       return share > 1 ? Trust::lost : (share > 0.05 ? Trust::doubtful : Trust::good);
     };
     auto tally = state_.recall<NanTally>();
-    const Trust before = verdict(tally.share);
     tally.share += report.estimate.nan_particles / static_cast<double>(parts_.settings.particles);
-    const Trust trust = verdict(tally.share);
-    const bool is_shown =
-        ++tally.times <= static_cast<double>(Concern().most_kept) || trust > before || !window.is_observed();
     state_.remember(tally);
     report.concerns.push_back(
         concern_at(window, "NaN",
-                   fmt::format("{} particle(s) went NaN or infinite and have weight zero, which biases the result{}",
-                               report.estimate.nan_particles,
-                               is_shown ? ": " + nan_source(parts_, window.observation, population_.count()) : ""),
-                   trust));
+                   fmt::format("{} particle(s) went NaN or infinite and have weight zero, which biases the result: {}",
+                               report.estimate.nan_particles, crossing_.nan_source()),
+                   verdict(tally.share)));
   }
 
   FilterParts& parts_;

@@ -13,7 +13,7 @@ Anchor::Anchor(const Sample& states) : frame_(FittedGaussian::fit(states.points,
 }
 
 Anchor::Anchor(std::span<const double> stored) {
-  if (stored.empty()) return;
+  if (stored.empty() || stored[0] < 0) return;
   const auto m = static_cast<std::size_t>(take_numbers(stored, 1)[0]);
   frame_ = {take_numbers(stored, m), take_numbers(stored, m * m)};
   find_free_rows();
@@ -26,6 +26,23 @@ std::vector<double> Anchor::stored() const {
   numbers.insert(numbers.end(), frame_.root.begin(), frame_.root.end());
   mixture_.append_to(numbers);
   return numbers;
+}
+
+std::vector<double> Anchor::put_off(const Sample& states) {
+  std::vector<double> numbers{-static_cast<double>(states.points.rows())};
+  numbers.insert(numbers.end(), states.weights.begin(), states.weights.end());
+  for (std::size_t i = 0; i < states.points.rows(); ++i)
+    numbers.insert(numbers.end(), states.points.row(i), states.points.row(i) + states.size());
+  return numbers;
+}
+
+std::optional<Sample> Anchor::sample_in(std::span<const double> stored) {
+  if (stored.empty() || stored[0] >= 0) return std::nullopt;
+  const auto m = static_cast<std::size_t>(-take_numbers(stored, 1)[0]);
+  const std::size_t count = stored.size() / (m + 1);
+  Sample sample{Block(m, count), take_numbers(stored, count)};
+  for (std::size_t i = 0; i < m; ++i) std::ranges::copy(take_numbers(stored, count), sample.points.row(i));
+  return sample;
 }
 
 void Anchor::find_free_rows() {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <optional>
+
 #include "core/random.hpp"
 #include "filter/refresh/gaussian_mixture.hpp"
 
@@ -12,13 +14,21 @@ class Anchor {
   /// Of no coordinates: the past then begins with the model's own initial draw.
   Anchor() = default;
   explicit Anchor(const Sample& states);
+  /// Of no coordinates, if the fit was put off.
   explicit Anchor(std::span<const double> stored);
+
+  // Most anchors are never used, so their fit is put off, and the sample is stored in their place.
+  static std::vector<double> put_off(const Sample& states);
+  static std::optional<Sample> sample_in(std::span<const double> stored);
 
   [[nodiscard]] std::vector<double> stored() const;
   [[nodiscard]] bool is_fitted() const { return frame_.dimensions() > 0; }
   [[nodiscard]] std::size_t dimensions() const { return free_rows_.size(); }
   /// Null unless one Gaussian was enough.
   [[nodiscard]] const FittedGaussian* as_gaussian() const { return mixture_.parts() == 1 ? &frame_ : nullptr; }
+
+  /// Whether the sample was far from Gaussian, so that the fit is only good on a broad scale.
+  [[nodiscard]] bool is_rough() const { return mixture_.parts() >= 3; }
 
   // Each takes at most `solver_lanes` lanes.
   void locate(View states, View coordinates, std::size_t lanes);

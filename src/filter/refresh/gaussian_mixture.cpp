@@ -107,7 +107,7 @@ bool GaussianMixture::fit_parts(const Sample& sample, const Block& memberships) 
     const std::vector<double> weights = weights_in_part(sample, memberships.row(k));
     const double own = sum_of(weights);
     const double count = own * own / dot_product(weights.data(), weights.data(), weights.size());
-    if (!(count >= 3 * static_cast<double>(sample.points.rows()) + 5)) return false;
+    if (!(count >= 3 * static_cast<double>(sample.points.rows()))) return false;
     parts_.emplace_back(own / total, FittedGaussian::fit(sample.points, weights));
   }
   return true;

@@ -9,6 +9,7 @@ namespace {
 constexpr double generous_work = 4e7;  // in all; after that the past is kept short and the moves few
 constexpr double generous_sweep = 1e6;
 constexpr double thrifty_sweep = 3e4;
+constexpr double generous_passes = 4000;  // over the past, more, if it has no noise: moves then thin out as data come
 
 constexpr double most_failures = 5;
 constexpr std::size_t most_in_anchor = 8192;  // particles
@@ -24,8 +25,9 @@ std::string Refresher::obstacle(const Model& model, const FilterSettings& settin
                        most_states);
   if (settings.method != Method::implicit)
     return fmt::format("use filter.method = \"implicit\"{}, which renews such states",
-                       settings.refresh ? "" : " and filter.refresh = \"auto\"");
-  if (!settings.refresh) return "set filter.refresh = \"auto\", which renews such states";
+                       settings.refresh == Refresh::off ? " and filter.refresh = \"auto\"" : "");
+  if (settings.refresh == Refresh::withheld) return "this job cannot renew such states, so use many more particles";
+  if (settings.refresh == Refresh::off) return "set filter.refresh = \"auto\", which renews such states";
   if (!settings.may_refresh())
     return "renewing needs the whole ensemble to be resampled, so remove filter.subset, or raise filter.resample_below";
   if (settings.particles < fewest_particles)
@@ -33,16 +35,27 @@ std::string Refresher::obstacle(const Model& model, const FilterSettings& settin
   return "";
 }
 
-bool Refresher::is_thrifty() const { return parts_.state.recall<Tally>().work > generous_work; }
+bool Refresher::is_thrifty() {
+  if (parts_.settings.refresh == Refresh::exact) return false;
+  const auto extent = parts_.state.recall<Past::Extent>();
+  const bool thins_out = extent.first_index == 0 && parts_.model.transition(false).noises.empty();
+  return parts_.state.recall<Tally>().work >
+         generous_work + (thins_out ? generous_passes * moves_.sweep_cost(extent) : 0);
+}
+
+Sample Refresher::sample_states() {
+  population_.take_up_weights();
+  return population_.sample(parts_.state.states, parts_.state.states.rows(), most_in_anchor, true);
+}
 
 /// The past's share of the nearest limit on time or memory.
 double Refresher::fullness(const Past::Extent& extent) {
+  if (parts_.settings.refresh == Refresh::exact) return 0;
   const double most_noises = std::min(2048.0, 0x1p25 / static_cast<double>(parts_.settings.particles));
   const auto row_size = static_cast<double>(parts_.model.symbols().row_size());
   const auto m = static_cast<double>(parts_.model.state_count());
   return std::max({moves_.sweep_cost(extent) / (is_thrifty() ? thrifty_sweep : generous_sweep),
-                   extent.noises / most_noises, extent.rows / 4096, extent.rows * row_size / 0x1p20,
-                   extent.steps * m / 0x1p17});
+                   extent.noises / most_noises, extent.rows * row_size / 0x1p20, extent.steps * m / 0x1p17});
 }
 
 RandomStream Refresher::next_stream() {
@@ -56,12 +69,8 @@ RandomStream Refresher::next_stream() {
 
 void Refresher::record(const Window& window) {
   FilterState& state = parts_.state;
-  if (parts_.initial &&
-      state.index == 0) {  // a file's members cannot be moved, and it may be gone when they need to be
-    population_.take_up_weights();
-    state.shared[Past::anchor_name] =
-        Anchor(population_.sample(state.states, state.states.rows(), most_in_anchor, true)).stored();
-  }
+  // A file's members cannot be moved, and it may be gone when they need to be.
+  if (parts_.initial && state.index == 0) state.shared[Past::anchor_name] = Anchor::put_off(sample_states());
   if (!is_gaussian() && fullness(state.recall<Past::Extent>()) >= 1 && !state.shared.contains(next_anchor_name))
     fit_anchor(window);
   if (is_gaussian()) return;
@@ -75,7 +84,8 @@ void Refresher::record(const Window& window) {
 bool Refresher::is_too_long_to_keep(const Window& window) {
   const Past::Extent alone{.steps = static_cast<double>(window.steps.size()),
                            .noises = static_cast<double>(noise_count(parts_.model, window.steps))};
-  return fullness(alone) > (is_thrifty() ? 30 : 2);
+  constexpr double most_pasts = 2;  // of the generous kind
+  return fullness(alone) > (is_thrifty() ? generous_sweep / thrifty_sweep : most_pasts);
 }
 
 std::string Refresher::cure_for_shortage() const {
@@ -88,11 +98,10 @@ void Refresher::fit_anchor(const Window& window) {
   FilterState& state = parts_.state;
   if (is_active() && state.recall<Tally>().for_good == 0 && diversity_.is_fast(window))
     state.blocks.clear();  // the need has passed
-  population_.take_up_weights();
-  const Sample sample = population_.sample(state.states, state.states.rows(), most_in_anchor, true);
-  const Anchor anchor(sample);
+  const Sample sample = sample_states();
+  const Anchor anchor = is_active() ? Anchor(sample) : Anchor();
   if (is_active()) population_.errors().add_anchor(sample);
-  if (is_active() && parts_.settings.lag == 0 && anchor.as_gaussian() != nullptr && gaussian_stage().suits_model()) {
+  if (parts_.settings.lag == 0 && anchor.as_gaussian() != nullptr && gaussian_stage().suits_model()) {
     gaussian_stage().begin(*anchor.as_gaussian());
     state.blocks.clear();
     state.shared[Past::data_name] = {};
@@ -101,7 +110,7 @@ void Refresher::fit_anchor(const Window& window) {
     diversity_.restart();
     return note_approximation();
   }
-  state.shared[next_anchor_name] = anchor.stored();
+  state.shared[next_anchor_name] = is_active() ? anchor.stored() : Anchor::put_off(sample);
   state.remember(NextPast{extent_from_now()});
 }
 
@@ -124,8 +133,7 @@ GaussianStage& Refresher::gaussian_stage() {
 void Refresher::leave_gaussian_stage(const Window& window) {
   FilterState& state = parts_.state;
   gaussian_stage().end();
-  population_.take_up_weights();
-  const Sample sample = population_.sample(state.states, state.states.rows(), most_in_anchor, true);
+  const Sample sample = sample_states();
   Anchor anchor(sample);
   population_.errors().add_anchor(sample);
   Block& unknowns = state.blocks[Past::unknowns_name] = Block(anchor.dimensions(), population_.count());
@@ -180,10 +188,14 @@ bool Refresher::activate(const Window& window, bool for_good, Estimate& estimate
   tally.for_good = for_good ? 1 : 0;
   state.remember(tally);
   const std::size_t present = state.index;
+  state.shared.erase(next_anchor_name);  // renewed particles will give a better one
+  const std::optional<Sample> unfitted = Anchor::sample_in(state.shared[Past::anchor_name]);
+  if (unfitted) state.shared[Past::anchor_name] = Anchor(*unfitted).stored();
   Past past(parts_, present);
   std::deque<PastWindow> history = std::exchange(state.history, {});
   state.index = present + 1 - past.windows();
   restart(past);
+  if (unfitted) population_.errors().add_anchor(*unfitted);
   Window earlier;
   for (std::size_t k = 0; state.index < present; ++k, ++state.index) {
     past.copy_window(k, earlier);
@@ -294,7 +306,7 @@ void Refresher::renew(const Window& window, Estimate& estimate) {
 }
 
 // With few unknowns a sweep is cheap, and the posterior often has funnels and tails that take many to fill.
-Moves::Effort Refresher::effort_for(const Past& past, double sweep_cost) const {
+Moves::Effort Refresher::effort_for(const Past& past, double sweep_cost) {
   if (is_thrifty()) return {0.3, 1, 20};
   if (noise_count(parts_.model, past.steps()) > past.origin_rows()) return {0.2, 1.5, 60};
   return {0.2, 8, static_cast<std::size_t>(std::clamp(8e5 / sweep_cost, 20.0, 200.0))};
@@ -312,6 +324,24 @@ void Refresher::move(double last_power, Estimate& estimate) {
   tally.work += static_cast<double>(outcome.sweeps + 1) * sweep_cost;
   state.remember(tally);
   if (past.anchor.is_fitted()) note_approximation();
+  if (last_power == 1) check_anchor(past);
+}
+
+void Refresher::check_anchor(const Past& past) {
+  auto tally = parts_.state.recall<Tally>();
+  if (!past.anchor.is_rough() || parts_.state.recall<Past::Extent>().first_index == 0 || tally.strains > 0) return;
+  const Sample now = population_.sample(parts_.state.blocks[Past::unknowns_name], past.anchor.dimensions(), 1024, true);
+  constexpr double most_divergence = 1.5;
+  tally.strains = FittedGaussian::fit(now.points, now.weights).divergence() > most_divergence ? 1 : 0;
+  parts_.state.remember(tally);
+}
+
+bool Refresher::has_strained_anchor() {
+  auto tally = parts_.state.recall<Tally>();
+  if (tally.strains != 1) return false;
+  tally.strains = 2;
+  parts_.state.remember(tally);
+  return true;
 }
 
 /// Makes the smoother's windows agree with the particles' pasts.

@@ -45,6 +45,9 @@ class Refresher {
   /// Whether an anchor has shaped the particles.
   [[nodiscard]] bool is_approximate() const { return parts_.state.recall<Tally>().approximate != 0; }
 
+  /// Whether later data have picked out so small a part of a rough anchor that its errors matter. True only once.
+  bool has_strained_anchor();
+
  private:
   struct Tally {
     static constexpr const char* name = "refresh";
@@ -53,6 +56,7 @@ class Refresher {
     double approximate = 0;
     double for_good = 0;
     double failures = 0;  ///< the latest moves, in a row, that changed almost nothing
+    double strains = 0;   ///< 1 when one is found, and 2 once that is told
   };
 
   /// The past as it will be once the smoother no longer reaches behind the anchor that was fitted for it.
@@ -66,8 +70,10 @@ class Refresher {
   void leave_gaussian_stage(const Window& window);
   [[nodiscard]] Past::Extent extent_from_now();
   void note_approximation();
-  [[nodiscard]] Moves::Effort effort_for(const Past& past, double sweep_cost) const;
-  [[nodiscard]] bool is_thrifty() const;
+  Moves::Effort effort_for(const Past& past, double sweep_cost);
+  bool is_thrifty();
+  Sample sample_states();
+  void check_anchor(const Past& past);
   double fullness(const Past::Extent& extent);
   bool is_too_long_to_keep(const Window& window);
   void fit_anchor(const Window& window);

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <numeric>
 
+#include "core/kernels.hpp"
+
 namespace ipf::impl {
 
 double dot_product(const double* a, const double* b, std::size_t count) {
@@ -53,6 +55,13 @@ FittedGaussian FittedGaussian::fit(const Block& points, std::span<const double> 
 
 double FittedGaussian::variance(std::size_t row) const {
   return dot_product(&root[row * dimensions()], &root[row * dimensions()], row + 1);
+}
+
+double FittedGaussian::divergence() const {
+  double sum = 0;
+  for (std::size_t i = 0; i < dimensions(); ++i)
+    sum += (variance(i) + mean[i] * mean[i] - 1) / 2 - apply(Op::log, at(i, i));
+  return sum;
 }
 
 void FittedGaussian::whiten(View points, View standard, std::size_t lanes) const {

@@ -29,6 +29,8 @@ struct FittedGaussian {
   [[nodiscard]] std::size_t dimensions() const { return mean.size(); }
   [[nodiscard]] double at(std::size_t row, std::size_t column) const { return root[row * dimensions() + column]; }
   [[nodiscard]] double variance(std::size_t row) const;
+  /// Kullback and Leibler's, from the standard normal distribution.
+  [[nodiscard]] double divergence() const;
 
   /// standard = L^-1 (points - mean), with zero where L has no pivot.
   void whiten(View points, View standard, std::size_t lanes) const;

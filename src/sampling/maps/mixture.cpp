@@ -103,12 +103,11 @@ class MixtureMap : public Map {
     if (guard.wide > 0) add_wide_parts(guard);
     const double main_share = 1 - guard.model - guard.wide - guard.late;
     search_.find_shares(shares_);
-    const std::vector<Lanes>& shares = shares_;
     const std::size_t ladders = guard.wide > 0 && !problem_.heavy_tailed().empty() ? most_ladders() : 0;
-    rungs_.resize(std::max(rungs_.size(), std::min(ladders, shares.size()) * rung_shares.size()));
-    for (std::size_t k = 0; k < shares.size(); ++k) {
-      const double left = k < ladders ? add_ladder(k, shares[k], main_share) : main_share;
-      add_part(search_.plan(k), 0, shares[k], left);
+    rungs_.resize(std::max(rungs_.size(), std::min(ladders, shares_.size()) * rung_shares.size()));
+    for (std::size_t k = 0; k < shares_.size(); ++k) {
+      const double left = k < ladders ? add_ladder(k, shares_[k], main_share) : main_share;
+      add_part(search_.plan(k), 0, shares_[k], left);
     }
     for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
       notes.fell_back[lane] = model_share_[lane] > guard.model + main_share / 2 ? 1 : 0;
