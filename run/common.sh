@@ -45,9 +45,14 @@ choose_python() {
 
 # Lets mpirun work on one machine: as root, without ssh, with more ranks than cores. Not for job scripts.
 use_one_machine() {
-  export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-  export OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_mpi_yield_when_idle=1 OMPI_MCA_hwloc_base_binding_policy=none
-  export OMPI_MCA_plm=isolated OMPI_MCA_pml=ob1 OMPI_MCA_btl=self,vader OMPI_MCA_btl_vader_single_copy_mechanism=none
+  export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_mpi_yield_when_idle=1 OMPI_MCA_pml=ob1
+  if [[ $(mpirun --version 2>/dev/null) == *") "[1-4].* ]]; then
+    export OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_hwloc_base_binding_policy=none OMPI_MCA_plm=isolated
+    export OMPI_MCA_btl=self,vader OMPI_MCA_btl_vader_single_copy_mechanism=none
+  else # Open MPI 5 launches through PRRTE, and has renamed these
+    export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe PRTE_MCA_hwloc_default_binding_policy=none
+    export PRTE_MCA_plm_ssh_agent=false OMPI_MCA_btl=self,sm OMPI_MCA_smsc=^cma
+  fi
 }
 
 # Configures with the given CMake options, and builds.

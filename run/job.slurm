@@ -18,10 +18,19 @@ set -uo pipefail
 read -ra launch <<<"${LAUNCH:-mpirun}"
 echo "Starting after ${SLURM_RESTART_COUNT:-0} restart(s): $*"
 
-# Only this shell gets the signal, and a shell runs its traps only while it is in `wait`.
+# Preemption sends TERM to every process, and mpirun would then kill its ranks before they had written a checkpoint.
+# Where env can, it blocks that signal for the launcher alone. The variable makes the daemons on other nodes wait.
+if [[ ${launch[0]} != *srun ]] && env --block-signal=TERM true 2>/dev/null; then
+  launch=(env --block-signal=TERM "${launch[@]}")
+fi
+if ((${SLURM_JOB_NUM_NODES:-1} > 1)); then export OMPI_MCA_odls_base_sigkill_timeout=${OMPI_MCA_odls_base_sigkill_timeout:-25}; fi
+
+# Only this shell gets USR1, and a shell runs its traps only while it is in `wait`.
 "${launch[@]}" "${IPF:-ipf}" "$@" --resume &
 launcher=$!
+terminated=false
 trap 'interrupted=true; kill -USR1 "$launcher"' USR1
+trap 'interrupted=true; terminated=true; kill -USR1 "$launcher"' TERM
 interrupted=true
 while $interrupted; do
   interrupted=false
@@ -29,8 +38,12 @@ while $interrupted; do
   status=$?
 done
 
-if ((status == 75)); then
+# After TERM it is for SLURM to say whether the job runs again: a preempted one does, and a cancelled one must not.
+if ((status == 75)) && ! $terminated; then
   echo "Stopped with a checkpoint; requeueing."
-  scontrol requeue "$SLURM_JOB_ID"
+  # One task of an array has the id of the whole array, which would name them all.
+  job=$SLURM_JOB_ID
+  if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID; fi
+  scontrol requeue "$job"
 fi
 exit "$status"

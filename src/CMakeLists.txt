@@ -3,7 +3,7 @@ set(HDF5_PREFER_PARALLEL ON)
 find_package(MPI REQUIRED COMPONENTS C CXX)
 find_package(Boost REQUIRED CONFIG COMPONENTS mpi serialization)
 find_package(HDF5 REQUIRED COMPONENTS C HL)
-if(NOT HDF5_IS_PARALLEL)
+if(NOT HDF5_IS_PARALLEL AND NOT HDF5_PROVIDES_PARALLEL) # the second is HDF5 2's name
   message(FATAL_ERROR "ipf needs parallel HDF5: install libhdf5-openmpi-dev, or load such a module")
 endif()
 foreach(package Eigen3 spdlog fmt tomlplusplus CLI11 nlohmann_json FastFloat date)

@@ -222,6 +222,14 @@ observe.y.distribution = 'normal(if(late > 0, a, a * b), 0.5)'"""
     return Problem(model, columns, "ab", lambda fine: on_box(joint, [(2.7, 3.3), (0.44, 0.56)], int(200 * fine)))
 
 
+def outvoted_mode(rng: Generator) -> Problem:
+    """The first values make the other mode negligible, and the later ones outnumber them."""
+    y = rng.normal(np.where(np.arange(40) < 12, 0, 10), 0.3)
+    model = "state.x.initial = 'normal(0, 10)'\nobserve.y.distribution = 'student_t(1, x, 0.5)'"
+    solve = one_unknown(norm(0, 10), lambda x: stats.cauchy.logpdf(y[:, None], x, 0.5), (-5, 15))
+    return Problem(model, {"y": y}, "x", solve)
+
+
 STATIC: list[Callable[[Generator], Problem]] = [
     logistic_regression,
     poisson_regression,
@@ -241,4 +249,5 @@ STATIC: list[Callable[[Generator], Problem]] = [
     disputed_datum,
     late_sign,
     curved_ridge,
+    outvoted_mode,
 ]

@@ -10,15 +10,26 @@
 #include <iostream>
 #include <utility>
 
+#include "cli/commands.hpp"
 #include "core/text.hpp"
 #include "jobs/job.hpp"
 
 namespace ipf::impl {
 namespace {
 
-bool is_speaker = false;
+std::atomic<bool> is_speaker = false;
 bool bar_is_shown = false;
 std::atomic<bool> stop_requested = false;
+std::atomic<bool> has_begun_writing = false;
+
+// Setting up a large model has no safe points, and nothing to save. SIGUSR1 asks for a checkpoint, so it waits.
+void on_stop_signal(int signal) {
+  stop_requested = true;
+  if (has_begun_writing || signal == SIGUSR1) return;
+  constexpr std::string_view message = "Stopped by a signal while setting up; nothing was written.\n";
+  if (is_speaker) std::ignore = write(STDOUT_FILENO, message.data(), message.size());
+  _exit(stopped_early);
+}
 
 // Under mpirun a rank's standard error is always a pipe; what counts is where mpirun's own goes.
 bool on_terminal() {
@@ -43,6 +54,7 @@ class Console : public Observer {
     spdlog::warn(message);
   }
 
+  void begin_writing() override { has_begun_writing = true; }
   bool wants_stop() override { return stop_requested; }
 
   void progress(std::size_t done, std::size_t total, const char* unit) override {
@@ -93,7 +105,7 @@ Observer& console() {
 void listen_for_stop_signals() {
   for (const int signal : {SIGUSR1, SIGTERM, SIGINT}) {
     struct sigaction action {};
-    action.sa_handler = [](int /*signal*/) { stop_requested = true; };
+    action.sa_handler = on_stop_signal;
     action.sa_flags = static_cast<int>(SA_RESTART | (signal == SIGINT ? SA_RESETHAND : 0));
     sigaction(signal, &action, nullptr);
   }

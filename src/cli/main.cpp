@@ -1,4 +1,4 @@
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <CLI/CLI.hpp>
 #include <iostream>
@@ -9,6 +9,7 @@
 #include "core/kernels.hpp"
 #include "ensemble/communicator.hpp"
 #include "ensemble/launch.hpp"
+#include "storage/hdf5_file.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -95,6 +96,7 @@ int reporting_errors(bool speaks, const std::function<ExitStatus()>& work) {
 }
 
 int on_all_ranks(const std::function<ExitStatus(Communicator&)>& work) {
+  start_hdf5_for_good();
   const MpiSession session;
   Communicator world(session.world());
   try {

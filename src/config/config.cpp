@@ -75,7 +75,9 @@ void read_output(const Entry& entry, Config& config) {
 
 void read_checkpoint(const Entry& entry, CheckpointSettings& checkpoint) {
   entry.only({"every", "keep"});
-  if (const Entry every = entry["every"]; every.is_text()) {
+  if (const Entry every = entry["every"];
+      every.is_text() &&
+      (parse_duration(every.text()) || every.text().find_first_not_of("0123456789.e+-*/^() ") != std::string::npos)) {
     checkpoint.every_seconds = parse_duration(every.text()).value_or(0);
     if (checkpoint.every_seconds <= 0) every.expected("a time such as \"15m\", or a number of observations");
   } else if (every) {
@@ -151,7 +153,8 @@ void read_fit(const Entry& entry, FitSettings& fit) {
 
 BridgeSettings read_bridge(const Entry& entry, const Config& config) {
   const Entry until = entry.only({"until", "end"})["until"].required("until = 1");
-  const std::optional<double> time = config.axis.parse(until.spelling());
+  const std::optional<double> time =
+      config.axis.epoch || !until.is_text() ? config.axis.parse(until.spelling()) : until.number();
   if (!time || *time <= config.model.start) until.expected("a time after time.start, and written like it");
   return {*time, read_numbers(entry["end"].required("end = { x = 1 }")), entry.origin()};
 }

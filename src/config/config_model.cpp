@@ -1,4 +1,6 @@
 #include <algorithm>
+#include <cmath>
+#include <regex>
 
 #include "config/section.hpp"
 #include "core/limits.hpp"
@@ -6,6 +8,23 @@
 
 namespace ipf::impl {
 namespace {
+
+/// "1891 - 1/12" is a sum, though it could be read as a date; "2003-13-01" is a wrong date, though it could be a sum.
+bool is_arithmetic(const Entry& start) {
+  if (!start.is_text()) return false;
+  const std::string text = start.text();
+  static const std::regex date_like(R"(\s*\d{1,4}(([-/.])\d{1,2}\2\d{1,4}.*|-\d\d)\s*)");
+  static const std::regex plain_sum(R"([-+*/^().\de ]*( [-+*/] |[*^(]|-\d+/|/\d+-)[-+*/^().\de ]*)");
+  constexpr std::size_t longest = 200;
+  if (text.size() > longest) return true;
+  if (std::regex_match(text, date_like)) return false;
+  if (parse_instant(text) && !std::regex_match(text, plain_sum)) return false;
+  try {
+    return std::isfinite(start.number());
+  } catch (const InputError&) {
+    return false;
+  }
+}
 
 void read_time(const Entry& time, Config& config) {
   time.only({"start", "step", "unit", "scheme"});
@@ -26,9 +45,14 @@ void read_time(const Entry& time, Config& config) {
     config.model.start = *number;
     return;
   }
+  if (is_arithmetic(start)) {
+    config.model.start = start.number();
+    return;
+  }
   axis.epoch = parse_instant(start.spelling());
   if (!axis.epoch) start.expected("a number, or a date such as 1997-09-01");
   time["unit"].required("unit = \"day\", since the start is a date");
+  if (axis.unit_months > 0) config.model.calendar_time = [axis](double when) { return axis.by_month_ends(when); };
 }
 
 bool names_anything(const Syntax& syntax) {
@@ -84,7 +108,7 @@ ObserveSpec read_observe(const Entry& entry) {
 
 std::vector<std::string> table_keys() {
   return {"file",     "time",    "time_units", "date_order", "delimiter", "decimal",
-          "encoding", "columns", "skip",       "missing",    "where"};
+          "encoding", "columns", "skip",       "missing",    "where",     "every"};
 }
 
 void read_missing(const Entry& missing, TableSpec& table) {
@@ -94,7 +118,7 @@ void read_missing(const Entry& missing, TableSpec& table) {
   }
 }
 
-void read_table(const Entry& entry, TableSpec& table) {
+void read_table(const Entry& entry, double start, TableSpec& table) {
   table.section = entry.origin().key;
   if (const Entry file = entry["file"]; file || table.file.empty()) {
     table.origin = file.origin();
@@ -107,8 +131,15 @@ void read_table(const Entry& entry, TableSpec& table) {
     table.time_is_list = time.is_list();
     if (table.time.empty() || table.time.size() > 6) time.origin().refuse("give one to six columns");
   }
+  if (time) table.every.reset();  // a forcing may have times where the data have none
+  if (const Entry every = entry["every"]) {
+    if (time || entry["time_units"])
+      every.origin().refuse("this is for rows that have no time; remove it, or else `time` and `time_units`");
+    table.every = every.positive();
+    table.first_time = start;
+  }
   if (const Entry units = entry["time_units"]) {
-    table.time_units = TimeUnits::parse(units.text(), false);
+    table.time_units = TimeUnits::parse(units.text());
     if (!table.time_units) units.expected("units such as \"days since 1950-01-01\"");
   }
   if (const Entry order = entry["date_order"])
@@ -135,7 +166,7 @@ void read_forcing(const Entry& entry, Config& config) {
   entry.only(keys);
   // Without a file of its own, a forcing is a column of the data file.
   ForcingSource source{entry["file"] ? TableSpec{} : config.data, entry["value"].formula()};
-  read_table(entry, source.table);
+  read_table(entry, config.model.start, source.table);
   if (source.table.file.empty()) entry["file"].required("file = \"forcing.csv\"");
   if (!source.value) source.value = {make_syntax(Syntax::Kind::column, entry.name()), entry.name(), entry.origin()};
   config.forcing_sources.push_back(std::move(source));
@@ -163,7 +194,7 @@ void read_model_sections(const Entry& root, Config& config) {
     model.plugin = PluginSpec{std::filesystem::absolute(library.path()), {}, library.origin()};
     for (const Entry& item : plugin["parameters"].items()) model.plugin->parameters.push_back(item.formula());
   }
-  read_table(root["data"].only(table_keys()), config.data);
+  read_table(root["data"].only(table_keys()), model.start, config.data);
   if (config.data.in_memory) config.data.file = "the data";
   for (const Entry& entry : root["forcing"].members()) read_forcing(entry, config);
 }

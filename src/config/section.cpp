@@ -1,10 +1,12 @@
 #include "config/section.hpp"
 
 #include <algorithm>
+#include <charconv>
 #include <cmath>
 #include <sstream>
 
 #include "core/limits.hpp"
+#include "core/precision.hpp"
 #include "core/text.hpp"
 #include "model/scope.hpp"
 
@@ -31,6 +33,17 @@ void assign(toml::table& table, const std::string& key, const std::string& value
     // Not TOML, so a string.
   }
   table.insert_or_assign(key, value);
+}
+
+std::optional<std::int64_t> whole_number_in(const std::string& text, const std::function<double()>& evaluate) try {
+  std::int64_t whole = 0;
+  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), whole);
+  if (error == std::errc() && end == text.data() + text.size()) return whole;
+  const double value = without_rounding(evaluate());
+  return value == std::round(value) && std::abs(value) < 0x1p53 ? std::optional(static_cast<std::int64_t>(value))
+                                                                : std::nullopt;
+} catch (const InputError&) {
+  return std::nullopt;
 }
 
 }  // namespace
@@ -163,11 +176,13 @@ double Entry::positive() const {
 
 std::size_t Entry::count(std::size_t least, std::size_t most) const {
   // Integers are read as such, since a double cannot hold every seed.
-  const std::optional<std::int64_t> value = is_number() ? node_->value<std::int64_t>() : std::nullopt;
-  if (!value || *value < 0 || static_cast<std::size_t>(*value) < least || static_cast<std::size_t>(*value) > most) {
+  const std::int64_t value = (is_text() ? whole_number_in(text(), [this] { return number(); })
+                                        : (is_number() ? node_->value<std::int64_t>() : std::nullopt))
+                                 .value_or(-1);
+  if (value < 0 || static_cast<std::size_t>(value) < least || static_cast<std::size_t>(value) > most) {
     expected(fmt::format("a whole number from {} to {}", least, most));
   }
-  return static_cast<std::size_t>(*value);
+  return static_cast<std::size_t>(value);
 }
 
 bool Entry::flag() const {

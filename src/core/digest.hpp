@@ -3,6 +3,7 @@
 #include <bit>
 #include <cmath>
 #include <cstdint>
+#include <span>
 #include <string_view>
 
 namespace ipf::impl {
@@ -15,6 +16,14 @@ constexpr std::uint64_t scrambled(std::uint64_t bits) {
 }
 
 constexpr std::uint64_t golden_stride = 0x9e3779b97f4a7c15U;
+
+/// A sum of terms that each depend on a value and its place, so ranks can add their parts in any order.
+inline std::uint64_t checksum(std::span<const double> values, std::size_t first_place) {
+  std::uint64_t sum = 0;
+  std::uint64_t place = first_place * golden_stride;
+  for (const double value : values) sum += scrambled(std::bit_cast<std::uint64_t>(value) + (place += golden_stride));
+  return sum;
+}
 
 /// A running hash that detects accidents, not forgery. Checkpoints store its values, so it may never change.
 class Digest {

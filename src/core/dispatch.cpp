@@ -1,9 +1,11 @@
+#include <algorithm>
 #include <array>
 #include <cstdlib>
 #include <string_view>
+#include <vector>
 
 #include "core/error.hpp"
-#include "core/kernels.hpp"
+#include "core/kernel_check.hpp"
 
 namespace ipf::impl {
 
@@ -27,18 +29,24 @@ const Kernels* find_kernels(const char* name) {
   return wanted == "scalar" ? &scalar::table : nullptr;
 }
 
-const Kernels& kernels() {
-  static const Kernels* const chosen = [] {
-    if (const char* name = std::getenv("IPF_SIMD"); name != nullptr && *name != 0) {
-      if (const Kernels* found = find_kernels(name)) return found;
+const KernelChoice& kernel_choice() {
+  static const KernelChoice choice = [] {
+    std::vector candidates{find_kernels("avx512"), find_kernels("avx2"), &scalar::table};
+    std::erase(candidates, nullptr);
+    const char* name = std::getenv("IPF_SIMD");
+    const auto first =
+        name != nullptr && *name != 0 ? std::ranges::find(candidates, find_kernels(name)) : candidates.begin();
+    if (first == candidates.end()) {
       throw InputError(
           fmt::format("IPF_SIMD={}: this processor lacks it, or it is none of scalar, avx2, avx512; unset it", name));
     }
-    for (const char* name : {"avx512", "avx2"}) {
-      if (const Kernels* found = find_kernels(name)) return found;
-    }
-    return &scalar::table;
+    return first_sound_kernels({first, candidates.end()}, scalar::table);
   }();
+  return choice;
+}
+
+const Kernels& kernels() {
+  static const Kernels* const chosen = kernel_choice().chosen;
   return *chosen;
 }
 

@@ -5,14 +5,17 @@
 
 #include <array>
 #include <cstring>
+#include <utility>
 
 namespace ipf::impl {
 
 Descriptor::Descriptor(const FilePath& path, int flags) : number_(open(path.c_str(), flags | O_CLOEXEC, 0666)) {}
 
 Descriptor::~Descriptor() {
-  if (number_ >= 0) close(number_);
+  if (number_ >= 0) close();
 }
+
+bool Descriptor::close() { return ::close(std::exchange(number_, -1)) == 0 || errno == EINTR; }
 
 std::string read_file(const FilePath& path, std::size_t most_bytes, const Origin& named_at) {
   // Without blocking, so that a pipe with no writer reads as empty rather than hanging.

@@ -18,6 +18,8 @@ class Descriptor {
   Descriptor& operator=(const Descriptor&) = delete;
 
   [[nodiscard]] int get() const { return number_; }
+  /// Returns false, with the cause in errno, if what was written was lost. NFS may tell of that only now.
+  bool close();
 
  private:
   int number_;

@@ -51,6 +51,8 @@ enum class Op : std::uint8_t {
   multiply_subtract,  // c - a b
 };
 
+constexpr Op last_op = Op::multiply_subtract;
+
 constexpr std::size_t operand_count(Op op) { return op < Op::add ? 1 : (op < Op::select ? 2 : 3); }
 
 /// An operand is a bank in the top bits and a row in the others. Rows of bank 0 are the same in all lanes, and one
@@ -99,7 +101,7 @@ struct Kernels {
                      std::size_t groups, double* sums);
 };
 
-/// The widest kernels that this processor runs, unless IPF_SIMD names others.
+/// The widest kernels that this processor runs rightly, unless IPF_SIMD names others.
 const Kernels& kernels();
 
 /// "scalar", "avx2" or "avx512"; null if this processor or build lacks them.

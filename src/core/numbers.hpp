@@ -12,4 +12,16 @@ inline std::vector<double> take_numbers(std::span<const double>& stored, std::si
   return numbers;
 }
 
+/// A list is stored as its length and then its numbers.
+inline void append_list(std::span<const double> list, std::vector<double>& stored) {
+  stored.push_back(static_cast<double>(list.size()));
+  stored.insert(stored.end(), list.begin(), list.end());
+}
+
+inline std::span<const double> take_list(std::span<const double>& stored) {
+  const std::span<const double> list = stored.subspan(1, static_cast<std::size_t>(stored[0]));
+  stored = stored.subspan(1 + list.size());
+  return list;
+}
+
 }  // namespace ipf::impl

@@ -43,8 +43,9 @@ struct MpiSession::Environment {
 
 MpiSession::MpiSession() {
   if (!is_one_of_several()) return;
-  // Nothing here uses shared file pointers, and the default ones take a named lock that outlives a killed run.
-  setenv("OMPI_MCA_sharedfp", "^sm,lockedfile", 0);
+  // Nothing here uses shared file pointers, and these kinds make and delete files beside each one that is opened. The
+  // kind that is left works in a node's own storage, and stands aside on several nodes.
+  setenv("OMPI_MCA_sharedfp", "^lockedfile,individual", 0);
   environment_ = std::make_unique<Environment>();
 }
 

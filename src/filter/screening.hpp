@@ -9,7 +9,7 @@ std::vector<std::string> screening_cautions(const Model& model, double reject_ab
 
 /// Compares each value with its prediction. Puts the predictions and the outliers in the report, and takes the values
 /// more than `reject_above` deviations away out of the observation.
-void screen(Observation& observation, const Predictions& predictions, const Model& model, double reject_above,
+void screen(Observation& observation, const Predictions& predictions, Model& model, double reject_above,
             Report& report);
 
 }  // namespace ipf::impl

@@ -2,11 +2,12 @@
 
 #include <algorithm>
 
+#include "core/kernel_check.hpp"
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
 #include "model/prior.hpp"
-#include "storage/initial_ensemble.hpp"
+#include "tables/initial_ensemble.hpp"
 
 namespace ipf::impl {
 
@@ -32,6 +33,21 @@ void check_names(const Config& config, const Model& model) {
     require_state(end.name, end.origin, config.model);
 }
 
+/// Of the lowest rank that has one.
+std::string caution_about_kernels(Communicator& communicator) {
+  const auto& [chosen, refused] = kernel_choice();
+  const std::size_t ranks = communicator.size();
+  const auto from_last = static_cast<std::size_t>(
+      communicator.max(refused.empty() ? 0 : static_cast<double>(ranks - communicator.rank())));
+  if (from_last == 0) return "";
+  std::string caution = fmt::format(
+      "on rank {}, the {} code gave wrong numbers in a check, so {} is used, which is right but slower; try another "
+      "compiler, and report this",
+      communicator.rank(), refused, chosen->name);
+  communicator.broadcast(caution, ranks - from_last);
+  return caution;
+}
+
 }  // namespace
 
 Setup::Setup(const ProblemSource& source, Communicator& communicator) : communicator_(communicator) {
@@ -46,11 +62,12 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator) : communic
     communicator.broadcast(forcing.times);
     communicator.broadcast(forcing.values);
   }
-  communicator.collectively([&] {
-    model = std::make_unique<Model>(config.model);
-    if (config.initial_ensemble)
-      initial = open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec());
-  });
+  communicator.collectively([&] { model = std::make_unique<Model>(config.model); });
+  if (config.initial_ensemble)
+    initial =
+        open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec(), communicator, cautions);
+  if (std::string caution = caution_about_kernels(communicator); !caution.empty())
+    cautions.push_back(std::move(caution));
   check_names(config, *model);
   communicator.collectively([&] { method_reason = choose_method(*model, config.method_request, config.filter); });
   std::ranges::move(model->cautions(), std::back_inserter(cautions));
@@ -61,6 +78,7 @@ Data Setup::read_data(ReadFor purpose) {
     config.data.origin.refuse("this is missing; name the observations, as in file = \"data.csv\" under [data]");
   Data data;
   communicator_.on_root([&] { data = read_observations(config.data, *model, config.axis, purpose); });
+  if (communicator_.is_root() && purpose == ReadFor::filtering) add_cautions_about_emptiness(data, config.data, *model);
   share(data.observations, *model, config.axis, communicator_);
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
   return data;
@@ -70,7 +88,7 @@ std::vector<Observation> Setup::scheduled(const Schedule& schedule, double from)
   std::vector<Observation> times;
   for (std::size_t k = 1; k <= schedule.count; ++k) {
     // Just the time that its label reads back as; 3 x 0.48 is then 1.44.
-    const double exact = from + static_cast<double>(k) * schedule.every;
+    const double exact = model->nominal_time(from) + static_cast<double>(k) * schedule.every;
     const double time =
         config.axis.parse(config.axis.epoch ? config.axis.label(exact) : fmt::format("{:.15g}", exact)).value_or(exact);
     const double previous = times.empty() ? from : times.back().time;
@@ -114,7 +132,10 @@ void Setup::require_no_columns() const {
 void Setup::require_forcing_until(double time) const {
   for (const ForcingSpec& forcing : config.model.forcings) {
     const double slack = 1e-6 * config.model.step;
-    if (forcing.times.front() <= config.model.start + slack && forcing.times.back() >= time - slack) continue;
+    const auto reaches = [&](double from, double to) {
+      return from <= to + slack || model->nominal_time(from) <= model->nominal_time(to) + slack;
+    };
+    if (reaches(forcing.times.front(), config.model.start) && reaches(time, forcing.times.back())) continue;
     forcing.origin.refuse("the series runs from {} to {}, but is needed from {} to {}; extend it",
                           config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back()),
                           config.axis.label(config.model.start), config.axis.label(time));

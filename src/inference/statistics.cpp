@@ -1,5 +1,7 @@
 #include "inference/statistics.hpp"
 
+#include <algorithm>
+
 namespace ipf::impl {
 
 ChainDiagnostics diagnose_chains(const std::vector<std::vector<double>>& chains) {
@@ -27,10 +29,12 @@ ChainDiagnostics diagnose_chains(const std::vector<std::vector<double>>& chains)
   };
   double time = -1;
   double pair = infinity;
-  for (std::size_t lag = 0; lag + 1 < length; lag += 2) {
+  // A chain that hardly moves is correlated at every lag. At long lags one pair stands for its neighbours too.
+  for (std::size_t lag = 0, pairs = 1; lag + 1 < length; lag += 2 * pairs) {
     pair = std::min(correlation(lag) + correlation(lag + 1), pair);
     if (!(pair > 0)) break;
-    time += 2 * pair;
+    pairs = std::clamp<std::size_t>(lag / 64, 1, (length - lag) / 2);
+    time += 2 * pair * static_cast<double>(pairs);
   }
   return {pooled > 0 ? n * static_cast<double>(halves.size()) / std::max(time, 1.0) : 1,
           std::sqrt(pooled / variances.mean())};

@@ -32,7 +32,7 @@ void note_rejected(const Report& report, const Observation& observation, std::si
 
 }  // namespace
 
-Trials::Trials(Setup& setup, Communicator& communicator, std::function<void()> at_safe_point)
+Trials::Trials(Setup& setup, Communicator& communicator, std::function<void(bool)> at_safe_point)
     : setup_(setup), communicator_(communicator), at_safe_point_(std::move(at_safe_point)) {
   for (const FitParameter& parameter : setup.config.fit.parameters)
     slots_.push_back(setup.model->parameter_slot(parameter.name, parameter.origin));
@@ -112,6 +112,7 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
              Trust::doubtful});
       inspection.steered += report.estimate.steered_steps > 0 ? 1 : 0;
       inspection.last = std::move(report.estimate);
+      at_safe_point_(false);
     }
   } catch (const InputError& error) {
     inspection.failure = error.what();
@@ -155,6 +156,7 @@ std::vector<double> Trials::run(std::span<const Trial> trials, const Measure& me
       continue;
     }
     journal.resize(2 * next_);  // another version of the optimiser may ask other questions
+    journal_unchanged = std::min(journal_unchanged, journal.size());
     const bool spread = communicator_.size() > 1 && 2 * trials.size() > communicator_.size();
     const Partition round{spread ? std::min(trials.size(), 4 * communicator_.size()) : 1, communicator_.size()};
     std::vector<double> fresh;
@@ -168,7 +170,7 @@ std::vector<double> Trials::run(std::span<const Trial> trials, const Measure& me
       fresh = {run_one(trials[0], measure, false)};
     }
     for (std::size_t k = 0; k < fresh.size(); ++k) journal.insert(journal.end(), {digest_of(trials[k]), fresh[k]});
-    at_safe_point_();
+    at_safe_point_(true);
   }
   return outcomes;
 }

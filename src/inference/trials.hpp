@@ -34,7 +34,7 @@ class Trials {
   using Measure = std::function<double(Filter&)>;
 
   /// `at_safe_point` is collective. It is called after new outcomes, and may throw to stop the fit.
-  Trials(Setup& setup, Communicator& communicator, std::function<void()> at_safe_point);
+  Trials(Setup& setup, Communicator& communicator, std::function<void(bool has_advanced)> at_safe_point);
 
   /// Several trials are spread over the ranks; for one, its particles are. A run that fails gives minus infinity.
   std::vector<double> run(std::span<const Trial> trials, const Measure& measure);
@@ -55,6 +55,7 @@ class Trials {
 
   /// Pairs of a trial's digest and its outcome.
   std::vector<double> journal;
+  std::size_t journal_unchanged = 0;  ///< how much of it is as it was when the caller last set this
 
   /// Why a run last failed on this rank.
   [[nodiscard]] const std::string& last_failure() const { return last_failure_; }
@@ -67,7 +68,7 @@ class Trials {
   Setup& setup_;
   Communicator& communicator_;
   Communicator alone_;
-  std::function<void()> at_safe_point_;
+  std::function<void(bool)> at_safe_point_;
   std::vector<std::size_t> slots_;
   std::optional<Filter> shared_filter_, own_filter_, rough_filter_;
   bool rough_steers_ = true;

@@ -6,7 +6,7 @@
 #include "inference/increments.hpp"
 #include "inference/twin_review.hpp"
 #include "model/simulation.hpp"
-#include "storage/checkpoint.hpp"
+#include "storage/record.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -80,25 +80,27 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
   for (const Observation& observation : observations) {
     Report report = filter.assimilate(observation);
     for (const Concern& concern : report.concerns) warnings.add(concern);
-    record.add(observation, std::move(report));
+    record.add(std::move(report.estimate));
+    record.set_smoothed(std::move(report.settled));
     if (discriminant) discriminant->update();
   }
   const std::vector<Smoothed> unsettled = filter.unsettled();
   if (const std::optional<Concern> concern = review_smoothed(unsettled, filter.settings())) warnings.add(*concern);
   record.set_smoothed(unsettled);
+  const std::span<const Estimate> estimates = record.unsettled();  // all, since none was settled
   tally.add(repeat, warnings);
 
   TwinResult result = empty_result(setup, observations.size());
   if (discriminant) result.discriminant.add(discriminant->value());
   result.doubtful.add(warnings.trust() >= Trust::doubtful ? 1 : 0);
   result.lost.add(warnings.trust() == Trust::lost ? 1 : 0);
-  if (!record.estimates.empty()) {
-    result.log_likelihood_se.add(record.estimates.back().log_likelihood_se);
-    result.approximate.add(record.estimates.back().approximate);
+  if (!estimates.empty()) {
+    result.log_likelihood_se.add(estimates.back().log_likelihood_se);
+    result.approximate.add(estimates.back().approximate);
   }
   const std::vector<double> periods = periods_of_states(*setup.model);
   const std::size_t m = setup.model->state_count();
-  for (std::size_t t = 0; const Estimate& estimate : record.estimates) {
+  for (std::size_t t = 0; const Estimate& estimate : estimates) {
     double squares = 0;
     for (std::size_t i = 0; i < m; ++i) {
       const double error = std::remainder(truth[t][i] - estimate.mean[i], periods[i]);

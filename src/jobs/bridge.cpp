@@ -39,11 +39,18 @@ BridgeOutcome bridge_job(const Job& job) {
                      {"mean_ess_fraction", share},
                      {"seconds", watch.seconds()}};
   ResultFile result(config, model, "bridge");
-  result.add_estimates(bridge.estimates);
+  RunRecord record;
+  for (const Estimate& estimate : bridge.estimates) record.add(estimate);
+  result.add_estimates(record);
   result.set_trust(warnings);
   result.add_particles(bridge.paths, bridge.log_weights, bridge.estimates.size());
-  if (folder.path()) result.write(*folder.path() / "result.h5", communicator);
-  folder.write("estimates.csv", [&] { return estimates_csv(bridge.estimates, model, config.axis, false); });
+  if (folder.path()) {
+    result.write(*folder.path() / "result.h5", communicator);
+    communicator.on_root([&] {
+      GrowingFile table(*folder.path() / "estimates.csv");
+      publish_estimates_csv(table, record, model, config.axis, false, true);
+    });
+  }
   return {{.summary = folder.write_summary("done", details, warnings)}, std::move(bridge)};
 }
 

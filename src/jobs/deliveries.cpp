@@ -17,10 +17,6 @@ std::uint64_t digest_of_file(const FilePath& path) {
 
 }  // namespace
 
-bool Deliveries::is_known(std::uint64_t digest) const {
-  return std::ranges::find(run_.record.files, digest) != run_.record.files.end();
-}
-
 void Deliveries::mark_done(const Delivery& delivery) const {
   if (delivery.is_unchanged()) inbox_.mark_done(delivery.path);
 }
@@ -40,6 +36,7 @@ void Deliveries::mention(const FilePath& file, const std::string& reason) {
 }
 
 void Deliveries::take_back_lost() {
+  line_.clear();
   for (const FilePath& file : inbox_.done()) {
     if (peek(file, false)) inbox_.put_back(file);
   }
@@ -80,7 +77,7 @@ const Deliveries::Waiting* Deliveries::admit(const Inbox::Arrival& arrival) {
   Delivery& delivery = waiting.delivery;
   try {
     delivery.digest = digest_of_file(arrival.path);
-    if (is_known(delivery.digest)) {
+    if (run_.record.has_file(delivery.digest)) {
       mark_done(delivery);
       return nullptr;
     }
@@ -121,27 +118,48 @@ std::optional<Delivery> Deliveries::take(const FilePath& file) {
   }
 }
 
-std::optional<Delivery> Deliveries::next() {
+void Deliveries::line_up() {
+  since_scan_.lap();
   const std::vector<Inbox::Arrival> arrivals = inbox_.scan();
+  scan_seconds_ = since_scan_.lap();
+  line_.clear();
+  std::erase_if(mentioned_, [&](const FilePath& file) {
+    return !std::ranges::binary_search(arrivals, file, {}, &Inbox::Arrival::path);
+  });
   std::map<FilePath, Waiting> before = std::exchange(waiting_, {});
   held_bytes_ = 0;
   for (const Inbox::Arrival& arrival : arrivals) {
     if (!arrival.whole && arrival.quiet_seconds > settle_seconds_ + grace_seconds)
-      mention(arrival.path, "it is still open for writing, or does not end with a line end; later files wait for it");
+      mention(arrival.path,
+              "it is still open for writing, is cut short, or does not end with a line end; later files wait for it");
     auto known = before.extract(arrival.path);
     if (!known || known.mapped().delivery.stamp != arrival.stamp) continue;
     if (!known.mapped().delivery.data.observations.empty()) held_bytes_ += arrival.stamp.size;
     waiting_.insert(std::move(known));
   }
-  if (std::ranges::none_of(arrivals, &Inbox::Arrival::whole)) return std::nullopt;
+  if (std::ranges::none_of(arrivals, &Inbox::Arrival::whole)) return;
 
-  const Inbox::Arrival* earliest = nullptr;
-  double earliest_time = infinity;
+  std::vector<std::pair<double, const Inbox::Arrival*>> timed;
   for (const Inbox::Arrival& arrival : arrivals) {
     const std::optional<double> time = arrival.whole ? first_time_of_whole(arrival) : first_time_of_unfinished(arrival);
-    if (time && *time < earliest_time) std::tie(earliest, earliest_time) = std::pair(&arrival, *time);
+    if (time) timed.emplace_back(*time, &arrival);
   }
-  return earliest != nullptr && earliest->whole ? take(earliest->path) : std::nullopt;
+  std::ranges::sort(timed);
+  for (auto entry = timed.begin(); entry != timed.end() && entry->second->whole; ++entry)
+    line_.push_back(entry->second->path);
+  std::ranges::reverse(line_);
+  since_scan_.lap();
+}
+
+// Scans take a small share of the time, however many files wait.
+std::optional<Delivery> Deliveries::next() {
+  if (line_.empty() || since_scan_.seconds() > 20 * scan_seconds_) line_up();
+  if (line_.empty()) return std::nullopt;
+  const FilePath file = std::move(line_.back());
+  line_.pop_back();
+  std::optional<Delivery> delivery = inbox_.has_writer(file) ? std::nullopt : take(file);
+  if (!delivery && std::filesystem::exists(file)) line_.clear();  // it is being changed, and later ones must wait
+  return delivery;
 }
 
 }  // namespace ipf::impl

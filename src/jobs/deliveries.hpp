@@ -47,7 +47,6 @@ class Deliveries {
     std::optional<double> first_time;  ///< none if it has no rows
   };
 
-  [[nodiscard]] bool is_known(std::uint64_t digest) const;
   void set_aside(const FilePath& file, const std::string& reason);
   void mention(const FilePath& file, const std::string& reason);
   Data read(const FilePath& file, bool drop_last_line = false);
@@ -55,6 +54,7 @@ class Deliveries {
   std::optional<double> first_time_of_unfinished(const Inbox::Arrival& arrival);
   const Waiting* admit(const Inbox::Arrival& arrival);
   std::optional<double> first_time_of_whole(const Inbox::Arrival& arrival);
+  void line_up();
   std::optional<Delivery> take(const FilePath& file);
 
   Inbox inbox_;
@@ -64,6 +64,9 @@ class Deliveries {
   Observer& observer_;
   std::map<FilePath, Waiting> waiting_;
   std::uintmax_t held_bytes_ = 0;  ///< the size of the files whose rows are held
+  std::vector<FilePath> line_;     ///< the whole files that no unfinished one holds back, the earliest last
+  Stopwatch since_scan_;
+  double scan_seconds_ = 0;
   std::set<FilePath> mentioned_;
   bool has_news_ = false;
 };

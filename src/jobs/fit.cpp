@@ -66,12 +66,13 @@ class FitJob {
         config_(setup.config),
         communicator_(job.communicator),
         timetable_(job, config_.checkpoint, 0),
-        trials_(setup, communicator_, [this] { at_safe_point(); }),
+        trials_(setup, communicator_, [this](bool has_advanced) { at_safe_point(has_advanced); }),
         problem_(setup, data.observations, trials_),
         fingerprint_(fit_fingerprint(setup, data.observations, communicator_)),
         warnings_(preflight(job, setup, data, 1)),
         folder_(job.open_folder("fit")) {
-    if (folder_.path()) checkpoints_.emplace(*folder_.path(), config_.checkpoint.keep, communicator_);
+    if (folder_.path())
+      stored_runs_ = Journal(checkpoints_.emplace(*folder_.path(), config_.checkpoint.keep, communicator_).path());
     if (job.destination.resume) resume();
   }
 
@@ -101,7 +102,16 @@ class FitJob {
     communicator_.collectively([&] {
       checkpoint_number_ = matching_metadata(archive->metadata, "fit", fingerprint_, *folder_.path()).at("number");
     });
-    communicator_.broadcast(trials_.journal = std::move(archive->table));
+    communicator_.on_root([&] {
+      if (archive->version < 3) return void(trials_.journal = std::move(archive->table));
+      stored_runs_.restore(archive->journal, std::move(archive->table));
+      stored_runs_.read(0, [this](std::span<const double> list) {
+        trials_.journal.resize(static_cast<std::size_t>(list[0]));
+        trials_.journal.insert(trials_.journal.end(), list.begin() + 1, list.end());
+      });
+      trials_.journal_unchanged = trials_.journal.size();
+    });
+    communicator_.broadcast(trials_.journal);
     timetable_.start_at(runs());
     job_.observer.inform(fmt::format("resumed after {} runs of the filter", runs()));
   }
@@ -111,15 +121,24 @@ class FitJob {
     const Stopwatch watch;
     const nlohmann::json metadata{
         {"kind", "fit"}, {"version", IPF_VERSION}, {"setup", fingerprint_.items}, {"number", ++checkpoint_number_}};
-    checkpoints_->add(checkpoint_number_, [&](const FilePath& path) {
-      write_archive(path, to_text(metadata), trials_.journal, {}, {}, 0, communicator_);
+    Archive head{.metadata = to_text(metadata)};
+    communicator_.on_root([&] {
+      const std::size_t kept = std::exchange(trials_.journal_unchanged, trials_.journal.size());
+      std::vector<double> list{static_cast<double>(kept)};
+      list.insert(list.end(), trials_.journal.begin() + static_cast<long>(kept), trials_.journal.end());
+      stored_runs_.append(list);
+      head.journal = stored_runs_.sync();
+      head.table = stored_runs_.tail();
     });
+    checkpoints_->add(checkpoint_number_,
+                      [&](const FilePath& path) { write_archive(path, head, {}, 0, communicator_); });
     timetable_.checkpointed(runs(), watch.seconds());
   }
 
-  void at_safe_point() {
+  // Work that a resumed fit must repeat heeds only a signal, since the wall time could stop it at every launch.
+  void at_safe_point(bool has_advanced) {
     show_progress();
-    const Timetable::Due due = timetable_.check(runs());
+    const Timetable::Due due = has_advanced ? timetable_.check(runs()) : Timetable::Due{timetable_.is_asked_to_stop()};
     if (due.stop || due.checkpoint) checkpoint();
     if (due.stop) throw Stopped();
     if (!due.report) return;
@@ -163,6 +182,7 @@ class FitJob {
   Warnings warnings_;
   OutputFolder folder_;
   std::optional<CheckpointFolder> checkpoints_;
+  Journal stored_runs_;  ///< each list is how much of the trials' journal stands, and then what follows
   std::size_t checkpoint_number_ = 0;
   Stopwatch watch_;
 };

@@ -23,6 +23,8 @@ class Observer {
   virtual void warn(const std::string& /*message*/) {}
   /// The first call gives what was done before this launch. `total` is 0 if it is not known.
   virtual void progress(std::size_t /*done*/, std::size_t /*total*/, const char* /*unit*/) {}
+  /// Until this, the job has touched no file, and its process may simply be ended.
+  virtual void begin_writing() {}
   /// Asked at each safe point. One rank's yes stops them all.
   virtual bool wants_stop() { return false; }
 };
@@ -37,6 +39,7 @@ struct Job {
   Stopwatch launched;
 
   [[nodiscard]] OutputFolder open_folder(const std::string& command) const {
+    observer.begin_writing();
     return {destination, command, communicator, [this](const std::string& message) { observer.warn(message); }};
   }
 

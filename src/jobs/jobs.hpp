@@ -11,7 +11,8 @@ namespace ipf::impl {
 
 struct RunOutcome : Outcome {
   std::vector<std::string> state_names;
-  std::vector<Estimate> estimates, forecast;
+  std::vector<Estimate> estimates;  ///< only the last, if the job has a folder to hold them
+  std::vector<Estimate> forecast;
 };
 
 /// Filters the data; only up to the time `until`, if that is given.

@@ -18,29 +18,18 @@ double node_memory() {
   double bytes = static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
   std::ifstream groups("/proc/self/cgroup");
   for (std::string line; std::getline(groups, line);) {
-    if (!line.starts_with("0::/")) continue;
-    for (FilePath group = "/sys/fs/cgroup" + line.substr(3); group.has_relative_path(); group = group.parent_path()) {
-      if (double limit = 0; std::ifstream(group / "memory.max") >> limit) bytes = std::min(bytes, limit);
+    // "0::/path" in version 2, and "4:memory:/path" in version 1.
+    const std::vector<std::string> parts = split(line, ':');
+    if (parts.size() < 3 || !(parts[1].empty() || std::ranges::count(split(parts[1], ','), "memory") > 0)) continue;
+    const FilePath top = FilePath("/sys/fs/cgroup") / parts[1];
+    const char* name = parts[1].empty() ? "memory.max" : "memory.limit_in_bytes";
+    // A container sees its own group at the top.
+    for (FilePath group = line.substr(parts[0].size() + parts[1].size() + 2);; group = group.parent_path()) {
+      if (double limit = 0; std::ifstream(top / group.relative_path() / name) >> limit) bytes = std::min(bytes, limit);
+      if (!group.has_relative_path()) break;
     }
   }
   return bytes;
-}
-
-/// Damage is passed over in silence here, since resuming reports it.
-std::optional<std::string> newest_metadata(const FilePath& folder, Communicator& communicator) {
-  std::string joined;
-  communicator.on_root([&] {
-    for (const FilePath& path : list_checkpoints(folder)) joined += "/" + path.filename().string();
-  });
-  communicator.broadcast(joined);
-  for (std::vector<std::string> names = split(joined, '/'); names.size() > 1; names.pop_back()) {
-    try {
-      return read_archive(folder / "checkpoints" / names.back(), communicator).metadata;
-    } catch (const RunError&) {
-      continue;
-    }
-  }
-  return std::nullopt;
 }
 
 void require_memory_for(const Survey& found, const Config& config, Communicator& communicator) {
@@ -62,7 +51,8 @@ void require_memory_for(const Survey& found, const Config& config, Communicator&
 
 void adopt_stored_method(const Job& job, Setup& setup) {
   if (!job.destination.folder || job.destination.overwrite) return;
-  const std::optional<std::string> metadata = newest_metadata(*job.destination.folder, job.communicator);
+  const std::optional<std::string> metadata =
+      CheckpointFolder(*job.destination.folder, 0, job.communicator).newest_metadata();
   Config& config = setup.config;
   if (metadata && adopt_method(*setup.model, config.method_request, Fingerprint::method_in(*metadata), config.filter))
     setup.method_reason = "the stored run began with it";

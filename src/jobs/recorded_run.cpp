@@ -3,7 +3,6 @@
 #include "core/text.hpp"
 #include "filter/review.hpp"
 #include "jobs/preflight.hpp"
-#include "jobs/run_summary.hpp"
 #include "storage/csv.hpp"
 #include "storage/result.hpp"
 
@@ -39,15 +38,26 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   identity_.setup = Fingerprint(config.model, config.axis, config.filter);
   // A dry run of the outputs, so that their faults show now and not after hours.
   ResultFile names(config, *setup.model, "run");
-  names.add_estimates({});
+  names.add_estimates(record);
   if (config.forecast.count > 0) names.add_forecast({});
   setup.check_forecast(data);
 
-  record.warnings = preflight(job, setup, data, communicator_.size());
+  Warnings warnings = preflight(job, setup, data, communicator_.size());
   filter_.emplace(*setup.model, config.filter, communicator_, setup.initial);
+  job.observer.begin_writing();
   folder_.emplace(job.destination, command, communicator_,
                   [&](const std::string& message) { job.observer.warn(message); });
-  if (folder_->path()) checkpoints_.emplace(*folder_->path(), config.checkpoint.keep, communicator_);
+  if (folder_->path())
+    record = RunRecord(checkpoints_.emplace(*folder_->path(), config.checkpoint.keep, communicator_).path());
+  record.warnings = std::move(warnings);
+  start_outputs();
+}
+
+/// Forgets what the published files hold, so that they are next written whole.
+void RecordedRun::start_outputs() {
+  if (!folder_->path() || !communicator_.is_root()) return;
+  estimates_file_.emplace(*folder_->path() / "estimates.csv");
+  result_file_.emplace(*folder_->path() / "result.h5");
 }
 
 void RecordedRun::notice(const std::string& kind, const std::string& message) {
@@ -71,6 +81,13 @@ bool RecordedRun::resume() {
   }
   for (const std::string& kind : noticed_kinds_) record.warnings.kinds[kind] = before.kinds[kind];
   for (const std::string& message : damage) notice("damaged checkpoint", message);
+  totals_ = {};
+  communicator_.on_root([this] {
+    record.read({}, [this](std::span<const Estimate> batch) {
+      for (const Estimate& estimate : batch) totals_.add(estimate, setup_.config.filter.particles);
+    });
+  });
+  start_outputs();
   checkpointed_index_ = state().index;
   timetable.start_at(state().index);
   if (state().time) job_.observer.inform(fmt::format("resumed after time {}", setup_.config.axis.label(*state().time)));
@@ -87,7 +104,10 @@ void RecordedRun::assimilate(const Observation& observation) {
   }
   if (communicator_.is_root()) {
     for (const Concern& concern : report.concerns) job_.warn(record.warnings, concern);
-    record.add(observation, std::move(report));
+    totals_.add(report.estimate, setup_.config.filter.particles);
+    record.add(std::move(report.estimate), digest_of(observation));
+    record.set_smoothed(std::move(report.settled));
+    record.settle(state().history.size());
   }
   seconds_ += watch.seconds();
 }
@@ -134,19 +154,28 @@ void RecordedRun::publish() {
   timetable.reported(watch.seconds());
 }
 
-Json RecordedRun::write_report() {
-  const Stopwatch watch;
+void RecordedRun::write_estimates() {
   const Config& config = setup_.config;
-  folder_->write(
-      "estimates.csv",
-      [&] { return estimates_csv(record.estimates, *setup_.model, config.axis, config.filter.lag > 0); },
-      status_ != "running");
-  Json details = run_figures(record, config, total_times, seconds_);
+  communicator_.on_root([&] {
+    if (estimates_file_)
+      publish_estimates_csv(*estimates_file_, record, *setup_.model, config.axis, config.filter.lag > 0,
+                            status_ != "running");
+  });
+}
+
+Json RecordedRun::write_summary() {
+  Json details = run_figures(totals_, setup_.config, total_times, seconds_);
   if (!error_.empty()) details["error"] = error_;
   details.update(run_costs(filter_->times(), traffic_, communicator_));
-  details = folder_->write_summary(status_, details, present_warnings());
+  return folder_->write_summary(status_, details, present_warnings());
+}
+
+Json RecordedRun::write_report() {
+  const Stopwatch watch;
+  write_estimates();
+  Json summary = write_summary();
   filter_->times().write += watch.seconds();
-  return details;
+  return summary;
 }
 
 void RecordedRun::write_result() {
@@ -160,15 +189,30 @@ void RecordedRun::write_result() {
   if (!folder_->path()) return;
   const Stopwatch watch;
   ResultFile result(config, *setup_.model, "run");
-  result.add_estimates(record.estimates);
+  result.add_estimates(record);
   if (forecasts) result.add_forecast(forecast_.estimates);
   result.set_trust(present_warnings());
   if (whole && config.output_particles && state().time) {
     const Particles particles = filter_->particles();
     result.add_particles(particles.states, particles.log_weights);
   }
-  result.write(*folder_->path() / "result.h5", communicator_);
+  if (status_ == "running" || status_ == "stopped") {
+    result.publish(result_file_ ? &*result_file_ : nullptr, communicator_);
+  } else {
+    result.write(*folder_->path() / "result.h5", communicator_);
+  }
   filter_->times().write += watch.seconds();
+}
+
+std::vector<Estimate> RecordedRun::estimates_to_return() {
+  std::vector<Estimate> estimates;
+  if (!folder_->path()) {
+    record.read(
+        {}, [&](std::span<const Estimate> batch) { estimates.insert(estimates.end(), batch.begin(), batch.end()); });
+  } else if (totals_.times > 0) {
+    estimates.push_back(record.unsettled().empty() ? totals_.last : record.unsettled().back());
+  }
+  return estimates;
 }
 
 RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
@@ -179,16 +223,19 @@ RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
   Json summary = write_report();
   return {{finished ? Ending::done : timetable.stop_reason(), std::move(summary)},
           setup_.model->state_names(),
-          std::move(record.estimates),
+          estimates_to_return(),
           std::move(forecast_.estimates)};
 } catch (const RunError& error) {
   status_ = "failed";
   error_ = error.what();
-  try {
-    write_report();
-    write_result();
-  } catch (const RunError&) {
-    // The disk may be the cause; the first error is the one to tell.
+  // The disk may be the cause, so each is tried by itself, and the first error is the one to tell.
+  for (const std::function<void()>& step : std::initializer_list<std::function<void()>>{
+           [this] { write_estimates(); }, [this] { write_summary(); }, [this] { write_result(); }}) {
+    try {
+      step();
+    } catch (const RunError&) {
+      continue;
+    }
   }
   throw;
 }

@@ -4,8 +4,10 @@
 
 #include "filter/filter.hpp"
 #include "jobs/jobs.hpp"
+#include "jobs/run_summary.hpp"
 #include "jobs/timetable.hpp"
 #include "storage/checkpoint.hpp"
+#include "storage/growing_file.hpp"
 
 namespace ipf::impl {
 
@@ -44,7 +46,11 @@ class RecordedRun {
   /// The record's, with those about the forecast and the unsettled estimates, which the next cycle may undo.
   Warnings present_warnings();
   void write_result();
+  void write_estimates();
+  Json write_summary();
   Json write_report();
+  void start_outputs();
+  std::vector<Estimate> estimates_to_return();
 
   const Job& job_;
   Setup& setup_;
@@ -54,7 +60,9 @@ class RecordedRun {
   std::set<std::string> noticed_kinds_{"setup"};
   std::optional<OutputFolder> folder_;
   std::optional<CheckpointFolder> checkpoints_;
+  std::optional<GrowingFile> estimates_file_, result_file_;  ///< on the root
   std::optional<Filter> filter_;
+  RunTotals totals_;
   std::optional<std::size_t> checkpointed_index_;
   Forecast forecast_;
   std::optional<Concern> unsettled_concern_;

@@ -2,49 +2,47 @@
 
 #include <sys/resource.h>
 
-#include "inference/statistics.hpp"
-
 namespace ipf::impl {
 
-Json run_figures(const RunRecord& record, const Config& config, std::optional<std::size_t> total_times,
+void RunTotals::add(const Estimate& estimate, std::size_t particles) {
+  if (estimate.assimilated != 0) ess.add(estimate.ess / static_cast<double>(particles));
+  distinct.add(estimate.distinct);
+  acceptance.add(estimate.backward_acceptance);
+  ++times;
+  refreshes += estimate.refresh_sweeps > 0 ? 1 : 0;
+  steered += estimate.steered_steps > 0 ? 1 : 0;
+  nan_particles += estimate.nan_particles;
+  failed_solves += estimate.fell_back + estimate.diverged;
+  unconverged += estimate.unconverged;
+  last = estimate;
+}
+
+Json run_figures(const RunTotals& totals, const Config& config, std::optional<std::size_t> total_times,
                  double seconds) {
-  RunningMoments ess;
-  RunningMoments distinct;
-  RunningMoments acceptance;
-  std::array<double, 4> totals{};
-  std::size_t refreshes = 0;
-  for (const Estimate& estimate : record.estimates) {
-    if (estimate.assimilated != 0) ess.add(estimate.ess / static_cast<double>(config.filter.particles));
-    refreshes += estimate.refresh_sweeps > 0 ? 1 : 0;
-    distinct.add(estimate.distinct);
-    acceptance.add(estimate.backward_acceptance);
-    totals = {totals[0] + (estimate.steered_steps > 0 ? 1 : 0), totals[1] + estimate.nan_particles,
-              totals[2] + estimate.fell_back + estimate.diverged, totals[3] + estimate.unconverged};
-  }
   const auto whole = [](double count) { return static_cast<std::uint64_t>(count); };
-  const Estimate* last = record.estimates.empty() ? nullptr : &record.estimates.back();
+  const Estimate* last = totals.times > 0 ? &totals.last : nullptr;
   Json json{{"log_likelihood", last != nullptr ? last->log_likelihood : 0},
             {"log_likelihood_se", last != nullptr ? last->log_likelihood_se : 0},
             {"approximate", last != nullptr && last->approximate != 0},
-            {"observations", whole(ess.count)},
+            {"observations", whole(totals.ess.count)},
             {"particles", config.filter.particles},
-            {"mean_ess_fraction", ess.mean()},
-            {"mean_distinct", distinct.mean()},
+            {"mean_ess_fraction", totals.ess.mean()},
+            {"mean_distinct", totals.distinct.mean()},
             {"seconds", seconds},
             {"method", name_of(config.filter.method, method_names)},
             {"map", name_of(config.filter.map, map_names)},
             {"seed", config.filter.seed},
-            {"times", record.estimates.size()},
+            {"times", totals.times},
             {"total_times", total_times ? Json(*total_times) : Json()},
             {"last_time", last != nullptr ? Json(config.axis.label(last->time)) : Json()},
             {"last_ess", last != nullptr ? last->ess : not_a_number},
-            {"resamplings", whole(distinct.count)},
-            {"refreshes", refreshes},
-            {"steered", whole(totals[0])},
-            {"nan_particles", whole(totals[1])},
-            {"failed_solves", whole(totals[2])},
-            {"unconverged_solves", whole(totals[3])}};
-  if (config.filter.lag > 0) json["backward_acceptance"] = acceptance.mean();
+            {"resamplings", whole(totals.distinct.count)},
+            {"refreshes", totals.refreshes},
+            {"steered", totals.steered},
+            {"nan_particles", whole(totals.nan_particles)},
+            {"failed_solves", whole(totals.failed_solves)},
+            {"unconverged_solves", whole(totals.unconverged)}};
+  if (config.filter.lag > 0) json["backward_acceptance"] = totals.acceptance.mean();
   return json;
 }
 

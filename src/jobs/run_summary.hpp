@@ -1,17 +1,24 @@
 #pragma once
 
-#include <nlohmann/json.hpp>
-
-#include "config/config.hpp"
-#include "storage/checkpoint.hpp"
-#include "storage/output_folder.hpp"
+#include "inference/statistics.hpp"
+#include "jobs/job.hpp"
 
 namespace ipf::impl {
 
-/// What a run's summary says of its estimates.
-Json run_figures(const RunRecord& record, const Config& config, std::optional<std::size_t> total_times, double seconds);
+/// What the summary says of all the estimates so far.
+struct RunTotals {
+  void add(const Estimate& estimate, std::size_t particles);
 
-/// What it says of the ranks' time, traffic and memory. Collective.
+  RunningMoments ess, distinct, acceptance;
+  std::size_t times = 0, refreshes = 0, steered = 0;
+  double nan_particles = 0, failed_solves = 0, unconverged = 0;
+  Estimate last;
+};
+
+/// The keys of summary.json that tell what a run found.
+Json run_figures(const RunTotals& totals, const Config& config, std::optional<std::size_t> total_times, double seconds);
+
+/// Those that tell what it cost, over the ranks. Collective.
 Json run_costs(const PhaseTimes& times, const Traffic& traffic, Communicator& communicator);
 
 }  // namespace ipf::impl

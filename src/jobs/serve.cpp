@@ -78,7 +78,7 @@ class Service {
       return;
     }
     if (delivery) {
-      run_.record.files.push_back(delivery->digest);
+      run_.record.add_file(delivery->digest);
       job_.observer.inform(delivery->data.account);
       for (const std::string& caution : delivery->data.cautions) job_.warn(run_.record.warnings, {"data", caution});
     }
@@ -101,6 +101,9 @@ class Service {
 RunOutcome serve_job(const Job& job, const ServiceOptions& options) {
   if (!job.destination.folder) throw InputError("a service needs a folder, for its checkpoints; name one");
   Setup setup(job.problem, job.communicator);
+  if (setup.config.data.every)
+    Origin{setup.config.path, 0, "data.every"}.refuse(
+        "a service orders its files by their times; give the rows a time column");
   return Service(job, options, setup).run();
 }
 

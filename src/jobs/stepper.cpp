@@ -68,7 +68,8 @@ Report Stepper::assimilate(double time, const std::map<std::string, double>& val
 
 void Stepper::save(const FilePath& path) {
   if (spoilt_) throw RunError("this filter has failed, and must not replace a good checkpoint");
-  write_checkpoint(path, identity_of(*filter_), filter_->state(), {}, communicator_);
+  RunRecord none;
+  write_checkpoint(path, identity_of(*filter_), filter_->state(), none, communicator_);
 }
 
 void Stepper::load(const FilePath& path) try {
@@ -80,11 +81,12 @@ void Stepper::load(const FilePath& path) try {
   std::unique_ptr<Filter> adopted = changed ? std::make_unique<Filter>(model_, settings, communicator_) : nullptr;
   Filter& filter = changed ? *adopted : *filter_;
   RunRecord unused;
+  archive.journal = {};  // a run's checkpoint serves too, without its results
   restore_checkpoint(std::move(archive), path, identity_of(filter), filter.state(), unused, communicator_);
   if (changed) filter_ = std::move(adopted);
   spoilt_ = false;
-} catch (const RunError& error) {
-  throw RunError(fmt::format("{} is missing or damaged ({})", path.string(), error.what()));
+} catch (const Damaged& error) {
+  throw RunError(fmt::format("{} is damaged ({})", path.string(), error.what()));
 }
 
 }  // namespace ipf::impl

@@ -23,15 +23,19 @@ Timetable::Due Timetable::check(std::size_t count) {
   return {asked_to_stop_ || agreed[1] != 0, agreed[2] != 0, agreed[3] != 0};
 }
 
+bool Timetable::is_asked_to_stop() {
+  return asked_to_stop_ = job_.communicator.max(job_.observer.wants_stop() ? 1 : 0) != 0;
+}
+
 void Timetable::checkpointed(std::size_t count, double seconds) {
   checkpoint_seconds_ = seconds;
   since_checkpoint_.lap();
   start_at(count);
 }
 
-// Reports take at most a hundredth of the time, however long the results grow.
+// Reports take about a hundredth of the time. One that is slow for its many new rows would gain nothing by waiting.
 void Timetable::reported(double seconds) {
-  report_interval_ = std::max(1.0, 100 * seconds);
+  report_interval_ = std::clamp(100 * seconds, 1.0, 30.0);
   since_report_.lap();
 }
 

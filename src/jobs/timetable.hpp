@@ -17,6 +17,7 @@ class Timetable {
 
   /// `count` is the number of observations, or other units of work, done in all.
   Due check(std::size_t count);
+  bool is_asked_to_stop();
 
   void checkpointed(std::size_t count, double seconds);
   void reported(double seconds);

@@ -58,8 +58,11 @@ class ChannelBuilder {
     sized.extent = size;
     try_first_element(spec, sized);
     if (spec.offset >= *size) spec.origin.refuse("offset {} is past the array's {} elements", spec.offset, *size);
-    for (std::size_t i = spec.offset; i < *size; i += spec.stride)
+    GrowthForecast growth(symbols_.graph);
+    for (std::size_t i = spec.offset; i < *size; i += spec.stride) {
+      growth.note(i / spec.stride, *size / spec.stride);
       add(spec, element_name(spec.name, i), static_cast<long>(i));
+    }
   }
 
   std::vector<Channel> channels;
@@ -176,10 +179,10 @@ std::pair<Expr, Expr> Channel::moments() const {
   switch (distribution.family) {
     case Family::normal:
     case Family::lognormal: return {centre(given[0]), given[1] * given[1]};
-    case Family::student_t:
-      return {centre(given[1]),
-              given[2] * given[2] *
-                  select(less(graph.constant(2), given[0]), given[0] / (-2 + given[0]), graph.constant(not_a_number))};
+    case Family::student_t:  // the scale stands in for a variance that is known to be infinite
+      return {centre(given[1]), given[2] * given[2] *
+                                    select(less(graph.constant(2), given[0]), given[0] / (-2 + given[0]),
+                                           graph.constant(given[0].varies() ? not_a_number : 1))};
     case Family::poisson: return {given[0], given[0]};
     case Family::negative_binomial: return {given[0], given[0] + given[0] * given[0] / given[1]};
     case Family::binomial: return {given[0] * given[1], given[0] * given[1] * (1 - given[1])};

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "core/limits.hpp"
+#include "core/precision.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {
@@ -144,7 +145,31 @@ void Model::check_parameters() const {
   }
 }
 
+std::optional<double> Model::step_near(double time, double precision) const {
+  const double end = spec_.start + std::round((time - spec_.start) / spec_.step) * spec_.step;
+  const double distance = std::abs(time - end);
+  return distance > 2e-7 * spec_.step && distance <= precision + 0x1p-51 * std::abs(time) ? std::optional(end)
+                                                                                          : std::nullopt;
+}
+
+double Model::nominal_time(double time) const {
+  if (spec_.calendar_time) time = spec_.calendar_time(time);
+  const double coarsest = spec_.step / 10;  // or a time with few digits would pass for any step's end
+  if (!step_near(time, 2 * coarsest)) return time;
+  double own = decimal_precision(time);
+  while (own > coarsest) own /= 10;  // its last digits were zeros
+  // The start may have been rounded to as many digits.
+  const double of_start = std::min(decimal_precision(spec_.start), own > 0 ? own : coarsest / 10);
+  return step_near(time, own + 0.99 * of_start).value_or(time);
+}
+
+std::pair<double, double> Model::nominal_interval(double from, double to) const {
+  const std::pair nominal(nominal_time(from), nominal_time(to));
+  return nominal.first < nominal.second ? nominal : std::pair(from, to);
+}
+
 std::size_t Model::step_count(double from, double to, const Origin& row) const {
+  std::tie(from, to) = nominal_interval(from, to);
   const double steps = (to - from) / spec_.step;
   if (!(steps <= static_cast<double>(limits::steps_between_times))) {
     row.refuse(
@@ -152,13 +177,15 @@ std::size_t Model::step_count(double from, double to, const Origin& row) const {
         "time.unit",
         steps, limits::steps_between_times);
   }
-  const double tolerance = std::min(0.01, 1e-6 * std::max(1.0, steps));
+  // A time that is large beside the step, such as a count of seconds since 1970, has few digits left for it.
+  const double rounding = 0x1p-50 * std::max(std::abs(from), std::abs(to)) / spec_.step;
+  const double tolerance = std::min(0.01, 1e-6 * std::max(1.0, steps) + rounding);
   const double count = std::max(to > from ? 1.0 : 0.0, std::ceil(steps - tolerance));
   for (const StateSpec& state : spec_.states) {
     if (state.next && std::abs(count - steps) > tolerance) {
       row.refuse(
           "this time is {:.8g} steps after the one before, but state {} has a `next` and needs whole steps; change "
-          "time.step or time.start",
+          "time.step or time.start, or write the times with more digits",
           steps, in_quotes(state.name));
     }
   }
@@ -167,10 +194,10 @@ std::size_t Model::step_count(double from, double to, const Origin& row) const {
 
 void Model::append_steps(std::optional<double> previous, const Observation& observation,
                          std::vector<Step>& steps) const {
-  const double from = previous.value_or(spec_.start);
-  if (!previous) steps.push_back({.time = from, .initial = true});
-  const std::size_t count = step_count(from, observation.time);
-  const double length = (observation.time - from) / static_cast<double>(count);
+  if (!previous) steps.push_back({.time = spec_.start, .initial = true});
+  const std::size_t count = step_count(previous.value_or(spec_.start), observation.time);
+  const auto [from, to] = nominal_interval(previous.value_or(spec_.start), observation.time);
+  const double length = (to - from) / static_cast<double>(count);
   for (std::size_t k = 0; k < count; ++k) steps.push_back({from + static_cast<double>(k) * length, length});
   if (!observation.rows.empty()) steps.back().observed = &observation;
 }

@@ -39,6 +39,11 @@ class Model {
   /// Refuses parameters that make a noise negative, or the like.
   void check_parameters() const;
 
+  /// The end of a whole number of steps from the start, if `time` lies within `precision` of one, and is not that
+  /// already but for a trifle.
+  [[nodiscard]] std::optional<double> step_near(double time, double precision) const;
+  /// The step's end that a time stands for, to the digits that it has: 1990 + 1/12 for 1990.0833. Or else the time.
+  [[nodiscard]] double nominal_time(double time) const;
   /// The fewest equal steps no longer than the model's. Refuses an interval that the model cannot cross.
   [[nodiscard]] std::size_t step_count(double from, double to, const Origin& row = {}) const;
   /// Appends the steps that lead to an observation, from the previous time or else from the initial draw.
@@ -89,6 +94,7 @@ class Model {
     std::vector<double> uniforms;
   };
 
+  [[nodiscard]] std::pair<double, double> nominal_interval(double from, double to) const;
   void compile();
   void load_plugin();
   void check_definitions();

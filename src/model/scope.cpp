@@ -64,6 +64,12 @@ const std::map<std::string, Function>& functions() {
 
 Expr Scope::lower(const Syntax& syntax, const Formula& formula, Index index) {
   if (syntax.kind == Syntax::Kind::number) return graph_.constant(syntax.number);
+  if (syntax.kind == Syntax::Kind::text) {
+    formula.refuse(
+        fmt::format("{} is text, which serves only to choose rows, as in where = \"site == 'A'\"; a column's name goes "
+                    "in `backquotes`",
+                    in_quotes(syntax.name)));
+  }
   if (++depth_ > limits::expression_depth + 1) {
     formula.refuse(fmt::format("with its definitions it is more than {} operations deep", limits::expression_depth));
   }

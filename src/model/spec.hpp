@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
@@ -66,6 +67,8 @@ struct ModelSpec {
   double start = 0;
   double step = 1;
   Scheme scheme = Scheme::euler;
+  /// For a calendar in which some times stand for others, as the last day of each month does for a whole month.
+  std::function<double(double)> calendar_time;
   std::vector<ParameterSpec> parameters;
   std::vector<DefinitionSpec> definitions;
   std::vector<ForcingSpec> forcings;

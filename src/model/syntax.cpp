@@ -105,7 +105,10 @@ class Parser {
       expect(")");
       return inner;
     }
-    if (take("`")) return quoted_column();
+    if (take("`")) return quoted(Syntax::Kind::column, "`");
+    for (const std::string_view quote : {"'", "\""}) {
+      if (take(quote)) return quoted(Syntax::Kind::text, quote);
+    }
     if (!rest_.empty() && (is_digit(rest_[0]) || rest_[0] == '.')) return number();
     if (rest_.empty() || !is_letter(rest_[0])) fail("a number, a name or '('");
     std::string name(consume(span(0, [](char letter) { return is_letter(letter) || is_digit(letter); })));
@@ -123,10 +126,10 @@ class Parser {
     return call(name, std::move(arguments));
   }
 
-  SyntaxPointer quoted_column() {
-    std::string name(trimmed(consume(span(0, [](char letter) { return letter != '`'; }))));
-    expect("`");
-    return make_syntax(Syntax::Kind::column, std::move(name));
+  SyntaxPointer quoted(Syntax::Kind kind, std::string_view quote) {
+    std::string content(trimmed(consume(std::min(rest_.size(), rest_.find(quote)))));
+    expect(quote);
+    return make_syntax(kind, std::move(content));
   }
 
   SyntaxPointer number() {

@@ -12,7 +12,7 @@ namespace ipf::impl {
 
 /// An expression as the user wrote it, before its names mean anything. Operators are calls named by their sign.
 struct Syntax {
-  enum class Kind : std::uint8_t { number, name, column, element, call };
+  enum class Kind : std::uint8_t { number, name, column, element, call, text };
 
   Kind kind = Kind::number;
   double number = 0;

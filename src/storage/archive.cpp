@@ -8,15 +8,7 @@
 namespace ipf::impl {
 namespace {
 
-/// A sum of terms that each depend on a value and its place, so ranks can add their parts in any order.
-std::uint64_t checksum(std::span<const double> values, std::size_t first_place) {
-  std::uint64_t sum = 0;
-  std::uint64_t place = first_place * golden_stride;
-  for (const double value : values) sum += scrambled(std::bit_cast<std::uint64_t>(value) + (place += golden_stride));
-  return sum;
-}
-
-std::uint64_t checksum(const NamedBlocks& blocks, const Partition& partition, Communicator& communicator) {
+std::uint64_t checksum_of_blocks(const NamedBlocks& blocks, const Partition& partition, Communicator& communicator) {
   std::uint64_t sum = 0;
   std::size_t place = partition.first(communicator.rank());
   for (const auto& [name, block] : blocks) {
@@ -27,71 +19,108 @@ std::uint64_t checksum(const NamedBlocks& blocks, const Partition& partition, Co
   return sum;
 }
 
+/// Returns the checksums.
+std::vector<std::uint64_t> read_head(const Hdf5File& file, const FilePath& path, Archive& archive) {
+  archive.version = file.checked_attribute("format_version").at(0);
+  if (archive.version > checkpoint_format_version) {
+    Origin{path}.refuse("it has format version {}, and this ipf reads up to {}; use a newer ipf", archive.version,
+                        checkpoint_format_version);
+  }
+  std::vector<std::uint64_t> expected = file.checked_attribute("checksums");
+  archive.metadata = file.bytes("metadata");
+  if (expected.size() != (archive.version == 1 ? 3 : 4) ||
+      Digest().add(archive.metadata).add(file.bytes("blocks")).value() != expected[0])
+    throw Damaged("its metadata fail their checksum");
+  if (archive.version > 2) {
+    const std::vector<std::uint64_t> extent = file.checked_attribute("journal");
+    archive.journal = {extent.at(0), extent.at(1)};
+  }
+  return expected;
+}
+
+NamedBlocks read_blocks(const Hdf5File& file, const FilePath& path, std::size_t rank, Partition& partition,
+                        Archive& archive) try {
+  NamedBlocks blocks;
+  for (const std::string& name : split(file.bytes("blocks"), '\n')) {
+    if (name.empty()) continue;
+    const Shape shape = file.shape(name);
+    partition.total = shape.at(1);
+    blocks.emplace_back(name, &(archive.blocks[name] = Block(shape[0], partition.count(rank))));
+    file.read_rows({name, blocks.back().second->view()}, partition.first(rank), partition.count(rank));
+  }
+  return blocks;
+} catch (const std::bad_alloc&) {
+  Origin{path}.refuse("it does not fit in memory; use more nodes");
+}
+
+/// Runs work on every rank. Damage counts only if the system let all of them read, and all then throw it alike.
+void looking_for_damage(const FilePath& path, Communicator& communicator, const std::function<void()>& work) {
+  std::string damage;
+  communicator.collectively([&] {
+    try {
+      work();
+    } catch (const Hdf5Error& error) {
+      if (error.system_error != 0)
+        fail_to_read(fmt::format("{} on rank {}", path.string(), communicator.rank()), error.system_error);
+      damage = error.what();
+    } catch (const Damaged& error) {
+      damage = error.what();
+    }
+  });
+  try {
+    communicator.collectively([&] {
+      if (!damage.empty()) throw RunError(damage);
+    });
+  } catch (const RunError& error) {
+    throw Damaged(error.what());
+  }
+}
+
 }  // namespace
 
-void write_archive(const FilePath& path, const std::string& metadata, std::span<const double> table,
-                   std::span<const double> shared_numbers, const NamedBlocks& blocks, std::size_t particles,
+void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, std::size_t particles,
                    Communicator& communicator) {
-  const Partition partition{particles, communicator.size()};
+  Hdf5File::Work work{.bytes = 8192 + head.metadata.size() + (head.table.size() + head.shared.size()) * sizeof(double),
+                      .partition = {particles, communicator.size()}};
   std::string names;
-  std::vector<SharedRows> shared;
-  std::size_t bytes = 8192 + metadata.size() + table.size_bytes() + shared_numbers.size_bytes();
   for (const auto& [name, block] : blocks) {
     names += name + "\n";
-    shared.push_back({name, block->view()});
-    bytes += 1024 + block->rows() * particles * sizeof(double);
+    work.shared.push_back({name, block->view()});
+    work.bytes += 1024 + block->rows() * particles * sizeof(double);
   }
-  const std::uint64_t block_sum = checksum(blocks, partition, communicator);
-  const auto build = [&](Hdf5File& file) {
+  const std::uint64_t block_sum = checksum_of_blocks(blocks, work.partition, communicator);
+  work.build = [&](Hdf5File& file) {
     file.set_checked_attribute("format_version", std::array{checkpoint_format_version});
-    file.set_checked_attribute("checksums", std::array{Digest().add(metadata).add(names).value(), checksum(table, 0),
-                                                       block_sum, checksum(shared_numbers, 0)});
-    file.add_bytes("metadata", metadata);
+    file.set_checked_attribute("checksums", std::array{Digest().add(head.metadata).add(names).value(),
+                                                       checksum(head.table, 0), block_sum, checksum(head.shared, 0)});
+    file.set_checked_attribute("journal", std::array{head.journal.numbers, head.journal.checksum});
+    file.add_bytes("metadata", head.metadata);
     file.add_bytes("blocks", names);
-    file.add("table", {table.size()}, table);
-    file.add("shared", {shared_numbers.size()}, shared_numbers);
+    file.add("table", {head.table.size()}, head.table);
+    file.add("shared", {head.shared.size()}, head.shared);
     for (const auto& [name, block] : blocks) file.declare(name, {block->rows(), particles});
   };
-  Hdf5File::write(path, bytes, build, shared, partition, communicator);
+  Hdf5File::write(path, work, communicator);
 }
 
 // Each rank opens the file for itself: a collective open of a damaged file could fail on some ranks and hang the rest.
-Archive read_archive(const FilePath& path, Communicator& communicator) {
+Archive read_archive(const FilePath& path, Communicator& communicator, ArchivePart part) {
   Archive archive;
   NamedBlocks blocks;
   Partition partition{0, communicator.size()};
   std::vector<std::uint64_t> expected;
-  communicator.collectively([&] {
+  looking_for_damage(path, communicator, [&] {
     const Hdf5File file = Hdf5File::open(path);
-    archive.version = file.checked_attribute("format_version").at(0);
-    if (archive.version > checkpoint_format_version) {
-      Origin{path}.refuse("it has format version {}, and this ipf reads up to {}; use a newer ipf", archive.version,
-                          checkpoint_format_version);
-    }
-    expected = file.checked_attribute("checksums");
-    archive.metadata = file.bytes("metadata");
-    const std::string names = file.bytes("blocks");
-    if (expected.size() != (archive.version == 1 ? 3 : 4) ||
-        Digest().add(archive.metadata).add(names).value() != expected[0])
-      throw RunError("its metadata fail their checksum");
+    expected = read_head(file, path, archive);
+    if (part == ArchivePart::metadata) return;
     if (communicator.is_root() && checksum(archive.table = file.read("table"), 0) != expected[1])
-      throw RunError("its estimates fail their checksum");
+      throw Damaged("its estimates fail their checksum");
     if (archive.version > 1 && checksum(archive.shared = file.read("shared"), 0) != expected[3])
-      throw RunError("its shared numbers fail their checksum");
-    for (const std::string& name : split(names, '\n')) {
-      if (name.empty()) continue;
-      const Shape shape = file.shape(name);
-      partition.total = shape.at(1);
-      try {
-        blocks.emplace_back(name, &(archive.blocks[name] = Block(shape[0], partition.count(communicator.rank()))));
-      } catch (const std::bad_alloc&) {
-        Origin{path}.refuse("it does not fit in memory; use more nodes");  // and must not be taken for damaged
-      }
-      file.read_rows({name, blocks.back().second->view()}, partition.first(communicator.rank()),
-                     partition.count(communicator.rank()));
-    }
+      throw Damaged("its shared numbers fail their checksum");
+    blocks = read_blocks(file, path, communicator.rank(), partition, archive);
   });
-  if (checksum(blocks, partition, communicator) != expected[2]) throw RunError("its particles fail their checksum");
+  if (part == ArchivePart::whole && checksum_of_blocks(blocks, partition, communicator) != expected[2])
+    throw Damaged("its particles fail their checksum");
   return archive;
 }
 
@@ -113,8 +142,26 @@ bool has_damaged_checkpoint(const FilePath& run_folder) {
                      [](const auto& entry) { return entry.path().extension() == ".damaged"; });
 }
 
-bool CheckpointFolder::is_empty() {
-  return communicator_.max(communicator_.is_root() && !list_checkpoints(folder_.parent_path()).empty() ? 1 : 0) == 0;
+std::vector<std::string> CheckpointFolder::names() {
+  std::string joined;
+  communicator_.on_root([&] {
+    for (const FilePath& path : list_checkpoints(folder_.parent_path())) joined += path.filename().string() + "/";
+  });
+  communicator_.broadcast(joined);
+  std::vector<std::string> found = split(joined, '/');
+  found.pop_back();
+  return found;
+}
+
+std::optional<std::string> CheckpointFolder::newest_metadata() {
+  for (std::vector<std::string> left = names(); !left.empty(); left.pop_back()) {
+    try {
+      return read_archive(folder_ / left.back(), communicator_, ArchivePart::metadata).metadata;
+    } catch (const Damaged&) {
+      continue;
+    }
+  }
+  return std::nullopt;
 }
 
 void CheckpointFolder::add(std::size_t number, const std::function<void(const FilePath&)>& write) {
@@ -126,19 +173,18 @@ void CheckpointFolder::add(std::size_t number, const std::function<void(const Fi
 }
 
 std::optional<Archive> CheckpointFolder::load(const std::function<void(const std::string&)>& report_damage) {
-  std::string joined;
-  communicator_.on_root([&] {
-    for (const FilePath& path : list_checkpoints(folder_.parent_path())) joined += path.filename().string() + "/";
-  });
-  communicator_.broadcast(joined);
-  std::vector<std::string> names = split(joined, '/');
-  names.pop_back();
+  const std::vector<std::string> names = this->names();
   std::vector<std::string> faults;
   for (std::size_t k = names.size(); k-- > 0;) {
     std::optional<Archive> archive;
     try {
       archive = read_archive(folder_ / names[k], communicator_);
-    } catch (const RunError& error) {
+      looking_for_damage(folder_, communicator_, [&] {
+        if (!communicator_.is_root()) return;
+        if (const std::optional<FilePath> mended = Journal::mend(folder_, archive->journal))
+          report_damage(mended->string() + " was damaged or missing, and is restored from its twin");
+      });
+    } catch (const Damaged& error) {
       faults.push_back(fmt::format("{} is damaged ({})", (folder_ / names[k]).string(), error.what()));
       continue;
     }

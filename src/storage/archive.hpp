@@ -6,28 +6,32 @@
 #include <map>
 
 #include "storage/hdf5_file.hpp"
+#include "storage/journal.hpp"
 
 namespace ipf::impl {
 
-constexpr std::uint64_t checkpoint_format_version = 2;
+constexpr std::uint64_t checkpoint_format_version = 3;
 
 using NamedBlocks = std::vector<std::pair<std::string, Block*>>;
 
 struct Archive {
   std::uint64_t version = checkpoint_format_version;
   std::string metadata;        ///< JSON, on every rank
-  std::vector<double> table;   ///< on the root
+  Journal::Extent journal;     ///< of the part that lies in the journal's files
+  std::vector<double> table;   ///< the rest of it, on the root
   std::vector<double> shared;  ///< on every rank
   std::map<std::string, Block> blocks;
 };
 
-/// The metadata, the table and the shared numbers are the root's.
-void write_archive(const FilePath& path, const std::string& metadata, std::span<const double> table,
-                   std::span<const double> shared_numbers, const NamedBlocks& blocks, std::size_t particles,
+/// All but the `blocks` is taken from the root's `head`.
+void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, std::size_t particles,
                    Communicator& communicator);
 
-/// Reads on any number of ranks. Throws RunError for a damaged file, and InputError for one from a later release.
-Archive read_archive(const FilePath& path, Communicator& communicator);
+enum class ArchivePart : std::uint8_t { metadata, whole };
+
+/// Reads on any number of ranks. Throws Damaged; RunError if the system cannot read it; and InputError for one from a
+/// later release.
+Archive read_archive(const FilePath& path, Communicator& communicator, ArchivePart part = ArchivePart::whole);
 
 /// Oldest first.
 std::vector<FilePath> list_checkpoints(const FilePath& run_folder);
@@ -48,9 +52,16 @@ class CheckpointFolder {
   /// that they cannot crowd out good ones. If all are damaged it refuses, and renames none.
   std::optional<Archive> load(const std::function<void(const std::string&)>& report_damage);
 
-  bool is_empty();
+  /// Of the newest whose metadata are whole. Damage is passed over in silence, since `load` reports it.
+  std::optional<std::string> newest_metadata();
+
+  bool is_empty() { return names().empty(); }
+  [[nodiscard]] const FilePath& path() const { return folder_; }
 
  private:
+  /// Oldest first.
+  std::vector<std::string> names();
+
   FilePath folder_;
   std::size_t keep_;
   Communicator& communicator_;

@@ -3,7 +3,6 @@
 #include <cmath>
 
 #include "core/numbers.hpp"
-#include "core/text.hpp"
 #include "storage/json.hpp"
 
 namespace ipf::impl {
@@ -29,14 +28,7 @@ std::vector<std::vector<double>*> shared_lists_of(FilterState& state) {
   return lists;
 }
 
-void append_list(const std::vector<double>& list, std::vector<double>& table) {
-  table.push_back(static_cast<double>(list.size()));
-  table.insert(table.end(), list.begin(), list.end());
-}
-
-std::vector<double> take_list(std::span<const double>& table) {
-  return take_numbers(table, static_cast<std::size_t>(take_numbers(table, 1)[0]));
-}
+std::vector<double> copy_of(std::span<const double> list) { return {list.begin(), list.end()}; }
 
 // JSON has no NaN; the library writes null.
 double number_in(const json& value) { return value.is_null() ? not_a_number : value.get<double>(); }
@@ -52,15 +44,6 @@ json forcing_digests(const ModelSpec& model, std::optional<double> time) {
   return digests;
 }
 
-std::vector<double> flattened(const std::vector<Estimate>& estimates) {
-  std::vector<double> table;
-  for (const Estimate& estimate : estimates) {
-    for (const auto& [name, field] : Estimate::scalars) table.push_back(estimate.*field);
-    for (const auto field : Estimate::vectors) append_list(estimate.*field, table);
-  }
-  return table;
-}
-
 /// Version 1 has 14 scalars, and lists whose lengths are the same at every time.
 std::vector<Estimate> unflattened(std::span<const double> table, const json& metadata) {
   const std::size_t scalars = metadata.value("scalars", 14);
@@ -72,54 +55,24 @@ std::vector<Estimate> unflattened(std::span<const double> table, const json& met
     for (std::size_t k = 0; const double value : take_numbers(table, scalars))
       estimate.*Estimate::scalars.at(k++).second = value;
     for (std::size_t k = 0; k < lists; ++k)
-      estimate.*Estimate::vectors.at(k) = lengths.empty() ? take_list(table) : take_numbers(table, lengths[k]);
+      estimate.*Estimate::vectors.at(k) = lengths.empty() ? copy_of(take_list(table)) : take_numbers(table, lengths[k]);
     estimate.mean_se.resize(estimate.mean.size(), not_a_number);
   }
   return estimates;
 }
 
-std::string what_changed(const Estimate& then, const Observation& now, const Model& model) {
-  for (std::size_t k = 0; k < model.channels().size() && now.rows.size() <= 1; ++k) {
-    const Channel& channel = model.channels()[k];
-    const std::string before = round_trip(then.observed[k]);
-    const std::string after = round_trip(now.rows.empty() ? not_a_number : now.rows[0][channel.position]);
-    if (before != after) return fmt::format("{} was {} and is now {}", channel.name, before, after);
-  }
-  return "its rows, or the columns that its distribution uses, differ";
+/// Before version 3 a checkpoint held all the estimates, and its metadata the digests.
+void migrate_record(const Archive& archive, const json& metadata, std::size_t unsettled, RunRecord& record) {
+  record.restore({}, {}, 0);
+  for (std::size_t k = 0; Estimate & estimate : unflattened(archive.table, metadata))
+    record.add(std::move(estimate), metadata.at("digests").at(k++));
+  record.settle(std::min(unsettled, record.unsettled().size()));
+  for (const std::uint64_t digest : metadata.at("files")) record.add_file(digest);
 }
 
 }  // namespace
 
-void RunRecord::add(const Observation& observation, Report report) {
-  estimates.push_back(std::move(report.estimate));
-  digests.push_back(digest_of(observation));
-  set_smoothed(std::move(report.settled));
-}
-
-void RunRecord::set_smoothed(std::vector<Smoothed> smoothed) {
-  for (Smoothed& past : smoothed) {
-    estimates[past.index].smoothed_mean = std::move(past.mean);
-    estimates[past.index].smoothed_sd = std::move(past.sd);
-  }
-}
-
-void RunRecord::require_same_data(std::span<const Observation> observations, const Model& model, const TimeAxis& axis,
-                                  const std::string& file) const {
-  for (std::size_t k = 0; k < estimates.size(); ++k) {
-    if (k < observations.size() && digest_of(observations[k]) == digests[k]) continue;
-    const bool gone = k == observations.size() || observations[k].time > estimates[k].time;
-    const std::string change =
-        gone ? "it is gone"
-             : (observations[k].time < estimates[k].time ? "it is new"
-                                                         : what_changed(estimates[k], observations[k], model));
-    Origin{file}.refuse(
-        "cannot resume, because the observation at time {}, in the part already assimilated, has changed: {}; restore "
-        "the data, or start a new run",
-        axis.label(gone ? estimates[k].time : observations[k].time), change);
-  }
-}
-
-void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterState& state, const RunRecord& record,
+void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterState& state, RunRecord& record,
                       Communicator& communicator) {
   json metadata{{"kind", "run"},
                 {"version", IPF_VERSION},
@@ -129,12 +82,9 @@ void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterS
                 {"time", state.time.value_or(not_a_number)},
                 {"log_likelihood", state.log_likelihood},
                 {"log_total", state.log_total},
-                {"digests", record.digests},
-                {"files", record.files},
+                {"unsettled", record.unsettled().size()},
                 {"warnings", record.warnings.kinds},
                 {"history", json::array()},
-                {"scalars", Estimate::scalars.size()},
-                {"lists", Estimate::vectors.size()},
                 {"shared", json::array()},
                 {"own_blocks", json::array()}};
   for (const PastWindow& window : state.history) {
@@ -144,10 +94,10 @@ void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterS
   }
   for (const auto& [name, numbers] : state.shared) metadata["shared"].push_back(name);
   for (const auto& [name, block] : state.blocks) metadata["own_blocks"].push_back(name);
-  std::vector<double> shared;
-  for (const std::vector<double>* list : shared_lists_of(state)) append_list(*list, shared);
-  write_archive(path, to_text(metadata), flattened(record.estimates), shared, blocks_of(state), identity.particles,
-                communicator);
+  Archive head{.metadata = to_text(metadata)};
+  for (const std::vector<double>* list : shared_lists_of(state)) append_list(*list, head.shared);
+  communicator.on_root([&] { std::tie(head.journal, head.table) = record.store(); });
+  write_archive(path, head, blocks_of(state), identity.particles, communicator);
 }
 
 void restore_checkpoint(Archive archive, const std::string& where, const RunIdentity& identity, FilterState& state,
@@ -173,16 +123,16 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
   for (const std::string name : metadata.value("own_blocks", json::array())) state.blocks[name] = {};
   std::span<const double> shared = archive.shared;
   for (std::vector<double>* list : shared_lists_of(state))
-    *list = shared.empty() ? std::vector<double>() : take_list(shared);
+    *list = shared.empty() ? std::vector<double>() : copy_of(take_list(shared));
   for (const auto& [name, block] : blocks_of(state)) *block = std::move(archive.blocks.at(name));
   const std::size_t count = Partition{identity.particles, communicator.size()}.count(communicator.rank());
   if (state.log_weights.rows() > 0)
     std::fill(state.log_weights.row(0) + count, state.log_weights.row(0) + padded(count), -infinity);
 
-  if (!communicator.is_root()) return;
-  record.estimates = unflattened(archive.table, metadata);
-  metadata.at("digests").get_to(record.digests);
-  metadata.at("files").get_to(record.files);
+  communicator.on_root([&] {
+    if (archive.version < 3) return migrate_record(archive, metadata, state.history.size(), record);
+    record.restore(archive.journal, archive.table, metadata.at("unsettled"));
+  });
   metadata.at("warnings").get_to(record.warnings.kinds);
   for (auto& [name, kind] : record.warnings.kinds) {  // version 1 has no verdicts
     if (archive.version == 1 && (name == "collapse" || name == "divergence" || name == "infinite variance"))

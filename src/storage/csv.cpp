@@ -8,6 +8,33 @@
 #include "tables/observations.hpp"
 
 namespace ipf::impl {
+namespace {
+
+std::string estimates_header(const Model& model, bool smoothed) {
+  Csv csv;
+  csv.name("time");
+  for (const std::string& state : model.state_names()) {
+    csv.name(state + "_mean").name(state + "_sd");
+    if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
+  }
+  csv.name("ess").name("log_likelihood").end_row();
+  return csv.text();
+}
+
+std::string estimates_rows(std::span<const Estimate> estimates, const TimeAxis& axis, bool smoothed) {
+  Csv csv;
+  for (const Estimate& estimate : estimates) {
+    csv.plain(axis.label(estimate.time));
+    for (std::size_t i = 0; i < estimate.mean.size(); ++i) {
+      csv.number(estimate.mean[i]).number(estimate.sd[i]);
+      if (smoothed) csv.number(estimate.smoothed_mean[i]).number(estimate.smoothed_sd[i]);
+    }
+    csv.number(estimate.ess).number(estimate.log_likelihood).end_row();
+  }
+  return csv.text();
+}
+
+}  // namespace
 
 Csv& Csv::name(std::string_view text) {
   std::string cell = text.find_first_of("=+-@") == 0 ? "'" : "";
@@ -22,24 +49,20 @@ Csv& Csv::plain(std::string_view text) {
 
 Csv& Csv::number(double value) { return plain(std::isnan(value) ? "" : round_trip(value)); }
 
-std::string estimates_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis,
-                          bool smoothed) {
-  Csv csv;
-  csv.name("time");
-  for (const std::string& state : model.state_names()) {
-    csv.name(state + "_mean").name(state + "_sd");
-    if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
-  }
-  csv.name("ess").name("log_likelihood").end_row();
-  for (const Estimate& estimate : estimates) {
-    csv.plain(axis.label(estimate.time));
-    for (std::size_t i = 0; i < estimate.mean.size(); ++i) {
-      csv.number(estimate.mean[i]).number(estimate.sd[i]);
-      if (smoothed) csv.number(estimate.smoothed_mean[i]).number(estimate.smoothed_sd[i]);
-    }
-    csv.number(estimate.ess).number(estimate.log_likelihood).end_row();
-  }
-  return csv.text();
+void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Model& model, const TimeAxis& axis,
+                           bool smoothed, bool durably) {
+  GrowingFile::Draft draft = file.take_draft();
+  std::size_t& offset = draft.contents.settled_bytes;
+  const auto append = [&](const std::string& text) {
+    draft.file->write(text, offset);
+    offset += text.size();
+  };
+  if (draft.is_new) append(estimates_header(model, smoothed));
+  record.read_settled(draft.contents.settled,
+                      [&](std::span<const Estimate> batch) { append(estimates_rows(batch, axis, smoothed)); });
+  draft.file->write(estimates_rows(record.unsettled(), axis, smoothed), offset);
+  draft.contents.settled = record.settled();
+  file.publish(std::move(draft), durably);
 }
 
 std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis) {

@@ -6,6 +6,7 @@
 
 #include "filter/estimate.hpp"
 #include "model/model.hpp"
+#include "storage/growing_file.hpp"
 #include "tables/calendar.hpp"
 
 namespace ipf::impl {
@@ -25,7 +26,10 @@ class Csv {
   std::string text_;
 };
 
-std::string estimates_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis, bool smoothed);
+/// Brings estimates.csv up to date with the record.
+void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Model& model, const TimeAxis& axis,
+                           bool smoothed, bool durably);
+
 std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis);
 std::string truth_csv(std::span<const Observation> times, const std::vector<std::vector<double>>& truth,
                       const Model& model);

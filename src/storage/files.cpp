@@ -1,9 +1,12 @@
 #include "storage/files.hpp"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
+#include <atomic>
 #include <cstring>
+#include <random>
 #include <thread>
 
 #include "core/text.hpp"
@@ -13,13 +16,6 @@ namespace {
 
 constexpr std::string_view aside_suffix = ".ipf-part";
 
-[[noreturn]] void fail_to_write(const FilePath& path, int error) {
-  const bool no_room = error == ENOSPC || error == EDQUOT || error == EFBIG;
-  throw RunError(fmt::format("cannot write {}: {}; {}, then go on with --resume. Earlier checkpoints are whole",
-                             path.string(), std::strerror(error),
-                             no_room ? "free some disk space" : "check the folder and its permissions"));
-}
-
 struct flock whole_file_lock() {
   struct flock lock {};
   lock.l_type = F_WRLCK;
@@ -28,34 +24,36 @@ struct flock whole_file_lock() {
 
 }  // namespace
 
-// The process id keeps the last ranks of a killed run out of the files of its successor.
-AsideFile::AsideFile(FilePath destination)
-    : destination_(std::move(destination)),
-      aside_(destination_.parent_path() /
-             fmt::format(".{}.{}{}", destination_.filename().string(), getpid(), aside_suffix)) {}
+// No name is used twice: the last ranks of a killed run may still be writing, and an NFS node that remembers a name
+// would open the file that once had it.
+AsideFile::AsideFile(FilePath destination) : destination_(std::move(destination)) {
+  static std::atomic<std::uint32_t> serial = std::random_device()();
+  aside_ = destination_.parent_path() /
+           fmt::format(".{}.{}-{:x}{}", destination_.filename().string(), getpid(), ++serial, aside_suffix);
+}
 
 AsideFile::~AsideFile() { unlink(aside_.c_str()); }
 
-void AsideFile::write(std::string_view content) const {
-  const Descriptor file(aside_, O_WRONLY | O_CREAT | O_TRUNC);
-  if (file.get() < 0) fail_to_write(destination_, errno);
-  while (!content.empty()) {
-    const long count = ::write(file.get(), content.data(), content.size());
-    if (count < 0 && errno != EINTR) fail_to_write(destination_, errno);
-    if (count > 0) content.remove_prefix(static_cast<std::size_t>(count));
-  }
+void AsideFile::write(std::string_view content, std::size_t offset) const {
+  write_from(aside_, offset, content, destination_);
 }
 
 void AsideFile::reserve(std::size_t bytes) const {
-  const Descriptor file(aside_, O_WRONLY | O_CREAT);
-  if (file.get() < 0) fail_to_write(destination_, errno);
-  while (fallocate(file.get(), 0, 0, static_cast<off_t>(bytes)) != 0) {
+  Descriptor file(aside_, O_WRONLY | O_CREAT);
+  const off_t size = file.get() < 0 ? -1 : lseek(file.get(), 0, SEEK_END);
+  if (size < 0) fail_to_write(destination_, errno);
+  const auto wanted = static_cast<off_t>(bytes);
+  // From the old end, unless this is to fill the holes of a file that is laid out.
+  const off_t from = wanted > size ? size : 0;
+  while (fallocate(file.get(), 0, from, wanted - from) != 0) {
     if (errno == EINTR) continue;
     if (errno != EOPNOTSUPP && errno != ENOSYS) fail_to_write(destination_, errno);
     std::error_code unknown;
-    if (std::filesystem::space(aside_, unknown).available < bytes) fail_to_write(destination_, ENOSPC);
-    return;
+    if (std::filesystem::space(aside_, unknown).available < static_cast<std::uintmax_t>(wanted - from))
+      fail_to_write(destination_, ENOSPC);
+    break;
   }
+  if ((wanted > size && ftruncate(file.get(), size) != 0) || !file.close()) fail_to_write(destination_, errno);
 }
 
 void AsideFile::commit(bool durably) const {
@@ -78,6 +76,50 @@ void replace_file(const FilePath& path, std::string_view content, bool durably) 
   file.commit(durably);
 }
 
+void write_from(const FilePath& path, std::size_t offset, std::string_view content, const FilePath& blamed) {
+  Descriptor file(path, O_WRONLY | O_CREAT);
+  auto place = static_cast<off_t>(offset);
+  const off_t size = file.get() < 0 ? -1 : lseek(file.get(), 0, SEEK_END);
+  if (size < 0 || (size > place && ftruncate(file.get(), place) != 0)) fail_to_write(blamed, errno);
+  while (!content.empty()) {
+    const long count = pwrite(file.get(), content.data(), content.size(), place);
+    if (count < 0 && errno != EINTR) fail_to_write(blamed, errno);
+    content.remove_prefix(static_cast<std::size_t>(std::max(count, 0L)));
+    place += std::max(count, 0L);
+  }
+  if (!file.close()) fail_to_write(blamed, errno);
+}
+
+void fail_to_write(const FilePath& path, int error) {
+  const bool no_room = error == ENOSPC || error == EDQUOT || error == EFBIG;
+  throw RunError(fmt::format("cannot write {}: {}; {}, then go on with --resume. Earlier checkpoints are whole",
+                             path.string(), std::strerror(error),
+                             no_room ? "free some disk space" : "check the folder and its permissions"));
+}
+
+void fail_to_read(const FilePath& path, int error) {
+  throw RunError(fmt::format(
+      "cannot read {}: {}; it may well be whole, so check its permissions, and that every node can see its folder",
+      path.string(), std::strerror(error)));
+}
+
+std::size_t read_at(const Descriptor& file, std::size_t offset, std::span<char> bytes, const FilePath& blamed) {
+  std::size_t done = 0;
+  for (long count = 1; count != 0 && done < bytes.size(); done += static_cast<std::size_t>(std::max(count, 0L))) {
+    count = pread(file.get(), bytes.data() + done, bytes.size() - done, static_cast<off_t>(offset + done));
+    if (count < 0 && errno != EINTR) fail_to_read(blamed, errno);
+  }
+  return done;
+}
+
+std::optional<FileStamp> stamp_of(const FilePath& path) {
+  const Descriptor file(path, O_RDONLY | O_NONBLOCK);  // NFS asks its server again only on opening
+  struct stat status {};
+  if ((file.get() >= 0 ? fstat(file.get(), &status) : stat(path.c_str(), &status)) != 0) return std::nullopt;
+  return FileStamp{status.st_ino, static_cast<std::uintmax_t>(status.st_size),
+                   std::int64_t{status.st_mtim.tv_sec} * 1'000'000'000 + status.st_mtim.tv_nsec};
+}
+
 void sync_to_disk(const FilePath& path) {
   const Descriptor file(path, O_RDONLY);
   // Some network file systems cannot sync a folder, and say so with EINVAL.
@@ -89,8 +131,9 @@ void require_writable(const FilePath& folder) {
   std::filesystem::create_directories(folder, error);
   const AsideFile probe(folder / "probe");
   if (!error) {
-    const Descriptor file(probe.path(), O_WRONLY | O_CREAT);
-    if (file.get() < 0 || ::write(file.get(), "?", 1) != 1) error.assign(errno, std::generic_category());
+    Descriptor file(probe.path(), O_WRONLY | O_CREAT);
+    if (file.get() < 0 || ::write(file.get(), "?", 1) != 1 || !file.close())
+      error.assign(errno, std::generic_category());
   }
   if (error)
     throw InputError(fmt::format("cannot write in the folder '{}': {}; choose another, or mend this one",

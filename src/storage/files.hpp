@@ -1,5 +1,7 @@
 #pragma once
 
+#include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 
@@ -16,8 +18,10 @@ class AsideFile {
   AsideFile& operator=(const AsideFile&) = delete;
 
   [[nodiscard]] const FilePath& path() const { return aside_; }
-  void write(std::string_view content) const;
-  /// Claims disk space, so that a full disk shows here and not inside a library.
+  [[nodiscard]] const FilePath& destination() const { return destination_; }
+  /// In place of all from `offset` on.
+  void write(std::string_view content, std::size_t offset = 0) const;
+  /// Claims disk space for a file of this size, so that a full disk shows here and not inside a library.
   void reserve(std::size_t bytes) const;
   /// `durably` also makes the file and its name survive a power cut.
   void commit(bool durably) const;
@@ -31,6 +35,27 @@ class AsideFile {
 
 void replace_file(const FilePath& path, std::string_view content, bool durably = true);
 void sync_to_disk(const FilePath& path);
+
+/// Replaces all of a file from `offset` on. A failure names `blamed`.
+void write_from(const FilePath& path, std::size_t offset, std::string_view content, const FilePath& blamed);
+
+/// Returns how many bytes it got, which is fewer than asked only at the end of the file.
+std::size_t read_at(const Descriptor& file, std::size_t offset, std::span<char> bytes, const FilePath& blamed);
+
+[[noreturn]] void fail_to_write(const FilePath& path, int error);
+/// For a stored file that may well be whole.
+[[noreturn]] void fail_to_read(const FilePath& path, int error);
+
+/// Changes whenever a file is written to or replaced.
+struct FileStamp {
+  std::uintmax_t inode = 0, size = 0;
+  std::int64_t modified = 0;  ///< nanoseconds
+
+  bool operator==(const FileStamp&) const = default;
+};
+
+/// Nothing if there is no such file.
+std::optional<FileStamp> stamp_of(const FilePath& path);
 
 /// Marks a folder as in use. The kernel holds the mark, so it ends with the process, however that ends.
 class FolderLock {

@@ -3,15 +3,29 @@
 #include <hdf5.h>
 #include <hdf5_hl.h>
 
+#include <charconv>
+#include <cstring>
 #include <numeric>
 #include <utility>
 
 namespace ipf::impl {
 namespace {
 
+/// HDF5 gives errno only in the text of its innermost error.
+int last_system_error() {
+  int error = 0;
+  const auto look = [](unsigned /*depth*/, const H5E_error2_t* entry, void* found) -> herr_t {
+    const char* text = entry->desc != nullptr ? std::strstr(entry->desc, "errno = ") : nullptr;
+    if (text != nullptr) std::from_chars(text + 8, text + std::strlen(text), *static_cast<int*>(found));
+    return 0;
+  };
+  H5Ewalk2(H5E_DEFAULT, H5E_WALK_DOWNWARD, look, &error);
+  return error;
+}
+
 template <class Status>
 Status checked(Status status, const char* action) {
-  if (status < 0) throw Hdf5Error(fmt::format("HDF5 could not {}", action));
+  if (status < 0) throw Hdf5Error(fmt::format("HDF5 could not {}", action), last_system_error());
   return status;
 }
 
@@ -60,6 +74,7 @@ Id file_access() {
   H5Pset_file_locking(access, false, true);
   H5Pset_meta_block_size(access, 0);
   H5Pset_small_data_block_size(access, 0);
+  H5Pset_cache(access, 0, 0, 0, 0);  // or a whole chunk would be read and written for each row that is added
   return access;
 }
 
@@ -103,17 +118,28 @@ std::pair<Id, Id> row_spaces(hid_t dataset, View local, std::size_t first, std::
           slab(shape, shape.size() - 1, first, count)};
 }
 
-Id create_dataset(hid_t file, const std::string& name, hid_t type, const Shape& shape) {
+Id create_dataset(hid_t file, const std::string& name, hid_t type, const Shape& shape, std::size_t chunk_rows = 0) {
   const Id creation(H5Pcreate(H5P_DATASET_CREATE), "start");
-  H5Pset_alloc_time(creation, H5D_ALLOC_TIME_EARLY);
+  const Id space = space_of(shape);
   H5Pset_fill_time(creation, H5D_FILL_TIME_NEVER);
   H5Pset_obj_track_times(creation, false);
-  return {H5Dcreate2(file, name.c_str(), type, space_of(shape), H5P_DEFAULT, creation, H5P_DEFAULT),
-          "create a dataset"};
+  if (chunk_rows == 0) {
+    H5Pset_alloc_time(creation, H5D_ALLOC_TIME_EARLY);
+  } else {
+    const std::vector<hsize_t> lengths(shape.begin(), shape.end());
+    std::vector<hsize_t> other = lengths;
+    other[0] = H5S_UNLIMITED;
+    H5Sset_extent_simple(space, static_cast<int>(shape.size()), lengths.data(), other.data());
+    other[0] = chunk_rows;
+    checked(H5Pset_chunk(creation, static_cast<int>(shape.size()), other.data()), "make a chunk");
+  }
+  return {H5Dcreate2(file, name.c_str(), type, space, H5P_DEFAULT, creation, H5P_DEFAULT), "create a dataset"};
 }
 
 void write_attribute(hid_t file, const std::string& object, const std::string& name, hid_t type, const Shape& shape,
                      const void* value) {
+  if (H5Aexists_by_name(file, object.c_str(), name.c_str(), H5P_DEFAULT) > 0)
+    checked(H5Adelete_by_name(file, object.c_str(), name.c_str(), H5P_DEFAULT), "replace an attribute");
   const Id attribute(H5Acreate_by_name(file, object.c_str(), name.c_str(), type, space_of(shape), H5P_DEFAULT,
                                        H5P_DEFAULT, H5P_DEFAULT),
                      "create an attribute");
@@ -122,6 +148,11 @@ void write_attribute(hid_t file, const std::string& object, const std::string& n
 
 }  // namespace
 
+void start_hdf5_for_good() {
+  H5dont_atexit();
+  H5open();
+}
+
 Hdf5File::Hdf5File(std::int64_t id) : file_(std::make_shared<Id>(id, "open the file")) {}
 
 Hdf5File Hdf5File::open(const FilePath& path) {
@@ -129,41 +160,51 @@ Hdf5File Hdf5File::open(const FilePath& path) {
   return Hdf5File(H5Fopen(path.c_str(), H5F_ACC_RDONLY, file_access()));
 }
 
-void Hdf5File::write(const FilePath& path, std::size_t bytes, const std::function<void(Hdf5File&)>& build,
-                     const std::vector<SharedRows>& shared, const Partition& partition, Communicator& communicator) {
+void Hdf5File::write(const FilePath& path, const Work& work, Communicator& communicator) {
+  std::optional<AsideFile> aside;
+  if (communicator.is_root()) aside.emplace(path);
+  write_aside(aside ? &*aside : nullptr, work, communicator);
+  communicator.on_root([&] { aside->commit(true); });
+}
+
+void Hdf5File::write_aside(const AsideFile* aside, const Work& work, Communicator& communicator) {
   const Quiet quiet;
-  const auto naming_the_file = [&](const std::function<void()>& work) {
+  std::string destination = aside != nullptr ? aside->destination().string() : "";
+  const auto naming_the_file = [&](const std::function<void()>& step) {
     try {
-      work();
+      step();
     } catch (const Hdf5Error& error) {
+      if (error.system_error != 0) fail_to_write(destination, error.system_error);
       throw RunError(fmt::format("cannot write {}: {}; check the disk's free space. Earlier checkpoints are whole",
-                                 path.string(), error.what()));
+                                 destination, error.what()));
     }
   };
-  std::optional<AsideFile> aside;
   communicator.on_root([&] {
-    aside.emplace(path).reserve(bytes);  // HDF5 does not recover from a failed write
+    const FilePath& path = aside->path();
+    const bool is_new = !std::filesystem::exists(path);
+    // HDF5 does not recover from a failed write.
+    aside->reserve((is_new ? 0 : std::filesystem::file_size(path)) + work.bytes);
     naming_the_file([&] {
-      Hdf5File file(H5Fcreate(aside->path().c_str(), H5F_ACC_TRUNC, H5P_DEFAULT, file_access()));
-      build(file);
+      Hdf5File file(is_new ? H5Fcreate(path.c_str(), H5F_ACC_TRUNC, H5P_DEFAULT, file_access())
+                           : H5Fopen(path.c_str(), H5F_ACC_RDWR, file_access()));
+      work.build(file);
       file.file_->close();
     });
-    aside->reserve(std::filesystem::file_size(aside->path()));
+    if (is_new) aside->reserve(std::filesystem::file_size(path));
   });
-  if (!shared.empty()) {
-    std::string name = aside ? std::filesystem::absolute(aside->path()).string() : "";
-    communicator.broadcast(name);
-    communicator.collectively([&] {
-      if (!std::filesystem::exists(name))
-        throw RunError(fmt::format("rank {} cannot see {}; the folder must be on a file system that all nodes share",
-                                   communicator.rank(), path.parent_path().string()));
-    });
-    communicator.collectively([&] {
-      naming_the_file([&] { write_rows(name, shared, partition, communicator); });
-      sync_to_disk(name);
-    });
-  }
-  communicator.on_root([&] { aside->commit(true); });
+  if (work.shared.empty()) return;
+  std::string name = aside != nullptr ? std::filesystem::absolute(aside->path()).string() : "";
+  communicator.broadcast(name);
+  communicator.broadcast(destination);
+  communicator.collectively([&] {
+    if (!std::filesystem::exists(name))
+      throw RunError(fmt::format("rank {} cannot see {}; the folder must be on a file system that all nodes share",
+                                 communicator.rank(), FilePath(destination).parent_path().string()));
+  });
+  communicator.collectively([&] {
+    naming_the_file([&] { write_rows(name, work.shared, work.partition, communicator); });
+    sync_to_disk(name);
+  });
 }
 
 void Hdf5File::write_rows(const FilePath& path, const std::vector<SharedRows>& shared, const Partition& partition,
@@ -218,15 +259,56 @@ void Hdf5File::add_bytes(const std::string& name, const std::string& bytes) {
   checked(H5Dwrite(dataset, H5T_NATIVE_UINT8, H5S_ALL, H5S_ALL, H5P_DEFAULT, bytes.data()), "write a dataset");
 }
 
-void Hdf5File::declare(const std::string& name, const Shape& shape) { add(name, shape, {}); }
-
-void Hdf5File::make_dimension(const std::string& name) {
-  checked(H5DSset_scale(dataset_in(*file_, name), name.c_str()), "make a dimension");
+void Hdf5File::declare(const std::string& name, const Shape& shape, std::size_t chunk_rows) {
+  create_dataset(*file_, name, H5T_IEEE_F64LE, shape, chunk_rows);
 }
 
-void Hdf5File::attach_dimension(const std::string& dataset, std::size_t axis, const std::string& dimension) {
-  checked(H5DSattach_scale(dataset_in(*file_, dataset), dataset_in(*file_, dimension), static_cast<unsigned>(axis)),
-          "attach a dimension");
+void Hdf5File::set_rows(const std::string& name, std::size_t first, std::span<const double> values) {
+  if (values.empty()) return;
+  const Id dataset = dataset_in(*file_, name);
+  Shape whole = shape_of(dataset);
+  Shape part = whole;
+  part[0] = 1;
+  part[0] = values.size() / size_of(part);
+  if (first + part[0] > whole[0]) {
+    whole[0] = first + part[0];
+    checked(H5Dset_extent(dataset, std::vector<hsize_t>(whole.begin(), whole.end()).data()), "extend a dataset");
+  }
+  checked(
+      H5Dwrite(dataset, H5T_NATIVE_DOUBLE, space_of(part), slab(whole, 0, first, part[0]), H5P_DEFAULT, values.data()),
+      "write a dataset");
+}
+
+// These are the attributes of HDF5's dimension scales. H5DSattach_scale would write a scale's whole list again for each
+// dataset that joins it.
+void Hdf5File::set_dimensions(const std::map<std::string, std::vector<std::string>>& dimensions_of) {
+  struct User {
+    hobj_ref_t dataset;
+    int dimension;
+    int padding = 0;  // or the file would hold stray bytes
+  };
+  std::map<std::string, hobj_ref_t> references;
+  for (const auto& [name, dimensions] : dimensions_of)
+    checked(H5Rcreate(&references[name], *file_, name.c_str(), H5R_OBJECT, -1), "refer to a dataset");
+  std::map<std::string, std::vector<User>> users;
+  const Id list_type(H5Tvlen_create(H5T_STD_REF_OBJ), "start");
+  for (const auto& [name, dimensions] : dimensions_of) {
+    if (dimensions[0] == name) {
+      checked(H5DSset_scale(dataset_in(*file_, name), name.c_str()), "make a dimension");
+      continue;
+    }
+    std::vector<hvl_t> scales;
+    for (const std::string& dimension : dimensions) {
+      users[dimension].push_back({references[name], static_cast<int>(scales.size())});
+      scales.push_back({1, &references.at(dimension)});
+    }
+    write_attribute(*file_, name, "DIMENSION_LIST", list_type, {scales.size()}, scales.data());
+  }
+  const Id user_type(H5Tcreate(H5T_COMPOUND, sizeof(User)), "start");
+  H5Tinsert(user_type, "dataset", offsetof(User, dataset), H5T_STD_REF_OBJ);
+  H5Tinsert(user_type, "dimension", offsetof(User, dimension), H5T_NATIVE_INT);
+  for (const auto& [dimension, list] : users)
+    write_attribute(*file_, dimension, "REFERENCE_LIST", user_type, {list.size()}, list.data());
 }
 
 bool Hdf5File::has(const std::string& name) const {

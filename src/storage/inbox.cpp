@@ -1,15 +1,11 @@
 #include "storage/inbox.hpp"
 
-#include <fcntl.h>
-#include <sys/stat.h>
-#include <unistd.h>
-
 #include <algorithm>
 #include <array>
-#include <csignal>
 #include <fstream>
+#include <utility>
 
-#include "tables/table.hpp"
+#include "tables/netcdf_signature.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -22,16 +18,6 @@ bool is_named_unfinished(const std::string& name) {
          std::ranges::any_of(suffixes, [&](const char* suffix) { return name.ends_with(suffix); });
 }
 
-// The kernel refuses a read lease while anyone has the file open for writing.
-bool has_writer(const FilePath& path) {
-  const int file = open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC);
-  if (file < 0) return false;
-  fcntl(file, F_SETSIG, SIGURG);  // a broken lease raises a signal, and this one is ignored
-  const bool refused = fcntl(file, F_SETLEASE, F_RDLCK) != 0 && errno == EAGAIN;
-  close(file);
-  return refused;
-}
-
 bool ends_with_line_end(const FilePath& path, std::uintmax_t size) {
   std::string tail(std::min<std::size_t>(size, 4), '\0');
   std::ifstream(path, std::ios::binary)
@@ -41,19 +27,15 @@ bool ends_with_line_end(const FilePath& path, std::uintmax_t size) {
   return tail.ends_with('\n') || tail.ends_with('\r');
 }
 
+const FilePath& made_writable(const FilePath& folder) {
+  require_writable(folder);
+  return folder;
+}
+
 }  // namespace
 
-std::optional<FileStamp> stamp_of(const FilePath& path) {
-  const Descriptor file(path, O_RDONLY | O_NONBLOCK);  // NFS asks its server again only on opening
-  struct stat status {};
-  if ((file.get() >= 0 ? fstat(file.get(), &status) : stat(path.c_str(), &status)) != 0) return std::nullopt;
-  return FileStamp{status.st_ino, static_cast<std::uintmax_t>(status.st_size),
-                   std::int64_t{status.st_mtim.tv_sec} * 1'000'000'000 + status.st_mtim.tv_nsec};
-}
-
-Inbox::Inbox(FilePath folder, double settle_seconds) : folder_(std::move(folder)), settle_seconds_(settle_seconds) {
-  require_writable(folder_);
-}
+Inbox::Inbox(FilePath folder, double settle_seconds)
+    : folder_(std::move(folder)), settle_seconds_(settle_seconds), open_files_(made_writable(folder_)) {}
 
 std::vector<Inbox::Arrival> Inbox::scan() {
   std::vector<Arrival> arrivals;
@@ -65,13 +47,14 @@ std::vector<Inbox::Arrival> Inbox::scan() {
     const std::optional<FileStamp> stamp = stamp_of(entry.path());
     if (!stamp) continue;
     const auto before = sightings_.find(entry.path());
-    const Sighting now =
-        before != sightings_.end() && before->second.stamp == *stamp ? before->second : Sighting{*stamp};
+    Sighting now = before != sightings_.end() && before->second.stamp == *stamp ? before->second : Sighting{*stamp};
     const double quiet = now.unchanged.seconds();
-    const bool whole = quiet >= settle_seconds_ &&
-                       (is_netcdf(entry.path()) || ends_with_line_end(entry.path(), stamp->size)) &&
-                       !has_writer(entry.path());
-    arrivals.push_back({entry.path(), *stamp, whole, quiet});
+    now.was_whole =
+        now.was_whole ||
+        (quiet >= settle_seconds_ &&
+         (is_netcdf(entry.path()) ? !is_cut_short(entry.path()) : ends_with_line_end(entry.path(), stamp->size)) &&
+         !has_writer(entry.path()));
+    arrivals.push_back({entry.path(), *stamp, now.was_whole, quiet});
     present.emplace(entry.path(), now);
   }
   sightings_ = std::move(present);
@@ -82,9 +65,15 @@ std::vector<Inbox::Arrival> Inbox::scan() {
 FilePath Inbox::vacant_name(const std::string& subfolder, const FilePath& file) const {
   fs::create_directories(folder_ / subfolder);
   const std::string name = file.filename().string().substr(0, 200);  // leaves room for the endings that are added
-  FilePath path = folder_ / subfolder / name;
-  for (int copy = 2; fs::exists(path); ++copy) path.replace_filename(fmt::format("{}.{}", name, copy));
-  return path;
+  const auto copy = [&](std::size_t number) {
+    return folder_ / subfolder / (number == 1 ? name : fmt::format("{}.{}", name, number));
+  };
+  // By halving, since a sender may use one name for years.
+  std::size_t taken = 0;
+  std::size_t vacant = 1;
+  while (fs::exists(copy(vacant))) taken = std::exchange(vacant, 2 * vacant);
+  while (vacant - taken > 1) (fs::exists(copy((taken + vacant) / 2)) ? taken : vacant) = (taken + vacant) / 2;
+  return copy(vacant);
 }
 
 std::vector<FilePath> Inbox::done() const {

@@ -6,19 +6,9 @@
 
 #include "core/stopwatch.hpp"
 #include "storage/files.hpp"
+#include "storage/open_files.hpp"
 
 namespace ipf::impl {
-
-/// Changes whenever a file is written to or replaced.
-struct FileStamp {
-  std::uintmax_t inode = 0, size = 0;
-  std::int64_t modified = 0;  ///< nanoseconds
-
-  bool operator==(const FileStamp&) const = default;
-};
-
-/// Nothing if there is no such file.
-std::optional<FileStamp> stamp_of(const FilePath& path);
 
 /// The folder in which observation files arrive. Used ones move to done/, and refused ones to rejected/.
 class Inbox {
@@ -28,13 +18,15 @@ class Inbox {
   struct Arrival {
     FilePath path;
     FileStamp stamp;
-    /// Unchanged for the settling time, open for writing nowhere on this machine, and if text, ending with a line end.
+    /// Unchanged for the settling time, open for writing nowhere that can be told, and not plainly cut short.
     bool whole;
     double quiet_seconds;
   };
 
   /// Hidden files, and those named as unfinished (.tmp, .part, ...), are left out.
   std::vector<Arrival> scan();
+
+  [[nodiscard]] bool has_writer(const FilePath& file) const { return open_files_.has_writer(file); }
 
   /// The files in done/.
   [[nodiscard]] std::vector<FilePath> done() const;
@@ -48,12 +40,14 @@ class Inbox {
   struct Sighting {
     FileStamp stamp;
     Stopwatch unchanged;
+    bool was_whole = false;
   };
 
   [[nodiscard]] FilePath vacant_name(const std::string& subfolder, const FilePath& file) const;
 
   FilePath folder_;
   double settle_seconds_;
+  OpenFiles open_files_;
   std::map<FilePath, Sighting> sightings_;
 };
 

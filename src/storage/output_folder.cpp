@@ -7,6 +7,7 @@
 #include <fstream>
 
 #include "core/kernels.hpp"
+#include "storage/journal.hpp"
 #include "storage/json.hpp"
 #include "tables/calendar.hpp"
 
@@ -25,6 +26,9 @@ std::vector<FilePath> earlier_outputs(const FilePath& folder, bool results) {
   if (!results || !fs::is_directory(folder / "checkpoints")) return found;
   for (const fs::directory_entry& entry : fs::directory_iterator(folder / "checkpoints")) {
     if (entry.path().extension() == ".h5" || entry.path().extension() == ".damaged") found.push_back(entry.path());
+  }
+  for (const FilePath& file : Journal::files_in(folder / "checkpoints")) {
+    if (fs::exists(file)) found.push_back(file);
   }
   return found;
 }

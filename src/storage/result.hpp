@@ -4,6 +4,7 @@
 
 #include "config/config.hpp"
 #include "filter/estimate.hpp"
+#include "storage/growing_file.hpp"
 #include "storage/hdf5_file.hpp"
 
 namespace ipf::impl {
@@ -16,8 +17,8 @@ class ResultFile {
  public:
   ResultFile(const Config& config, const Model& model, std::string kind);
 
-  /// The estimates and diagnostics along `time`. Only the root's count.
-  void add_estimates(std::span<const Estimate> estimates);
+  /// The estimates and diagnostics along `time`. They are read when the file is written; only the root's count.
+  void add_estimates(const RunRecord& record);
   void add_forecast(std::span<const Estimate> estimates);
 
   /// `states` holds this rank's particles at `times` consecutive times (none: at the end of the run).
@@ -25,12 +26,20 @@ class ResultFile {
 
   void set_trust(const Warnings& warnings) { warnings_ = warnings; }
 
+  /// Writes all of it, compactly.
   void write(const FilePath& path, Communicator& communicator) const;
+  /// Writes only what is new, if it can. `file` is null but on the root.
+  void publish(GrowingFile* file, Communicator& communicator) const;
 
  private:
+  using Field = std::function<double(const Estimate&, std::size_t)>;
+
   struct Variable {
     std::vector<std::string> dimensions;
     std::vector<double> values;
+    // Or else each estimate along its first dimension gives a row: the elements of a field from `first`.
+    Field field;
+    std::size_t first = 0, width = 1;
   };
   /// A state or an observation, with all its elements.
   struct Group {
@@ -38,22 +47,33 @@ class ResultFile {
     std::size_t first, size;
     std::vector<std::string> dimensions;
   };
-  using Field = std::function<double(const Estimate&, std::size_t)>;
 
   void add(const std::string& name, Variable variable);
-  void add_times(const std::string& dimension, std::span<const Estimate> estimates);
+  void add_times(const std::string& dimension);
   void add_field(const std::vector<Group>& groups, const std::string& suffix, const std::string& time,
-                 std::span<const Estimate> estimates, const Field& field, bool by_quantile = false);
-  void add_states(const std::string& infix, const std::string& time, std::span<const Estimate> estimates);
-  void add_observations(const std::string& ending, const std::string& time, std::span<const Estimate> estimates);
+                 const Field& field, bool by_quantile = false);
+  void add_states(const std::string& infix, const std::string& time);
+  void add_observations(const std::string& ending, const std::string& time);
   [[nodiscard]] std::string layout() const;
+
+  // These write the file, in result_file.cpp.
+  [[nodiscard]] std::size_t length_of(const std::string& dimension) const;
   [[nodiscard]] Shape shape_of(const Variable& variable) const;
-  void build(Hdf5File& file) const;
+  [[nodiscard]] std::size_t chunk_rows(const Variable& variable) const;
+  [[nodiscard]] std::uint64_t digest_of_layout() const;
+  [[nodiscard]] Hdf5File::Work work_from(const RunRecord::Mark& mark, const Communicator& communicator) const;
+  void lay_out(Hdf5File& file, bool growing) const;
+  void write_verdict(Hdf5File& file) const;
+  void write_along(Hdf5File& file, const std::string& dimension, std::size_t first,
+                   std::span<const Estimate> estimates) const;
+  void write_rows(Hdf5File& file, RunRecord::Mark from) const;
 
   const Config& config_;
   const Model& model_;
   std::string kind_;
   Warnings warnings_;
+  const RunRecord* record_ = nullptr;
+  std::span<const Estimate> forecast_;
   std::vector<Group> states_, observations_;
   std::map<std::string, Variable> variables_;  ///< a dimension is a variable along itself
   std::vector<SharedRows> shared_;

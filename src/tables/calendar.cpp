@@ -2,7 +2,7 @@
 
 #include <date/date.h>
 #include <date/julian.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <array>
@@ -22,6 +22,16 @@ double instant_at(date::sys_days midnight) { return day * static_cast<double>(mi
 date::year_month_day date_at(double instant) {
   constexpr double farthest = 1e7;  // days; the calendar's years end at 32767
   return date::sys_days(date::days(static_cast<int>(std::clamp(std::floor(instant / day), -farthest, farthest))));
+}
+
+/// The date with the same year, month and day in another calendar.
+template <class To, class From>
+To same_numbers(const From& date) {
+  using Year = decltype(std::declval<To>().year());
+  using Month = decltype(std::declval<To>().month());
+  using Day = decltype(std::declval<To>().day());
+  return {Year(static_cast<int>(date.year())), Month(static_cast<unsigned>(date.month())),
+          Day(static_cast<unsigned>(date.day()))};
 }
 
 bool is_digit(char letter) { return letter >= '0' && letter <= '9'; }
@@ -132,7 +142,7 @@ std::optional<double> read_zone_offset(Cursor& cursor) {
   for (const std::string_view universal : {"utc", "gmt", "z"}) cursor.take(universal);
   const double sign = cursor.take("+") ? 1 : (cursor.take("-") ? -1 : 0);
   if (sign == 0) return 0;
-  const int hours = whole(cursor.digits(2));
+  const int hours = whole(cursor.digits(Cursor(cursor).digits(4).size() == 3 ? 1 : 2));  // +100 is one hour
   const int minutes = cursor.take(":") || !cursor.rest.empty() ? whole(cursor.digits(2)) : 0;
   return hours >= 0 && hours <= 14 && minutes >= 0 && minutes < 60
              ? std::optional(sign * (3600.0 * hours + 60.0 * minutes))
@@ -176,20 +186,14 @@ std::string iso_8601(double instant, bool with_time_of_day) {
 }
 
 std::optional<double> seconds_in(std::string_view unit) {
-  constexpr std::array<std::pair<std::string_view, double>, 14> lengths{{{"millisecond", 1e-3},
-                                                                         {"ms", 1e-3},
-                                                                         {"microsecond", 1e-6},
-                                                                         {"nanosecond", 1e-9},
-                                                                         {"second", 1},
-                                                                         {"sec", 1},
-                                                                         {"s", 1},
-                                                                         {"minute", 60},
-                                                                         {"min", 60},
-                                                                         {"hour", 3600},
-                                                                         {"h", 3600},
-                                                                         {"day", day},
-                                                                         {"d", day},
-                                                                         {"week", 7 * day}}};
+  static const std::vector<std::pair<std::string_view, double>> lengths{
+      {"nanosecond", 1e-9}, {"ns", 1e-9},     {"microsecond", 1e-6},
+      {"microsec", 1e-6},   {"us", 1e-6},     {"millisecond", 1e-3},
+      {"millisec", 1e-3},   {"msec", 1e-3},   {"ms", 1e-3},
+      {"second", 1},        {"sec", 1},       {"s", 1},
+      {"minute", 60},       {"min", 60},      {"hour", 3600},
+      {"hr", 3600},         {"h", 3600},      {"day", day},
+      {"d", day},           {"week", 7 * day}};
   const std::string word = lowercase(trimmed(unit));
   for (const auto& [name, seconds] : lengths) {
     if (word == name || word == std::string(name) + "s") return seconds;
@@ -197,24 +201,37 @@ std::optional<double> seconds_in(std::string_view unit) {
   return std::nullopt;
 }
 
-std::optional<TimeUnits> TimeUnits::parse(std::string_view text, bool julian) {
+std::optional<Calendar> calendar_named(std::string_view name) {
+  const std::string word = lowercase(trimmed(name));
+  if (word.empty() || word == "standard" || word == "gregorian") return Calendar::standard;
+  if (word == "julian") return Calendar::julian;
+  return word == "proleptic_gregorian" ? std::optional(Calendar::proleptic_gregorian) : std::nullopt;
+}
+
+std::optional<TimeUnits> TimeUnits::parse(std::string_view text) {
   const std::size_t since = lowercase(text).find(" since ");
   if (since == std::string::npos) return std::nullopt;
   std::string epoch_text(trimmed(text.substr(since + 7)));
   if (const std::size_t year_digits = epoch_text.find('-'); year_digits < 4) epoch_text.insert(0, 4 - year_digits, '0');
+  // After a time of day, UDUNITS takes a number without a sign for a zone.
+  const std::size_t last_word = epoch_text.rfind(' ') + 1;
+  if (last_word > epoch_text.find(':') && is_digit(epoch_text[last_word])) epoch_text.insert(last_word, "+");
   const std::optional<double> seconds = seconds_in(text.substr(0, since));
-  std::optional<double> epoch = parse_instant(epoch_text);
-  if (!seconds || !epoch) return std::nullopt;
-  if (const date::year_month_day written = date_at(*epoch); julian && written < date::year(1582) / 10 / 15) {
-    const julian::year_month_day meant{julian::year(static_cast<int>(written.year())),
-                                       julian::month(static_cast<unsigned>(written.month())),
-                                       julian::day(static_cast<unsigned>(written.day()))};
-    *epoch += instant_at(meant) - instant_at(written);
-  }
-  return TimeUnits{*epoch, *seconds};
+  const std::optional<double> epoch = parse_instant(epoch_text);
+  return seconds && epoch ? std::optional(TimeUnits{*epoch, *seconds}) : std::nullopt;
 }
 
-double TimeUnits::instant(double value) const { return to_millisecond(epoch + value * seconds); }
+double TimeUnits::instant(double value) const {
+  const date::year_month_day written = date_at(epoch);
+  double from = epoch;
+  if (calendar == Calendar::julian || (calendar == Calendar::standard && written < date::year(1582) / 10 / 15))
+    from += instant_at(same_numbers<julian::year_month_day>(written)) - instant_at(written);
+  const double real = to_millisecond(from + value * seconds);
+  if (calendar != Calendar::julian || std::isnan(real)) return real;
+  const date::sys_days midnight = date_at(real);
+  const auto named = same_numbers<date::year_month_day>(julian::year_month_day(midnight));
+  return named.ok() ? real + instant_at(named) - instant_at(midnight) : std::nan("");
+}
 
 double TimeAxis::time_of(double instant) const {
   if (unit_months == 0) return (instant - *epoch) / unit_seconds;
@@ -231,6 +248,14 @@ double TimeAxis::instant_of(double time) const {
   const double months = std::floor(time * unit_months);
   const double begin = months_after(*epoch, months);
   return to_millisecond(begin + (time * unit_months - months) * (months_after(*epoch, months + 1) - begin));
+}
+
+double TimeAxis::by_month_ends(double time) const {
+  const double instant = instant_of(time);
+  const date::year_month_day from = date_at(*epoch + day);
+  const date::year_month_day to = date_at(instant + day);
+  if (from.day() != date::day(1) || to.day() != date::day(1) || std::fmod(instant - *epoch, day) != 0) return time;
+  return static_cast<double>((to.year() / to.month() - from.year() / from.month()).count()) / unit_months;
 }
 
 int TimeAxis::earliest_year() const { return static_cast<int>(date_at(*epoch).year()) - 10; }

@@ -19,12 +19,19 @@ std::string iso_8601(double instant, bool with_time_of_day);
 /// The length of "s", "hours", "day" and the like. Months and years have none.
 std::optional<double> seconds_in(std::string_view unit);
 
+/// The CF calendars that have real dates. The standard one is Julian before the reform of 1582.
+enum class Calendar : std::uint8_t { proleptic_gregorian, standard, julian };
+
+/// No name means the standard one.
+std::optional<Calendar> calendar_named(std::string_view name);
+
 /// CF time units, such as "days since 1950-01-01".
 struct TimeUnits {
-  double epoch, seconds;
+  double epoch, seconds;  ///< the epoch as if it were Gregorian
+  Calendar calendar = Calendar::proleptic_gregorian;
 
-  /// `julian` reads an epoch before the reform of 1582 as CF's standard calendar does.
-  static std::optional<TimeUnits> parse(std::string_view text, bool julian);
+  static std::optional<TimeUnits> parse(std::string_view text);
+  /// A date of the Julian calendar keeps its year, month and day. It is NaN if ours has no such day.
   [[nodiscard]] double instant(double value) const;
 };
 
@@ -37,6 +44,8 @@ struct TimeAxis {
   [[nodiscard]] double time_of(double instant) const;
   [[nodiscard]] double instant_of(double time) const;
   [[nodiscard]] int earliest_year() const;
+  /// If the start and the time are both on the last day of a month, the whole months between them; or else the time.
+  [[nodiscard]] double by_month_ends(double time) const;
 
   /// A date has its time of day unless it is midnight and the unit is a day or longer.
   [[nodiscard]] std::string label(double time) const;

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <optional>
+#include <tuple>
 
 #include "core/text.hpp"
 
@@ -59,11 +60,44 @@ std::string made_plain(std::string_view text) {
   return plain;
 }
 
+void refuse_other_formats(std::string_view bytes, const Origin& file) {
+  constexpr const char* unpack = "unpack it";
+  constexpr const char* convert = "save it as CSV or NetCDF";
+  static const std::vector<std::tuple<std::string_view, const char*, const char*>> formats{
+      {"\x1f\x8b", "compressed with gzip", unpack},
+      {"\x1f\x9d", "compressed (.Z)", unpack},
+      {"\xfd"
+       "7zXZ",
+       "compressed with xz", unpack},
+      {"BZh9", "compressed with bzip2", unpack},
+      {"\x28\xb5\x2f\xfd", "compressed with zstd", unpack},
+      {"\x04\x22\x4d\x18", "compressed with lz4", unpack},
+      {"7z\xbc\xaf", "compressed with 7-Zip", unpack},
+      {"Rar!\x1a", "compressed with RAR", unpack},
+      {"PK\x03\x04", "a compressed file or a spreadsheet", "unpack it, or save it as CSV"},
+      {"\xd0\xcf\x11\xe0", "an Excel spreadsheet", "save it as CSV"},
+      {"PAR1\x15", "a Parquet file", convert},
+      {"ARROW1\0"sv, "a Feather file", convert},
+      {"\x93NUMPY", "a NumPy file", convert},
+      {"MATLAB 5.0 MAT", "a MATLAB file", convert},
+      {"SQLite format 3", "an SQLite database", convert},
+      {"GRIB\0"sv, "a GRIB file", convert},
+      {"\x0e\x03\x13\x01", "an HDF4 file", convert},
+      {"%PDF-", "a PDF document", "save its table as CSV"},
+      {"<!DOCTYPE html", "a web page", "download the file itself"},
+      {"<html", "a web page", "download the file itself"},
+      {"version https://git-lfs", "a Git LFS pointer", "fetch the file itself"}};
+  for (const auto& [mark, kind, mend] : formats) {
+    if (lowercase(bytes.substr(0, mark.size())) == lowercase(mark)) file.refuse("this is {}; {}", kind, mend);
+  }
+  if (bytes.size() > 262 && bytes.substr(257, 5) == "ustar" && bytes[256] == 0)
+    file.refuse("this is a tar archive; {}", unpack);
+}
+
 }  // namespace
 
 std::string decode_text(std::string bytes, const Origin& file, const std::string& encoding) {
-  if (bytes.starts_with("\x1f\x8b") || bytes.starts_with("PK\x03\x04"))
-    file.refuse("this is a compressed file or a spreadsheet; unpack it, or save it as CSV");
+  refuse_other_formats(bytes, file);
   for (const std::string& candidate : encoding.empty() ? likely_encodings(bytes) : std::vector{encoding}) {
     const std::optional<std::string> text = converted(bytes, candidate);
     if (text && text->find('\0') == std::string::npos) return made_plain(*text);

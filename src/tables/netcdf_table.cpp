@@ -1,209 +1,218 @@
-#include <netcdf.h>
-
 #include <algorithm>
-#include <array>
 #include <cmath>
+#include <numeric>
 
 #include "core/block.hpp"
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "model/spec.hpp"
+#include "tables/netcdf_file.hpp"
 #include "tables/table.hpp"
 
 namespace ipf::impl {
 namespace {
 
-struct Variable {
-  int group, id;
-  std::string name;
-  nc_type type = NC_NAT;
-  std::vector<int> dimensions;
-  std::vector<std::size_t> lengths;
-
-  [[nodiscard]] std::vector<double> numbers_in(const char* attribute) const {
-    std::size_t count = 0;
-    if (nc_inq_attlen(group, id, attribute, &count) != NC_NOERR) return {};
-    std::vector<double> values(count);
-    return nc_get_att_double(group, id, attribute, values.data()) == NC_NOERR ? values : std::vector<double>{};
-  }
-
-  [[nodiscard]] std::string text_in(const char* attribute) const {
-    std::size_t length = 0;
-    if (nc_inq_attlen(group, id, attribute, &length) != NC_NOERR) return "";
-    std::string text(length + 1, '\0');
-    char* held = nullptr;
-    if (nc_get_att_text(group, id, attribute, text.data()) == NC_NOERR) return text.substr(0, text.find('\0'));
-    if (length != 1 || nc_get_att_string(group, id, attribute, &held) != NC_NOERR || held == nullptr) return "";
-    text = held;
-    nc_free_string(1, &held);
-    return text;
-  }
-
-  /// Applies CF's fill value, valid range, scale and offset.
-  void unpack(std::vector<double>& values) const {
-    std::vector<double> absent = numbers_in("_FillValue");
-    const std::map<nc_type, double> default_fills{
-        {NC_SHORT, NC_FILL_SHORT}, {NC_INT, NC_FILL_INT}, {NC_FLOAT, NC_FILL_FLOAT}, {NC_DOUBLE, NC_FILL_DOUBLE}};
-    if (absent.empty() && default_fills.contains(type)) absent.push_back(default_fills.at(type));
-    for (const double code : numbers_in("missing_value"))
-      absent.push_back(type == NC_FLOAT ? static_cast<float>(code) : code);
-    const auto first_or = [this](const char* attribute, double otherwise) {
-      const std::vector<double> given = numbers_in(attribute);
-      return given.empty() ? otherwise : given[0];
-    };
-    const std::map<nc_type, double> spans{{NC_BYTE, 0x1p8}, {NC_SHORT, 0x1p16}, {NC_INT, 0x1p32}};
-    const double wrap = lowercase(text_in("_Unsigned")) == "true" && spans.contains(type) ? spans.at(type) : 0;
-    const auto as_stored = [wrap](double value) { return value < 0 ? value + wrap : value; };
-    const std::vector<double> range = numbers_in("valid_range");
-    const double low = as_stored(range.size() == 2 ? range[0] : first_or("valid_min", -infinity));
-    const double high = as_stored(range.size() == 2 ? range[1] : first_or("valid_max", infinity));
-    const double scale = first_or("scale_factor", 1);
-    const double offset = first_or("add_offset", 0);
-    for (double& value : values) {
-      const bool is_absent =
-          std::ranges::find(absent, value) != absent.end() || as_stored(value) < low || as_stored(value) > high;
-      value = is_absent ? not_a_number : as_stored(value) * scale + offset;
-    }
-  }
-};
-
 /// The variables of a NetCDF or HDF5 file that run along the time variable. One with further dimensions gives the
 /// columns name[0], name[1], ...
 class NetcdfTable : public Table {
  public:
-  explicit NetcdfTable(const TableSpec& spec) : Table(spec) {
-    int id = 0;
-    check(nc_open(std::filesystem::canonical(spec.file).c_str(), NC_NOWRITE, &id));
-    file_ = std::shared_ptr<void>(nullptr, [id](void*) { nc_close(id); });
-    list_variables(id, "", 0);
-    const Variable& time = time_variable();
-    if (time.lengths.size() > 1 || spec.time.size() > 1)
+  NetcdfTable(const TableSpec& spec, const std::vector<std::string>& wanted) : Table(spec), file_(spec.file) {
+    const NetcdfVariable& time = spec.every ? first_wanted(wanted) : time_variable();
+    if (!spec.every && (time.dimensions.size() > 1 || spec.time.size() > 1))
       spec.time_origin.refuse("in a NetCDF or HDF5 file the time is one variable with one dimension");
-    rows_ = time.lengths.empty() ? 1 : time.lengths[0];
+    rows_ = time.dimensions.empty() ? 1 : time.dimensions[0].length;
     if (rows_ > limits::times) Origin{spec.file}.refuse("it has more than {} rows", limits::times);
     std::vector<std::string> names;
-    for (const Variable& variable : variables_) add_columns(variable, time, names);
+    for (const NetcdfVariable& variable : file_.variables()) add_columns(variable, time, names);
     set_names(std::move(names));
+    for (const std::string& name : wanted) {
+      if (const std::optional<std::size_t> column = find(name)) unread_[columns_[*column].variable].push_back(*column);
+    }
   }
 
   [[nodiscard]] std::size_t rows() const override { return rows_; }
   [[nodiscard]] Origin origin(std::size_t row) const override { return {spec_.file, 0, fmt::format("index {}", row)}; }
 
   std::vector<double> numbers(std::size_t column) override {
-    const auto& [variable, time_axis, element] = columns_[column];
-    std::vector<std::size_t> start(variable->lengths.size(), 0);
-    std::vector<std::size_t> count(start.size(), 1);
-    for (std::size_t axis = start.size(), rest = element; axis-- > 0;) {
-      if (axis == time_axis) {
-        count[axis] = rows_;
-      } else {
-        start[axis] = rest % variable->lengths[axis];
-        rest /= variable->lengths[axis];
-      }
+    if (!read_.contains(column)) {
+      std::vector<std::size_t> together = std::exchange(unread_[columns_[column].variable], {});
+      together.push_back(column);
+      read_columns(together);
     }
-    std::vector<double> values(rows_);
-    if (rows_ > 0)
-      check(nc_get_vara_double(variable->group, variable->id, start.data(), count.data(), values.data()),
-            variable->name);
-    if (start.empty()) std::ranges::fill(values, rows_ > 0 ? values[0] : 0);
-    variable->unpack(values);
+    std::vector<double> values = read_[column];
     apply_missing_codes(column, values);
     return values;
   }
 
+  [[nodiscard]] bool is_single_precision(std::size_t column) const override {
+    return columns_[column].variable->is_single_precision();
+  }
+
+  std::vector<std::string> texts(std::size_t column) override {
+    const NetcdfVariable& variable = *columns_[column].variable;
+    if (!variable.is_text() || variable.dimensions.size() > 1) return Table::texts(column);
+    std::vector<std::string> read = variable.read_texts();
+    return variable.dimensions.empty() ? std::vector(rows_, read[0]) : read;
+  }
+
   std::vector<double> instants(const TimeAxis& /*axis*/) override {
     const std::size_t column = require(spec_.time[0], spec_.time_origin);
-    const Variable& time = *columns_[column].variable;
-    const std::string calendar = lowercase(time.text_in("calendar"));
-    if (!calendar.empty() && calendar != "standard" && calendar != "gregorian" && calendar != "proleptic_gregorian") {
-      Origin{spec_.file, 0, time.name}.refuse(
-          "the calendar {} has no real dates; make time.start a number, in the file's units", in_quotes(calendar));
+    const NetcdfVariable& time = *columns_[column].variable;
+    const std::optional<Calendar> calendar = calendar_named(time.text_in("calendar"));
+    if (!calendar) {
+      time.origin.refuse("the calendar {} has no real dates; make time.start a number, in the file's units",
+                         in_quotes(time.text_in("calendar")));
     }
-    const std::optional<TimeUnits> units =
-        spec_.time_units ? spec_.time_units
-                         : TimeUnits::parse(time.text_in("units"), calendar != "proleptic_gregorian");
+    std::optional<TimeUnits> units = spec_.time_units ? spec_.time_units : TimeUnits::parse(time.text_in("units"));
     if (!units) {
-      Origin{spec_.file, 0, time.name}.refuse(
+      time.origin.refuse(
           "its units {} give no dates; set {}.time_units, as in \"days since 1950-01-01\", or make time.start a number",
           in_quotes(time.text_in("units")), spec_.section);
     }
+    units->calendar = *calendar;
     return instants_since(*units, column);
   }
 
  private:
   struct Source {
-    const Variable* variable;
+    const NetcdfVariable* variable;
     std::size_t time_axis, element;
+
+    /// Along each dimension; 0 along the time's.
+    [[nodiscard]] std::vector<std::size_t> indices() const {
+      std::vector<std::size_t> place(variable->dimensions.size());
+      for (std::size_t axis = place.size(), rest = element; axis-- > 0;) {
+        if (axis == time_axis) continue;
+        place[axis] = rest % variable->dimensions[axis].length;
+        rest /= variable->dimensions[axis].length;
+      }
+      return place;
+    }
   };
 
-  void check(int status, const std::string& variable = "") const {
-    if (status != NC_NOERR)
-      Origin{spec_.file, 0, variable}.refuse(
-          "cannot read it ({}); check that the file is whole and the variable numeric", nc_strerror(status));
+  /// Some columns of one variable, in one pass over the box that holds them. A file stores whole rows together.
+  void read_columns(const std::vector<std::size_t>& wanted) {
+    const Source& any = columns_[wanted[0]];
+    const std::size_t rank = any.variable->dimensions.size();
+    NetcdfVariable::Box box{any.indices(), std::vector<std::size_t>(rank)};
+    for (const std::size_t column : wanted) {
+      const std::vector<std::size_t> place = columns_[column].indices();
+      for (std::size_t axis = 0; axis < rank; ++axis) {
+        box.first[axis] = std::min(box.first[axis], place[axis]);
+        box.count[axis] = std::max(box.count[axis], place[axis] + 1);
+      }
+      read_[column].resize(rows_);
+    }
+    std::ranges::transform(box.count, box.first, box.count.begin(), std::minus<>());
+    constexpr std::size_t values_at_once = 1U << 20U;
+    const std::size_t width = std::reduce(box.count.begin(), box.count.end(), std::size_t{1}, std::multiplies<>());
+    const std::size_t at_once = any.time_axis < rank ? std::clamp<std::size_t>(values_at_once / width, 1, 4096) : rows_;
+    for (std::size_t first = 0; first < rows_; first += at_once) {
+      const std::size_t count = std::min(at_once, rows_ - first);
+      if (any.time_axis < rank) std::tie(box.first[any.time_axis], box.count[any.time_axis]) = std::pair(first, count);
+      const std::vector<double> values = any.variable->read(box);
+      for (const std::size_t column : wanted)
+        take_rows(columns_[column], box, values, std::span(read_[column]).subspan(first, count));
+    }
+    if (std::string caution = any.variable->caution(); !caution.empty()) cautions.push_back(std::move(caution));
   }
 
-  void list_variables(int group, const std::string& prefix, std::size_t depth) {
-    if (depth > limits::nesting) Origin{spec_.file}.refuse("its groups are nested more than {} deep", limits::nesting);
-    std::array<char, NC_MAX_NAME + 1> name{};
-    int count = 0;
-    check(nc_inq_nvars(group, &count));
-    for (int id = 0; id < count; ++id) {
-      Variable variable{group, id};
-      int rank = 0;
-      check(nc_inq_var(group, id, name.data(), &variable.type, &rank, nullptr, nullptr));
-      variable.name = prefix + name.data();
-      variable.dimensions.resize(static_cast<std::size_t>(rank));
-      check(nc_inq_vardimid(group, id, variable.dimensions.data()));
-      for (const int dimension : variable.dimensions)
-        check(nc_inq_dimlen(group, dimension, &variable.lengths.emplace_back()));
-      variables_.push_back(std::move(variable));
+  static void take_rows(const Source& source, const NetcdfVariable::Box& box, const std::vector<double>& values,
+                        std::span<double> rows) {
+    const std::vector<std::size_t> place = source.indices();
+    std::size_t offset = 0;
+    std::size_t row_stride = 0;
+    for (std::size_t axis = place.size(), stride = 1; axis-- > 0; stride *= box.count[axis]) {
+      if (axis == source.time_axis) {
+        row_stride = stride;
+      } else {
+        offset += (place[axis] - box.first[axis]) * stride;
+      }
     }
-    check(nc_inq_grps(group, &count, nullptr));
-    std::vector<int> children(static_cast<std::size_t>(count));
-    check(nc_inq_grps(group, &count, children.data()));
-    for (const int child : children) {
-      check(nc_inq_grpname(child, name.data()));
-      list_variables(child, prefix + name.data() + "/", depth + 1);
-    }
+    for (std::size_t row = 0; row < rows.size(); ++row) rows[row] = values[offset + row * row_stride];
   }
 
-  [[nodiscard]] const Variable& time_variable() const {
+  [[nodiscard]] std::vector<std::string> variable_names() const {
     std::vector<std::string> names;
-    for (const Variable& variable : variables_) {
-      if (plain_name(variable.name) == plain_name(spec_.time[0])) return variable;
-      names.push_back(variable.name);
-    }
-    spec_.time_origin.refuse("{} has no variable {}{}", spec_.file.string(), in_quotes(spec_.time[0]),
-                             suggestion(spec_.time[0], names));
+    for (const NetcdfVariable& variable : file_.variables()) names.push_back(variable.origin.key);
+    return names;
   }
 
-  void add_columns(const Variable& variable, const Variable& time, std::vector<std::string>& names) {
+  [[nodiscard]] const NetcdfVariable* variable_like(const std::string& name) const {
+    if (const NetcdfVariable* exact = file_.find(name)) return exact;
+    const auto found = std::ranges::find_if(
+        file_.variables(), [&](const NetcdfVariable& each) { return plain_name(each.origin.key) == plain_name(name); });
+    return found == file_.variables().end() ? nullptr : &*found;
+  }
+
+  [[nodiscard]] const NetcdfVariable& time_variable() const {
+    if (const NetcdfVariable* time = variable_like(spec_.time[0])) return *time;
+    spec_.time_origin.refuse("{} has no variable {}{}{}", spec_.file.string(), in_quotes(spec_.time[0]),
+                             suggestion(spec_.time[0], variable_names()), advice_without_times());
+  }
+
+  /// Without a time, the rows run along the first dimension of this.
+  [[nodiscard]] const NetcdfVariable& first_wanted(const std::vector<std::string>& wanted) const {
+    for (const std::string& name : wanted) {
+      const NetcdfVariable* variable = variable_like(name.substr(0, name.find('[')));
+      if (variable != nullptr && !variable->dimensions.empty()) return *variable;
+    }
+    spec_.origin.refuse("{} has none of the variables {}; it has {}", spec_.file.string(), listed(wanted),
+                        listed(variable_names()));
+  }
+
+  [[nodiscard]] std::string hint_for(const std::string& name) const override {
+    const NetcdfVariable* variable = variable_like(name);
+    if (variable == nullptr || find(element_name(name, 0))) return Table::hint_for(name);
+    std::vector<std::string> shape;
+    for (const auto& [id, dimension, length] : variable->dimensions)
+      shape.push_back(fmt::format("{} = {}", dimension, length));
+    const bool is_too_wide = std::ranges::count(too_wide_, variable) > 0;
+    return fmt::format("; that variable has the dimensions ({}), {}", listed(shape),
+                       is_too_wide ? fmt::format("which make more than {} columns", limits::columns)
+                                   : fmt::format("and none is that of the {} times", rows_));
+  }
+
+  /// The rank, if it has none.
+  [[nodiscard]] std::size_t time_axis_of(const NetcdfVariable& variable, const NetcdfVariable& time) const {
+    const std::vector<NetcdfVariable::Dimension>& dimensions = variable.dimensions;
+    if (time.dimensions.empty()) return dimensions.size();
+    // Dimensions that are made up, or lie in other groups, are not shared, so only the length can tell.
+    const auto is_as_long = [&](const NetcdfVariable::Dimension& dimension) {
+      return dimension.length == rows_ && (dimension.is_made_up() || time.dimensions[0].is_made_up() ||
+                                           (!variable.is_in_group_of(time) && &dimension == dimensions.data()));
+    };
+    auto found = std::ranges::find(dimensions, time.dimensions[0].id, &NetcdfVariable::Dimension::id);
+    if (found == dimensions.end()) found = std::ranges::find_if(dimensions, is_as_long);
+    return static_cast<std::size_t>(found - dimensions.begin());
+  }
+
+  void add_columns(const NetcdfVariable& variable, const NetcdfVariable& time, std::vector<std::string>& names) {
     const std::size_t rank = variable.dimensions.size();
-    std::size_t time_axis = time.dimensions.empty()
-                                ? rank
-                                : static_cast<std::size_t>(std::ranges::find(variable.dimensions, time.dimensions[0]) -
-                                                           variable.dimensions.begin());
-    // Plain HDF5 has no shared dimensions, so across groups only the length can tell.
-    if (time_axis == rank && rank > 0 && variable.group != time.group && variable.lengths[0] == rows_) time_axis = 0;
+    const std::size_t time_axis = time_axis_of(variable, time);
     if (time_axis == rank && rank > 0 && !time.dimensions.empty()) return;
     double elements = 1;
     for (std::size_t axis = 0; axis < rank; ++axis)
-      elements *= axis == time_axis ? 1 : static_cast<double>(variable.lengths[axis]);
-    if (elements + static_cast<double>(names.size()) > limits::columns) return;
+      elements *= axis == time_axis ? 1 : static_cast<double>(variable.dimensions[axis].length);
+    if (elements + static_cast<double>(names.size()) > limits::columns) return too_wide_.push_back(&variable);
     for (std::size_t element = 0; element < static_cast<std::size_t>(elements); ++element) {
-      names.push_back(elements == 1 ? variable.name : element_name(variable.name, element));
+      names.push_back(elements == 1 ? variable.origin.key : element_name(variable.origin.key, element));
       columns_.push_back({&variable, time_axis, element});
     }
   }
 
-  std::shared_ptr<void> file_;
-  std::vector<Variable> variables_;
-  std::vector<Source> columns_;
+  NetcdfFile file_;
   std::size_t rows_ = 0;
+  std::vector<Source> columns_;
+  std::vector<const NetcdfVariable*> too_wide_;
+  std::map<const NetcdfVariable*, std::vector<std::size_t>> unread_;  ///< the columns that will be asked for
+  std::unordered_map<std::size_t, std::vector<double>> read_;
 };
 
 }  // namespace
 
-std::unique_ptr<Table> open_netcdf_table(const TableSpec& spec) { return std::make_unique<NetcdfTable>(spec); }
+std::unique_ptr<Table> open_netcdf_table(const TableSpec& spec, const std::vector<std::string>& wanted) {
+  return std::make_unique<NetcdfTable>(spec, wanted);
+}
 
 }  // namespace ipf::impl

@@ -4,55 +4,33 @@
 #include <cmath>
 #include <numeric>
 
+#include "core/precision.hpp"
 #include "core/text.hpp"
+#include "tables/row_formula.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// An expression of a table's columns alone.
-class RowFormula {
- public:
-  explicit RowFormula(const Formula& formula)
-      : symbols_(no_model_, graph_),
-        expr_(formula ? Scope(symbols_, {.columns = true}).lower(formula) : graph_.constant(1)) {}
-
-  void add_wanted(std::vector<std::string>& names) const {
-    for (const Column& column : symbols_.columns) names.push_back(column.name);
-  }
-
-  std::vector<double> on(Table& table, const std::vector<double>& times) {
-    std::vector<std::vector<double>> columns;
-    for (const Column& column : symbols_.columns)
-      columns.push_back(table.numbers(table.require(column.name, column.first_use.origin)));
-    std::vector<double> uniforms(symbols_.first_row_slot() + columns.size());
-    std::vector<double> result(table.rows(), expr_.constant().value_or(0));
-    for (std::size_t row = 0; row < result.size() && !expr_.constant(); ++row) {
-      uniforms[Symbols::time_slot] = times[row];
-      for (std::size_t k = 0; k < columns.size(); ++k) uniforms[symbols_.first_row_slot() + k] = columns[k][row];
-      result[row] = graph_.evaluate(expr_, uniforms);
-    }
-    return result;
-  }
-
- private:
-  ModelSpec no_model_;
-  Graph graph_;
-  Symbols symbols_;
-  Expr expr_;
-};
-
 /// A table with the model time of each row, and the rows that pass its filter, in order of time.
 struct TimedTable {
-  TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<std::string> wanted) {
+  /// With a model, a time that lies on one of its steps to the precision in which it was stored is put there.
+  TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<std::string> wanted,
+             const Model* model = nullptr) {
     RowFormula filter(spec.where);
     filter.add_wanted(wanted);
-    wanted.insert(wanted.end(), spec.time.begin(), spec.time.end());
+    if (!spec.every) wanted.insert(wanted.end(), spec.time.begin(), spec.time.end());
     table = open_table(spec, wanted);
     if (!axis.epoch && (spec.time.size() > 1 || spec.time_units))
       spec.time_origin.refuse("these settings give dates; make time.start a date, and set time.unit");
-    times = axis.epoch ? table->instants(axis) : table->numbers(table->require(spec.time[0], spec.time_origin));
-    for (double& time : times) time = axis.epoch && std::isfinite(time) ? axis.time_of(time) : time + 0.0;
-    const std::vector<double> passes = filter.on(*table, times);
+    if (spec.every) {
+      for (std::size_t row = 0; row < table->rows(); ++row)
+        times.push_back(without_rounding(spec.first_time + static_cast<double>(row) * *spec.every));
+    } else if (axis.epoch) {
+      read_dates(axis, spec.times_as_stored ? nullptr : model);
+    } else {
+      read_numbers(spec, model);
+    }
+    const std::vector<double> passes = filter.choices(*table, times, axis);
     for (std::size_t row = 0; row < times.size(); ++row) {
       if (passes[row] == 0 || std::isnan(passes[row])) continue;
       if (!std::isfinite(times[row]))
@@ -61,6 +39,33 @@ struct TimedTable {
       rows.push_back(row);
     }
     std::ranges::stable_sort(rows, {}, [this](std::size_t row) { return times[row]; });
+  }
+
+  void read_dates(const TimeAxis& axis, const Model* model) {
+    times = table->instants(axis);
+    for (std::size_t row = 0; row < times.size(); ++row) {
+      if (!std::isfinite(times[row])) continue;
+      constexpr double millisecond = 1e-3;  // to which all dates are rounded
+      const double seconds = millisecond + (table->instant_precisions.empty() ? 0 : table->instant_precisions[row]);
+      const double precision = axis.time_of(times[row] + seconds) - axis.time_of(times[row]);
+      times[row] = axis.time_of(times[row]);
+      if (model != nullptr && precision <= model->spec().step / 4)
+        times[row] = model->step_near(times[row], precision).value_or(times[row]);
+    }
+  }
+
+  void read_numbers(const TableSpec& spec, const Model* model) {
+    const std::size_t column = table->require(spec.time[0], spec.time_origin);
+    times = table->numbers(column);
+    for (double& time : times) {
+      time += 0.0;  // no negative zero
+      if (model == nullptr || spec.times_as_stored || !table->is_single_precision(column) || !std::isfinite(time))
+        continue;
+      const double precision = single_precision(time);
+      time = shortest_in_single(time);
+      if (precision <= model->spec().step / 4)
+        time = without_rounding(model->step_near(time, 1.5 * precision).value_or(time));
+    }
   }
 
   std::unique_ptr<Table> table;
@@ -165,7 +170,9 @@ void refuse_undefined(const Column& column, const Symbols& symbols, const Table*
   column.first_use.refuse(
       fmt::format("undefined name {}: it is not declared, and {}{}", in_quotes(column.name),
                   table != nullptr ? file + " has no such column" : "no data file supplies such a column",
-                  suggestion(column.name, known)));
+                  table != nullptr && table->hint_for(column.name) != suggestion(column.name, table->names())
+                      ? table->hint_for(column.name)
+                      : suggestion(column.name, known)));
 }
 
 // With value = "log(y)" under [observe.y], the column y holds the raw data, so the value needs another name.
@@ -187,7 +194,7 @@ void require_to_follow(std::optional<double> previous, double time, const Origin
 
 Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose,
                        std::optional<double> previous) {
-  const TimedTable source(spec, axis, wanted_columns(model));
+  const TimedTable source(spec, axis, wanted_columns(model), &model);
   RowReader reader(*source.table, model, purpose, spec.file);
   Data data{.cautions = source.table->cautions,
             .present = std::vector<std::size_t>(model.channels().size()),
@@ -196,7 +203,8 @@ Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis
   const double start = model.spec().start;
   std::size_t early = 0;
   for (const std::size_t index : source.rows) {
-    const double time = std::abs(source.times[index] - start) < 1e-9 * model.spec().step ? start : source.times[index];
+    const bool is_start = std::abs(model.nominal_time(source.times[index]) - start) < 1e-9 * model.spec().step;
+    const double time = is_start ? start : source.times[index];
     if (time < start) {
       ++early;
       continue;
@@ -221,10 +229,33 @@ Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis
       spec.file.string(), used, observations.size(),
       used * data.present.size() - std::reduce(data.present.begin(), data.present.end()), early,
       source.table->rows() - source.rows.size(), spec.section, source.table->skipped_lines);
+  data.rows_in_file = source.table->rows();
+  data.rows_chosen = source.rows.size();
   if (early > 0)
     data.cautions.push_back(
         fmt::format("{}: skipped {} row(s) before time.start, {}", spec.file.string(), early, axis.label(start)));
   return data;
+}
+
+void add_cautions_about_emptiness(Data& data, const TableSpec& spec, const Model& model) {
+  const auto add = [&](const std::string& cause) { data.cautions.push_back(Origin{spec.file}.describe(cause)); };
+  if (data.rows_in_file == 0) return add("it has no rows, so nothing is assimilated");
+  if (data.rows == 0) {
+    return add(
+        fmt::format("nothing is assimilated, because {} all its {} row(s)",
+                    data.rows_chosen == 0
+                        ? fmt::format("{}.where, {}, removes", spec.section, in_quotes(spec.where.text))
+                        : fmt::format("time.start{} removes",
+                                      data.rows_chosen < data.rows_in_file ? ", with " + spec.section + ".where," : ""),
+                    data.rows_in_file));
+  }
+  std::map<const ObserveSpec*, std::size_t> values;
+  for (std::size_t c = 0; c < data.present.size(); ++c) values[model.channels()[c].spec] += data.present[c];
+  for (const ObserveSpec& observed : model.spec().observations) {
+    if (values[&observed] > 0) continue;
+    add(fmt::format("{} is never assimilated, because in every row it is missing, or a column that it needs is{}",
+                    observed.name, spec.missing.empty() ? "" : "; check " + spec.section + ".missing"));
+  }
 }
 
 void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis,
@@ -255,7 +286,7 @@ void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& a
   std::vector<std::string> wanted;
   formula.add_wanted(wanted);
   const TimedTable source(spec, axis, wanted);
-  const std::vector<double> values = formula.on(*source.table, source.times);
+  const std::vector<double> values = formula.values(*source.table, source.times, axis);
   for (const std::size_t row : source.rows) {
     if (std::isnan(values[row])) continue;
     if (!forcing.times.empty() && forcing.times.back() == source.times[row]) {

@@ -12,10 +12,10 @@ struct Data {
   // Known on the rank that read the file.
   std::string account;  ///< how many rows were read, missing and skipped
   std::vector<std::string> cautions;
-  std::size_t rows = 0;
-  Origin first_row;                  ///< of the first time
-  std::vector<std::size_t> present;  ///< values, by channel
-  std::vector<bool> computed;        ///< by channel: whether from its `value`, rather than read as it is
+  std::size_t rows_in_file = 0, rows_chosen = 0, rows = 0;  ///< in all; after `where`; and from the start on
+  Origin first_row;                                         ///< of the first time
+  std::vector<std::size_t> present;                         ///< values, by channel
+  std::vector<bool> computed;  ///< by channel: whether from its `value`, rather than read as it is
 };
 
 enum class ReadFor : std::uint8_t {
@@ -26,6 +26,9 @@ enum class ReadFor : std::uint8_t {
 /// `previous` is the last time already assimilated, if the rows are to follow on from one.
 Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose = ReadFor::filtering,
                        std::optional<double> previous = {});
+
+/// Says what removed all the rows, or all of one observation's values. For data that are all that a run will get.
+void add_cautions_about_emptiness(Data& data, const TableSpec& spec, const Model& model);
 
 /// Refuses a time that is not after `previous`, or that the model cannot reach from there or from its start.
 void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,

@@ -3,11 +3,13 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
-#include <fstream>
 
 #include "core/block.hpp"
 #include "core/limits.hpp"
+#include "core/precision.hpp"
 #include "core/text.hpp"
+#include "model/spec.hpp"
+#include "tables/netcdf_signature.hpp"
 
 namespace ipf::impl {
 
@@ -16,6 +18,7 @@ std::string plain_name(std::string_view name) {
   std::string plain;
   for (const char letter : lowercase(trimmed(name))) {
     const bool gap = letter == ' ' || letter == '_' || letter == '\n';
+    if (letter == '"' && plain.ends_with('"')) continue;
     if (!gap || !plain.ends_with('_')) plain += gap ? '_' : letter;
   }
   return plain;
@@ -42,14 +45,41 @@ std::optional<std::size_t> Table::find(const std::string& name) const {
 
 std::size_t Table::require(const std::string& name, const Origin& asked) const {
   if (const std::optional<std::size_t> column = find(name)) return *column;
-  asked.refuse("{} has no column {}{}", spec_.file.string(), in_quotes(name), suggestion(name, names_));
+  asked.refuse("{} has no column {}{}{}", spec_.file.string(), in_quotes(name), hint_for(name),
+               name == spec_.time[0] ? advice_without_times() : "");
+}
+
+std::string Table::advice_without_times() const {
+  return fmt::format(" (name the time with {0}.time, or space rows that have none with {0}.every)", spec_.section);
+}
+
+std::string Table::hint_for(const std::string& name) const {
+  std::size_t elements = 0;
+  while (find(element_name(name, elements))) ++elements;
+  if (elements > 0) {
+    return fmt::format(
+        "; it has {0} values of {1} at each time, so choose one, as in value = \"`{1}[0]`\", or observe an array",
+        elements, name);
+  }
+  const std::string bare = name.substr(0, name.find('['));
+  if (bare != name && (find(bare) || find(element_name(bare, 0))))
+    return fmt::format("; it has fewer values of {} at each time than the model observes", bare);
+  return suggestion(name, names_);
+}
+
+bool Table::is_time(std::size_t column) const {
+  return !spec_.every && std::ranges::any_of(spec_.time, [&](const std::string& time) { return find(time) == column; });
+}
+
+std::vector<std::string> Table::texts(std::size_t column) {
+  Origin{spec_.file}.refuse("column {} holds no text; compare it with a number, without quotes",
+                            in_quotes(names_[column]));
 }
 
 std::vector<std::string> Table::missing_codes(std::size_t column) const {
   std::vector<std::string> codes;
   for (const auto& [name, listed_codes] : spec_.missing) {
-    const bool is_time = std::ranges::any_of(spec_.time, [&](const std::string& time) { return find(time) == column; });
-    if (name.empty() ? !is_time : find(name) == column)
+    if (name.empty() ? !is_time(column) : find(name) == column)
       codes.insert(codes.end(), listed_codes.begin(), listed_codes.end());
   }
   return codes;
@@ -77,16 +107,14 @@ void Table::apply_missing_codes(std::size_t column, std::vector<double>& values)
 
 std::vector<double> Table::instants_since(const TimeUnits& units, std::size_t column) {
   std::vector<double> values = numbers(column);
-  for (double& value : values) value = units.instant(value);
+  instant_precisions.clear();
+  for (double& value : values) {
+    const double precision =
+        std::isnan(value) ? 0 : (is_single_precision(column) ? single_precision(value) : decimal_precision(value));
+    instant_precisions.push_back(precision * units.seconds);
+    value = units.instant(value);
+  }
   return values;
-}
-
-bool is_netcdf(const FilePath& file) {
-  std::error_code ignored;
-  if (!std::filesystem::is_regular_file(file, ignored)) return false;
-  std::string head(4, '\0');
-  std::ifstream(file, std::ios::binary).read(head.data(), 4);
-  return head == "\x89HDF" || (head.starts_with("CDF") && head[3] > 0 && head[3] <= 5);
 }
 
 std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::string>& wanted) {
@@ -96,7 +124,7 @@ std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::
     return bytes;
   };
   std::unique_ptr<Table> table = spec.in_memory         ? open_memory_table(spec)
-                                 : is_netcdf(spec.file) ? open_netcdf_table(spec)
+                                 : is_netcdf(spec.file) ? open_netcdf_table(spec, wanted)
                                                         : parse_text_table(text(), spec, wanted);
   for (const auto& [name, codes] : spec.missing) {
     if (!name.empty()) std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});

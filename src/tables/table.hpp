@@ -30,6 +30,8 @@ struct TableSpec {
   std::string section = "data";
   std::vector<std::string> time{"time"};
   bool time_is_list = false;
+  std::optional<double> every;  ///< the spacing of rows that have no time, from `first_time`
+  double first_time = 0;
   std::optional<TimeUnits> time_units;
   std::optional<DateOrder> date_order;
   std::string delimiter, decimal, encoding;
@@ -37,7 +39,8 @@ struct TableSpec {
   std::size_t skip = 0;
   std::map<std::string, std::vector<std::string>> missing;  ///< codes by column; under "" those of all columns
   Formula where;
-  bool drop_last_line = false;  ///< unless it is ended; for a text that is still being written
+  bool times_as_stored = false;  ///< without taking their rounding out, as older versions read them
+  bool drop_last_line = false;   ///< unless it is ended; for a text that is still being written
 };
 
 /// Named columns from a file. A column is converted only when asked for, so faults in the others do not matter.
@@ -52,6 +55,9 @@ class Table {
   [[nodiscard]] virtual Origin origin(std::size_t row) const = 0;
   /// NaN where missing.
   virtual std::vector<double> numbers(std::size_t column) = 0;
+  [[nodiscard]] virtual bool is_single_precision(std::size_t /*column*/) const { return false; }
+  /// Refuses a column of numbers.
+  virtual std::vector<std::string> texts(std::size_t column);
   /// The dates in the time columns, for a model whose start is a date.
   virtual std::vector<double> instants(const TimeAxis& axis) = 0;
 
@@ -60,7 +66,13 @@ class Table {
   /// The column of exactly this name, or else the one that differs only in letter case and spacing.
   [[nodiscard]] std::optional<std::size_t> find(const std::string& name) const;
   [[nodiscard]] std::size_t require(const std::string& name, const Origin& asked) const;
+  /// For a message about a column that is not there: why not, or the nearest name.
+  [[nodiscard]] virtual std::string hint_for(const std::string& name) const;
+  [[nodiscard]] bool is_time(std::size_t column) const;
+  [[nodiscard]] std::string advice_without_times() const;
 
+  /// If the dates were stored as numbers, how many seconds each may be out by rounding.
+  std::vector<double> instant_precisions;
   std::size_t skipped_lines = 0;  ///< titles, units and notes
   std::vector<std::string> cautions;
 
@@ -78,17 +90,15 @@ class Table {
   std::unordered_multimap<std::string, std::size_t> by_plain_name_;
 };
 
-/// Without letter case, with runs of spaces and underscores as one underscore, and without a spreadsheet's leading '.
+/// Without letter case, with runs of spaces and underscores as one underscore, a doubled quote as one, and without a
+/// spreadsheet's leading '.
 std::string plain_name(std::string_view name);
 
 /// `wanted` are the columns that the caller will ask for: they show which line is the header.
 std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::string>& wanted);
 std::unique_ptr<Table> parse_text_table(std::string bytes, const TableSpec& spec,
                                         const std::vector<std::string>& wanted);
-std::unique_ptr<Table> open_netcdf_table(const TableSpec& spec);
+std::unique_ptr<Table> open_netcdf_table(const TableSpec& spec, const std::vector<std::string>& wanted);
 std::unique_ptr<Table> open_memory_table(const TableSpec& spec);
-
-/// Whether a file begins as NetCDF and HDF5 files do.
-bool is_netcdf(const FilePath& file);
 
 }  // namespace ipf::impl

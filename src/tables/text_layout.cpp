@@ -1,10 +1,13 @@
 #include "tables/text_layout.hpp"
 
 #include <algorithm>
+#include <array>
 #include <unordered_set>
+#include <utility>
 
 #include "core/limits.hpp"
 #include "core/text.hpp"
+#include "tables/clock_column.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -92,10 +95,10 @@ class LayoutReader {
     }
     for (std::size_t k = 0; k < layout_.names.size(); ++k) {
       const std::string name = plain_name(layout_.names[k]);
-      if (name == plain_name(spec_.time[0]) && !time_column_) time_column_ = k;
+      if (!spec_.every && name == plain_name(spec_.time[0]) && !time_column_) time_column_ = k;
       if (wanted_.contains(name)) wanted_columns_.push_back(k);
     }
-    if (time_column_) read_rows();  // otherwise the caller will name the missing column
+    if (time_column_ || spec_.every) read_rows();  // otherwise the caller will name the missing column
     return std::move(layout_);
   }
 
@@ -131,7 +134,8 @@ class LayoutReader {
         best = merit;
         header = line;
         layout_.delimiter = delimiter;
-        layout_.names.assign(cells.begin(), cells.end());
+        layout_.names.clear();
+        std::ranges::transform(cells, std::back_inserter(layout_.names), unescaped);
         header_cells_ = cells;
       }
     }
@@ -159,14 +163,20 @@ class LayoutReader {
     layout_.names = spec_.columns;
     layout_.delimiter = delimiters[0];
     std::size_t most = 0;
+    std::size_t most_split = 0;
     Cells cells;
     for (const char delimiter : delimiters) {
       std::size_t fitting = 0;
+      std::size_t split = 0;
       for (std::size_t line = next_; line < std::min(lines_.size(), next_ + most_lines_before_header); ++line) {
         if (!has_content(line) || !cut(lines_[line], delimiter, cells)) continue;
         if (is_aligned(delimiter)) join_times_of_day(cells);
         fitting += cells.size() == layout_.names.size() ? 1 : 0;
+        split += cells.size() > 1 ? 1 : 0;
       }
+      // If none fits, one that splits the rows lets the refusal count their cells.
+      if (most == 0 && layout_.names.size() > 1 && split > std::exchange(most_split, std::max(most_split, split)))
+        layout_.delimiter = delimiter;
       // Decimal commas can make a comma fit as well as the true delimiter, but never the other way round.
       if (fitting > most || (fitting == most && most > 0 && layout_.delimiter == ',' && !is_aligned(delimiter))) {
         most = fitting;
@@ -175,17 +185,28 @@ class LayoutReader {
     }
   }
 
-  /// "2020-02-08 12:00" is one cell, though it has a space.
-  void join_times_of_day(Cells& cells) const {
+  /// "2020-02-08 12:00" is one cell, though it has a space; unless the time of day has a column of its own. Returns
+  /// the last column that it made so.
+  std::optional<std::size_t> join_times_of_day(Cells& cells) const {
+    std::optional<std::size_t> joined;
     for (std::size_t k = 1; k < cells.size() && cells.size() > layout_.names.size(); ++k) {
       const std::string_view both(cells[k - 1].data(),
                                   static_cast<std::size_t>(cells[k].data() + cells[k].size() - cells[k - 1].data()));
       if (cells[k].find(':') == std::string_view::npos ||
           !(parse_instant(both, DateOrder::dmy) || parse_instant(both, DateOrder::mdy)))
         continue;
+      if (k < layout_.names.size() && names_a_clock(layout_.names[k]) && !holds_values(k)) continue;
       cells[k - 1] = both;
       cells.erase(cells.begin() + static_cast<long>(k));
+      joined = k - 1;
     }
+    return joined;
+  }
+
+  [[nodiscard]] bool holds_values(std::size_t column) const {
+    const std::string name = plain_name(layout_.names[column]);
+    return wanted_.contains(name) &&
+           std::ranges::none_of(spec_.time, [&](const std::string& time) { return plain_name(time) == name; });
   }
 
   /// Gives each cell of a row with gaps to the one name that it stands under.
@@ -208,9 +229,43 @@ class LayoutReader {
 
   /// A line of words, such as units or a source note: no time, and no number where a value would be.
   [[nodiscard]] bool is_note(const Cells& cells) const {
-    if (*time_column_ < cells.size() && looks_like_time(cells[*time_column_])) return false;
-    return std::ranges::none_of(
-        wanted_columns_, [&](std::size_t k) { return k < cells.size() && cells[k] != "1" && parse_number(cells[k]); });
+    if (time_column_ && *time_column_ < cells.size() && looks_like_time(cells[*time_column_])) return false;
+    return std::ranges::none_of(wanted_columns_, [&](std::size_t k) {
+      if (k >= cells.size()) return false;
+      return time_column_ ? cells[k] != "1" && parse_number(cells[k])
+                          : begins_like_a_number(cells[k]) || is_missing(cells[k]);
+    });
+  }
+
+  [[nodiscard]] bool is_missing(std::string_view cell) const {
+    return is_missing_word(cell) || std::ranges::any_of(spec_.missing, [&](const auto& codes) {
+             return std::ranges::count(codes.second, cell) > 0;
+           });
+  }
+
+  /// After the rows a note may hold numbers too, as "(C) 2020 Some Body", "Total 12.5" and "3 rows selected" do.
+  [[nodiscard]] bool is_footer(const Cells& cells) const {
+    if (layout_.lines.empty()) return false;
+    const auto is_words = [&](std::string_view cell) {
+      return std::ranges::any_of(cell,
+                                 [](unsigned char letter) { return std::isalpha(letter) != 0 || letter >= 0x80; }) &&
+             !is_missing(cell) && !parse_number(cell) && !parse_instant(cell, DateOrder::dmy) &&
+             !parse_instant(cell, DateOrder::mdy) &&
+             (!begins_like_a_number(cell) || cells.size() != layout_.names.size());
+    };
+    const std::size_t time = time_column_.value_or(0);
+    if (time_column_ && time < cells.size() && is_words(cells[time])) return true;
+    return cells.size() != layout_.names.size() && std::ranges::any_of(cells, is_words) &&
+           (!time_column_ ||
+            (cells.size() > layout_.names.size() && std::ranges::count_if(cells, begins_like_a_number) <= 1));
+  }
+
+  /// R writes each row's name, in quotes, under no name in the header.
+  [[nodiscard]] bool begins_with_row_name(std::size_t line, const Cells& cells) const {
+    const std::string_view text = trimmed(lines_[line]);
+    return cells.size() == layout_.names.size() + 1 && !cells.back().empty() && text.starts_with('"') &&
+           trimmed(header_line_).starts_with('"') &&
+           static_cast<std::size_t>(std::ranges::count(text, '"')) < 2 * cells.size();
   }
 
   /// Cuts the next record, which a quoted line break continues onto further lines.
@@ -226,7 +281,13 @@ class LayoutReader {
 
   void fit_width(std::size_t line, Cells& cells) {
     const std::size_t width = layout_.names.size();
-    if (is_aligned(layout_.delimiter)) join_times_of_day(cells);
+    const std::optional<std::size_t> joined = is_aligned(layout_.delimiter) ? join_times_of_day(cells) : std::nullopt;
+    if (joined && layout_.lines.empty() && header_line_.empty() && *joined + 1 < width && !holds_values(*joined + 1)) {
+      layout_.cautions.push_back(at(line).describe(fmt::format(
+          "{} is read as one cell, under {}; if the time of day was meant for {}, then {}.columns lacks a name",
+          in_quotes(cells[*joined]), in_quotes(layout_.names[*joined]), in_quotes(layout_.names[*joined + 1]),
+          spec_.section)));
+    }
     while (cells.size() > width && (cells.back().empty() || cells.back().starts_with('#'))) cells.pop_back();
     if (cells.size() == width) return;
     if (cells.size() > width ||
@@ -243,25 +304,46 @@ class LayoutReader {
     cells.resize(width);
   }
 
+  /// In a lone column without times, a blank line between rows is a missing value, and must not shift the later ones.
+  void count_as_rows(const std::vector<std::size_t>& blank_lines) {
+    if (time_column_ || layout_.names.size() > 1 || layout_.lines.empty() || blank_lines.empty()) return;
+    if (layout_.cautions.empty())
+      layout_.cautions.push_back(
+          at(blank_lines[0]).describe("a blank line between the rows counts as a missing value"));
+    for (const std::size_t line : blank_lines) {
+      layout_.cells.emplace_back();
+      layout_.lines.push_back(static_cast<long>(line) + 1);
+    }
+  }
+
   // Notes may stand before the first row and after the last. Between rows, one is more likely a damaged row.
   void read_rows() {
     Cells cells;
     std::optional<std::size_t> note_after_rows;
+    std::vector<std::size_t> blank_lines;
+    bool has_row_names = false;
     for (; next_ < lines_.size(); ++next_) {
       const std::size_t line = next_;
-      if (!has_content(line)) continue;
+      if (!has_content(line)) {
+        if (trimmed(lines_[line]).empty()) blank_lines.push_back(line);
+        continue;
+      }
       cut_record(cells);
-      if (std::ranges::all_of(cells, &std::string_view::empty)) continue;
-      if (is_note(cells)) {
+      if (layout_.lines.empty()) has_row_names = begins_with_row_name(line, cells);
+      if (has_row_names && cells.size() > layout_.names.size() && trimmed(lines_[line]).starts_with('"'))
+        cells.erase(cells.begin());
+      if (time_column_ && std::ranges::all_of(cells, &std::string_view::empty)) continue;
+      if (is_note(cells) || is_footer(cells)) {
         ++layout_.skipped_lines;
         if (!layout_.lines.empty() && cells != header_cells_ && !note_after_rows) note_after_rows = line;
         continue;
       }
       if (note_after_rows) {
         at(*note_after_rows)
-            .refuse("{} has no readable time; mend the row, or begin it with # if it is a note",
-                    in_quotes(lines_[*note_after_rows]));
+            .refuse("{} has no readable {}; mend the row, or begin it with # if it is a note",
+                    in_quotes(lines_[*note_after_rows]), time_column_ ? "time" : "value");
       }
+      count_as_rows(std::exchange(blank_lines, {}));
       fit_width(line, cells);
       if (layout_.cells.size() > limits::table_bytes / 2)
         at(line).refuse("the table has more than {} cells", limits::table_bytes / 2);
@@ -286,6 +368,18 @@ class LayoutReader {
 };
 
 }  // namespace
+
+bool is_missing_word(std::string_view cell) {
+  constexpr std::array<std::string_view, 12> words{"",     "na",   "nan",  "-nan", "n/a", "#n/a",
+                                                   "<na>", "null", "none", "-",    "--",  "."};
+  return cell.size() <= 4 && std::ranges::find(words, lowercase(cell)) != words.end();
+}
+
+std::string unescaped(std::string_view cell) {
+  std::string text(cell);
+  for (std::size_t at = text.find("\"\""); at != std::string::npos; at = text.find("\"\"", at + 1)) text.erase(at, 1);
+  return text;
+}
 
 TextLayout lay_out(std::string_view text, const TableSpec& spec, const std::vector<std::string>& wanted) {
   return LayoutReader(text, spec, wanted).read();

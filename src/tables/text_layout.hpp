@@ -14,6 +14,12 @@ struct TextLayout {
   std::vector<std::string> cautions;
 };
 
+/// A cell's text, with each doubled quote as one.
+std::string unescaped(std::string_view cell);
+
+/// NA and the like, or nothing at all.
+bool is_missing_word(std::string_view cell);
+
 TextLayout lay_out(std::string_view text, const TableSpec& spec, const std::vector<std::string>& wanted);
 
 }  // namespace ipf::impl

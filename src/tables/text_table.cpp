@@ -4,6 +4,7 @@
 
 #include "core/block.hpp"
 #include "core/text.hpp"
+#include "tables/clock_column.hpp"
 #include "tables/encoding.hpp"
 #include "tables/text_layout.hpp"
 
@@ -31,12 +32,6 @@ std::optional<double> read_number(std::string_view cell, char mark) {
   }
   std::replace(text.begin(), text.end(), mark, '.');
   return parse_number(text);
-}
-
-bool is_missing_word(std::string_view cell) {
-  constexpr std::array<std::string_view, 12> words{"",     "na",   "nan",  "-nan", "n/a", "#n/a",
-                                                   "<na>", "null", "none", "-",    "--",  "."};
-  return cell.size() <= 4 && std::ranges::find(words, lowercase(cell)) != words.end();
 }
 
 class TextTable : public Table {
@@ -67,12 +62,17 @@ class TextTable : public Table {
         origin(row).refuse(
             "{} in column {} is not a readable number; {}", in_quotes(text), in_quotes(names()[column]),
             is_date ? "for dates, make time.start a date and set time.unit"
-                    : (find(spec_.time[0]) == column ? "mend the row, or begin it with # if it is a note"
-                                                     : "mend it, or list it in " + spec_.section + ".missing"));
+                    : (is_time(column) ? "mend the row, or begin it with # if it is a note" : mend_for(column)));
       }
     }
     apply_missing_codes(column, values);
     return values;
+  }
+
+  std::vector<std::string> texts(std::size_t column) override {
+    std::vector<std::string> cells;
+    for (std::size_t row = 0; row < rows(); ++row) cells.push_back(unescaped(cell(row, column)));
+    return cells;
   }
 
   std::vector<double> instants(const TimeAxis& axis) override {
@@ -81,6 +81,7 @@ class TextTable : public Table {
     if (spec_.time_units) return instants_since(*spec_.time_units, columns[0]);
     std::vector<std::string> texts;
     for (std::size_t row = 0; row < rows(); ++row) texts.push_back(date_text(row, columns));
+    pad_clock_digits(texts, names()[columns.back()]);
     const bool in_parts = spec_.time_is_list && rows() > 0 && is_year(cell(0, columns[0]));
     const std::optional<DateOrder> known = in_parts ? DateOrder::ymd : spec_.date_order;
 
@@ -105,7 +106,7 @@ class TextTable : public Table {
     if (best.size() < rows()) {
       const std::string& text = texts[best.size()];
       origin(best.size())
-          .refuse("{} in column {} is not a readable date; {}", in_quotes(text), in_quotes(spec_.time[0]),
+          .refuse("{} in column {} is not a readable date; {}", in_quotes(text), in_quotes(listed(spec_.time)),
                   parse_number(text)
                       ? "for plain numbers make time.start a number, or set " + spec_.section +
                             ".time_units, as in \"days since 1899-12-30\""
@@ -119,6 +120,13 @@ class TextTable : public Table {
     return layout_.cells[row * layout_.names.size() + column];
   }
 
+  [[nodiscard]] std::string mend_for(std::size_t column) const {
+    const bool is_in_where = spec_.where.text.find(names()[column]) != std::string::npos;
+    return fmt::format(
+        "mend it, or list it in {}.missing{}", spec_.section,
+        !is_in_where ? "" : "; to choose rows by a text, put it in quotes, as in where = \"site == 'A'\"");
+  }
+
   static bool is_year(std::string_view text) { return text.size() <= 4 && parse_number(text); }
 
   /// Several columns are year, month, day, hour, minute and second; or else a date and then its time of day.
@@ -128,8 +136,7 @@ class TextTable : public Table {
     };
     if (spec_.time_is_list && is_year(part(0, ""))) {
       const std::string date_part = fmt::format("{}-{}-{} ", part(0, ""), part(1, "1"), part(2, "1"));
-      if (columns.size() == 4 && part(3, "").size() > 2)
-        return date_part + fmt::format("{:0>4}", part(3, ""));  // 14:30 or 930
+      if (columns.size() == 4) return date_part + std::string(part(3, ""));  // 14, 14:30 or 1430
       return date_part + fmt::format("{}:{}:{}", part(3, "0"), part(4, "0"), part(5, "0"));
     }
     std::string text(part(0, ""));

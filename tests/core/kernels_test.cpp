@@ -9,6 +9,7 @@
 #include <span>
 
 #include "core/block.hpp"
+#include "core/kernel_check.hpp"
 #include "core/native_code.hpp"
 #include "core/random.hpp"
 
@@ -60,7 +61,7 @@ TEST(Kernels, EveryInstructionSetGivesTheSameBitsInEveryLane) {
   const std::array banks{View{}, block.view()};
   for (const char* name : {"scalar", "avx2", "avx512"}) {
     const Kernels* set = find_kernels(name);
-    for (int op = 0; set != nullptr && op <= static_cast<int>(Op::multiply_subtract); ++op) {
+    for (int op = 0; set != nullptr && op <= static_cast<int>(last_op); ++op) {
       const Instruction instruction{static_cast<Op>(op), bank + 3, bank, bank + 1, bank + 2};
       set->run(&instruction, 1, banks.data(), lanes);
       for (std::size_t i = 0; i < lanes; ++i) {
@@ -69,6 +70,43 @@ TEST(Kernels, EveryInstructionSetGivesTheSameBitsInEveryLane) {
             << name << " op " << op << " of " << block.row(0)[i] << ", " << block.row(1)[i];
       }
     }
+  }
+}
+
+TEST(Kernels, EveryInstructionSetOfThisProcessorPassesTheCheckAtStartUp) {
+  for (const char* name : {"avx2", "avx512"}) {
+    const std::array set{find_kernels(name)};
+    if (set[0] == nullptr) continue;
+    EXPECT_EQ(first_sound_kernels(set, *find_kernels("scalar")).chosen, set[0]) << name;
+  }
+}
+
+TEST(Kernels, AFaultInAnyKernelMakesTheCheckStepDown) {
+  static const Kernels& sound = *find_kernels("scalar");
+  std::vector<Kernels> faulty(8, sound);
+  faulty[0].run = [](const Instruction* code, std::size_t length, const View* banks, std::size_t lanes) {
+    sound.run(code, length, banks, lanes);
+    double& last = banks[1].row(3)[lanes - 1];
+    if (code->op == Op::atan2) last = std::nextafter(last, 9);
+  };
+  faulty[1].normals = [](PhiloxInput first, std::size_t groups, double* out) {
+    ++first.step;
+    sound.normals(first, groups, out);
+  };
+  faulty[2].blend = [](const double*, View, View, std::size_t, std::size_t) {};
+  faulty[3].weigh = [](double* log_weight, const double* increment, double offset, View states, std::size_t,
+                       std::size_t lanes) { return sound.weigh(log_weight, increment, offset, states, 0, lanes); };
+  faulty[4].exponentiate = [](const double*, double, SumGrid, double*, std::size_t, double*) {};
+  faulty[5].extent = [](const double*, const double*, std::size_t, double*) {};
+  faulty[6].moments = [](const double*, const double*, double, SumGrid, SumGrid, std::size_t, double*) {};
+  faulty[7].group_sums = [](const double*, const double*, double, double, const std::uint32_t*, std::size_t, double*) {
+  };
+  const Kernels next = sound;
+  for (Kernels& set : faulty) {
+    set.name = "wide";
+    const KernelChoice choice = first_sound_kernels(std::array<const Kernels*, 2>{&set, &next}, sound);
+    EXPECT_EQ(choice.chosen, &next) << &set - faulty.data();
+    EXPECT_EQ(choice.refused, "wide");
   }
 }
 
@@ -84,7 +122,7 @@ TEST(NativeCode, RandomProgramsGiveTheInterpretersBits) {
     const auto any = [&] { return operand(engine() % 2 == 0 ? 1 : engine() % 11); };
     std::vector<Instruction> code(engine() % (trial % 10 == 0 ? 2000 : 80));
     for (Instruction& instruction : code) {
-      const auto op = static_cast<Op>(engine() % (static_cast<unsigned>(Op::multiply_subtract) + 1));
+      const auto op = static_cast<Op>(engine() % (static_cast<unsigned>(last_op) + 1));
       instruction = {op > Op::abs && op < Op::add && engine() % 50 != 0 ? Op::add : op,
                      operand(engine() % 4 == 0 ? 2 + engine() % 9 : 1), any(), any(), any()};
     }

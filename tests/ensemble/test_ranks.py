@@ -26,7 +26,10 @@ CASES = {
 def test_same_bytes_on_any_rank_count_and_instruction_set(ipf, case):
     config, settings = CASES[case]
     alone = ipf.run(config, **settings)
-    ipf.run(config, environment={"IPF_SIMD": "scalar"}, **settings).assert_same_as(alone)
+    sets = ["scalar", "avx2", "avx512"]
+    for narrower in sets[: sets.index(alone.summary["simd"])]:
+        ipf.run(config, environment={"IPF_SIMD": narrower}, **settings).assert_same_as(alone)
+    assert "wrong numbers" not in alone.warnings
     for ranks in (2, 3, 7):
         ipf.run(config, ranks=ranks, **settings).assert_same_as(alone)
 

@@ -231,6 +231,21 @@ def test_a_window_too_long_to_renew_names_the_step(ipf):
     assert ipf.run(ipf.problem(body, rows_of([1] * 12), step=0.1), particles=100, window=1).trust == "good"
 
 
+@pytest.mark.parametrize("degrees", [1, 2])
+def test_a_mode_that_was_once_negligible_is_found_again(ipf, degrees):
+    values = np.random.default_rng(1).normal(0, 0.3, 60) + 10 * (np.arange(60) >= 12)
+    body = f"state.x.initial = 'normal(0, 10)'\nobserve.y.distribution = 'student_t({degrees}, x, 0.5)'"
+    x = np.linspace(-5, 15, 8001)
+    joint = stats.norm.logpdf(x, 0, 10) + stats.t.logpdf(values[:, None], degrees, x, 0.5).sum(0)
+    config = ipf.problem(body, rows_of(values))
+    run = ipf.run(config, sets={"smoother.lag": 2})
+    answer = joint.max() + np.log(np.exp(joint - joint.max()).sum() * (x[1] - x[0]))
+    assert run.log_likelihood == pytest.approx(answer, abs=4 * run.summary["log_likelihood_se"])
+    assert (run["x_mean"][-1], run["x_smoothed_mean"][-3]) == pytest.approx([x[joint.argmax()]] * 2, abs=0.03)
+    assert ("one-sided" in run.warnings, np.isnan(run["y_predicted_sd"]).all()) == (True, True)
+    ipf.run(config, ranks=3, sets={"smoother.lag": 2}).assert_same_as(run)
+
+
 def test_mauna_loa_with_heavy_tails(ipf):
     run = ipf.run("co2", sets={"observe.co2.distribution": "student_t(5, level + season[0], 0.16)"})
     assert run.log_likelihood == pytest.approx(-177.3, abs=2)

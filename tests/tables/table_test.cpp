@@ -113,8 +113,9 @@ TEST(Dates, CalendarUnitsAndCfEpochsAreExact) {
   const TimeAxis months{*parse_instant("2000-01-31"), 0, 1};
   EXPECT_EQ(months.parse("2000-02-29"), 1);
   EXPECT_EQ(months.label(13), "2001-02-28");
-  EXPECT_EQ(iso_8601(TimeUnits::parse("hours since 1-1-1 00:00:0.0", true)->instant(17067072), false),
-            "1948-01-01");  // NCEP's
+  TimeUnits units = TimeUnits::parse("hours since 1-1-1 00:00:0.0").value();
+  units.calendar = Calendar::standard;
+  EXPECT_EQ(iso_8601(units.instant(17067072), false), "1948-01-01");  // NCEP's
   EXPECT_TRUE(rc::check([&](std::int32_t seconds) {
     const double instant = seconds;
     RC_ASSERT(months.instant_of(months.time_of(instant)) == instant &&

@@ -39,6 +39,7 @@ class Past {
   /// A copy whose last step points to its own observation.
   void copy_window(std::size_t index, Window& window) const;
 
+  [[nodiscard]] std::span<const Step> all_steps() const { return steps_; }
   /// The steps after the initial draw, if that is part of the past.
   [[nodiscard]] std::span<const Step> steps() const {
     return std::span(steps_).subspan(initial_step() != nullptr ? 1 : 0);

@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "filter/refresh/scouts.hpp"
+
 namespace ipf::impl {
 namespace {
 
@@ -186,6 +188,7 @@ bool Refresher::activate(const Window& window, bool for_good, Estimate& estimate
   auto tally = state.recall<Tally>();
   if (tally.failures >= most_failures) return false;
   tally.for_good = for_good ? 1 : 0;
+  tally.scouted = 0;
   state.remember(tally);
   const std::size_t present = state.index;
   state.shared.erase(next_anchor_name);  // renewed particles will give a better one
@@ -247,7 +250,21 @@ void Refresher::cross(const Window& window, Estimate& estimate) {
     state.log_total = totals_before[1];
     temper(window, noises, estimate);
   }
+  if (window.is_observed()) scout();
   population_.errors().measure(population_.weights());
+}
+
+// Each time the past has grown by a small share, so that in all they cost about twenty runs over it.
+void Refresher::scout() {
+  FilterState& state = parts_.state;
+  const auto index = static_cast<double>(state.index);
+  auto tally = state.recall<Tally>();
+  if (index - tally.scouted < (index - state.recall<Past::Extent>().first_index) / 16) return;
+  tally.scouted = index;
+  state.remember(tally);
+  Past past(parts_, state.index);
+  if (send_scouts(parts_, population_, past, {parts_.stream(Purpose::refresh).bits(0), Purpose::renewal, 0}))
+    rebuild_history();
 }
 
 /// The largest step in the likelihood's power, up to what is `left`, that keeps most of the effective sample size.

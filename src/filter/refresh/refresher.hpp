@@ -57,6 +57,7 @@ class Refresher {
     double for_good = 0;
     double failures = 0;  ///< the latest moves, in a row, that changed almost nothing
     double strains = 0;   ///< 1 when one is found, and 2 once that is told
+    double scouted = 0;   ///< the number of the window at which scouts were last sent
   };
 
   /// The past as it will be once the smoother no longer reaches behind the anchor that was fitted for it.
@@ -80,6 +81,7 @@ class Refresher {
   void cut_past();
   void restart(Past& past);
   void temper(const Window& window, View noises, Estimate& estimate);
+  void scout();
   double next_power(const Block& log_likelihoods, double left);
   void move(double last_power, Estimate& estimate);
   void rebuild_history();

@@ -1,0 +1,255 @@
+"""Text files as they come, and the configs that go with them."""
+
+import bz2
+import gzip
+import lzma
+
+import exact
+import numpy as np
+import pytest
+from program import FAULTS
+
+WALK = "state.x = {initial = 'normal(0, 1)', noise = 1}\nobserve.y.distribution = 'normal(x, 1)'\n"
+MAP = WALK.replace("noise", "next = 'x', noise")
+
+
+def fault(name):
+    return FAULTS / "input" / name / "p.toml"
+
+
+def dated(ipf, keys, rows, start="2024-03-01", unit="day", step=1, body=WALK):
+    config = ipf.problem(body + keys, rows, start=start, step=step)
+    config.write_text(config.read_text().replace("time = {", f"time = {{unit = '{unit}', ", 1))
+    return config
+
+
+def walk_likelihood(gaps, values, first_variance=1):
+    return exact.kalman(0, first_variance, [(1, gap, 1, 1, y) for gap, y in zip(gaps, values, strict=True)])[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "sets", "gaps", "values"),
+    [
+        ("hhmm-read-as-hours", {}, [0, 15 / 1440, 600 / 1440], [1, 2, 3]),
+        ("hhmm-three-digits", {}, [512 / 1440, 168 / 1440], [1, 2]),
+        ("where-float32", {}, [1, 1], [1, 2]),
+        ("epoch-tenths", {}, [1, 1], [1, 1]),
+        ("rounded-decimal-years", {}, [1, 1], [1, 1]),
+        ("month-ends", {}, [1, 1], [1, 1]),
+        ("footer-with-year", {}, [1, 1], [0.5, 0.6]),
+        ("r-write-table", {}, [1, 1], [0.5, 0.6]),
+        ("undated-series", {"data.every": 2}, [0, 2, 2], [0.5, 0.7, 0.6]),
+        ("where-text", {}, [1], [1]),
+        ("quoted-whole-number", {}, [1], [1]),
+    ],
+)
+def test_listed_inputs_give_the_exact_likelihood(ipf, name, sets, gaps, values):
+    assert ipf.run(fault(name), sets=sets).log_likelihood == pytest.approx(walk_likelihood(gaps, values), abs=1e-9)
+
+
+def test_a_start_may_be_a_sum_and_a_name_may_hold_a_quote(ipf):
+    answer = walk_likelihood([2 / 12, 1 / 12, 1 / 12], [1, 2, 1], first_variance=0)
+    assert ipf.run(fault("start-expression")).log_likelihood == pytest.approx(answer, abs=1e-9)
+    assert ipf.run(fault("quoted-header"))["y_predicted_sd"][0] == 2
+    assert (
+        ipf.run(fault("quoted-header"), sets={"observe.y.distribution": 'normal(x, `a""b`)'})["y_predicted_sd"][0] == 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("columns-one-short", "data.csv:1: '2024-03-02 12:00:00 0.5 0.01' has 4 cells, but there are 3 columns"),
+        ("undated-series", "data.every"),
+        ("two-d-variable-hint", 'it has 2 values of TEMP at each time, so choose one, as in value = "`TEMP[0]`"'),
+        ("xz-message", "compressed with xz"),
+    ],
+)
+def test_listed_refusals_name_the_cause(ipf, name, message):
+    assert message in ipf.refusal(fault(name))
+
+
+def test_the_advice_fits(ipf):
+    assert ipf.run(fault("two-d-variable-hint"), sets={"observe.TEMP.value": "`TEMP[0]`"}).summary["observations"] == 3
+    error = ipf.run(fault("reject-above-advice"), expect=1).process.err.splitlines()[-1]
+    assert ("cannot produce this observation" in error, "reject_above" in error) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (gzip.compress(b"time,y\n"), "gzip"),
+        (bz2.compress(b"time,y\n"), "bzip2"),
+        (lzma.compress(b"time,y\n"), "xz"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "Excel"),
+        (b"<!doctype HTML>\n<title>404</title>\n", "web page"),
+    ],
+    ids=range(5),
+)
+def test_other_formats_are_named(ipf, content, message):
+    assert message in ipf.refusal(ipf.problem(WALK, content))
+
+
+@pytest.mark.parametrize(
+    ("keys", "rows", "clocks"),
+    [
+        ("data.time = ['y4', 'm', 'd', 'c']", "y4,m,d,c,y\n2024,3,1,5,1\n2024,3,1,130,1\n", ["00:05:00", "01:30:00"]),
+        ("data.time = ['y4', 'm', 'd', 'c']", "y4,m,d,c,y\n2024,3,1,5,1\n2024,3,1,13,1\n", ["05:00:00", "13:00:00"]),
+        ("data.time = ['d', 'c']", "d,c,y\n2024-03-01,130,1\n2024-03-01,93005,1\n", ["00:01:30", "09:30:05"]),
+        ("data.time = ['d', 'c']", "d,c,y\n2024-03-01,15.0,1\n2024-03-01,45.0,1\n", ["00:15:00", "00:45:00"]),
+        ("data.time = ['d', 'HHMM']", "d,HHMM,y\n20240301,15,1\n", ["00:15:00"]),
+        ("", "time,y\n1 Mar 2024 15,1\n1 Mar 2024 915,1\n", ["00:15:00", "09:15:00"]),
+        ("data.columns = ['time', 'y']", "2024-03-01 12:00 1\n", ["12:00:00"]),
+    ],
+    ids=range(7),
+)
+def test_a_column_of_clock_times_has_one_format(ipf, keys, rows, clocks):
+    assert ipf.run(dated(ipf, keys, rows)).table()["time"] == [f"2024-03-01T{clock}" for clock in clocks]
+
+
+def test_a_time_of_day_that_may_have_had_its_own_column_is_doubted(ipf):
+    rows = "2024-03-02 12:00:00 0.5 0.01\n"
+    assert "has 4 cells" in ipf.refusal(dated(ipf, "data.time = 'date'", "date hour y\n" + rows))
+    assert "data.columns lacks a name" in ipf.run(dated(ipf, "data.columns = ['time', 'flag', 'y']", rows)).warnings
+
+
+@pytest.mark.parametrize(
+    ("rows", "footer"),
+    [
+        ("time,y\n1,0.5\n2,0.6\n", "Total,1.1"),
+        ("time,y\n1,0.5\n2,0.6\n", "2 rows selected."),
+        ("time y\n1 0.5\n2 0.6\n", "2020 Some Body, all rights reserved"),
+        ("time y\n1 0.5\n2 0.6\n", "Copyright 2020"),
+        ("time|y\n1|0.5\n2|0.6\n", "(2 rows)"),
+        ('"time","y"\n"a",1,0.5\n"b",2,0.6\n', "Updated,2020,3,1"),
+    ],
+)
+def test_a_footer_is_skipped_with_a_warning_but_not_between_rows(ipf, rows, footer):
+    run = ipf.run(ipf.problem(WALK, f"{rows}{footer}\n"))
+    assert (list(run["y_observed"]), "skipped the text after the last row" in run.warnings) == ([0.5, 0.6], True)
+    assert "data.csv:4" in ipf.refusal(ipf.problem(WALK, f"{rows}{footer}\n{rows.splitlines()[-1]}\n"))
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "spelling"),
+    [
+        (1990, 1 / 12, ".2f"),
+        (1990, 1 / 365, ".4f"),
+        (1990.0833, 1 / 12, ".4f"),
+        (0, 1 / 3, ".6g"),
+        (1.7e9, 0.01, ".2f"),
+        (2459000.5, 1 / 24, ".5f"),
+    ],
+)
+@pytest.mark.parametrize("body", [MAP, WALK.replace("noise", "drift = '-0.1 * x', noise")], ids=["map", "drift"])
+def test_a_time_is_on_a_step_to_the_precision_in_which_it_was_written(ipf, start, step, spelling, body):
+    counts = np.cumsum(np.random.default_rng(1).integers(1, 4, 40))
+    first = round(start / step) * step if start == 1990.0833 else start
+    written = [format(first + count * step, spelling) for count in counts]
+    rounded = ipf.run(
+        ipf.problem(body, "time,y\n" + "".join(f"{time},1\n" for time in written), start=start, step=step)
+    )
+    clean = ipf.run(ipf.problem(body, "time,y\n" + "".join(f"{count * step},1\n" for count in counts), step=step))
+    assert rounded.log_likelihood == pytest.approx(clean.log_likelihood, abs=1e-4 if start > 1e9 else 1e-7)
+    assert list(rounded["time"]) == list(map(float, written))
+
+
+@pytest.mark.parametrize(("step", "time"), [(1, 1.04), (1 / 12, 0.0843), (1 / 3, 0.3), (0.06, 0.25)])
+def test_a_time_that_is_off_a_step_is_still_refused(ipf, step, time):
+    assert "needs whole steps" in ipf.refusal(ipf.problem(MAP, f"time,y\n{time},1\n", step=step))
+
+
+@pytest.mark.parametrize(
+    ("start", "unit", "step", "keys", "times"),
+    [
+        ("2023-02-28", "month", 1, "", ["2023-03-31", "2023-04-30", "2023-05-31"]),
+        ("2023-02-28", "month", 1, "", ["2023-03-28", "2023-04-28", "2023-05-28"]),
+        ("2023-06-30", "month", 3, "forecast.count = 2", ["2023-09-30", "2023-12-31", "2024-03-31"]),
+        ("2023-02-28", "year", 1, "", ["2024-02-29", "2025-02-28", "2026-02-28"]),
+        ("2024-03-01", "second", 0.1, "", ["2024-03-01 00:00:00.1", "2024-03-01 00:00:00.2", "2024-03-01 00:00:00.3"]),
+        (
+            "2024-03-01",
+            "hour",
+            1,
+            "data.time_units = 'days since 1899-12-30'",
+            ["45352.0417", "45352.0833", "45352.125"],
+        ),
+    ],
+)
+def test_dates_are_on_steps_as_they_were_meant(ipf, start, unit, step, keys, times):
+    run = ipf.run(dated(ipf, keys, "time,y\n" + "".join(f"{time},1\n" for time in times), start, unit, step, MAP))
+    assert run.log_likelihood == pytest.approx(walk_likelihood([1] * 3, [1] * 3))
+    assert unit in ("second", "hour") or run.table()["time"] == times
+
+
+@pytest.mark.parametrize(
+    ("keys", "rows", "values"),
+    [
+        ("", "y\n1\nNA\n3\n\n", [1, np.nan, 3]),
+        ("", "A title\ny\nmetres\n1\n\n3\nSource: 2020\n", [1, np.nan, 3]),
+        ("", "flag,y\n0,1\n,\n\n0,3\n", [1, np.nan, 3]),
+        ("data.where = 'flag == 0'", "flag,y\n0,1\n1,2\n0,3\n", [1, 3]),
+    ],
+)
+def test_rows_without_times_keep_their_places(ipf, keys, rows, values):
+    run = ipf.run(ipf.problem(f"{WALK}data.every = '1 / 10'\n{keys}", rows, start=0.1))
+    np.testing.assert_array_equal(run["y_observed"], values)
+    assert (run["time"][0], run["time"][-1]) == (0.1, 0.3)
+
+
+SITES = 'time,site,y\n2024-03-01,A,1\n2024-03-02,"St. ""B"", north",2\n2024-03-03,,3\n2024-03-04,07,4\n'
+
+
+@pytest.mark.parametrize(
+    ("where", "values"),
+    [
+        ("site != 'A'", [2, 3, 4]),
+        ("'St. \"B\", north' == `site` || y > 3", [2, 4]),
+        ('site == "07"', [4]),
+        ("time >= '2024-03-03' && '2024-03-04' > time", [3]),
+    ],
+)
+def test_rows_are_chosen_by_text_and_by_date(ipf, where, values):
+    assert list(ipf.run(dated(ipf, f"data.where = ''' {where} '''", SITES))["y_observed"]) == values
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("data.where = 'site == A'", "put it in quotes"),
+        ("data.where = \"site < 'A'\"", "== or !="),
+        ("define.d = \"x + 'A'\"", "serves only to choose rows"),
+        ("data.every = 1\ndata.time = 'time'", "rows that have no time"),
+        ("filter.particles = '10 / 4'", "expected a whole number"),
+    ],
+)
+def test_misused_text_and_keys_are_explained(ipf, keys, message):
+    assert message in ipf.refusal(dated(ipf, keys, SITES))
+
+
+@pytest.mark.parametrize(
+    ("keys", "rows", "message"),
+    [
+        ("", "time,y\n", "it has no rows"),
+        ("data.where = \"site == 'a'\"", SITES, "no row has 'a' in column 'site'; did you mean 'A'?"),
+        ("", "time,y\n2020-01-01,1\n", "time.start removes all its 1 row"),
+        ("data.missing = 1", "time,y\n2024-03-01,1\n", "y is never assimilated"),
+    ],
+)
+def test_data_that_come_to_nothing_say_why(ipf, keys, rows, message):
+    assert message in ipf.run(dated(ipf, keys, rows)).warnings
+    assert "data.where, 'flag == 1', removes all its 2 row" in ipf.run(fault("no-rows-exit-0")).warnings
+
+
+def test_an_expression_does_wherever_a_number_is_wanted(ipf):
+    keys = {
+        "filter.particles": "2^4",
+        "filter.seed": "9007199254740993",
+        "smoother.lag": "0.1 * 30",
+        "checkpoint.every": "2",
+    }
+    body = WALK + "filter.method = 'implicit'\n" + "".join(f"{key} = '{value}'\n" for key, value in keys.items())
+    run = ipf.run(ipf.problem(body, "time,y\n1,1\n2,1\n3,1\n", start="'1 - 1/2'"))
+    assert (run.summary["particles"], run.summary["seed"], len(run.checkpoints)) == (16, 9007199254740993, 2)
+    for start in ("2003-13-01", "01/02/2003", "2003-14"):
+        assert "a number, or a date" in ipf.refusal(ipf.problem(WALK, start=f"'{start}'"))
