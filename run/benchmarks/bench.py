@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from costs import costs
 from harness import (
     BUILD,
     ROOT,
@@ -394,4 +395,4 @@ def collapse() -> None:
 
 
 if __name__ == "__main__":
-    run_parts([vectors, peers, default_cost, compiled, ranks, growth, memory, checkpoint, traffic, collapse])
+    run_parts([vectors, peers, default_cost, compiled, ranks, growth, memory, checkpoint, costs, traffic, collapse])

@@ -6,6 +6,7 @@
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
+#include "inference/size_forecast.hpp"
 #include "model/prior.hpp"
 #include "tables/initial_ensemble.hpp"
 
@@ -50,7 +51,7 @@ std::string caution_about_kernels(Communicator& communicator) {
 
 }  // namespace
 
-Setup::Setup(const ProblemSource& source, Communicator& communicator) : communicator_(communicator) {
+Setup::Setup(const ProblemSource& source, Communicator& communicator, ReadFor purpose) : communicator_(communicator) {
   std::string bytes;
   communicator.on_root([&] { bytes = source.text ? *source.text : read_file(source.path, limits::config_bytes, {}); });
   communicator.broadcast(bytes);
@@ -62,7 +63,10 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator) : communic
     communicator.broadcast(forcing.times);
     communicator.broadcast(forcing.values);
   }
-  communicator.collectively([&] { model = std::make_unique<Model>(config.model); });
+  communicator.collectively([&] {
+    refuse_if_too_large(config, purpose == ReadFor::filtering);
+    model = std::make_unique<Model>(config.model);
+  });
   if (config.initial_ensemble)
     initial =
         open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec(), communicator, cautions);

@@ -1,9 +1,6 @@
 #include "jobs/preflight.hpp"
 
-#include <unistd.h>
-
-#include <fstream>
-
+#include "core/memory.hpp"
 #include "core/text.hpp"
 #include "filter/particles/survey.hpp"
 #include "filter/screening.hpp"
@@ -12,25 +9,6 @@
 
 namespace ipf::impl {
 namespace {
-
-/// The node's memory, or the least limit of this process's control groups, as a batch job has.
-double node_memory() {
-  double bytes = static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
-  std::ifstream groups("/proc/self/cgroup");
-  for (std::string line; std::getline(groups, line);) {
-    // "0::/path" in version 2, and "4:memory:/path" in version 1.
-    const std::vector<std::string> parts = split(line, ':');
-    if (parts.size() < 3 || !(parts[1].empty() || std::ranges::count(split(parts[1], ','), "memory") > 0)) continue;
-    const FilePath top = FilePath("/sys/fs/cgroup") / parts[1];
-    const char* name = parts[1].empty() ? "memory.max" : "memory.limit_in_bytes";
-    // A container sees its own group at the top.
-    for (FilePath group = line.substr(parts[0].size() + parts[1].size() + 2);; group = group.parent_path()) {
-      if (double limit = 0; std::ifstream(top / group.relative_path() / name) >> limit) bytes = std::min(bytes, limit);
-      if (!group.has_relative_path()) break;
-    }
-  }
-  return bytes;
-}
 
 void require_memory_for(const Survey& found, const Config& config, Communicator& communicator) {
   const bool lag_is_to_blame = 2 * found.history_bytes_per_rank > found.bytes_per_rank;
@@ -63,7 +41,7 @@ std::string method_and_reason(const Setup& setup) {
 }
 
 void require_memory(double bytes, const Origin& blamed, const char* mend, Communicator& communicator) {
-  const double available = node_memory() / static_cast<double>(communicator.ranks_on_this_node());
+  const double available = memory_limit() / static_cast<double>(communicator.ranks_on_this_node());
   communicator.collectively([&] {
     if (bytes > available)
       blamed.refuse("this needs about {} of memory on each rank, and there is {}; {}", readable_bytes(bytes),

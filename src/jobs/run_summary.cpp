@@ -1,6 +1,6 @@
 #include "jobs/run_summary.hpp"
 
-#include <sys/resource.h>
+#include "core/memory.hpp"
 
 namespace ipf::impl {
 
@@ -47,8 +47,6 @@ Json run_figures(const RunTotals& totals, const Config& config, std::optional<st
 }
 
 Json run_costs(const PhaseTimes& times, const Traffic& traffic, Communicator& communicator) {
-  rusage usage{};
-  getrusage(RUSAGE_SELF, &usage);
   const auto real = [](auto count) { return static_cast<double>(count); };
   constexpr std::array names{"solve",    "wait",          "gather",           "plan",
                              "migrate",  "write",         "collectives",      "collective_bytes",
@@ -64,7 +62,7 @@ Json run_costs(const PhaseTimes& times, const Traffic& traffic, Communicator& co
                   real(traffic.collective_bytes),
                   real(traffic.messages),
                   real(traffic.message_bytes),
-                  1024 * real(usage.ru_maxrss)};
+                  peak_memory()};
   std::array largest = sums;
   communicator.sum(sums);
   communicator.max(largest);

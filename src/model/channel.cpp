@@ -58,11 +58,8 @@ class ChannelBuilder {
     sized.extent = size;
     try_first_element(spec, sized);
     if (spec.offset >= *size) spec.origin.refuse("offset {} is past the array's {} elements", spec.offset, *size);
-    GrowthForecast growth(symbols_.graph);
-    for (std::size_t i = spec.offset; i < *size; i += spec.stride) {
-      growth.note(i / spec.stride, *size / spec.stride);
+    for (std::size_t i = spec.offset; i < *size; i += spec.stride)
       add(spec, element_name(spec.name, i), static_cast<long>(i));
-    }
   }
 
   std::vector<Channel> channels;

@@ -54,12 +54,7 @@ class LazyStates {
   }
 
   Exprs all() {
-    GrowthForecast growth(symbols_.graph);
-    for (std::size_t row = 0; row < values_.size(); ++row) {
-      const auto& [state, index] = elements_[row];
-      if (index) growth.note(static_cast<std::size_t>(*index), state->size.value_or(1));
-      (*this)(row);
-    }
+    for (std::size_t row = 0; row < values_.size(); ++row) (*this)(row);
     return values_;
   }
 

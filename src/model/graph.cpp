@@ -13,11 +13,6 @@ namespace {
 
 constexpr std::uint32_t vacant = ~std::uint32_t{0};
 
-[[noreturn]] void refuse_size() {
-  throw InputError(
-      fmt::format("the model needs more than {} operations; give its step as a compiled plug-in", limits::operations));
-}
-
 }  // namespace
 
 std::optional<double> Expr::constant() const {
@@ -51,19 +46,14 @@ Expr Graph::intern(const Node& node) {
   }
   std::uint32_t& slot = slot_of(node);
   if (slot == vacant) {
-    if (nodes_.size() >= limits::operations) refuse_size();
+    if (nodes_.size() >= limits::operations) {
+      throw InputError(fmt::format("the model needs more than {} operations; give its step as a compiled plug-in",
+                                   limits::operations));
+    }
     slot = static_cast<std::uint32_t>(nodes_.size());
     nodes_.push_back(node);
   }
   return {this, slot};
-}
-
-void GrowthForecast::note(std::size_t element, std::size_t count) {
-  constexpr std::size_t sample = 1024;  // the first so many also build what they share with their neighbours
-  if (element == sample) size_before_ = graph_.size();
-  if (element == 2 * sample &&
-      graph_.size() + (graph_.size() - size_before_) * (count - element) / sample > limits::operations)
-    refuse_size();
 }
 
 Expr Graph::constant(double value) {

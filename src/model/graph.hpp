@@ -96,17 +96,4 @@ inline Expr select(Expr condition, Expr yes, Expr no) {
   return condition.graph->operation(Op::select, condition, yes, no);
 }
 
-/// Refuses a loop that would make a graph too large, as soon as its first elements show that.
-class GrowthForecast {
- public:
-  explicit GrowthForecast(const Graph& graph) : graph_(graph) {}
-
-  /// Before each of `count` like elements is built.
-  void note(std::size_t element, std::size_t count);
-
- private:
-  const Graph& graph_;
-  std::size_t size_before_ = 0;
-};
-
 }  // namespace ipf::impl

@@ -1,3 +1,5 @@
+import resource
+
 import pytest
 
 GOOD = """[time]
@@ -141,3 +143,12 @@ def test_likely_slips_are_warned_of(ipf):
 def test_an_unwritable_folder_is_found_at_the_start(ipf):
     ipf.write("file", "")
     assert "cannot write in the folder" in ipf.refusal("nile", out="file/out", ranks=2)
+
+
+def test_a_model_with_too_many_operations_is_refused_before_it_is_built(ipf):
+    process = ipf.call(
+        *ipf.arguments("lorenz96", sets={"state.x.size": 1000000}),
+        expect=2,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (200_000_000,) * 2),
+    )
+    assert "million operations, and the limit is 40 million" in process.err

@@ -114,6 +114,16 @@ TEST_F(JobsInMemory, TheObserverHearsWarningsAndCanStopTheJob) {
   EXPECT_TRUE(listener.warnings[0].starts_with("outlier at time 2")) << listener.warnings[0];
 }
 
+TEST_F(JobsInMemory, AFitHeedsAStopAfterItsLastRun) {
+  struct Late : Listener {
+    bool wants_stop() override { return last_done >= stop_at && ++asked > 1; }
+    int asked = 0;
+  } late;
+  const Job job = walk({"fit.q=[0.05, 10]", "fit.method=metropolis", "fit.iterations=20"});
+  late.stop_at = fit_job(job).summary["filter_runs"];
+  EXPECT_EQ(fit_job({job.communicator, late, job.problem}).ending, Ending::asked_to_stop);
+}
+
 TEST_F(JobsInMemory, FaultsAreThrown) {
   EXPECT_TRUE(refuses([&] { run_job(walk({}, {1, 2})); }, "column 'y' has 2 values and column 'time' has 12"));
   Job job = walk({});

@@ -64,6 +64,17 @@ def test_pieces_in_any_order_with_kills_between_equal_the_unbroken_run(ipf, serv
     assert not (service.inbox / "rejected").exists()
 
 
+def test_a_backlog_goes_in_order_of_time_and_a_name_may_be_used_again(ipf, service):
+    for k in range(60):
+        service.deliver(f"{(k * 37) % 60}.csv", k, k + 1)
+    service.start("--until=1936")
+    for k in range(60, 66):
+        service.deliver("latest.csv", k, k + 1)
+        service.wait_for("done/latest.csv" + (f".{k - 59}" if k > 60 else ""))
+    ipf.finish(service.process)
+    service.assert_same_as(ipf.run("nile", "--until=1936", **SETTINGS))
+
+
 def test_bad_late_and_deadly_files_are_set_aside_with_their_reasons(ipf, service):
     service.start(ranks=2)
     service.deliver("good.csv", 0, 50)

@@ -159,6 +159,37 @@ def test_runs_killed_at_random_end_with_the_unbroken_bytes(ipf):
     assert faults.torture(ipf, kills=6, seed=1)["during a checkpoint"] > 0
 
 
+def test_format_version_3_still_opens_whole(ipf):
+    shutil.copytree(SAMPLES / "version-3", ipf.folder / "old")
+    config = ipf.folder / "old/problem.toml"
+    assert (ipf.folder / "old/checkpoints/journal").exists()
+    resumed = ipf.run(config, "--resume", out="old", ranks=2)
+    assert "resumed after time 60" in resumed.process.err
+    assert resumed.bytes.splitlines()[:59] == (SAMPLES / "version-3/estimates.csv").read_bytes().splitlines()[:59]
+    np.testing.assert_allclose(resumed["x_smoothed_mean"], ipf.run(config)["x_smoothed_mean"], rtol=1e-9)
+
+
+def test_a_release_that_kept_the_rounding_of_its_times_still_resumes(ipf):
+    shutil.copytree(SAMPLES / "version-1-single", ipf.folder / "old")
+    for until in (0.8, 1):
+        run = ipf.run(ipf.folder / "old/problem.toml", "--resume", f"--until={until}", out="old")
+    assert list(run["time"]) == [*map(float, np.float32([0.1, 0.2, 0.3, 0.4, 0.5])), 0.6, 0.7, 0.8, 0.9, 1]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_ends_a_long_set_up_at_once(ipf, number):
+    os.mkfifo(ipf.folder / "slow.toml")
+    writer = os.open(ipf.folder / "slow.toml", os.O_RDWR)  # the config never comes
+    process = ipf.start("run", "slow.toml", "--out=out")
+    wait_until(
+        lambda: any(os.path.realpath(link).endswith("slow.toml") for link in Path(f"/proc/{process.pid}/fd").iterdir())
+    )
+    process.send_signal(number)
+    assert "nothing was written" in ipf.finish(process, 75).out
+    os.close(writer)
+    assert not (ipf.folder / "out").exists()
+
+
 def test_format_version_2_still_opens_whole(ipf):
     sample = Result(SAMPLES / "version-2")
     assert sample.summary["refreshes"] > 0
