@@ -1,7 +1,7 @@
 #pragma once
 
-// storage/ keeps results, checkpoints and the inbox on disk, and holds no mathematics but checksums. Every file is
-// written under another name and then renamed, so that neither a reader nor a kill ever meets a part of one.
+// storage/ keeps results, checkpoints and the inbox on disk, and holds no mathematics but checksums. Every file but the
+// journal is written under another name and then renamed, so that neither a reader nor a kill ever meets a part of one.
 
 #include <nlohmann/json_fwd.hpp>
 
