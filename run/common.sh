@@ -52,6 +52,7 @@ use_one_machine() {
   else # Open MPI 5 launches through PRRTE, and has renamed these
     export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe PRTE_MCA_hwloc_default_binding_policy=none
     export PRTE_MCA_plm_ssh_agent=false OMPI_MCA_btl=self,sm OMPI_MCA_smsc=^cma
+    export OMPI_MCA_btl_sm_segment_size=4194304 # as in version 4; a test limits the size of files
   fi
 }
 

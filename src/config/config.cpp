@@ -194,6 +194,7 @@ Config parse_filter_settings(const std::vector<std::string>& overrides) {
 
 std::optional<double> parse_duration(std::string_view text) {
   text = trimmed(text);
+  if (text == "0") return 0;
   std::string spelled(text);
   if (std::ranges::count(text, ':') == 2) {
     std::ranges::replace(spelled, '-', 'd');

@@ -155,6 +155,7 @@ std::vector<double> Trials::run(std::span<const Trial> trials, const Measure& me
       trials = trials.subspan(1);
       continue;
     }
+    unused_runs += journal.size() / 2 - next_;
     journal.resize(2 * next_);  // another version of the optimiser may ask other questions
     journal_unchanged = std::min(journal_unchanged, journal.size());
     const bool spread = communicator_.size() > 1 && 2 * trials.size() > communicator_.size();

@@ -55,6 +55,7 @@ class Trials {
 
   /// Pairs of a trial's digest and its outcome.
   std::vector<double> journal;
+  std::size_t unused_runs = 0;        ///< that were dropped from it, because the fit asked for others
   std::size_t journal_unchanged = 0;  ///< how much of it is as it was when the caller last set this
 
   /// Why a run last failed on this rank.

@@ -156,6 +156,13 @@ class FitJob {
   }
 
   FitOutcome conclude(FitResult result) {
+    if (trials_.unused_runs > 0) {
+      job_.warn(warnings_,
+                {"other search",
+                 fmt::format("{} stored runs could not be used, because this version or these settings search in "
+                             "another way; the fit was worked out again from there, so its figures differ a little",
+                             trials_.unused_runs)});
+    }
     if (!result.doubt.empty())
       job_.warn(warnings_, {"not converged", "the fit did not converge: " + result.doubt, Trust::doubtful});
     for (const Concern& concern : result.concerns) job_.warn(warnings_, concern);

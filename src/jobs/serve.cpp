@@ -1,9 +1,16 @@
+#include <fstream>
 #include <thread>
 
 #include "jobs/deliveries.hpp"
 
 namespace ipf::impl {
 namespace {
+
+bool holds_estimates(const FilePath& folder) {
+  std::ifstream table(folder / "estimates.csv");
+  std::string line;
+  return std::getline(table, line) && std::getline(table, line);
+}
 
 /// A file is assimilated whole or not at all. Its digest goes into the checkpoint before it leaves the inbox, so a
 /// kill at any moment neither loses it nor repeats it.
@@ -18,6 +25,12 @@ class Service {
         Origin{"--inbox"}.refuse("the inbox cannot be the output folder; choose another");
     });
     run_.resume();
+    communicator_.on_root([&] {
+      if (run_.state().time || !holds_estimates(folder)) return;
+      Origin{folder}.refuse(
+          "this folder holds estimates but no checkpoint, and a service cannot work them out again; restore "
+          "checkpoints/, or start again with --overwrite");
+    });
     // An earlier launch may have found the damage, and been killed before it took the files back.
     communicator_.on_root([&] {
       if (has_damaged_checkpoint(folder)) deliveries_->take_back_lost();

@@ -158,6 +158,9 @@ double Model::nominal_time(double time) const {
   if (!step_near(time, 2 * coarsest)) return time;
   double own = decimal_precision(time);
   while (own > coarsest) own /= 10;  // its last digits were zeros
+  const bool may_be_single = own > 0 && std::abs(time) < 0x1p24 && single_precision(time) <= coarsest &&
+                             (shortest_in_single(time) == time || std::abs(time - static_cast<float>(time)) <= 2 * own);
+  if (may_be_single) own += single_precision(time);
   // The start may have been rounded to as many digits.
   const double of_start = std::min(decimal_precision(spec_.start), own > 0 ? own : coarsest / 10);
   return step_near(time, own + 0.99 * of_start).value_or(time);

@@ -41,6 +41,11 @@ bool names_a_clock(std::string_view name) {
          std::ranges::any_of(parts, [&](std::string_view part) { return letters.find(part) != std::string::npos; });
 }
 
+bool names_day_of_year(std::string_view name) {
+  constexpr std::array<std::string_view, 7> names{"doy", "yday", "dayofyear", "yearday", "jday", "julianday", "ddd"};
+  return std::ranges::count(names, letters_of(name)) > 0;
+}
+
 void pad_clock_digits(std::vector<std::string>& dates, std::string_view name) {
   const std::string letters = letters_of(name);
   const auto is_named = [&](std::string_view part) { return letters.find(part) != std::string::npos; };

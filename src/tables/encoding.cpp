@@ -102,6 +102,8 @@ std::string decode_text(std::string bytes, const Origin& file, const std::string
     const std::optional<std::string> text = converted(bytes, candidate);
     if (text && text->find('\0') == std::string::npos) return made_plain(*text);
   }
+  if (bytes.size() > 8 && bytes.ends_with("\0\0\0\0\0\0\0\0"sv))
+    file.refuse("it ends in zero bytes, as a file does whose writer was cut off; copy it again, or cut them away");
   file.refuse("this is not text in {}; save it as UTF-8", encoding.empty() ? "a known encoding" : in_quotes(encoding));
 }
 

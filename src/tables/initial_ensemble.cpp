@@ -9,6 +9,12 @@
 namespace ipf::impl {
 namespace {
 
+bool names_members(const std::string& dimension) {
+  const std::string name = lowercase(dimension);
+  return name.starts_with("mem") || name.starts_with("ens") || name.starts_with("particle") ||
+         name.starts_with("reali");
+}
+
 struct MemberSource {
   std::string variable;
   std::size_t first_row, rows, member_axis;
@@ -43,7 +49,11 @@ struct EnsembleFile {
       origin.refuse("{} has no dataset '{}'; add it, or give that state an `initial`", path.string(), state.name);
     const std::vector<std::size_t> shape = file.find(name)->whole().count;
     const std::size_t rows = state.size.value_or(1);
-    const std::size_t axis = shape.size() == 2 && (from_result || shape[1] != rows) ? 1 : 0;
+    const std::size_t axis =
+        shape.size() == 2 && (from_result || shape[1] != rows ||
+                              (shape[0] == rows && names_members(file.find(name)->dimensions[1].name)))
+            ? 1
+            : 0;
     const bool fits = shape.size() == 2 ? shape[1 - axis] == rows : shape.size() == 1 && rows == 1;
     if (!fits || shape[axis] == 0 || (members > 0 && shape[axis] != members)) {
       origin.refuse("in {}, '{}' must have the shape (members{}), with the same number of members for every state",
@@ -92,8 +102,8 @@ struct EnsembleFile {
       const std::vector<std::size_t> shape = stored != nullptr ? stored->whole().count : std::vector<std::size_t>();
       if (shape.size() <= source.member_axis) origin.refuse("{} has changed since the run began", path.string());
       source.read(*stored, chosen.front(), chosen.back() + 1, [&](std::size_t member, std::size_t row, double value) {
-        const auto copies = std::ranges::equal_range(chosen, member);
-        std::fill_n(states.row(row) + (copies.begin() - chosen.begin()), copies.size(), value);
+        const auto [begin, end] = std::equal_range(chosen.begin(), chosen.end(), member);
+        std::fill_n(states.row(row) + (begin - chosen.begin()), end - begin, value);
       });
     }
   }

@@ -18,6 +18,8 @@ namespace {
 
 void check(int status, const Origin& origin) {
   if (status == NC_NOERR) return;
+  if (status == NC_ENOFILTER)
+    origin.refuse("it is compressed in a way that netCDF cannot read, such as LZF; save it with gzip");
   // The library's own codes are negative, and the others are errno.
   origin.refuse("cannot read it ({}); {}", nc_strerror(status),
                 status > 0           ? "check its path and its permissions"
@@ -84,7 +86,9 @@ std::vector<double> NetcdfVariable::numbers_in(const char* attribute) const {
   if (nc_inq_attlen(group_, id_, attribute, &count) != NC_NOERR) return {};
   std::vector<double> values(count);
   if (nc_get_att_double(group_, id_, attribute, values.data()) == NC_NOERR) return values;
-  const std::optional<double> spelled = parse_number(trimmed(text_in(attribute)));
+  std::string text(trimmed(text_in(attribute)));
+  if (text.ends_with('f')) text.pop_back();
+  const std::optional<double> spelled = parse_number(text);
   return spelled ? std::vector{*spelled} : std::vector<double>();
 }
 
@@ -122,6 +126,10 @@ void NetcdfVariable::unpack(std::vector<double>& values) const {
   std::vector<double> absent = numbers_in("_FillValue");
   if (absent.empty()) absent = default_fill(type_);
   std::ranges::copy(numbers_in("missing_value"), std::back_inserter(absent));
+  if (type_ == NC_DOUBLE && type_of("missing_value") == NC_FLOAT) {
+    for (const double code : numbers_in("missing_value"))
+      absent.push_back(parse_number(fmt::format("{}", static_cast<float>(code))).value_or(code));
+  }
   std::ranges::transform(absent, absent.begin(), as_stored);
   const double scale = first_or("scale_factor", 1);
   const double offset = first_or("add_offset", 0);

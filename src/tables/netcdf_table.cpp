@@ -58,6 +58,7 @@ class NetcdfTable : public Table {
   std::vector<double> instants(const TimeAxis& /*axis*/) override {
     const std::size_t column = require(spec_.time[0], spec_.time_origin);
     const NetcdfVariable& time = *columns_[column].variable;
+    if (time.is_text()) return spelled_instants(column);
     const std::optional<Calendar> calendar = calendar_named(time.text_in("calendar"));
     if (!calendar) {
       time.origin.refuse("the calendar {} has no real dates; make time.start a number, in the file's units",
@@ -89,6 +90,17 @@ class NetcdfTable : public Table {
       return place;
     }
   };
+
+  std::vector<double> spelled_instants(std::size_t column) {
+    std::vector<double> read;
+    for (const std::string& text : texts(column)) {
+      const std::optional<double> instant = parse_instant(text, spec_.date_order.value_or(DateOrder::ymd));
+      if (!instant)
+        origin(read.size()).refuse("{} is not a readable date; write it as 2003-02-01 14:30", in_quotes(text));
+      read.push_back(instant.value_or(0));
+    }
+    return read;
+  }
 
   /// Some columns of one variable, in one pass over the box that holds them. A file stores whole rows together.
   void read_columns(const std::vector<std::size_t>& wanted) {

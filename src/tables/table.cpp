@@ -92,7 +92,9 @@ void Table::apply_missing_codes(std::size_t column, std::vector<double>& values)
     std::replace_if(
         values.begin(), values.end(),
         [&](double value) {
-          return value == number || (std::abs(number) < 3e38 && value == static_cast<float>(number));
+          return value == number || (std::abs(number) < 3e38 && value == static_cast<float>(number)) ||
+                 (is_single_precision(column) && std::isfinite(number) && number != std::round(number) &&
+                  std::abs(value - number) < single_precision(number));
         },
         not_a_number);
   }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cctype>
 #include <unordered_set>
 #include <utility>
 
@@ -53,12 +54,22 @@ bool cut(std::string_view line, char delimiter, Cells& cells) {
   return true;
 }
 
+bool begins_with_spreadsheet_error(std::string_view line) {
+  constexpr std::array<std::string_view, 11> errors{"#N/A",   "#DIV/0!", "#VALUE!", "#REF!",    "#NUM!",  "#NAME?",
+                                                    "#NULL!", "#NV",     "#WERT!",  "#VALEUR!", "#SPILL!"};
+  if (line.starts_with('"')) line.remove_prefix(1);
+  return std::ranges::any_of(errors, [&](std::string_view error) {
+    return line.starts_with(error) &&
+           (error == errors[0] || line.size() == error.size() || std::isalnum(line[error.size()] & 0x7f) == 0);
+  });
+}
+
 /// A comment's text, or nothing if the line is not one.
 std::optional<std::string_view> comment_in(std::string_view line) {
   line = trimmed(line);
   const bool marked = line.starts_with('#') || line.starts_with('%') || line.starts_with('!') ||
                       line.starts_with("//") || line.starts_with("\"#");
-  if (!marked || line.starts_with("#N/A")) return std::nullopt;
+  if (!marked || begins_with_spreadsheet_error(line)) return std::nullopt;
   return line.substr(std::min(line.size(), line.find_first_not_of("#%!/")));
 }
 
@@ -232,6 +243,7 @@ class LayoutReader {
     if (time_column_ && *time_column_ < cells.size() && looks_like_time(cells[*time_column_])) return false;
     return std::ranges::none_of(wanted_columns_, [&](std::size_t k) {
       if (k >= cells.size()) return false;
+      if (begins_with_spreadsheet_error(cells[k]) && !time_column_) return true;
       return time_column_ ? cells[k] != "1" && parse_number(cells[k])
                           : begins_like_a_number(cells[k]) || is_missing(cells[k]);
     });
@@ -245,7 +257,7 @@ class LayoutReader {
 
   /// After the rows a note may hold numbers too, as "(C) 2020 Some Body", "Total 12.5" and "3 rows selected" do.
   [[nodiscard]] bool is_footer(const Cells& cells) const {
-    if (layout_.lines.empty()) return false;
+    if (layout_.lines.empty() || cells.empty()) return false;
     const auto is_words = [&](std::string_view cell) {
       return std::ranges::any_of(cell,
                                  [](unsigned char letter) { return std::isalpha(letter) != 0 || letter >= 0x80; }) &&
@@ -253,6 +265,8 @@ class LayoutReader {
              !parse_instant(cell, DateOrder::mdy) &&
              (!begins_like_a_number(cell) || cells.size() != layout_.names.size());
     };
+    const std::string first = plain_name(cells[0]);
+    if (!time_column_ && (first == "total" || first == "sum" || first == "mean" || first == "average")) return true;
     const std::size_t time = time_column_.value_or(0);
     if (time_column_ && time < cells.size() && is_words(cells[time])) return true;
     return cells.size() != layout_.names.size() && std::ranges::any_of(cells, is_words) &&
@@ -316,16 +330,54 @@ class LayoutReader {
     }
   }
 
+  /// A mark in a first column of names or flags may belong to its cell, and without times a lost row shifts the rest.
+  void doubt_comments(const std::vector<std::size_t>& comments) {
+    if (time_column_ == 0U || layout_.lines.empty()) return;
+    Cells cells;
+    for (const std::size_t line : comments) {
+      const bool is_among_rows =
+          static_cast<long>(line) >= layout_.lines[0] && static_cast<long>(line) < layout_.lines.back();
+      if (!cut(lines_[line], layout_.delimiter, cells) || cells.size() != layout_.names.size() ||
+          !(time_column_ ? looks_like_time(cells[*time_column_])
+                         : is_among_rows || std::ranges::any_of(cells, begins_like_a_number)))
+        continue;
+      return layout_.cautions.push_back(at(line).describe(
+          in_quotes(lines_[line]) +
+          " is skipped as a comment, as are any like it; if it is a row, take away its first character"));
+    }
+  }
+
+  /// Many whole files lack a last line end, but few also end in a cell that is shorter than all above it.
+  void doubt_last_cell() {
+    const std::size_t width = layout_.names.size();
+    const std::size_t rows = layout_.lines.size();
+    if (rows < 4 || layout_.lines.back() != static_cast<long>(lines_.size())) return;
+    std::size_t last = layout_.cells.size() - 1;
+    while (last % width > 0 && layout_.cells[last].empty()) --last;
+    for (std::size_t k = last % width; k < last; k += width) {
+      if (!is_missing(layout_.cells[k]) && layout_.cells[k].size() <= layout_.cells[last].size()) return;
+    }
+    layout_.cautions.push_back(
+        at(lines_.size() - 1)
+            .describe(
+                fmt::format("the file stops at {}, without a line end, and may be cut short; if it is whole, add one",
+                            in_quotes(layout_.cells[last]))));
+  }
+
   // Notes may stand before the first row and after the last. Between rows, one is more likely a damaged row.
   void read_rows() {
     Cells cells;
     std::optional<std::size_t> note_after_rows;
     std::vector<std::size_t> blank_lines;
+    std::vector<std::size_t> comments;
     bool has_row_names = false;
     for (; next_ < lines_.size(); ++next_) {
       const std::size_t line = next_;
-      if (!has_content(line)) {
-        if (trimmed(lines_[line]).empty()) blank_lines.push_back(line);
+      const bool is_blank_line = trimmed(lines_[line]).empty();
+      const bool is_row_of_tabs =
+          !time_column_ && is_blank_line && layout_.delimiter == '\t' && lines_[line].starts_with('\t');
+      if (!has_content(line) && !is_row_of_tabs) {
+        (is_blank_line ? blank_lines : comments).push_back(line);
         continue;
       }
       cut_record(cells);
@@ -350,6 +402,8 @@ class LayoutReader {
       layout_.cells.insert(layout_.cells.end(), cells.begin(), cells.end());
       layout_.lines.push_back(static_cast<long>(line) + 1);
     }
+    doubt_comments(comments);
+    doubt_last_cell();
     if (note_after_rows)
       layout_.cautions.push_back(
           at(*note_after_rows)

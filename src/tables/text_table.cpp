@@ -134,6 +134,14 @@ class TextTable : public Table {
     const auto part = [&](std::size_t k, std::string_view absent) {
       return k < columns.size() ? cell(row, columns[k]) : absent;
     };
+    if (columns.size() > 1 && is_year(part(0, "")) && names_day_of_year(names()[columns[1]])) {
+      const std::optional<double> first = parse_instant(std::string(part(0, "")) + "-01-01");
+      const double number = parse_number(part(1, "")).value_or(0);
+      if (!first || number < 1 || number >= 367) return fmt::format("{} day {}", part(0, ""), part(1, ""));
+      const std::string date = iso_8601(*first + std::round(86400 * (number - 1)), false);
+      return columns.size() < 4 ? fmt::format("{} {}", date, part(2, ""))
+                                : fmt::format("{} {}:{}:{}", date, part(2, ""), part(3, ""), part(4, "0"));
+    }
     if (spec_.time_is_list && is_year(part(0, ""))) {
       const std::string date_part = fmt::format("{}-{}-{} ", part(0, ""), part(1, "1"), part(2, "1"));
       if (columns.size() == 4) return date_part + std::string(part(3, ""));  // 14, 14:30 or 1430

@@ -24,6 +24,8 @@ static int fail_with(int error) {
   return -1;
 }
 
+// NOLINTBEGIN(readability-inconsistent-declaration-parameter-name): the system's own names are reserved
+
 int fcntl(int file, int command, ...) {
   va_list rest;
   va_start(rest, command);
@@ -69,3 +71,5 @@ int open64(const char* path, int flags, ...) {
   va_end(rest);
   return file;
 }
+
+// NOLINTEND(readability-inconsistent-declaration-parameter-name)

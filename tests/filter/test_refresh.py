@@ -239,6 +239,7 @@ def test_a_mode_that_was_once_negligible_is_found_again(ipf, degrees):
     joint = stats.norm.logpdf(x, 0, 10) + stats.t.logpdf(values[:, None], degrees, x, 0.5).sum(0)
     config = ipf.problem(body, rows_of(values))
     run = ipf.run(config, sets={"smoother.lag": 2})
+    assert all(ipf.run(config, seed=seed)["x_mean"][-1] > 9 for seed in range(2, 12))
     answer = joint.max() + np.log(np.exp(joint - joint.max()).sum() * (x[1] - x[0]))
     assert run.log_likelihood == pytest.approx(answer, abs=4 * run.summary["log_likelihood_se"])
     assert (run["x_mean"][-1], run["x_smoothed_mean"][-3]) == pytest.approx([x[joint.argmax()]] * 2, abs=0.03)

@@ -75,6 +75,14 @@ def test_a_backlog_goes_in_order_of_time_and_a_name_may_be_used_again(ipf, servi
     service.assert_same_as(ipf.run("nile", "--until=1936", **SETTINGS))
 
 
+def test_a_service_does_not_start_over_on_results_that_have_lost_their_checkpoints(ipf):
+    run = ipf.run("nile", out="out")
+    before = run.bytes
+    run.checkpoints[0].unlink()
+    assert "no checkpoint" in ipf.refusal("nile", "--inbox=inbox", command="serve", out="out")
+    assert run.bytes == before
+
+
 def test_bad_late_and_deadly_files_are_set_aside_with_their_reasons(ipf, service):
     service.start(ranks=2)
     service.deliver("good.csv", 0, 50)

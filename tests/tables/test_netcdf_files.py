@@ -53,6 +53,7 @@ def test_every_types_default_fill_is_missing(ipf, dtype):
     [
         ("i1", [-56, -1, 3], {"_Unsigned": "true", "missing_value": np.int16(255)}, [200, np.nan, 3]),
         ("f4", [0.5, -99.9, 3], {"missing_value": "-99.9"}, [0.5, np.nan, 3]),
+        ("f8", [0.5, -99.9, 3], {"missing_value": np.float32(-99.9)}, [0.5, np.nan, 3]),
         ("f4", [0.1, 0.05, 3], {"valid_max": 0.1}, [np.float32(0.1), np.float32(0.05), np.nan]),
         ("i2", [2, 4, 60], {"scale_factor": 0.5, "valid_range": np.int16([0, 50])}, [1, 2, np.nan]),
         ("i2", [2, 60, 200], {"scale_factor": 0.5, "valid_range": np.float32([0, 50])}, [1, 30, np.nan]),
@@ -181,3 +182,10 @@ def test_a_variable_without_times_is_explained_or_spaced(ipf):
         file["time"], file["y"] = [1.0, 2.0], [7.0, 8.0, 9.0]
     assert "none is that of the 2 times" in ipf.refusal(FOLDER / "map.toml", sets={"data.file": ipf.folder / "a.h5"})
     assert list(read(ipf, ipf.folder / "a.h5", "map", **{"data.every": 0.1})["y_observed"]) == [7, 8, 9]
+
+
+def test_dates_as_text_and_a_code_among_packed_values(ipf):
+    y = ("i2", [150, -999], {"scale_factor": np.float32(0.1)})
+    file = make(ipf.folder / "a.nc", times=["2000-01-02", "2000-01-03T06:00Z"], time_type=str, y=y)
+    run = read(ipf, file, **{"data.missing": -99.9})
+    assert (run.table()["time"], run.summary["observations"]) == (["2000-01-02", "2000-01-03T06:00:00"], 1)

@@ -253,3 +253,35 @@ def test_an_expression_does_wherever_a_number_is_wanted(ipf):
     assert (run.summary["particles"], run.summary["seed"], len(run.checkpoints)) == (16, 9007199254740993, 2)
     for start in ("2003-13-01", "01/02/2003", "2003-14"):
         assert "a number, or a date" in ipf.refusal(ipf.problem(WALK, start=f"'{start}'"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "rows", "values", "warning"),
+    [
+        ("data.every = 1\ndata.missing = '#DIV/0!'", "y\n1\n#DIV/0!\n3\n", [1, np.nan, 3], ""),
+        ("data.every = 1", "z\ty\n0\t1\n\t\n0\t3\n", [1, np.nan, 3], ""),
+        ("data.every = 1", "name,y\na,1\nb,2\nTotal,3\n", [1, 2], "skipped the text after"),
+        ("data.every = 1", "y\n1\n######\n3\n", [1, 3], "is skipped as a comment"),
+        ("", "ratio,time,y\n0,1,1\n#REF!,2,2\n", [1, 2], ""),
+        ("", "id,time,y\na,1,1\n#2,2,2\n", [1], "is skipped as a comment"),
+        ("", "time,y\n1,11\n2,12\n3,NA\n4,1", [11, 12, np.nan, 1], "may be cut short"),
+        ("", "time,y\n1,11\n#2,12\n3,9\n4,12\n5,1", [11, 9, 12, 1], ""),
+    ],
+    ids=range(8),
+)
+def test_no_row_is_lost_or_cut_in_silence(ipf, keys, rows, values, warning):
+    run = ipf.run(ipf.problem(WALK.replace("x, 1", "x, 9") + keys, rows))
+    np.testing.assert_array_equal(run["y_observed"], values)
+    assert warning in run.warnings if warning else not run.warnings
+
+
+def test_a_day_of_the_year_is_not_a_month(ipf):
+    config = dated(ipf, "data.time = ['year', 'DOY', 'c']", "year,DOY,c,y\n2024,5,30,1\n2024,61,1230,1\n", "2024-01-01")
+    assert ipf.run(config).table()["time"] == ["2024-01-05T00:30:00", "2024-03-01T12:30:00"]
+
+
+@pytest.mark.parametrize("spell", [str, float, "{:.8f}".format], ids=range(3))
+def test_single_precision_times_in_text_are_on_their_steps(ipf, spell):
+    rows = "time,y\n" + "".join(f"{spell(np.float32(1990 + k / 12))},1\n" for k in range(1, 40))
+    run = ipf.run(ipf.problem(MAP, rows, start=1990, step=1 / 12))
+    assert run.log_likelihood == pytest.approx(walk_likelihood([1] * 39, [1] * 39))

@@ -114,7 +114,8 @@ class ParticleAnalysis : public Analysis {
     const std::optional<double> ancestors = diversity_.few_recent_ancestors(is_refreshing());
     timed([&] {
       if (!is_refreshing()) shortage = diversity_.look(window);
-      if ((shortage || ancestors) && refresher_ && refresher_->activate(window, !shortage, report.estimate))
+      if (refresher_ && (shortage || ancestors || (!is_refreshing() && refresher_->has_missed_a_mode())) &&
+          refresher_->activate(window, !shortage, report.estimate))
         population_.summarise(report.estimate);
     });
     if (is_refreshing()) shortage = diversity_.shortage_after_moves();

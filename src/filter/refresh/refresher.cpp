@@ -255,16 +255,28 @@ void Refresher::cross(const Window& window, Estimate& estimate) {
 }
 
 // Each time the past has grown by a small share, so that in all they cost about twenty runs over it.
-void Refresher::scout() {
-  FilterState& state = parts_.state;
-  const auto index = static_cast<double>(state.index);
-  auto tally = state.recall<Tally>();
-  if (index - tally.scouted < (index - state.recall<Past::Extent>().first_index) / 16) return;
+bool Refresher::is_time_to_scout() {
+  const auto index = static_cast<double>(parts_.state.index);
+  auto tally = parts_.state.recall<Tally>();
+  if (index - tally.scouted < (index - parts_.state.recall<Past::Extent>().first_index) / 16) return false;
   tally.scouted = index;
-  state.remember(tally);
-  Past past(parts_, state.index);
-  if (send_scouts(parts_, population_, past, {parts_.stream(Purpose::refresh).bits(0), Purpose::renewal, 0}))
-    rebuild_history();
+  parts_.state.remember(tally);
+  return true;
+}
+
+RandomStream Refresher::scouts_stream() const { return {parts_.stream(Purpose::refresh).bits(0), Purpose::renewal, 0}; }
+
+void Refresher::scout() {
+  if (!is_time_to_scout()) return;
+  Past past(parts_, parts_.state.index);
+  if (send_scouts(parts_, population_, past, scouts_stream())) rebuild_history();
+}
+
+bool Refresher::has_missed_a_mode() {
+  const bool begins_with_draw = !parts_.initial && parts_.state.recall<Past::Extent>().first_index == 0;
+  if (!begins_with_draw || !parts_.model.transition(false).noises.empty() || !is_time_to_scout()) return false;
+  Past past(parts_, parts_.state.index);
+  return scouts_find_more(parts_, population_, past, scouts_stream());
 }
 
 /// The largest step in the likelihood's power, up to what is `left`, that keeps most of the effective sample size.

@@ -36,6 +36,9 @@ class Refresher {
   /// proved useless. Unless it is `for_good`, renewing ends once the noise is seen to be enough.
   bool activate(const Window& window, bool for_good, Estimate& estimate);
 
+  /// Before renewing has begun: whether the particles of a model without noise have missed a mode.
+  bool has_missed_a_mode();
+
   void cross(const Window& window, Estimate& estimate);
   void renew(const Window& window, Estimate& estimate);
 
@@ -81,6 +84,8 @@ class Refresher {
   void cut_past();
   void restart(Past& past);
   void temper(const Window& window, View noises, Estimate& estimate);
+  bool is_time_to_scout();
+  [[nodiscard]] RandomStream scouts_stream() const;
   void scout();
   double next_power(const Block& log_likelihoods, double left);
   void move(double last_power, Estimate& estimate);

@@ -14,7 +14,7 @@ class Scouts {
         past_(past),
         seeds_(seeds),
         log_weights_(1, population.count(), -infinity),
-        unknowns_(state_.blocks.at(Past::unknowns_name).rows(), solver_lanes),
+        unknowns_(past.anchor.dimensions() + noise_count(parts.model, past.all_steps()), solver_lanes),
         start_(parts.model.state_count(), solver_lanes),
         states_(start_),
         next_(start_) {}
@@ -32,15 +32,14 @@ class Scouts {
     });
   }
 
-  [[nodiscard]] bool matter() const {
+  [[nodiscard]] bool hold(double share) const {
     const double* row = log_weights_.row(0);
     const double largest =
         parts_.communicator.max(*std::max_element(row, row + std::max<std::size_t>(1, population_.count())));
     if (largest == -infinity) return false;
     Weights weights(parts_.communicator);
     weights.assign(row, population_.partition());
-    constexpr double fair_share = 0.05;
-    return weights.log_total() > apply(Op::log, fair_share);
+    return weights.log_total() > apply(Op::log, share);
   }
 
   /// Where the particles are, their own estimate is far better.
@@ -103,7 +102,6 @@ class Scouts {
     const std::size_t anchored = past_.anchor.dimensions();
     past_.anchor.draw(stream(0), first, unknowns_.view(), lanes);
     stream(1).normals(0, unknowns_.rows() - anchored, first, lanes, unknowns_.view(anchored));
-    copy_rows(state_.blocks[Past::start_name].view(0, lane), start_.view(), start_.rows(), lanes);
     if (past_.anchor.is_fitted()) past_.anchor.place(unknowns_.view(), start_.view(), lanes);
   }
 
@@ -133,14 +131,22 @@ class Scouts {
 }  // namespace
 
 bool send_scouts(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds) {
+  constexpr double fair_share = 0.05;
   if (past.origin_rows() == 0) return false;
   Scouts scouts(parts, population, past, seeds);
   scouts.weigh();
-  if (!scouts.matter()) return false;
+  if (!scouts.hold(fair_share)) return false;
   scouts.drop_those_among_the_particles();
-  if (!scouts.matter()) return false;
+  if (!scouts.hold(fair_share)) return false;
   scouts.join();
   return true;
+}
+
+bool scouts_find_more(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds) {
+  constexpr double far_more = 20;
+  Scouts scouts(parts, population, past, seeds);
+  scouts.weigh();
+  return scouts.hold(far_more);
 }
 
 }  // namespace ipf::impl

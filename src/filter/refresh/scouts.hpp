@@ -11,4 +11,7 @@ namespace ipf::impl {
 /// and that share is added to it. Returns whether they did. Collective.
 bool send_scouts(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds);
 
+/// Whether scouts find far more likelihood than the particles did. These need not have kept their pasts. Collective.
+bool scouts_find_more(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds);
+
 }  // namespace ipf::impl
