@@ -37,6 +37,7 @@ class Real {
 };
 
 Real operator-(const Real& a);
+Real operator!(const Real& a);
 Real operator+(const Real& a, const Real& b);
 Real operator-(const Real& a, const Real& b);
 Real operator*(const Real& a, const Real& b);
@@ -57,6 +58,19 @@ Real tan(const Real& x);
 Real atan(const Real& x);
 Real tanh(const Real& x);
 Real lgamma(const Real& x);
+Real floor(const Real& x);
+Real ceil(const Real& x);
+Real round(const Real& x);
+Real asin(const Real& x);
+Real acos(const Real& x);
+Real sinh(const Real& x);
+Real cosh(const Real& x);
+Real erf(const Real& x);
+Real log1p(const Real& x);
+Real expm1(const Real& x);
+Real logistic(const Real& x);
+/// With the sign of `b`.
+Real mod(const Real& a, const Real& b);
 Real pow(const Real& x, const Real& exponent);
 Real atan2(const Real& y, const Real& x);
 Real min(const Real& a, const Real& b);
@@ -76,6 +90,9 @@ class Distribution {
   static Distribution poisson(const Real& rate);
   static Distribution negative_binomial(const Real& mean, const Real& size);
   static Distribution binomial(const Real& trials, const Real& probability);
+  static Distribution gamma(const Real& shape, const Real& scale);
+  static Distribution beta(const Real& a, const Real& b);
+  static Distribution laplace(const Real& location, const Real& scale);
   static Distribution uniform(const Real& a, const Real& b);
   /// A normalised log-density of `Model::observed_value()`.
   static Distribution log_density(const Real& expression);
@@ -86,7 +103,7 @@ class Distribution {
   Real call_;
 };
 
-/// What a config's [time], [parameters], [state] and [observe] say, with the same meanings.
+/// What a config's [time], [parameters], [draw], [state] and [observe] say, with the same meanings.
 class Model {
  public:
   /// `scheme` is "euler", "rk4" or "balanced".
@@ -96,6 +113,8 @@ class Model {
   Model& operator=(Model&& other) noexcept;
 
   static Real time();
+  /// The length of the present step, for a state's equations and for draws.
+  static Real dt();
   static Real observed_value();
   /// A number that comes with each observation, such as its error.
   static Real column(const std::string& name);
@@ -104,13 +123,20 @@ class Model {
   Real state(const std::string& name, const Real& initial);
   Real state(const std::string& name, const Distribution& initial);
 
+  /// Drawn afresh at each step, once, however often it is used.
+  Real draw(const std::string& name, const Distribution& distribution);
+
   void set_drift(const Real& state, const Real& drift);
   void set_next(const Real& state, const Real& next);
   /// States that name the same `source` share its noise.
   void add_noise(const Real& state, const Real& size, const std::string& source = "");
   void set_min(const Real& state, const Real& min);
   void set_max(const Real& state, const Real& max);
+  /// Puts the state back to zero after each time that is assimilated.
+  void set_reset(const Real& state);
   void observe(const std::string& name, const Distribution& distribution, std::optional<double> period = {});
+  /// A value of that observation at or past a limit says only that it is.
+  void censor(const std::string& name, const std::optional<Real>& below, const std::optional<Real>& above = {});
 
  private:
   friend class Filter;

@@ -235,6 +235,31 @@ def default_cost() -> None:
     show("The log-likelihood and its standard deviation over 12 seeds", header, rows())
 
 
+def counts() -> None:
+    def rows() -> Rows:
+        for name, distribution in (
+            ("Loose: negative_binomial(0.06 H, 10)", "negative_binomial(rho * H, 10)"),
+            ("Tight: binomial(H, 0.95)", "binomial(H, 0.95)"),
+            ("Very tight: normal(H, 1)", "normal(H, 1)"),
+        ):
+            model = {"observe.cases.distribution": distribution}
+            settings = {**model, "data.file": simulated("epidemic", model), "particles": 4000, "refresh": "off"}
+            costs_by_choice = []
+            for choice in ({"always_steer": "true"}, BOOTSTRAP):
+                runs = [ipf("run", "epidemic", {**settings, **choice, "seed": seed}) for seed in range(16)]
+                sd = np.std([run["log_likelihood"] for run in runs], ddof=1)
+                costs_by_choice.append((sd, np.median([run["seconds"] for run in runs])))
+            (sd, seconds), (free_sd, free_seconds) = costs_by_choice
+            cost = sd**2 * seconds / (free_sd**2 * free_seconds)
+            yield name, f"{sd:.2f}", f"{free_sd:.2f}", f"{seconds / free_seconds:.2g}", f"{cost:.2g}"
+
+    show(
+        "Steering an epidemic",
+        ["Reporting", "Steered, sd", "Free, sd", "Time, steered over free", "Variance x time, steered over free"],
+        rows(),
+    )
+
+
 def compiled() -> None:
     plugin = {"plugin.library": BUILD / "libcompiled_lorenz.so"}
 
@@ -395,4 +420,6 @@ def collapse() -> None:
 
 
 if __name__ == "__main__":
-    run_parts([vectors, peers, default_cost, compiled, ranks, growth, memory, checkpoint, costs, traffic, collapse])
+    run_parts(
+        [vectors, peers, default_cost, counts, compiled, ranks, growth, memory, checkpoint, costs, traffic, collapse]
+    )

@@ -52,6 +52,7 @@ Model::Model(Model&&) noexcept = default;
 Model& Model::operator=(Model&&) noexcept = default;
 
 Real Model::time() { return named(Syntax::Kind::name, "t"); }
+Real Model::dt() { return named(Syntax::Kind::name, "dt"); }
 Real Model::observed_value() { return named(Syntax::Kind::name, "value"); }
 Real Model::column(const std::string& name) { return named(Syntax::Kind::column, name); }
 
@@ -69,6 +70,13 @@ Real Model::state(const std::string& name, const Real& initial) {
 }
 
 Real Model::state(const std::string& name, const Distribution& initial) { return state(name, initial.call_); }
+
+Real Model::draw(const std::string& name, const Distribution& distribution) {
+  parts_->spec.draws.push_back({name, formula(distribution.call_, "draw." + name)});
+  return named(Syntax::Kind::name, name);
+}
+
+void Model::set_reset(const Real& state) { parts_->state(state).resets = true; }
 
 void Model::set_drift(const Real& state, const Real& drift) {
   parts_->set(state, &impl::StateSpec::drift, "drift", drift);
@@ -91,6 +99,15 @@ void Model::observe(const std::string& name, const Distribution& distribution, s
     Origin{.key = key}.refuse("it is declared twice");
   parts_->spec.observations.push_back(
       {name, {.key = key}, {}, formula(distribution.call_, key), period ? formula(*period, key) : impl::Formula{}});
+}
+
+void Model::censor(const std::string& name, const std::optional<Real>& below, const std::optional<Real>& above) {
+  const std::string key = "observe." + name;
+  const auto found = std::ranges::find(parts_->spec.observations, name, &impl::ObserveSpec::name);
+  if (found == parts_->spec.observations.end())
+    Origin{.key = key}.refuse("there is no such observation; call observe() first");
+  if (below) found->censored_below = formula(*below, key + ".censored_below");
+  if (above) found->censored_above = formula(*above, key + ".censored_above");
 }
 
 struct Filter::Parts {

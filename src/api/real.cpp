@@ -25,6 +25,7 @@ Real& Real::operator*=(const Real& other) { return *this = *this * other; }
 Real& Real::operator/=(const Real& other) { return *this = *this / other; }
 
 Real operator-(const Real& a) { return record("negate", a); }
+Real operator!(const Real& a) { return record("!", a); }
 Real operator+(const Real& a, const Real& b) { return record("+", a, b); }
 Real operator-(const Real& a, const Real& b) { return record("-", a, b); }
 Real operator*(const Real& a, const Real& b) { return record("*", a, b); }
@@ -45,6 +46,18 @@ Real tan(const Real& x) { return record("tan", x); }
 Real atan(const Real& x) { return record("atan", x); }
 Real tanh(const Real& x) { return record("tanh", x); }
 Real lgamma(const Real& x) { return record("lgamma", x); }
+Real floor(const Real& x) { return record("floor", x); }
+Real ceil(const Real& x) { return record("ceil", x); }
+Real round(const Real& x) { return record("round", x); }
+Real asin(const Real& x) { return record("asin", x); }
+Real acos(const Real& x) { return record("acos", x); }
+Real sinh(const Real& x) { return record("sinh", x); }
+Real cosh(const Real& x) { return record("cosh", x); }
+Real erf(const Real& x) { return record("erf", x); }
+Real log1p(const Real& x) { return record("log1p", x); }
+Real expm1(const Real& x) { return record("expm1", x); }
+Real logistic(const Real& x) { return record("logistic", x); }
+Real mod(const Real& a, const Real& b) { return record("mod", a, b); }
 Real pow(const Real& x, const Real& exponent) { return record("^", x, exponent); }
 Real atan2(const Real& y, const Real& x) { return record("atan2", y, x); }
 Real min(const Real& a, const Real& b) { return record("min", a, b); }
@@ -65,6 +78,13 @@ Distribution Distribution::negative_binomial(const Real& mean, const Real& size)
 }
 Distribution Distribution::binomial(const Real& trials, const Real& probability) {
   return Distribution(record("binomial", trials, probability));
+}
+Distribution Distribution::gamma(const Real& shape, const Real& scale) {
+  return Distribution(record("gamma", shape, scale));
+}
+Distribution Distribution::beta(const Real& a, const Real& b) { return Distribution(record("beta", a, b)); }
+Distribution Distribution::laplace(const Real& location, const Real& scale) {
+  return Distribution(record("laplace", location, scale));
 }
 Distribution Distribution::uniform(const Real& a, const Real& b) { return Distribution(record("uniform", a, b)); }
 Distribution Distribution::log_density(const Real& expression) {

@@ -167,8 +167,8 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
   config.data.in_memory = std::move(data);
   const Document document(config.text, path, overrides);
   const Entry root(document, &document.root, "", "", 0);
-  root.only({"time", "parameters", "define", "forcing", "initial", "state", "plugin", "observe", "data", "filter",
-             "smoother", "output", "checkpoint", "simulate", "forecast", "fit", "bridge"});
+  root.only({"time", "parameters", "define", "draw", "forcing", "initial", "state", "plugin", "observe", "data",
+             "filter", "smoother", "output", "checkpoint", "simulate", "forecast", "fit", "bridge"});
   read_model_sections(root, config);
   read_filter(root["filter"], config);
   read_smoother(root["smoother"], config);

@@ -70,8 +70,30 @@ void read_parameter(const Entry& entry, ModelSpec& model) {
   model.parameters.push_back(std::move(parameter));
 }
 
-StateSpec read_state(const Entry& entry, bool has_ensemble) {
-  entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "period"});
+/// Each parameter that a size uses is replaced by its value.
+SyntaxPointer with_values(const SyntaxPointer& syntax, ModelSpec& model) {
+  const auto parameter = std::ranges::find(model.parameters, syntax->name, &ParameterSpec::name);
+  if (syntax->kind == Syntax::Kind::name && parameter != model.parameters.end() && !parameter->is_array) {
+    parameter->is_structural = true;
+    return make_number(parameter->values[0]);
+  }
+  std::vector<SyntaxPointer> arguments;
+  for (const SyntaxPointer& argument : syntax->arguments) arguments.push_back(with_values(argument, model));
+  return arguments.empty() ? syntax : make_syntax(syntax->kind, syntax->name, std::move(arguments));
+}
+
+std::size_t read_size(const Entry& entry, ModelSpec& model) {
+  if (!entry.is_text()) return entry.count(1, limits::states);
+  Formula formula = entry.formula();
+  formula.syntax = with_values(formula.syntax, model);
+  const double size = constant_value(formula);
+  if (size < 1 || size > limits::states || size != std::floor(size))
+    formula.refuse(fmt::format("it is {}; a size is a whole number from 1 to {}", size, limits::states));
+  return static_cast<std::size_t>(size);
+}
+
+StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
+  entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "period", "reset"});
   if (!has_ensemble) entry["initial"].required("initial = 0, or initial = \"normal(0, 1)\"");
   StateSpec state{entry.name(),
                   entry.origin(),
@@ -82,7 +104,8 @@ StateSpec read_state(const Entry& entry, bool has_ensemble) {
                   entry["min"].formula(),
                   entry["max"].formula()};
   if (const Entry period = entry["period"]) state.period = period.positive();
-  if (const Entry size = entry["size"]) state.size = size.count(1, limits::states);
+  if (const Entry size = entry["size"]) state.size = read_size(size, model);
+  if (const Entry reset = entry["reset"]) state.resets = reset.flag();
   if (const Entry noise = entry["noise"]; noise.is_table()) {
     for (const Entry& source : noise.members()) state.noises.push_back({source.name(), source.formula()});
     std::ranges::sort(state.noises, {}, &NoiseSpec::source);
@@ -93,7 +116,7 @@ StateSpec read_state(const Entry& entry, bool has_ensemble) {
 }
 
 ObserveSpec read_observe(const Entry& entry) {
-  entry.only({"value", "distribution", "period", "stride", "offset"});
+  entry.only({"value", "distribution", "period", "stride", "offset", "censored_below", "censored_above"});
   if (!is_identifier(entry.name())) {
     entry.origin().refuse("{} cannot be a name; use letters, digits and _, and name the column in value = \"`...`\"",
                           in_quotes(entry.name()));
@@ -103,6 +126,8 @@ ObserveSpec read_observe(const Entry& entry) {
                       entry["period"].formula()};
   if (const Entry stride = entry["stride"]) observe.stride = stride.count(1, limits::states);
   if (const Entry offset = entry["offset"]) observe.offset = offset.count(0, limits::states);
+  observe.censored_below = entry["censored_below"].formula();
+  observe.censored_above = entry["censored_above"].formula();
   return observe;
 }
 
@@ -180,13 +205,14 @@ void read_model_sections(const Entry& root, Config& config) {
   read_time(root["time"], config);
   for (const Entry& entry : root["parameters"].members()) read_parameter(entry, model);
   for (const Entry& entry : root["define"].members()) model.definitions.push_back({entry.name(), entry.formula()});
+  for (const Entry& entry : root["draw"].members()) model.draws.push_back({entry.name(), entry.formula()});
   if (const Entry initial = root["initial"]) {
     const Entry file = initial.only({"file"})["file"].required("file = \"ensemble.h5\"");
     config.initial_ensemble = file.path();
     config.initial_origin = file.origin();
   }
   for (const Entry& entry : root["state"].members())
-    model.states.push_back(read_state(entry, config.initial_ensemble.has_value()));
+    model.states.push_back(read_state(entry, config.initial_ensemble.has_value(), model));
   if (model.states.empty()) root["state"].origin().refuse("the model has no state; add one, as in [state.x]");
   for (const Entry& entry : root["observe"].members()) model.observations.push_back(read_observe(entry));
   if (const Entry plugin = root["plugin"]) {

@@ -2,7 +2,7 @@
 // that the processor cannot run.
 #include "core/kernels.hpp"
 
-#include "core/pack.hpp"
+#include "core/pack_draws.hpp"
 
 namespace ipf::impl::IPF_ISA {
 namespace {
@@ -63,6 +63,12 @@ void run(const Instruction* code, std::size_t length, const View* banks, std::si
       case Op::divide: binary([](Pack a, Pack b) { return a / b; }); break;
       case Op::pow: binary([](Pack a, Pack b) { return IPF_SLEEF(pow, u10)(a, b); }); break;
       case Op::atan2: binary([](Pack a, Pack b) { return IPF_SLEEF(atan2, u35)(a, b); }); break;
+      case Op::poisson_draw: binary(poisson_draw); break;
+      case Op::gamma_draw: binary(gamma_draw); break;
+      case Op::binomial_draw: ternary(binomial_draw); break;
+      case Op::negative_binomial_draw: ternary(negative_binomial_draw); break;
+      case Op::log_gamma_tail: ternary(log_gamma_tail); break;
+      case Op::log_beta_tail: ternary(log_beta_tail); break;
       // A NaN in either operand survives, so that a floor cannot hide a broken particle.
       case Op::min: binary([](Pack a, Pack b) { return a <= huge ? smaller(a, b) : a; }); break;
       case Op::max: binary([](Pack a, Pack b) { return a <= huge ? larger(a, b) : a; }); break;

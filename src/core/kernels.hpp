@@ -41,11 +41,17 @@ enum class Op : std::uint8_t {
   divide,
   pow,
   atan2,
+  poisson_draw,  // the draws take a standard normal first: see pack_draws.hpp
+  gamma_draw,
   min,
   max,
   less,
   less_equal,
-  equal,              // two
+  equal,  // two
+  binomial_draw,
+  negative_binomial_draw,
+  log_gamma_tail,     // of a shape at a point: above it if the third is not 0, or else below
+  log_beta_tail,      // of two shapes, below a point
   select,             // a != 0 ? b : c
   multiply_add,       // a b + c
   multiply_subtract,  // c - a b
@@ -53,7 +59,7 @@ enum class Op : std::uint8_t {
 
 constexpr Op last_op = Op::multiply_subtract;
 
-constexpr std::size_t operand_count(Op op) { return op < Op::add ? 1 : (op < Op::select ? 2 : 3); }
+constexpr std::size_t operand_count(Op op) { return op < Op::add ? 1 : (op <= Op::equal ? 2 : 3); }
 
 /// An operand is a bank in the top bits and a row in the others. Rows of bank 0 are the same in all lanes, and one
 /// vector long.

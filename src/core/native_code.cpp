@@ -21,8 +21,9 @@ constexpr std::size_t most_bytes_per_instruction = 160;
 alignas(32) constexpr std::array<std::array<double, 4>, 3> constants{{{1, 1, 1, 1}, {-0.0, -0.0, -0.0, -0.0}, {}}};
 
 bool is_arithmetic(const Instruction& instruction) {
-  return instruction.op < Op::round ||
-         (instruction.op >= Op::add && instruction.op != Op::pow && instruction.op != Op::atan2);
+  const Op op = instruction.op;
+  return op < Op::round || (op >= Op::add && op <= Op::divide) || (op >= Op::min && op <= Op::equal) ||
+         op >= Op::select;
 }
 
 std::uint32_t bank_of(std::uint32_t operand) { return operand >> Instruction::row_bits; }

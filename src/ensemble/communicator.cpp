@@ -147,6 +147,12 @@ std::size_t Communicator::ranks_on_this_node() const {
   return static_cast<std::size_t>(mpi::communicator(node, mpi::comm_take_ownership).size());
 }
 
+std::string Communicator::first_text(std::string text) {
+  const auto from_last = static_cast<std::size_t>(max(text.empty() ? 0.0 : static_cast<double>(size_ - rank_)));
+  if (from_last > 0) broadcast(text, size_ - from_last);
+  return text;
+}
+
 void Communicator::collectively(const std::function<void()>& work) {
   constexpr char bad_input = 'i';
   std::string failure;
@@ -159,9 +165,8 @@ void Communicator::collectively(const std::function<void()>& work) {
   } catch (const std::exception& error) {
     failure = ' ' + std::string(error.what());
   }
-  const auto from_last = static_cast<std::size_t>(max(failure.empty() ? 0.0 : static_cast<double>(size_ - rank_)));
-  if (from_last == 0) return;
-  broadcast(failure, size_ - from_last);
+  failure = first_text(std::move(failure));
+  if (failure.empty()) return;
   if (failure[0] == bad_input) throw InputError(failure.substr(1));
   throw RunError(failure.substr(1));
 }

@@ -53,6 +53,8 @@ class Communicator {
 
   void broadcast(std::string& text, std::size_t root = 0);
   void broadcast(std::vector<double>& values);
+  /// That of the lowest rank whose text is not empty.
+  std::string first_text(std::string text);
   /// Every rank's values, in order of rank.
   std::vector<double> gather_everywhere(std::span<const double> values);
 

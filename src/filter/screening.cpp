@@ -73,7 +73,7 @@ void screen(Observation& observation, const Predictions& predictions, Model& mod
       double offset = ((in_logs ? apply(Op::log, value) : value) - mean) / unit;
       if (degrees) offset = normal_score(offset, *degrees);
       const double deviations = std::abs(offset);
-      if (!predictions.can_judge || std::isnan(deviations)) continue;
+      if (!predictions.can_judge || std::isnan(deviations) || model.is_censored(channels[k], value)) continue;
       squares += std::min(deviations * deviations, 12.0);
       ++count;
       report.offsets[k] += std::clamp(offset, -3.0, 3.0);

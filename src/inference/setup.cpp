@@ -37,16 +37,11 @@ void check_names(const Config& config, const Model& model) {
 /// Of the lowest rank that has one.
 std::string caution_about_kernels(Communicator& communicator) {
   const auto& [chosen, refused] = kernel_choice();
-  const std::size_t ranks = communicator.size();
-  const auto from_last = static_cast<std::size_t>(
-      communicator.max(refused.empty() ? 0 : static_cast<double>(ranks - communicator.rank())));
-  if (from_last == 0) return "";
-  std::string caution = fmt::format(
+  const std::string caution = fmt::format(
       "on rank {}, the {} code gave wrong numbers in a check, so {} is used, which is right but slower; try another "
       "compiler, and report this",
       communicator.rank(), refused, chosen->name);
-  communicator.broadcast(caution, ranks - from_last);
-  return caution;
+  return communicator.first_text(refused.empty() ? "" : caution);
 }
 
 }  // namespace

@@ -19,10 +19,16 @@ void describe_model(const Config& config, const Model& model, const Tell& tell) 
     for (const NoiseSpec& noise : state.noises)
       line +=
           ", noise " + noise.size.text + (noise.source == state.name ? "" : " from the shared source " + noise.source);
-    if (state.noises.empty()) line += ", no noise";
+    if (state.noises.empty() && config.model.draws.empty()) line += ", no noise";
+    if (state.resets) line += ", reset after each time";
     if (state.min) line += ", at least " + state.min.text;
     if (state.max) line += ", at most " + state.max.text;
     tell(line);
+  }
+  for (const DrawSpec& draw : config.model.draws) {
+    const Symbols::Symbol& symbol = *model.symbols().find(draw.name);
+    tell(fmt::format("  draw {}{}: {}", draw.name, symbol.is_array ? fmt::format(" ({} elements)", symbol.size) : "",
+                     draw.distribution.text));
   }
   for (const ForcingSpec& forcing : config.model.forcings) {
     tell(fmt::format("  forcing {}: {} values from {} to {}", forcing.name, forcing.times.size(),

@@ -42,6 +42,7 @@ Row Stepper::row_of(double time, const std::map<std::string, double>& values) {
   model_.enter_row(time, row);
   for (const Channel& channel : model_.channels()) {
     if (model_.lacks(channel.distribution_columns, row)) row[channel.position] = not_a_number;
+    row[channel.position] = model_.within_limits(channel, row[channel.position]);
     const std::string objection =
         std::isnan(row[channel.position]) ? "" : model_.objection_to(channel, row[channel.position]);
     if (!objection.empty()) Origin{.key = fmt::format("time {}", time)}.refuse("{}", objection);

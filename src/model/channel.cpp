@@ -2,6 +2,7 @@
 
 #include "core/block.hpp"
 #include "core/text.hpp"
+#include "model/censoring.hpp"
 #include "model/elimination.hpp"
 #include "model/peaks.hpp"
 #include "model/special.hpp"
@@ -12,6 +13,10 @@ namespace {
 Expr impossible_if(Expr condition, Expr misfit) { return select(condition, misfit.graph->constant(infinity), misfit); }
 
 Expr is_negative(Expr x) { return less(x, x.graph->constant(0)); }
+
+Expr impossible_unless_positive(const Exprs& both, Expr misfit) {
+  return impossible_if(call(Op::less_equal, call(Op::min, both[0], both[1]), misfit.graph->constant(0)), misfit);
+}
 
 /// -log of the binomial probability of `hits` and `misses`, where the hits' mean is `excess` above their number.
 Expr binomial_misfit(Expr hits, Expr misses, Expr mean_hits, Expr mean_misses, Expr excess) {
@@ -100,7 +105,17 @@ class ChannelBuilder {
       channel.period = Scope(symbols_, {}).lower(spec.period, index);
       symbols_.require({*channel.period, Requirement::Rule::positive, "the period", &spec.period});
     }
+    add_limit(spec.censored_below, index, channel, channel.below);
+    add_limit(spec.censored_above, index, channel, channel.above);
     channels.push_back(std::move(channel));
+  }
+
+  void add_limit(const Formula& formula, Scope::Index index, Channel& channel, std::optional<Expr>& limit) {
+    if (!formula) return;
+    if (channel.period || channel.distribution.family == Family::log_density)
+      formula.refuse("an angle or a log_density cannot be censored; write the tail into a log_density");
+    const Expr value = limit.emplace(Scope(symbols_, {.columns = true}).lower(formula, index));
+    std::ranges::copy(symbols_.columns_in({&value, 1}), std::back_inserter(channel.limit_columns));
   }
 
   Symbols& symbols_;
@@ -122,6 +137,15 @@ Expr Channel::residual() const {
 }
 
 Expr Channel::misfit() const {
+  Expr result = uncensored_misfit();
+  if (below)
+    result = select(call(Op::less_equal, value, *below), -log_probability_past(distribution, value, false), result);
+  if (above)
+    result = select(call(Op::less_equal, *above, value), -log_probability_past(distribution, value, true), result);
+  return when_present(result);
+}
+
+Expr Channel::uncensored_misfit() const {
   const Exprs& given = distribution.arguments;
   Graph& graph = *value.graph;
   Expr result;
@@ -161,9 +185,24 @@ Expr Channel::misfit() const {
                              binomial_misfit(value, misses, mean, given[0] * (1 - given[1]), mean - value));
       break;
     }
+    case Family::gamma: {  // a Poisson probability of the shape, but for a factor
+      const Expr scaled = value / given[1];
+      const Expr excess = scaled - given[0];
+      result = impossible_unless_positive(given, excess - count_times_log_ratio(given[0], scaled, excess) +
+                                                     stirling_remainder(given[0]) + log(value / given[0]));
+      break;
+    }
+    case Family::beta: {  // likewise a binomial one
+      const Expr total = given[0] + given[1];
+      result = impossible_unless_positive(
+          given, binomial_misfit(given[0], given[1], total * value, total * (1 - value), total * value - given[0]) +
+                     log(value * (1 - value) * total / (given[0] * given[1])));
+      break;
+    }
+    case Family::laplace: result = call(Op::abs, residual()) / given[1] + log(2 * given[1]); break;
     default: result = -given[0];
   }
-  return when_present(result);
+  return result;
 }
 
 std::pair<Expr, Expr> Channel::moments() const {
@@ -183,6 +222,12 @@ std::pair<Expr, Expr> Channel::moments() const {
     case Family::poisson: return {given[0], given[0]};
     case Family::negative_binomial: return {given[0], given[0] + given[0] * given[0] / given[1]};
     case Family::binomial: return {given[0] * given[1], given[0] * given[1] * (1 - given[1])};
+    case Family::gamma: return {given[0] * given[1], given[0] * given[1] * given[1]};
+    case Family::beta: {
+      const Expr mean = given[0] / (given[0] + given[1]);
+      return {mean, mean * (1 - mean) / (1 + given[0] + given[1])};
+    }
+    case Family::laplace: return {given[0], 2 * given[1] * given[1]};
     default: return {graph.constant(not_a_number), graph.constant(not_a_number)};
   }
 }
@@ -205,11 +250,17 @@ std::vector<Channel::Information> Channel::information() const {
       return {{given[1], of_location, -residual()},
               {given[2], of_scale, (1 - of_location * residual() * residual()) / (given[2] * of_scale)}};
     }
+    case Family::laplace: {  // as if the peak were rounded off, within a scale of it
+      const Expr distance = call(Op::abs, residual());
+      return {{given[0], 1 / (given[1] * call(Op::max, distance, given[1])), -residual()},
+              {given[1], 1 / (given[1] * given[1]), given[1] - distance}};
+    }
+    case Family::gamma:
+    case Family::beta: return {{moments().first, 1 / moments().second, std::nullopt}};
     default: {
       const auto [mean, variance] = moments();
       const Expr zero = graph.constant(0);
-      const bool may_be_certain = distribution.family == Family::binomial;
-      return {{mean, may_be_certain ? select(less(zero, variance), 1 / variance, zero) : 1 / variance, mean - value}};
+      return {{mean, select(less(zero, variance), 1 / variance, zero), mean - value}};  // a count may be certain
     }
   }
 }
@@ -233,6 +284,10 @@ std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const
   Exprs arguments;
   std::vector<std::pair<const Channel*, Channel::Information>> sources;
   for (const Channel& channel : channels) {
+    if (channel.below || channel.above) {
+      for (CurvatureTerm& term : clipped_hessian(channel.misfit(), states)) add(channel, std::move(term));
+      continue;
+    }
     if (channel.distribution.family == Family::log_density) {
       for (CurvatureTerm& term : clipped_hessian(-channel.distribution.arguments[0], states))
         add(channel, std::move(term));

@@ -22,8 +22,16 @@ struct Channel {
   std::optional<Expr> period;
   std::vector<std::size_t> source_columns;
   std::vector<std::size_t> distribution_columns;
-  std::size_t position;  ///< of its value in a row
-  Expr value;            ///< the input that holds the observed value, or NaN
+  std::size_t position;              ///< of its value in a row
+  Expr value;                        ///< the input that holds the observed value, or NaN
+  std::optional<Expr> below, above;  ///< the limits at which it is censored; NaN is none
+  std::vector<std::size_t> limit_columns;
+
+  /// Whether its error, or that of its logarithm, is plainly normal.
+  [[nodiscard]] bool has_normal_error() const {
+    return (distribution.family == Family::normal || distribution.family == Family::lognormal) && !period && !below &&
+           !above;
+  }
 
   /// -log p(value | states), fully normalised; zero where the value is missing.
   [[nodiscard]] Expr misfit() const;
@@ -36,10 +44,12 @@ struct Channel {
 
   [[nodiscard]] Expr when_present(Expr expr) const;
   [[nodiscard]] Expr residual() const;
+  [[nodiscard]] Expr uncensored_misfit() const;
   /// An argument of the distribution, the information that a value holds about it, and how far the argument lies
   /// above where the value would put it.
   struct Information {
-    Expr argument, weight, offset;
+    Expr argument, weight;
+    std::optional<Expr> offset;
   };
   [[nodiscard]] std::vector<Information> information() const;
 };

@@ -7,8 +7,43 @@
 namespace ipf::impl {
 namespace {
 
-/// The derivative of `self` = op(a, b) with respect to a or b.
-Expr partial(Op op, Expr self, Expr a, Expr b, bool by_first) {
+/// A draw is a staircase, or at best a costly curve. Its slopes are taken to be those of mean + sd z.
+Expr partial_of_draw(Op op, const std::array<Expr, 3>& given, std::size_t by) {
+  const auto [z, a, b] = given;
+  Graph& graph = *z.graph;
+  const Expr one = graph.constant(1);
+  Expr variance = a;
+  std::array<Expr, 2> mean_slopes{one, graph.constant(0)};
+  std::array<Expr, 2> variance_slopes = mean_slopes;
+  if (op == Op::binomial_draw) {
+    variance = a * b * (1 - b);
+    mean_slopes = {b, a};
+    variance_slopes = {b * (1 - b), a * (1 - 2 * b)};
+  } else if (op == Op::negative_binomial_draw) {
+    variance = a + a * a / b;
+    variance_slopes = {1 + 2 * a / b, -(a * a / (b * b))};
+  }
+  const Expr sd = sqrt(variance);
+  // The slope of a small sd is huge, and tells nothing of a draw that is nearly always zero.
+  return by == 0 ? sd : mean_slopes.at(by - 1) + 0.5 * z * variance_slopes.at(by - 1) / call(Op::max, sd, one);
+}
+
+/// By central differences, for an operand that is positive.
+Expr differenced(Op op, std::array<Expr, 3> given, std::size_t by) {
+  const Expr centre = given.at(by);
+  const auto at = [&](double factor) {
+    given.at(by) = factor * centre;
+    return centre.graph->operation(op, given[0], given[1], given[2]);
+  };
+  const Expr above = at(1.00001);
+  return (above - at(0.99999)) / (0.00002 * centre);
+}
+
+/// The derivative of `self` = op(a, b) by one operand.
+Expr partial(Op op, Expr self, const std::array<Expr, 3>& given, std::size_t by) {
+  const Expr a = given[0];
+  const Expr b = given[1];
+  const bool by_first = by == 0;
   Graph& graph = *self.graph;
   const Expr zero = graph.constant(0);
   switch (op) {
@@ -33,6 +68,12 @@ Expr partial(Op op, Expr self, Expr a, Expr b, bool by_first) {
     case Op::atan2: return (by_first ? b : -a) / (a * a + b * b);
     case Op::min: return by_first ? less(a, b) : 1 - less(a, b);
     case Op::max: return by_first ? less(b, a) : 1 - less(b, a);
+    case Op::poisson_draw:
+    case Op::gamma_draw:
+    case Op::binomial_draw:
+    case Op::negative_binomial_draw: return partial_of_draw(op, given, by);
+    case Op::log_gamma_tail:
+    case Op::log_beta_tail: return differenced(op, given, by);
     default: return zero;
   }
 }
@@ -135,7 +176,8 @@ std::vector<SparseVector> jacobian(std::span<const Expr> outputs, std::span<cons
       SparseVector terms;
       for (std::size_t k = 0; k < node.arguments().size(); ++k) {
         const SparseVector& inner = gradients[node.operands[k]];
-        if (!inner.empty()) add_scaled(terms, partial(node.op, {&graph, id}, {&graph, a}, {&graph, b}, k == 0), inner);
+        if (!inner.empty())
+          add_scaled(terms, partial(node.op, {&graph, id}, {{{&graph, a}, {&graph, b}, {&graph, c}}}, k), inner);
       }
       gradients[id] = collected(std::move(terms));
     }

@@ -1,10 +1,12 @@
 #include "model/distribution.hpp"
 
 #include <cmath>
+#include <numbers>
 #include <random>
 
 #include "core/block.hpp"
 #include "core/text.hpp"
+#include "model/special.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -28,6 +30,9 @@ const std::map<std::string, Signature>& signatures() {
       {"poisson", {Family::poisson, {{"rate", not_negative}}}},
       {"negative_binomial", {Family::negative_binomial, {{"mean", not_negative}, {"size", positive}}}},
       {"binomial", {Family::binomial, {{"trials", whole}, {"probability", probability}}}},
+      {"gamma", {Family::gamma, {{"shape", positive}, {"scale", positive}}}},
+      {"beta", {Family::beta, {{"a", positive}, {"b", positive}}}},
+      {"laplace", {Family::laplace, {{"location", finite}, {"scale", positive}}}},
       {"uniform", {Family::uniform, {{"a", finite}, {"b", finite}}}},
       {"log_density", {Family::log_density, {{"expression", finite}}}},
   };
@@ -94,10 +99,11 @@ Distribution lower_distribution(const Formula& formula, Scope::Index index, Scop
   for (std::size_t k = 0; k < expected.size(); ++k) {
     const Expr value = distribution.arguments.emplace_back(scope.lower(*syntax.arguments[k], formula, index));
     Requirement requirement{value, expected[k].rule, expected[k].name, &formula};
-    if (may_be_sharp && requirement.rule == Requirement::Rule::positive && k > 0)
+    if (may_be_sharp && requirement.rule == Requirement::Rule::positive && (k > 0 || family == Family::gamma) &&
+        family != Family::negative_binomial)
       requirement.rule = Requirement::Rule::not_negative;
     symbols.require(requirement);
-    if (!value.varies() && !symbols.is_fixed(value)) distribution.requirements.push_back(requirement);
+    if ((may_be_sharp || !value.varies()) && !symbols.is_fixed(value)) distribution.requirements.push_back(requirement);
   }
   if (family == Family::uniform) {
     symbols.require(
@@ -109,12 +115,40 @@ Distribution lower_distribution(const Formula& formula, Scope::Index index, Scop
 std::string impossible_value(Family family, double value) {
   if (!std::isfinite(value)) return "a value must be finite";
   if (family == Family::lognormal && value <= 0) return "a lognormal value must be positive";
+  if (family == Family::gamma && value <= 0) return "a gamma value must be positive";
+  if (family == Family::beta && (value <= 0 || value >= 1)) return "a beta value must lie strictly between 0 and 1";
   return is_count(family) && (value < 0 || value != std::floor(value)) ? "a count must be a whole number, 0 or more"
                                                                        : "";
 }
 
+Expr draw_from(const Distribution& distribution, const Formula& formula, Expr noise) {
+  const Exprs& given = distribution.arguments;
+  Graph& graph = *noise.graph;
+  const auto tail_below = [](Expr z) { return 0.5 * call(Op::erfc, -0.5 * std::numbers::sqrt2 * z); };
+  switch (distribution.family) {
+    case Family::normal: return given[0] + given[1] * noise;
+    case Family::lognormal: return exp(given[0] + given[1] * noise);
+    case Family::uniform: return given[0] + (given[1] - given[0]) * tail_below(noise);
+    case Family::student_t: return given[1] + given[2] * student_from_normal(given[0], noise);
+    case Family::laplace: {
+      const Expr sign = 1 - 2 * less(noise, graph.constant(0));
+      return given[0] - given[1] * (sign * log(2 * tail_below(-(sign * noise))));
+    }
+    case Family::gamma: return given[1] * call(Op::gamma_draw, noise, given[0]);
+    case Family::poisson: return call(Op::poisson_draw, noise, given[0]);
+    case Family::binomial: return graph.operation(Op::binomial_draw, noise, given[0], given[1]);
+    case Family::negative_binomial: return graph.operation(Op::negative_binomial_draw, noise, given[0], given[1]);
+    default:
+      formula.refuse(
+          "this serves only observations; draw from normal, lognormal, student_t, laplace, uniform, gamma, poisson, "
+          "binomial or negative_binomial");
+  }
+}
+
 double sample(Family family, std::span<const double> arguments, const RandomStream& stream, std::size_t index) {
   StreamEngine engine{stream, index};
+  constexpr double tiniest = std::numeric_limits<double>::min();  // a value of 0 could not be assimilated
+  const auto gamma = [&](double shape) { return apply(Op::gamma_draw, stream.normal(index), shape); };
   switch (family) {
     case Family::normal: return arguments[0] + arguments[1] * stream.normal(index);
     case Family::lognormal: return apply(Op::exp, arguments[0] + arguments[1] * stream.normal(index));
@@ -127,6 +161,18 @@ double sample(Family family, std::span<const double> arguments, const RandomStre
                  ? poisson(arguments[0] / arguments[1] * std::gamma_distribution(arguments[1])(engine), engine)
                  : not_a_number;
     case Family::binomial: return binomial(std::round(arguments[0]), arguments[1], engine);
+    case Family::gamma: return std::max(arguments[1] * gamma(arguments[0]), tiniest);
+    case Family::beta: {
+      const double first = std::max(gamma(arguments[0]), tiniest);
+      const double second =
+          apply(Op::gamma_draw, RandomStream(engine(), Purpose::measurement, 0).normal(0), arguments[1]);
+      return std::min(first / (first + second), 1 - 0x1p-53);
+    }
+    case Family::laplace: {
+      const double z = stream.normal(index);
+      return arguments[0] +
+             arguments[1] * std::copysign(apply(Op::log, apply(Op::erfc, std::abs(z) / std::numbers::sqrt2)), z);
+    }
     default: return not_a_number;
   }
 }

@@ -13,7 +13,10 @@ enum class Family : std::uint8_t {
   negative_binomial,
   uniform,
   log_density,
-  binomial
+  binomial,
+  gamma,
+  beta,
+  laplace
 };
 
 /// Whether the values are whole numbers.
@@ -24,17 +27,20 @@ constexpr bool is_count(Family family) {
 struct Distribution {
   Family family;
   Exprs arguments;
-  std::vector<Requirement> requirements;  ///< those that depend on the data, to check on each row
+  std::vector<Requirement> requirements;  ///< those that depend on the data, or for a draw on anything that changes
 };
 
 bool names_a_distribution(const Formula& formula);
 
-/// `may_be_sharp` admits a spread of zero, which an initial value may have and an observation may not.
+/// `may_be_sharp` admits a spread of zero, which an initial value or a draw may have and an observation may not.
 Distribution lower_distribution(const Formula& formula, Scope::Index index, Scope& scope, Symbols& symbols,
                                 bool may_be_sharp);
 
 /// Why no member of the family can produce `value`, or nothing.
 std::string impossible_value(Family family, double value);
+
+/// A draw from the distribution, as a rising function of a standard normal `noise`.
+Expr draw_from(const Distribution& distribution, const Formula& formula, Expr noise);
 
 /// A random value. `index` tells apart the draws that share a stream.
 double sample(Family family, std::span<const double> arguments, const RandomStream& stream, std::size_t index);

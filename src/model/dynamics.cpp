@@ -2,13 +2,13 @@
 
 #include <algorithm>
 #include <deque>
-#include <numbers>
+#include <set>
 
+#include "core/block.hpp"
 #include "core/text.hpp"
 #include "model/derivative.hpp"
 #include "model/distribution.hpp"
 #include "model/scope.hpp"
-#include "model/special.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -80,11 +80,28 @@ Expr bounded(Expr value, const Element& element, Symbols& symbols, Scope& scope,
   return value;
 }
 
+Expr drawn(const Distribution& distribution, const Formula& formula, Expr noise, Transition& transition) {
+  transition.has_bounds |= is_count(distribution.family);
+  return draw_from(distribution, formula, noise);
+}
+
+/// A state that resets is zero at the start of a step that follows a time in the data.
+Exprs after_resets(Symbols& symbols, Exprs states) {
+  Graph& graph = symbols.graph;
+  for (std::size_t row = 0; const Element& element : elements_of(symbols.spec)) {
+    if (element.state->resets)
+      states[row] = select(graph.uniform(Symbols::follows_data_slot), graph.constant(0), states[row]);
+    ++row;
+  }
+  return states;
+}
+
 class StepBuilder {
  public:
   StepBuilder(Symbols& symbols, const Exprs& states, const Exprs& external)
       : symbols_(symbols),
-        states_(states),
+        variables_(states),
+        states_(after_resets(symbols, states)),
         external_(external),
         length_(symbols.graph.uniform(Symbols::step_slot)),
         next_(symbols, [this](std::size_t row) { return advance(row); }) {
@@ -100,6 +117,7 @@ class StepBuilder {
 
   Transition build() {
     transition_.next = next_.all();
+    for (std::size_t row = 0; row < draws_.size(); ++row) draw(row);  // one that nothing uses is checked too
     return std::move(transition_);
   }
 
@@ -114,6 +132,10 @@ class StepBuilder {
       if (has_own) transition_.noises.push_back(own_noise_[row] = symbols_.graph.variables(1)[0]);
       transition_.every_state_has_own_noise &= has_own;
     }
+    draw_noises_ = symbols_.graph.variables(symbols_.draw_count);
+    draws_.resize(symbols_.draw_count);
+    open_draws_.resize(symbols_.draw_count);
+    transition_.noises.insert(transition_.noises.end(), draw_noises_.begin(), draw_noises_.end());
     for (const StateSpec& state : symbols_.spec.states) {
       for (const NoiseSpec& noise : state.noises) {
         if (noise.source == state.name || shared_noise_.contains(noise.source)) continue;
@@ -128,11 +150,42 @@ class StepBuilder {
   }
 
   void add_stage(Instant instant, Scope::StateLookup state) {
-    Scope& scope = scopes_.emplace_back(symbols_, Scope::Bindings{std::move(state), std::ref(next_), instant});
+    Scope& scope = scopes_.emplace_back(
+        symbols_,
+        Scope::Bindings{std::move(state), std::ref(next_), [this](std::size_t row) { return draw(row); }, instant});
     slopes_.emplace_back(symbols_, [this, &scope](std::size_t row) {
       const auto& [spec, index] = next_.element(row);
       return spec->drift ? scope.lower(spec->drift, index) : symbols_.graph.constant(0);
     });
+  }
+
+  /// From the states at the step's start, once, whichever stage asks.
+  Expr draw(std::size_t row) {
+    if (draws_[row].graph != nullptr) return draws_[row];
+    const DrawSpec& spec = *std::ranges::find_if(symbols_.spec.draws, [&](const DrawSpec& each) {
+      return row - symbols_.find(each.name)->first < symbols_.find(each.name)->size;
+    });
+    const Symbols::Symbol& symbol = *symbols_.find(spec.name);
+    if (open_draws_[row]) spec.distribution.refuse("circular definition: this draw depends on itself");
+    open_draws_[row] = true;
+    const Scope::Index index = symbol.is_array ? Scope::Index(static_cast<long>(row - symbol.first)) : std::nullopt;
+    const Distribution distribution = lower_distribution(spec.distribution, index, scopes_[0], symbols_, true);
+    std::ranges::copy(distribution.requirements, std::back_inserter(transition_.draw_requirements));
+    draws_[row] = drawn(distribution, spec.distribution, draw_noises_[row], transition_);
+    const bool may_be_nan = is_count(distribution.family) || distribution.family == Family::gamma;
+    if (may_be_nan && !distribution.requirements.empty()) fallible_draws_.insert(draws_[row].id);
+    return draws_[row];
+  }
+
+  /// NaN if a draw that it uses is, since a comparison or an if() would hide that.
+  Expr unless_a_draw_failed(Expr value) {
+    if (fallible_draws_.empty()) return value;
+    for (const std::uint32_t id : symbols_.graph.reachable({&value, 1})) {
+      const Expr used{&symbols_.graph, id};
+      if (fallible_draws_.contains(id))
+        value = select(call(Op::equal, used, used), value, symbols_.graph.constant(not_a_number));
+    }
+    return value;
   }
 
   Expr noise(std::size_t row, Expr scale) {
@@ -163,41 +216,29 @@ class StepBuilder {
       return states_[row] + (1.0 / 6 * length_) * sum + kick;
     }
     // Balanced (Chorin and Tu 2009): x' - x = f dt + (x' - x) f' dt + noise, with each state's own f'.
-    const SparseVector own_slope = jacobian({&slope, 1}, {&states_[row], 1})[0];
+    const SparseVector own_slope = jacobian({&slope, 1}, {&variables_[row], 1})[0];
     const Expr damping = own_slope.empty() ? symbols_.graph.constant(1) : 1 - length_ * own_slope[0].value;
     return states_[row] + (length_ * slope + kick) / damping;
   }
 
   Expr advance(std::size_t row) {
-    return bounded(unbounded(row), next_.element(row), symbols_, scopes_[0], transition_);
+    return bounded(unless_a_draw_failed(unbounded(row)), next_.element(row), symbols_, scopes_[0], transition_);
   }
 
   Symbols& symbols_;
-  const Exprs& states_;
+  const Exprs& variables_;
+  Exprs states_;  ///< those, after any reset
   const Exprs& external_;
   Expr length_;
   LazyStates next_;
   std::deque<Scope> scopes_;
   std::deque<LazyStates> slopes_;
-  Exprs own_noise_;
+  Exprs own_noise_, draw_noises_, draws_;
+  std::vector<bool> open_draws_;
+  std::set<std::uint32_t> fallible_draws_;
   std::map<std::string, Expr> shared_noise_;
   Transition transition_;
 };
-
-/// A draw from the distribution, as a smooth function of new standard normal noises.
-Expr draw(const Distribution& distribution, const Formula& formula, Exprs& noises) {
-  const Exprs& given = distribution.arguments;
-  const auto new_noise = [&] { return noises.emplace_back(given[0].graph->variables(1)[0]); };
-  switch (distribution.family) {
-    case Family::normal: return given[0] + given[1] * new_noise();
-    case Family::lognormal: return exp(given[0] + given[1] * new_noise());
-    case Family::uniform:
-      return given[0] + (given[1] - given[0]) * (0.5 * call(Op::erfc, -0.5 * std::numbers::sqrt2 * new_noise()));
-    case Family::student_t: return given[1] + given[2] * student_from_normal(given[0], new_noise());
-    default:
-      formula.refuse("an initial value is drawn from normal, lognormal, student_t or uniform; choose one of these");
-  }
-}
 
 }  // namespace
 
@@ -209,7 +250,8 @@ Transition initial_transition(Symbols& symbols, const Exprs& given) {
     const Formula& formula = element.state->initial;
     Expr value = given[row];
     if (formula && names_a_distribution(formula)) {
-      value = draw(lower_distribution(formula, element.index, *scope, symbols, true), formula, transition.noises);
+      const Distribution distribution = lower_distribution(formula, element.index, *scope, symbols, true);
+      value = drawn(distribution, formula, transition.noises.emplace_back(symbols.graph.variables(1)[0]), transition);
     } else if (formula) {
       value = scope->lower(formula, element.index);
       symbols.require({value, Rule::finite, "the initial value", &formula});
@@ -226,6 +268,7 @@ Transition step_transition(Symbols& symbols, const Exprs& states, const Exprs& e
     if (state.drift && state.next) state.next.refuse("a state has either a drift or a next, not both; remove one");
     const Formula& equation = state.drift ? state.drift : state.next;
     if (equation && !external.empty()) equation.refuse("the plug-in steps every state; remove this equation");
+    if (state.resets && !external.empty()) state.origin.refuse("a plug-in's state cannot be reset; remove `reset`");
   }
   return StepBuilder(symbols, states, external).build();
 }

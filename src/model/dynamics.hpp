@@ -8,8 +8,9 @@ namespace ipf::impl {
 struct Transition {
   Exprs noises;
   Exprs next;
-  bool has_bounds = false;
+  bool has_bounds = false;  ///< or counts: whatever the derivatives look through
   bool every_state_has_own_noise = true;
+  std::vector<Requirement> draw_requirements;  ///< on arguments that may change from step to step
 };
 
 /// `given` holds the initial ensemble's values for states without a formula.

@@ -77,6 +77,10 @@ Expr Graph::bound(Op min_or_max, Expr value, Expr limit) {
   return intern({Kind::bound, min_or_max, value.varies() || limit.varies(), {value.id, limit.id, 0}});
 }
 
+Expr Graph::quotient(Expr a, Expr b) {
+  return a.varies() ? intern({Kind::operation, Op::divide, true, {a.id, b.id, 0}}) : a / b;
+}
+
 Expr Graph::operation(Op op, Expr a, Expr b, Expr c) {
   Node node{Kind::operation, op, false, {a.id, b.id, c.id}};
   bool all_constant = true;

@@ -56,6 +56,8 @@ class Graph {
   Expr uniform(std::size_t slot);
   Exprs variables(std::size_t count);
   Expr operation(Op op, Expr a, Expr b = {}, Expr c = {});
+  /// A true division, where `/` may multiply by the inverse: 49 / 49 is then not quite 1.
+  Expr quotient(Expr a, Expr b);
   Expr bound(Op min_or_max, Expr value, Expr limit);
 
   [[nodiscard]] const Node& operator[](std::uint32_t id) const { return nodes_[id]; }

@@ -86,7 +86,10 @@ void Model::load_plugin() {
 // A definition that nothing uses is checked all the same; any undeclared name in it must turn out to be a column.
 void Model::check_definitions() {
   const auto state = [this](std::size_t row) { return states_[row]; };
-  Scope scope(symbols_, {.state = state, .next = state, .columns = true});
+  Scope scope(symbols_, {.state = state,
+                         .next = state,
+                         .draw = [this](std::size_t /*row*/) { return graph_.constant(0); },
+                         .columns = true});
   for (std::size_t k = 0; k < spec_.definitions.size(); ++k) {
     const DefinitionSpec& definition = spec_.definitions[k];
     if (symbols_.definition_used[k]) continue;
@@ -96,9 +99,15 @@ void Model::check_definitions() {
 
 void Model::check_array_sizes() {
   const auto lookup = [this](std::size_t row) { return states_[row]; };
+  const auto any_draw = [this](std::size_t /*row*/) { return states_[0]; };
+  for (const DrawSpec& draw : spec_.draws) {
+    const Symbols::Symbol& symbol = *symbols_.find(draw.name);
+    Scope scope(symbols_, {.state = lookup, .next = lookup, .draw = any_draw, .extent = symbol.size});
+    if (symbol.is_array) lower_distribution(draw.distribution, 0, scope, symbols_, true);
+  }
   for (const StateSpec& state : spec_.states) {
     if (!state.size) continue;
-    Scope scope(symbols_, {.state = lookup, .next = lookup, .extent = state.size});
+    Scope scope(symbols_, {.state = lookup, .next = lookup, .draw = any_draw, .extent = state.size});
     std::vector<const Formula*> formulas{&state.initial, &state.drift, &state.next, &state.min, &state.max};
     for (const NoiseSpec& noise : state.noises) formulas.push_back(&noise.size);
     for (const Formula* formula : formulas) {
@@ -114,7 +123,7 @@ void Model::check_array_sizes() {
 std::vector<std::string> Model::cautions() const {
   std::vector<std::string> found;
   for (std::size_t k = 0; k < spec_.parameters.size(); ++k) {
-    if (!symbols_.parameter_used[k])
+    if (!symbols_.parameter_used[k] && !spec_.parameters[k].is_structural)
       found.push_back(spec_.parameters[k].origin.describe("nothing uses this parameter; is its name misspelt?"));
   }
   const ObserveSpec* last = nullptr;
@@ -132,6 +141,8 @@ std::size_t Model::parameter_slot(const std::string& name, const Origin& asked) 
   std::vector<std::string> known;
   for (const ParameterSpec& parameter : spec_.parameters) {
     if (parameter.is_array) continue;
+    if (parameter.name == name && parameter.is_structural)
+      asked.refuse("{} gives a size, so it cannot change", in_quotes(name));
     if (parameter.name == name) return symbols_.find(name)->first;
     known.push_back(parameter.name);
   }
@@ -201,7 +212,9 @@ void Model::append_steps(std::optional<double> previous, const Observation& obse
   const std::size_t count = step_count(previous.value_or(spec_.start), observation.time);
   const auto [from, to] = nominal_interval(previous.value_or(spec_.start), observation.time);
   const double length = (to - from) / static_cast<double>(count);
-  for (std::size_t k = 0; k < count; ++k) steps.push_back({from + static_cast<double>(k) * length, length});
+  for (std::size_t k = 0; k < count; ++k)
+    steps.push_back(
+        {.time = from + static_cast<double>(k) * length, .length = length, .follows_data = previous && k == 0});
   if (!observation.rows.empty()) steps.back().observed = &observation;
 }
 
@@ -226,6 +239,7 @@ Plugin::Call Model::plugin_call(const Step& step) {
 View Model::enter_step(const Step& step, View states, std::size_t lanes, bool derivatives) {
   if (plugin_ && !step.initial) return plugin_->step(plugin_call(step), states, lanes, derivatives);
   enter_time(step.time, step.length);
+  uniforms_[Symbols::follows_data_slot] = step.follows_data ? 1 : 0;
   return {};
 }
 
@@ -267,11 +281,22 @@ bool Model::lacks(const std::vector<std::size_t>& columns, const Row& row) const
   return std::ranges::any_of(columns, [&](std::size_t k) { return std::isnan(row[symbols_.columns[k].position]); });
 }
 
+double Model::within_limits(const Channel& channel, double value) const {
+  if (channel.below && value < evaluate(*channel.below)) return evaluate(*channel.below);
+  return channel.above && value > evaluate(*channel.above) ? evaluate(*channel.above) : value;
+}
+
+bool Model::is_censored(const Channel& channel, double value) const {
+  return (channel.below && value <= evaluate(*channel.below)) || (channel.above && value >= evaluate(*channel.above));
+}
+
 std::string Model::objection_to(const Channel& channel, std::optional<double> value) const {
   for (const Requirement& requirement : channel.distribution.requirements) {
     const std::string objection = requirement.objection(evaluate(requirement.value));
     if (!objection.empty()) return fmt::format("for {}, {}", channel.name, objection);
   }
+  if (channel.below && channel.above && evaluate(*channel.below) >= evaluate(*channel.above))
+    return fmt::format("for {}, censored_below is not less than censored_above", channel.name);
   std::string objection = value ? impossible_value(channel.distribution.family, *value) : "";
   const Expr trials = channel.distribution.arguments[0];
   if (value && channel.distribution.family == Family::binomial && !trials.varies() && *value > evaluate(trials))
@@ -280,6 +305,27 @@ std::string Model::objection_to(const Channel& channel, std::optional<double> va
              ? ""
              : fmt::format("{}{} is {}, but {}", channel.name, channel.source ? " = " + channel.spec->value.text : "",
                            round_trip(*value), objection);
+}
+
+std::vector<std::string> Model::objections_to_draws(const Step& step, View states, View noises, std::size_t lanes) {
+  const std::vector<Requirement>& requirements = step_.draw_requirements;
+  if (!evaluate_draw_arguments_) {
+    Exprs all;
+    for (const Requirement& requirement : requirements) all.push_back(requirement.value);
+    evaluate_draw_arguments_ = Program(graph_, {states_, step_.noises, external_}, {all});
+  }
+  Block values(requirements.size(), lanes);
+  const View external = enter_step(step, states, lanes);
+  evaluate_draw_arguments_->run(uniforms_, {states, noises, external, values.view()}, lanes);
+  std::vector<std::string> objections(lanes);
+  for (std::size_t k = 0; k < requirements.size() * lanes; ++k) {
+    Requirement requirement = requirements[k / lanes];
+    if (requirement.rule == Requirement::Rule::whole) requirement.rule = Requirement::Rule::not_negative;
+    const std::string objection = requirement.objection(values.row(k / lanes)[k % lanes]);
+    if (objections[k % lanes].empty() && !objection.empty())
+      objections[k % lanes] = requirement.formula->describe(objection);
+  }
+  return objections;
 }
 
 void Model::predict(double time, const Row& row, View states, View moments, std::size_t lanes) {

@@ -63,6 +63,11 @@ class Model {
   [[nodiscard]] bool observes(const Row& row) const;
   /// Whether a row is missing any of these columns.
   [[nodiscard]] bool lacks(const std::vector<std::size_t>& columns, const Row& row) const;
+  // Of a value on the row last entered: the limit in its place if it lies past one, and whether it is at or past one.
+  [[nodiscard]] double within_limits(const Channel& channel, double value) const;
+  [[nodiscard]] bool is_censored(const Channel& channel, double value) const;
+  /// For each lane, why one of a step's draws cannot be made; or nothing.
+  std::vector<std::string> objections_to_draws(const Step& step, View states, View noises, std::size_t lanes);
   /// Why a channel cannot have this value on the row last entered, or nothing.
   [[nodiscard]] std::string objection_to(const Channel& channel, std::optional<double> value) const;
   /// An expression of parameters, time and data.
@@ -116,7 +121,7 @@ class Model {
   std::vector<Channel> channels_;
   Expr misfit_;
   Program draw_initial_, advance_, subtract_misfit_, predict_, evaluate_plugin_parameters_;
-  std::optional<Program> evaluate_arguments_;
+  std::optional<Program> evaluate_arguments_, evaluate_draw_arguments_;
   Block plugin_lanes_, arguments_;
 };
 

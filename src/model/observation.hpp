@@ -21,6 +21,7 @@ struct Step {
   double length = 0;
   bool initial = false;                   ///< the draw of the initial state, not a step in time
   const Observation* observed = nullptr;  ///< at its end, if anything is
+  bool follows_data = false;              ///< whether it begins at a time in the data
 };
 
 }  // namespace ipf::impl

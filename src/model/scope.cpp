@@ -7,58 +7,12 @@
 
 #include "core/limits.hpp"
 #include "core/text.hpp"
+#include "model/functions.hpp"
 
 namespace ipf::impl {
 namespace {
 
 using Kind = Symbols::Symbol::Kind;
-
-struct Function {
-  std::size_t arguments;
-  Expr (*build)(const Exprs&);
-};
-
-template <Op Operation>
-constexpr Function unary{1, [](const Exprs& x) { return call(Operation, x[0]); }};
-template <Op Operation>
-constexpr Function binary{2, [](const Exprs& x) { return call(Operation, x[0], x[1]); }};
-
-Expr is_true(Expr x) { return 1 - call(Op::equal, x, x.graph->constant(0)); }
-
-const std::map<std::string, Function>& functions() {
-  static const std::map<std::string, Function> table{
-      {"+", binary<Op::add>},
-      {"-", binary<Op::subtract>},
-      {"*", binary<Op::multiply>},
-      {"/", binary<Op::divide>},
-      {"^", binary<Op::pow>},
-      {"<", binary<Op::less>},
-      {"<=", binary<Op::less_equal>},
-      {"==", binary<Op::equal>},
-      {">", {2, [](const Exprs& x) { return less(x[1], x[0]); }}},
-      {">=", {2, [](const Exprs& x) { return call(Op::less_equal, x[1], x[0]); }}},
-      {"!=", {2, [](const Exprs& x) { return 1 - call(Op::equal, x[0], x[1]); }}},
-      {"&&", {2, [](const Exprs& x) { return is_true(x[0]) * is_true(x[1]); }}},
-      {"||", {2, [](const Exprs& x) { return call(Op::max, is_true(x[0]), is_true(x[1])); }}},
-      {"if", {3, [](const Exprs& x) { return select(x[0], x[1], x[2]); }}},
-      {"log10", {1, [](const Exprs& x) { return std::numbers::log10e * log(x[0]); }}},
-      {"negate", unary<Op::negate>},
-      {"exp", unary<Op::exp>},
-      {"log", unary<Op::log>},
-      {"sqrt", unary<Op::sqrt>},
-      {"abs", unary<Op::abs>},
-      {"sin", unary<Op::sin>},
-      {"cos", unary<Op::cos>},
-      {"tan", unary<Op::tan>},
-      {"atan", unary<Op::atan>},
-      {"tanh", unary<Op::tanh>},
-      {"lgamma", unary<Op::lgamma>},
-      {"atan2", binary<Op::atan2>},
-      {"min", binary<Op::min>},
-      {"max", binary<Op::max>},
-  };
-  return table;
-}
 
 }  // namespace
 
@@ -139,13 +93,19 @@ Expr Scope::reference(const Syntax& syntax, const Formula& formula, Index index)
     if (fixed_element) indexed_size_ = size_before;
     return result;
   }
+  if (symbol->kind == Kind::draw && !bindings_.draw) {
+    formula.refuse(in_quotes(syntax.name) +
+                   " is a draw, which exists only within a step; add it to a state, and use that");
+  }
   const std::size_t at = position(*symbol, syntax, formula, index);
   if (symbol->kind == Kind::parameter) {
     symbols_.parameter_used[symbol->declaration] = true;
-    return graph_.uniform(at);
+    const ParameterSpec& parameter = symbols_.spec.parameters[symbol->declaration];
+    return parameter.is_structural ? graph_.constant(parameter.values[0]) : graph_.uniform(at);
   }
   if (!bindings_.state)
     formula.refuse(in_quotes(syntax.name) + " cannot be used here; use data columns, parameters and numbers");
+  if (symbol->kind == Kind::draw) return within_another_formula(bindings_.draw, at);
   if (symbol->kind == Kind::forcing)
     return graph_.uniform(symbols_.forcing_slot(symbol->declaration, bindings_.instant));
   return bindings_.state(at);
@@ -159,6 +119,7 @@ Expr Scope::undeclared(const Syntax& syntax, const Formula& formula, Index index
       return graph_.uniform(Symbols::time_slot) +
              0.5 * static_cast<double>(bindings_.instant) * graph_.uniform(Symbols::step_slot);
     }
+    if (syntax.name == "dt" && bindings_.draw) return graph_.uniform(Symbols::step_slot);
     if (syntax.name == "i" && index) {
       ++index_uses_;
       return graph_.constant(static_cast<double>(*index));
@@ -196,10 +157,13 @@ Expr Scope::next(const Syntax& syntax, const Formula& formula, Index index) {
   if (syntax.arguments.size() != 1 || symbol == nullptr || symbol->kind != Kind::state) {
     formula.refuse("next() takes the name of one state");
   }
-  const std::size_t row = position(*symbol, target, formula, index);
-  // The other state may use the same definitions without being circular.
+  return within_another_formula(bindings_.next, position(*symbol, target, formula, index));
+}
+
+// The other formula may use the same definitions without being circular.
+Expr Scope::within_another_formula(const StateLookup& lookup, std::size_t row) {
   auto suspended = std::exchange(open_definitions_, {});
-  const Expr result = bindings_.next(row);
+  const Expr result = lookup(row);
   open_definitions_ = std::move(suspended);
   return result;
 }

@@ -17,6 +17,7 @@ class Scope {
   struct Bindings {
     StateLookup state;  ///< empty where states may not appear
     StateLookup next;   ///< for next(x); empty where it may not appear
+    StateLookup draw;   ///< empty outside a step, where `dt` has no meaning either
     Instant instant = Instant::begin;
     bool columns = false;  ///< whether an undeclared name is a data column
     std::optional<std::size_t>
@@ -44,6 +45,7 @@ class Scope {
   Expr definition(std::size_t declaration, const Formula& use, Index index);
   Expr function(const Syntax& syntax, const Formula& formula, Index index);
   Expr next(const Syntax& syntax, const Formula& formula, Index index);
+  Expr within_another_formula(const StateLookup& lookup, std::size_t row);
   Index subscript(const Syntax& syntax, const Formula& formula, Index index);
   std::size_t position(const Symbols::Symbol& symbol, const Syntax& syntax, const Formula& formula, Index index);
 

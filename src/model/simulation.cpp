@@ -21,6 +21,7 @@ void measure(Model& model, Observation& observation, View states, const RandomSt
             fmt::format("the simulated {} is not finite at time {}; check its distribution, or give the states a `min`",
                         channel.name, observation.label));
       }
+      value = model.within_limits(channel, value);
       if (channel.period) value = std::remainder(value, model.evaluate(*channel.period));
     }
   }
@@ -50,6 +51,10 @@ std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> o
     for (std::size_t k = 0; k < steps.size(); ++k) {
       noises.reshape(model.transition(steps[k].initial).noises.size(), 1);
       RandomStream(seed, Purpose::truth, index).normals(k, noises.rows(), 0, 1, noises.view());
+      if (!steps[k].initial && !model.transition(false).draw_requirements.empty()) {
+        const std::string objection = model.objections_to_draws(steps[k], states.view(), noises.view(), 1)[0];
+        if (!objection.empty()) throw RunError(fmt::format("before time {}, {}", observations[index].label, objection));
+      }
       model.advance(steps[k], states.view(), noises.view(), next.view(), 1);
       std::swap(states, next);
     }

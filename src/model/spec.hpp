@@ -16,6 +16,7 @@ struct ParameterSpec {
   std::vector<double> values;
   bool is_array = false;
   Origin origin;
+  bool is_structural = false;  ///< it gives a size, so it is a plain number everywhere and cannot be fitted
 };
 
 struct DefinitionSpec {
@@ -46,6 +47,13 @@ struct StateSpec {
   Formula drift, next, min, max;
   std::vector<NoiseSpec> noises;
   std::optional<double> period;  ///< of an angle; it changes the summaries, not the dynamics
+  bool resets = false;           ///< to zero, after each time in the data
+};
+
+/// Drawn afresh at each step. It is an array if its distribution uses one.
+struct DrawSpec {
+  std::string name;
+  Formula distribution;
 };
 
 struct ObserveSpec {
@@ -54,6 +62,7 @@ struct ObserveSpec {
   Formula value, distribution, period;
   std::size_t stride = 1;
   std::size_t offset = 0;
+  Formula censored_below, censored_above;  ///< a value at or past such a limit says only that it is
 };
 
 struct PluginSpec {
@@ -75,6 +84,7 @@ struct ModelSpec {
   std::vector<StateSpec> states;
   std::vector<ObserveSpec> observations;
   std::optional<PluginSpec> plugin;
+  std::vector<DrawSpec> draws;
 };
 
 inline std::string element_name(const std::string& array, std::size_t index) {

@@ -2,9 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "core/limits.hpp"
 #include "core/text.hpp"
+#include "model/scope.hpp"
 
 namespace ipf::impl {
 
@@ -43,6 +45,38 @@ Symbols::Symbols(const ModelSpec& model_spec, Graph& model_graph)
     declare(state.name, state.origin, {Symbol::Kind::state, k++, state_names.size(), size, state.size.has_value()});
     for (std::size_t i = 0; i < size; ++i) state_names.push_back(state.size ? element_name(state.name, i) : state.name);
   }
+  declare_draws();
+}
+
+// In order of name, so that the config's order changes nothing.
+void Symbols::declare_draws() {
+  std::map<std::string, std::size_t> by_name;
+  for (std::size_t k = 0; const DrawSpec& draw : spec.draws) {
+    declare(draw.name, draw.distribution.origin, {Symbol::Kind::draw, k});
+    by_name[draw.name] = k++;
+  }
+  // One may be an array through another, so this goes on until no more become arrays.
+  const Expr anything = spec.draws.empty() ? Expr() : graph.variables(1)[0];
+  const auto lookup = [anything](std::size_t /*row*/) { return anything; };
+  for (bool again = true; std::exchange(again, false);) {
+    for (const DrawSpec& draw : spec.draws) {
+      Scope trial(*this, {.state = lookup, .next = lookup, .draw = lookup});
+      try {
+        for (const SyntaxPointer& argument : draw.distribution.syntax->arguments)
+          trial.lower(*argument, draw.distribution, 0);
+      } catch (const InputError&) {
+        continue;  // it may index a draw that is not yet an array; a real fault shows when the step is built
+      }
+      Symbol& symbol = symbols_.at(draw.name);
+      if (symbol.is_array || !trial.indexed_size()) continue;
+      symbol.is_array = again = true;
+      symbol.size = trial.indexed_size().value_or(1);
+    }
+  }
+  for (const auto& [name, k] : by_name) {
+    Symbol& symbol = symbols_.at(name);
+    symbol.first = std::exchange(draw_count, draw_count + symbol.size);
+  }
 }
 
 void Symbols::declare(const std::string& name, const Origin& origin, Symbol symbol) {
@@ -50,7 +84,7 @@ void Symbols::declare(const std::string& name, const Origin& origin, Symbol symb
     origin.refuse("{} cannot be a name; use letters, digits and _, and start with a letter", in_quotes(name));
   if (name == "t" || name == "pi") origin.refuse("{} is built in; choose another name", in_quotes(name));
   if (!symbols_.emplace(name, symbol).second) {
-    origin.refuse("{} is declared twice; parameters, definitions, forcings and states need distinct names",
+    origin.refuse("{} is declared twice; parameters, definitions, forcings, states and draws need distinct names",
                   in_quotes(name));
   }
 }

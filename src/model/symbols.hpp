@@ -33,21 +33,22 @@ struct Requirement {
 };
 
 /// The names that a model declares, and the layout of the inputs that all its particles share:
-/// t, dt, parameters, forcings at three instants, then a row of data: observed values and named columns, in the order
-/// in which they were first needed.
+/// t, `Step::follows_data`, dt, parameters, forcings at three instants, then a row of data: observed values and named
+/// columns, in the order in which they were first needed.
 class Symbols {
  public:
   struct Symbol {
-    enum class Kind : std::uint8_t { parameter, definition, forcing, state };
+    enum class Kind : std::uint8_t { parameter, definition, forcing, state, draw };
     Kind kind;
     std::size_t declaration;  ///< its place in the spec's list of that kind
-    std::size_t first = 0;    ///< its first slot, or state row
+    std::size_t first = 0;    ///< its first slot, or row among the states or the draws
     std::size_t size = 1;
     bool is_array = false;
   };
 
   static constexpr std::size_t time_slot = 0;
-  static constexpr std::size_t step_slot = 1;
+  static constexpr std::size_t follows_data_slot = 1;
+  static constexpr std::size_t step_slot = 2;
 
   Symbols(const ModelSpec& spec, Graph& graph);
 
@@ -77,12 +78,14 @@ class Symbols {
   const ModelSpec& spec;
   Graph& graph;
   std::vector<std::string> state_names;  ///< one for each element of an array
+  std::size_t draw_count = 0;            ///< of their elements
   std::vector<Column> columns;
   std::vector<Requirement> requirements;
   std::vector<bool> definition_used, parameter_used;
 
  private:
   void declare(const std::string& name, const Origin& origin, Symbol symbol);
+  void declare_draws();
 
   std::map<std::string, Symbol> symbols_;
   std::unordered_map<std::string, std::size_t> column_index_;

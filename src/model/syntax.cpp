@@ -94,6 +94,7 @@ class Parser {
 
   SyntaxPointer signed_power() {
     if (take("-")) return call("negate", {nested(&Parser::signed_power)});
+    if (take("!")) return call("!", {nested(&Parser::signed_power)});
     if (take("+")) return nested(&Parser::signed_power);
     SyntaxPointer base = atom();
     return take("^") || take("**") ? call("^", {base, nested(&Parser::signed_power)}) : base;
@@ -177,9 +178,11 @@ SyntaxPointer make_syntax(Syntax::Kind kind, std::string name, std::vector<Synta
   return std::make_shared<Syntax>(std::move(syntax));
 }
 
-void Formula::refuse(const std::string& cause) const {
-  throw InputError(origin.describe(text.empty() ? cause : "in " + in_quotes(text) + ": " + cause));
+std::string Formula::describe(const std::string& cause) const {
+  return origin.describe(text.empty() ? cause : "in " + in_quotes(text) + ": " + cause);
 }
+
+void Formula::refuse(const std::string& cause) const { throw InputError(describe(cause)); }
 
 Formula parse_formula(std::string_view text, Origin origin) {
   if (text.size() > limits::expression_characters) {

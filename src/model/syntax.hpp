@@ -33,6 +33,7 @@ struct Formula {
   Origin origin;
 
   explicit operator bool() const { return syntax != nullptr; }
+  [[nodiscard]] std::string describe(const std::string& cause) const;
   [[noreturn]] void refuse(const std::string& cause) const;
 };
 

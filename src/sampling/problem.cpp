@@ -10,9 +10,8 @@ namespace {
 bool has_gaussian_observations(const Model& model) {
   Exprs means;
   for (const Channel& channel : model.channels()) {
-    const auto& [family, arguments, requirements] = channel.distribution;
-    if ((family != Family::normal && family != Family::lognormal) || channel.period || arguments[1].varies())
-      return false;
+    const Exprs& arguments = channel.distribution.arguments;
+    if (!channel.has_normal_error() || arguments[1].varies()) return false;
     means.push_back(arguments[0]);
   }
   return dependence(means, model.states()) != Dependence::nonlinear;

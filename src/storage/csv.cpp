@@ -111,6 +111,7 @@ std::string observations_csv(std::span<const Observation> observations, const Mo
     csv.name(own_column(channel, model));
     positions.push_back(channel.position);
     columns.insert(channel.distribution_columns.begin(), channel.distribution_columns.end());
+    columns.insert(channel.limit_columns.begin(), channel.limit_columns.end());
   }
   for (const std::size_t k : columns) {
     const Column& column = model.symbols().columns[k];

@@ -20,6 +20,7 @@ void add_states(Fingerprint& print, const ModelSpec& model) {
     const std::string key = "state." + state.name;
     order += (order.empty() ? "" : ", ") + state.name;
     if (state.size) print.add(key + ".size", std::to_string(*state.size));
+    if (state.resets) print.add(key + ".reset", "true");
     if (state.period) print.add(key + ".period", round_trip(*state.period));
     for (const auto& [name, formula] : {std::pair(".initial", &state.initial),
                                         {".drift", &state.drift},
@@ -42,6 +43,8 @@ void add_observations(Fingerprint& print, const ModelSpec& model) {
     print.add(key + ".value", observe.value);
     print.add(key + ".distribution", observe.distribution);
     print.add(key + ".period", observe.period);
+    print.add(key + ".censored_below", observe.censored_below);
+    print.add(key + ".censored_above", observe.censored_above);
     if (observe.stride != 1) print.add(key + ".stride", std::to_string(observe.stride));
     if (observe.offset != 0) print.add(key + ".offset", std::to_string(observe.offset));
   }
@@ -83,6 +86,7 @@ Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const Fil
     add("parameters." + parameter.name, values);
   }
   for (const DefinitionSpec& definition : model.definitions) add("define." + definition.name, definition.formula);
+  for (const DrawSpec& draw : model.draws) add("draw." + draw.name, draw.distribution);
   if (model.plugin) {
     std::ostringstream code;
     code << std::ifstream(model.plugin->library, std::ios::binary).rdbuf();

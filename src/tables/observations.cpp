@@ -84,6 +84,7 @@ class RowReader {
       if (purpose == ReadFor::filtering)
         own =
             channel.source ? table.find(own_column(channel, model)) : table.require(channel.name, channel.spec->origin);
+      if (own && (channel.below || channel.above)) table.allow_signs(*own);
       own_values_.push_back(own ? std::optional(table.numbers(*own)) : std::nullopt);
       computed.push_back(!own && purpose == ReadFor::filtering);
       const auto is_there = [&](std::size_t k) { return table.find(columns[k].name).has_value(); };
@@ -121,8 +122,13 @@ class RowReader {
         (from_source && model_.lacks(channel.source_columns, row)))
       return not_a_number;
     std::optional<double> result;
-    if (purpose_ == ReadFor::filtering) result = own ? (*own)[index] : model_.evaluate(*channel.source);
-    const std::string objection = model_.objection_to(channel, result);
+    if (purpose_ == ReadFor::filtering)
+      result = model_.within_limits(channel, own ? (*own)[index] : model_.evaluate(*channel.source));
+    std::string objection = model_.objection_to(channel, result);
+    if (own && (channel.below || channel.above) && !model_.is_censored(channel, (*own)[index]) &&
+        table_.has_sign(table_.find(own_column(channel, model_)).value_or(0), index))
+      objection =
+          fmt::format("{} is marked as past a limit, but no censored_below or censored_above reaches it", channel.name);
     if (!objection.empty())
       table_.origin(index).refuse("{}; mend the row, or drop it with data.missing or data.where", objection);
     return result.value_or(0);
@@ -158,6 +164,7 @@ std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& co
   }
   for (std::size_t c = 0; const Channel& channel : model.channels()) {
     for (const std::size_t k : channel.distribution_columns) needed[k] = true;
+    for (const std::size_t k : channel.limit_columns) needed[k] = true;
     for (const std::size_t k : channel.source_columns) needed[k] = needed[k] || computed[c];
     ++c;
   }

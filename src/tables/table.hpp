@@ -5,6 +5,7 @@
 
 #include <map>
 #include <memory>
+#include <set>
 #include <unordered_map>
 #include <vector>
 
@@ -56,6 +57,9 @@ class Table {
   /// NaN where missing.
   virtual std::vector<double> numbers(std::size_t column) = 0;
   [[nodiscard]] virtual bool is_single_precision(std::size_t /*column*/) const { return false; }
+  /// Lets a column's cells be written as <0.05 or >100, which are read as those numbers.
+  void allow_signs(std::size_t column) { signed_columns_.insert(column); }
+  [[nodiscard]] virtual bool has_sign(std::size_t /*column*/, std::size_t /*row*/) const { return false; }
   /// Refuses a column of numbers.
   virtual std::vector<std::string> texts(std::size_t column);
   /// The dates in the time columns, for a model whose start is a date.
@@ -84,6 +88,7 @@ class Table {
   [[nodiscard]] std::vector<double> instants_since(const TimeUnits& units, std::size_t column);
 
   const TableSpec& spec_;
+  std::set<std::size_t> signed_columns_;
 
  private:
   std::vector<std::string> names_;

@@ -34,6 +34,12 @@ std::optional<double> read_number(std::string_view cell, char mark) {
   return parse_number(text);
 }
 
+std::string_view without_sign(std::string_view cell) {
+  return cell.starts_with('<') || cell.starts_with('>')
+             ? trimmed(cell.substr(std::min(cell.size(), cell.find_first_not_of("<>="))))
+             : cell;
+}
+
 class TextTable : public Table {
  public:
   TextTable(std::string bytes, const TableSpec& spec, const std::vector<std::string>& wanted)
@@ -53,7 +59,8 @@ class TextTable : public Table {
     const std::vector<std::string> codes = missing_codes(column);
     std::vector<double> values(rows(), not_a_number);
     for (std::size_t row = 0; row < rows(); ++row) {
-      const std::string_view text = cell(row, column);
+      const std::string_view text =
+          signed_columns_.contains(column) ? without_sign(cell(row, column)) : cell(row, column);
       if (const std::optional<double> value = read_number(text, mark)) {
         values[row] = *value;
       } else if (!is_missing_word(text) && std::ranges::find(codes, text) == codes.end()) {
@@ -62,11 +69,15 @@ class TextTable : public Table {
         origin(row).refuse(
             "{} in column {} is not a readable number; {}", in_quotes(text), in_quotes(names()[column]),
             is_date ? "for dates, make time.start a date and set time.unit"
-                    : (is_time(column) ? "mend the row, or begin it with # if it is a note" : mend_for(column)));
+                    : (is_time(column) ? "mend the row, or begin it with # if it is a note" : mend_for(column, row)));
       }
     }
     apply_missing_codes(column, values);
     return values;
+  }
+
+  [[nodiscard]] bool has_sign(std::size_t column, std::size_t row) const override {
+    return without_sign(cell(row, column)) != cell(row, column);
   }
 
   std::vector<std::string> texts(std::size_t column) override {
@@ -120,7 +131,9 @@ class TextTable : public Table {
     return layout_.cells[row * layout_.names.size() + column];
   }
 
-  [[nodiscard]] std::string mend_for(std::size_t column) const {
+  [[nodiscard]] std::string mend_for(std::size_t column, std::size_t row) const {
+    if (has_sign(column, row))
+      return "for values past a detection limit, give the observation censored_below or censored_above";
     const bool is_in_where = spec_.where.text.find(names()[column]) != std::string::npos;
     return fmt::format(
         "mend it, or list it in {}.missing{}", spec_.section,

@@ -79,6 +79,20 @@ TEST(Api, ATemplateMeansTheSameWithDoublesAndWithReals) {
   EXPECT_EQ(estimate.mean[1], estimate.mean[0]);
 }
 
+TEST(Api, DrawsResetsAndCensoring) {
+  ipf::Model model(0, 0.25);
+  const ipf::Real arrivals = model.draw("arrivals", ipf::Distribution::poisson(3 * ipf::Model::dt()));
+  const ipf::Real total = model.state("total", 0);
+  model.set_next(total, total + ipf::round(arrivals));
+  model.set_reset(total);
+  model.observe("y", ipf::Distribution::laplace(total, 0.01));
+  model.censor("y", 0.5);
+  ipf::Filter filter(model, MPI_COMM_WORLD, {"filter.particles=20000", "filter.method=bootstrap"});
+  filter.assimilate(1, {});
+  EXPECT_NEAR(filter.assimilate(2, {}).mean[0], 3, 0.05);
+  EXPECT_NEAR(filter.assimilate(3, {{"y", 0}}).log_likelihood, -3, 0.13);  // no arrival; four standard errors
+}
+
 TEST(Api, MisuseThrowsAndLeavesTheFilterUsable) {
   EXPECT_THROW(ipf::Filter(random_walk(-1), MPI_COMM_WORLD), std::invalid_argument);
   EXPECT_THROW(ipf::Filter(random_walk(), MPI_COMM_WORLD, {"filter.particle=3"}), std::invalid_argument);

@@ -33,7 +33,8 @@ class FormulaReader {
       : symbols_(model.spec(), graph_),
         states_(graph_.variables(model.state_count())),
         scope_(symbols_, {.state = [this](std::size_t row) { return states_[row]; },
-                          .next = [this](std::size_t row) { return states_[row]; }}) {}
+                          .next = [this](std::size_t row) { return states_[row]; },
+                          .draw = [this](std::size_t /*row*/) { return states_[0]; }}) {}
 
   std::optional<Obstacle> in_step(const StateSpec& state, Scope::Index index) {
     if (auto found = in_expression(state.next ? state.next : state.drift, index)) return found;
@@ -43,11 +44,12 @@ class FormulaReader {
     return std::nullopt;
   }
 
-  std::optional<Obstacle> in_initial(const StateSpec& state, Scope::Index index) {
-    if (!state.initial || !names_a_distribution(state.initial)) return in_expression(state.initial, index);
-    const Distribution distribution = lower_distribution(state.initial, index, scope_, symbols_, true);
-    if (distribution.family != Family::normal) return blame(state.initial, "is not a normal distribution");
-    return obstacle_in_arguments(distribution, state.initial, states_);
+  /// An initial value, or a draw.
+  std::optional<Obstacle> in_drawn(const Formula& formula, Scope::Index index) {
+    if (!formula || !names_a_distribution(formula)) return in_expression(formula, index);
+    const Distribution distribution = lower_distribution(formula, index, scope_, symbols_, true);
+    if (distribution.family != Family::normal) return blame(formula, "is not a normal distribution");
+    return obstacle_in_arguments(distribution, formula, states_);
   }
 
  private:
@@ -65,10 +67,13 @@ class FormulaReader {
 std::optional<Obstacle> obstacle_in_transition(const Model& model, bool initial) {
   if (is_affine(model.transition(initial), model.states())) return std::nullopt;
   FormulaReader reader(model);
+  for (const DrawSpec& draw : model.spec().draws) {
+    if (auto found = initial ? std::nullopt : reader.in_drawn(draw.distribution, 0)) return found;
+  }
   for (const StateSpec& state : model.spec().states) {
     for (std::size_t i = 0; i < state.size.value_or(1); ++i) {
       const Scope::Index index = state.size ? Scope::Index(static_cast<long>(i)) : std::nullopt;
-      if (auto found = initial ? reader.in_initial(state, index) : reader.in_step(state, index)) return found;
+      if (auto found = initial ? reader.in_drawn(state.initial, index) : reader.in_step(state, index)) return found;
     }
   }
   return Obstacle{{.key = "state"}, "the equations are not linear in the states"};
@@ -79,6 +84,9 @@ std::optional<Obstacle> obstacle_in_channel(const Channel& channel, const Exprs&
   if (channel.distribution.family != Family::normal && channel.distribution.family != Family::lognormal)
     return blame(formula, "is neither normal nor lognormal");
   if (channel.period) return blame(channel.spec->period, "is a period, and a wrapped error is not normal");
+  if (channel.below || channel.above)
+    return blame(channel.below ? channel.spec->censored_below : channel.spec->censored_above,
+                 "is a limit, and a censored error is not normal");
   return obstacle_in_arguments(channel.distribution, formula, states);
 }
 

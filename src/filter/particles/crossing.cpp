@@ -61,9 +61,17 @@ void Crossing::cross(const Window& window, View noises, Estimate& estimate) {
   for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
     const Batch batch{state_.states.view(0, lane), population_.first() + lane,
                       std::min(lanes, population_.count() - lane)};
+    const bool may_blame_draw =
+        weighing.impossible_draw.empty() && !parts_.model.transition(false).draw_requirements.empty();
+    starts_.reshape(may_blame_draw ? state_.states.rows() : 0, batch.lanes);
+    copy_rows(batch.states, starts_.view(), starts_.rows(), batch.lanes);
     proposer_.propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0), from_lane(noises, lane));
     if (steered) weighing.counts.add(proposer_.last_draw().notes, state_.log_weights.row(0) + lane, batch.lanes);
+    const std::size_t dead_before = weighing.newly_dead;
     add_increments(increments_.row(0), lane, batch.lanes, weighing);
+    if (may_blame_draw && weighing.newly_dead > dead_before)
+      weighing.impossible_draw =
+          find_impossible_draw(parts_.model, window.steps, starts_, batch, parts_.stream(Purpose::reference));
   }
   parts_.times.solve += watch.seconds();
   estimate.steered_steps = static_cast<double>(proposer_.steered_steps());
@@ -122,7 +130,10 @@ void Crossing::gather(const Weighing& weighing, const Window& window, Estimate& 
   estimate.fell_back = totals[3];
   estimate.diverged = totals[4];
   estimate.heavy_tailed = totals[5];
-  if (totals[0] > 0) nan_source_ = find_nan_source(parts_, window.observation, population_.count());
+  if (totals[0] > 0) {
+    nan_source_ = parts_.communicator.first_text(weighing.impossible_draw);
+    if (nan_source_.empty()) nan_source_ = find_nan_source(parts_, window.observation, population_.count());
+  }
   if (largest == -infinity) {
     const std::string cause =
         estimate.diverged > 0 ? "the map diverged; try a smaller time.step, or filter.map = \"auto\""

@@ -35,6 +35,7 @@ class Crossing {
     double largest = -infinity;
     std::size_t newly_dead = 0;
     SolveCounts counts;
+    std::string impossible_draw;  ///< of this rank's first particle that had one
   };
 
   Terrain prepare_proposer(const Window& window);
@@ -46,7 +47,7 @@ class Crossing {
   Population& population_;
   Proposer proposer_;
   Pilot pilot_;
-  Block increments_;
+  Block increments_, starts_;
   std::string nan_source_;
 };
 

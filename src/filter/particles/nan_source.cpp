@@ -86,6 +86,29 @@ const ObserveSpec* broken_observation(FilterParts& parts, const Observation& obs
 
 }  // namespace
 
+std::string find_impossible_draw(Model& model, std::span<const Step> steps, Block starts, const Batch& batch,
+                                 const RandomStream& stream) {
+  std::vector<std::string> first(batch.lanes);
+  Block next = starts;
+  Block noises;
+  for (std::size_t k = 0; k < steps.size(); ++k) {
+    noises.reshape(model.transition(steps[k].initial).noises.size(), batch.lanes);
+    stream.normals(k, noises.rows(), batch.first, batch.lanes, noises.view());
+    if (!steps[k].initial) {
+      const std::vector<std::string> now =
+          model.objections_to_draws(steps[k], starts.view(), noises.view(), batch.lanes);
+      std::ranges::transform(first, now, first.begin(), [](const auto& a, const auto& b) { return a.empty() ? b : a; });
+    }
+    model.advance(steps[k], starts.view(), noises.view(), next.view(), batch.lanes);
+    std::swap(starts, next);
+  }
+  for (std::size_t k = 0; k < batch.lanes * starts.rows(); ++k) {
+    const std::size_t lane = k / starts.rows();
+    if (std::isnan(batch.states.row(k % starts.rows())[lane]) && !first[lane].empty()) return first[lane];
+  }
+  return "";
+}
+
 std::string find_nan_source(FilterParts& parts, const Observation& observation, std::size_t count) {
   if (std::string states = broken_states(parts, count); !states.empty()) return states;
   const ObserveSpec* spec = broken_observation(parts, observation, count);

@@ -8,7 +8,8 @@ namespace ipf::impl {
 std::string IteratedMap::objection() {
   for (const Channel& channel : problem_.model().channels()) {
     const Family family = channel.distribution.family;
-    if ((family != Family::normal && family != Family::lognormal) || channel.distribution.arguments[1].varies()) {
+    if ((family != Family::normal && family != Family::lognormal) || channel.below || channel.above ||
+        channel.distribution.arguments[1].varies()) {
       return fmt::format(
           "it needs Gaussian errors whose size does not depend on the state, and observation '{}' has others",
           channel.name);

@@ -1,0 +1,18 @@
+#pragma once
+
+#include <map>
+#include <string>
+
+#include "model/graph.hpp"
+
+namespace ipf::impl {
+
+struct Function {
+  std::size_t arguments;
+  Expr (*build)(const Exprs&);
+};
+
+/// The operators and functions of numbers that a formula may use, by sign or name.
+const std::map<std::string, Function>& functions();
+
+}  // namespace ipf::impl
