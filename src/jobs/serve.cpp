@@ -26,7 +26,7 @@ class Service {
     });
     run_.resume();
     communicator_.on_root([&] {
-      if (run_.state().time || !holds_estimates(folder)) return;
+      if (!list_checkpoints(folder).empty() || !holds_estimates(folder)) return;
       Origin{folder}.refuse(
           "this folder holds estimates but no checkpoint, and a service cannot work them out again; restore "
           "checkpoints/, or start again with --overwrite");

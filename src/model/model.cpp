@@ -159,8 +159,8 @@ void Model::check_parameters() const {
 std::optional<double> Model::step_near(double time, double precision) const {
   const double end = spec_.start + std::round((time - spec_.start) / spec_.step) * spec_.step;
   const double distance = std::abs(time - end);
-  return distance > 2e-7 * spec_.step && distance <= precision + 0x1p-51 * std::abs(time) ? std::optional(end)
-                                                                                          : std::nullopt;
+  const double rounding = 0x1p-51 * std::abs(time);
+  return distance > 2e-7 * spec_.step && distance <= precision + rounding ? std::optional(end) : std::nullopt;
 }
 
 double Model::nominal_time(double time) const {
@@ -179,7 +179,9 @@ double Model::nominal_time(double time) const {
 
 std::pair<double, double> Model::nominal_interval(double from, double to) const {
   const std::pair nominal(nominal_time(from), nominal_time(to));
-  return nominal.first < nominal.second ? nominal : std::pair(from, to);
+  // Only from one step's end to another's. Among denser times, a moved one would stretch the intervals beside it.
+  const bool are_ends = !step_near(nominal.first, infinity) && !step_near(nominal.second, infinity);
+  return are_ends && nominal.first < nominal.second ? nominal : std::pair(from, to);
 }
 
 std::size_t Model::step_count(double from, double to, const Origin& row) const {

@@ -148,7 +148,7 @@ void RunRecord::require_same_data(std::span<const Observation> observations, con
     } catch (const InputError&) {
       return false;
     }
-    return k < as_stored->size() && digest_of((*as_stored)[k]) == digest;
+    return as_stored->size() == observations.size() && k < observations.size() && digest_of((*as_stored)[k]) == digest;
   };
   std::size_t k = 0;
   const auto check = [&](std::span<const double> entry) {

@@ -72,7 +72,10 @@ NetcdfVariable::Box NetcdfVariable::whole() const {
 bool NetcdfVariable::is_text() const { return type_ == NC_CHAR || type_ == NC_STRING; }
 
 bool NetcdfVariable::is_single_precision() const {
-  return type_ == NC_FLOAT || type_of("scale_factor") == NC_FLOAT || type_of("add_offset") == NC_FLOAT;
+  const auto packs = [this](const char* attribute, double neutral) {
+    return type_of(attribute) == NC_FLOAT && numbers_in(attribute) != std::vector{neutral};
+  };
+  return type_ == NC_FLOAT || (type_ != NC_DOUBLE && (packs("scale_factor", 1) || packs("add_offset", 0)));
 }
 
 int NetcdfVariable::type_of(const char* attribute) const {

@@ -49,7 +49,7 @@ struct TimedTable {
       const double seconds = millisecond + (table->instant_precisions.empty() ? 0 : table->instant_precisions[row]);
       const double precision = axis.time_of(times[row] + seconds) - axis.time_of(times[row]);
       times[row] = axis.time_of(times[row]);
-      if (model != nullptr && precision <= model->spec().step / 4)
+      if (model != nullptr && precision <= model->spec().step / (table->has_single_instants ? 4 : 10))
         times[row] = model->step_near(times[row], precision).value_or(times[row]);
     }
   }
@@ -210,7 +210,8 @@ Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis
   const double start = model.spec().start;
   std::size_t early = 0;
   for (const std::size_t index : source.rows) {
-    const bool is_start = std::abs(model.nominal_time(source.times[index]) - start) < 1e-9 * model.spec().step;
+    const bool is_start = std::abs(source.times[index] - start) < model.spec().step / 100 &&
+                          std::abs(model.nominal_time(source.times[index]) - start) < 1e-9 * model.spec().step;
     const double time = is_start ? start : source.times[index];
     if (time < start) {
       ++early;

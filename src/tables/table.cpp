@@ -109,10 +109,15 @@ void Table::apply_missing_codes(std::size_t column, std::vector<double>& values)
 
 std::vector<double> Table::instants_since(const TimeUnits& units, std::size_t column) {
   std::vector<double> values = numbers(column);
+  // The finest of the column, since a last digit that was zero may have been left out.
+  double finest = infinity;
+  for (const double value : values)
+    finest = decimal_precision(value) > 0 ? std::min(finest, decimal_precision(value)) : finest;
+  has_single_instants = is_single_precision(column);
   instant_precisions.clear();
   for (double& value : values) {
     const double precision =
-        std::isnan(value) ? 0 : (is_single_precision(column) ? single_precision(value) : decimal_precision(value));
+        has_single_instants && std::isfinite(value) ? single_precision(value) : (finest < infinity ? finest : 0);
     instant_precisions.push_back(precision * units.seconds);
     value = units.instant(value);
   }

@@ -77,6 +77,7 @@ class Table {
 
   /// If the dates were stored as numbers, how many seconds each may be out by rounding.
   std::vector<double> instant_precisions;
+  bool has_single_instants = false;
   std::size_t skipped_lines = 0;  ///< titles, units and notes
   std::vector<std::string> cautions;
 

@@ -74,7 +74,7 @@ std::optional<std::string_view> comment_in(std::string_view line) {
 }
 
 bool begins_like_a_number(std::string_view cell) {
-  const std::size_t digit = cell.find_first_not_of("+-.,");
+  const std::size_t digit = cell.find_first_not_of("+-.,<>");
   return digit < 3 && cell[digit] >= '0' && cell[digit] <= '9';
 }
 
@@ -320,7 +320,11 @@ class LayoutReader {
 
   /// In a lone column without times, a blank line between rows is a missing value, and must not shift the later ones.
   void count_as_rows(const std::vector<std::size_t>& blank_lines) {
-    if (time_column_ || layout_.names.size() > 1 || layout_.lines.empty() || blank_lines.empty()) return;
+    if (time_column_ || layout_.names.size() > 1 || blank_lines.empty()) return;
+    if (layout_.lines.empty())
+      return layout_.cautions.push_back(
+          at(blank_lines[0])
+              .describe("a blank line before the first row is not counted; if it is a missing value, write NA"));
     if (layout_.cautions.empty())
       layout_.cautions.push_back(
           at(blank_lines[0]).describe("a blank line between the rows counts as a missing value"));
@@ -387,6 +391,11 @@ class LayoutReader {
       if (time_column_ && std::ranges::all_of(cells, &std::string_view::empty)) continue;
       if (is_note(cells) || is_footer(cells)) {
         ++layout_.skipped_lines;
+        if (!time_column_ && layout_.lines.empty() && layout_.cautions.empty()) {
+          layout_.cautions.push_back(at(line).describe(fmt::format(
+              "{} is not counted as a row; if it is one, mark its value as missing, or the later times are a row early",
+              in_quotes(lines_[line]))));
+        }
         if (!layout_.lines.empty() && cells != header_cells_ && !note_after_rows) note_after_rows = line;
         continue;
       }

@@ -247,6 +247,13 @@ def test_a_mode_that_was_once_negligible_is_found_again(ipf, degrees):
     ipf.run(config, ranks=3, sets={"smoother.lag": 2}).assert_same_as(run)
 
 
+def test_scouts_with_more_ranks_than_particles(ipf):
+    config = ipf.problem(
+        "state.x.initial = 'normal(0, 10)'\nobserve.y.distribution = 'student_t(4, x, 1)'", rows_of([1, 5] * 9)
+    )
+    ipf.run(config, particles=24, ranks=25).assert_same_as(ipf.run(config, particles=24))
+
+
 def test_mauna_loa_with_heavy_tails(ipf):
     run = ipf.run("co2", sets={"observe.co2.distribution": "student_t(5, level + season[0], 0.16)"})
     assert run.log_likelihood == pytest.approx(-177.3, abs=2)

@@ -83,6 +83,14 @@ def test_a_service_does_not_start_over_on_results_that_have_lost_their_checkpoin
     assert run.bytes == before
 
 
+def test_a_service_that_falls_back_to_its_first_checkpoint_takes_its_files_again(ipf, service):
+    service.deliver("a.csv", 0, 10)
+    for _ in range(2):
+        ipf.run("nile", "--inbox=inbox", "--settle=0", "--until=1880", command="serve", out="out", **SETTINGS)
+        service.assert_same_as(ipf.run("nile", "--until=1880", **SETTINGS))
+        service.checkpoints[-1].write_bytes(b"")
+
+
 def test_bad_late_and_deadly_files_are_set_aside_with_their_reasons(ipf, service):
     service.start(ranks=2)
     service.deliver("good.csv", 0, 50)

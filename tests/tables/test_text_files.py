@@ -262,12 +262,14 @@ def test_an_expression_does_wherever_a_number_is_wanted(ipf):
         ("data.every = 1", "z\ty\n0\t1\n\t\n0\t3\n", [1, np.nan, 3], ""),
         ("data.every = 1", "name,y\na,1\nb,2\nTotal,3\n", [1, 2], "skipped the text after"),
         ("data.every = 1", "y\n1\n######\n3\n", [1, 3], "is skipped as a comment"),
+        ("data.every = 1", "name,y\na,ERR\nb,2\n", [2], "is not counted as a row"),
+        ("data.every = 1\nobserve.y.censored_below = 1", "y\n<1\n2\n<1\n", [1, 2, 1], ""),
         ("", "ratio,time,y\n0,1,1\n#REF!,2,2\n", [1, 2], ""),
         ("", "id,time,y\na,1,1\n#2,2,2\n", [1], "is skipped as a comment"),
         ("", "time,y\n1,11\n2,12\n3,NA\n4,1", [11, 12, np.nan, 1], "may be cut short"),
         ("", "time,y\n1,11\n#2,12\n3,9\n4,12\n5,1", [11, 9, 12, 1], ""),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_no_row_is_lost_or_cut_in_silence(ipf, keys, rows, values, warning):
     run = ipf.run(ipf.problem(WALK.replace("x, 1", "x, 9") + keys, rows))
@@ -285,3 +287,14 @@ def test_single_precision_times_in_text_are_on_their_steps(ipf, spell):
     rows = "time,y\n" + "".join(f"{spell(np.float32(1990 + k / 12))},1\n" for k in range(1, 40))
     run = ipf.run(ipf.problem(MAP, rows, start=1990, step=1 / 12))
     assert run.log_likelihood == pytest.approx(walk_likelihood([1] * 39, [1] * 39))
+
+
+def test_times_that_are_denser_than_the_steps_stay_as_they_are(ipf):
+    body = "state.x = {initial = 0, drift = '1'}\n"
+    times = np.arange(3, 101) / 10
+    run = ipf.run(ipf.problem(body, "time\n" + "".join(f"{time}\n" for time in times), start=0.25))
+    np.testing.assert_allclose(run["x_mean"], times - 0.25)
+    days = np.arange(18, 33) / 100
+    rows = "time\n" + "".join(f"{day}\n" for day in days)
+    run = ipf.run(dated(ipf, "data.time_units = 'days since 2024-03-01'", rows, step=0.25, body=body))
+    np.testing.assert_allclose(run["x_mean"], days)

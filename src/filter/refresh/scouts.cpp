@@ -1,6 +1,7 @@
 #include "filter/refresh/scouts.hpp"
 
 #include <cmath>
+#include <numeric>
 
 namespace ipf::impl {
 namespace {
@@ -35,10 +36,10 @@ class Scouts {
   [[nodiscard]] bool hold(double share) const {
     const double* row = log_weights_.row(0);
     const double largest =
-        parts_.communicator.max(*std::max_element(row, row + std::max<std::size_t>(1, population_.count())));
+        parts_.communicator.max(std::accumulate(row, row + population_.count(), -infinity, std::ranges::max));
     if (largest == -infinity) return false;
     Weights weights(parts_.communicator);
-    weights.assign(row, population_.partition());
+    weights.assign(row, largest, population_.first(), population_.count(), population_.partition().total);
     return weights.log_total() > apply(Op::log, share);
   }
 
