@@ -243,6 +243,7 @@ def test_seawifs_plankton(ipf, data):
     sets = {"data.file": data / "seawifs-chlorophyll.csv"}
     runs = [ipf.run("plankton", particles=10000, seed=seed, sets=sets, ranks=2) for seed in range(1, 6)]
     assert np.mean([run.log_likelihood for run in runs]) == pytest.approx(-125.83, abs=0.5)
+    assert all(run.summary["refreshes"] == 0 for run in runs)
     assert runs[0].table()["time"][0] == "1997-09-16"
     assert (
         ipf.run("plankton", particles=100, resample="multinomial", resample_below=1, sets=sets).summary["mean_distinct"]

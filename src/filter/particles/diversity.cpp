@@ -130,8 +130,10 @@ std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
   memory.quiet_looks = slow ? 0 : memory.quiet_looks + 1;
   memory.row = static_cast<double>(renewal.row);
   mark(memory, slow ? loss() * (1 - renewal.share) : 0);
-  // Data that pull a slow state far can select faster than a noise that would otherwise do.
-  const bool is_outrun = renewal.share < slow_renewal && windows <= few_windows();
+  // Data that pull a slow state far can select faster than a noise that would otherwise do. Across floors, moves cost
+  // far more than they would gain here.
+  const bool is_outrun =
+      renewal.share < slow_renewal && windows <= few_windows() && !parts_.model.transition(false).has_bounds;
   return renewal.share < hardly_any_renewal || is_outrun ? std::optional(Shortage{renewal.row, 1 / memory.loss})
                                                          : std::nullopt;
 }
