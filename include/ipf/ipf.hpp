@@ -6,6 +6,7 @@
 
 #include <mpi.h>
 
+#include <functional>
 #include <map>
 #include <memory>
 #include <optional>
@@ -31,6 +32,11 @@ class Real {
   Real& operator*=(const Real& other);
   Real& operator/=(const Real& other);
 
+  /// An element of an array that a Model returned. Without a subscript, an array stands for the present element.
+  Real operator[](const Real& i) const;
+  Real operator()(const Real& i, const Real& j) const;
+  Real operator()(const Real& i, const Real& j, const Real& k) const;
+
  private:
   friend struct impl::Access;
   std::shared_ptr<const impl::Syntax> syntax_;
@@ -46,6 +52,8 @@ Real operator<(const Real& a, const Real& b);
 Real operator<=(const Real& a, const Real& b);
 Real operator>(const Real& a, const Real& b);
 Real operator>=(const Real& a, const Real& b);
+Real operator==(const Real& a, const Real& b);
+Real operator!=(const Real& a, const Real& b);
 
 Real exp(const Real& x);
 Real log(const Real& x);
@@ -82,6 +90,13 @@ inline double where(bool condition, double yes, double no) { return condition ? 
 /// A state's new value, for another state's equation.
 Real next(const Real& state);
 
+/// Over all the elements of the arrays in `term`.
+Real sum(const Real& term);
+/// Over a new index, as far as the arrays go that `term` indexes with it.
+Real sum_over(const std::function<Real(const Real& index)>& term);
+/// Linear interpolation in an array, at a position along each of its axes.
+Real at(const Real& field, const std::vector<Real>& position);
+
 class Distribution {
  public:
   static Distribution normal(const Real& mean, const Real& sd);
@@ -94,6 +109,8 @@ class Distribution {
   static Distribution beta(const Real& a, const Real& b);
   static Distribution laplace(const Real& location, const Real& scale);
   static Distribution uniform(const Real& a, const Real& b);
+  /// `covariance` is a matrix, or an expression of `Model::index(0)` and `Model::index(1)`.
+  static Distribution multivariate_normal(const Real& mean, const Real& covariance);
   /// A normalised log-density of `Model::observed_value()`.
   static Distribution log_density(const Real& expression);
 
@@ -103,7 +120,14 @@ class Distribution {
   Real call_;
 };
 
-/// What a config's [time], [parameters], [draw], [state] and [observe] say, with the same meanings.
+/// One axis of a grid. `boundary` is "wrap", "zero" or "nearest".
+struct GridAxis {
+  std::size_t size;
+  double spacing = 1, origin = 0;
+  std::string boundary = "wrap";
+};
+
+/// What a config's [time], [parameters], [grid], [draw], [state] and [observe] say, with the same meanings.
 class Model {
  public:
   /// `scheme` is "euler", "rk4" or "balanced".
@@ -116,12 +140,23 @@ class Model {
   /// The length of the present step, for a state's equations and for draws.
   static Real dt();
   static Real observed_value();
+  /// The present element's index along an axis: a config's i, j or k.
+  static Real index(std::size_t axis = 0);
   /// A number that comes with each observation, such as its error.
   static Real column(const std::string& name);
 
   Real parameter(const std::string& name, double value);
   Real state(const std::string& name, const Real& initial);
   Real state(const std::string& name, const Distribution& initial);
+
+  /// Known numbers, with the last index running fastest: `{n}` is the shape of a list, and `{n, m}` of a matrix.
+  Real array_parameter(const std::string& name, const std::vector<std::size_t>& shape, const std::vector<double>& values);
+  /// Makes a state an array.
+  void set_size(const Real& state, std::size_t size);
+  /// Puts states on the model's one grid.
+  void set_grid(const std::vector<Real>& states, const std::vector<GridAxis>& axes);
+  /// The distances over which an array's own noise, and its initial draw, are correlated.
+  void set_correlation(const Real& state, double noise_length, double initial_length = 0);
 
   /// Drawn afresh at each step, once, however often it is used.
   Real draw(const std::string& name, const Distribution& distribution);
@@ -146,7 +181,7 @@ class Model {
 
 struct Estimate {
   double time;
-  std::vector<double> mean, sd;  ///< in the order in which the states were added
+  std::vector<double> mean, sd;  ///< in the order in which the states were added, element by element
   double ess;
   double log_likelihood;  ///< the running total
   std::vector<std::string> warnings;
@@ -165,6 +200,9 @@ class Filter {
   /// `values` are observations and columns by name; those left out or NaN are missing, and none gives a forecast.
   /// Times must increase. After a std::runtime_error, `load` a checkpoint to go on.
   Estimate assimilate(double time, const std::map<std::string, double>& values);
+
+  /// The same with several rows, as of a long table. The elements of an observed array are named y[0], y[1], ...
+  Estimate assimilate_rows(double time, const std::vector<std::map<std::string, double>>& rows);
 
   /// The time of the last `assimilate`, if any.
   [[nodiscard]] std::optional<double> time() const;

@@ -26,6 +26,7 @@ from harness import (
     show,
     simulated,
 )
+from large import large
 
 Rows = Iterator[Sequence[object]]
 Timed = Callable[[], float]
@@ -421,5 +422,19 @@ def collapse() -> None:
 
 if __name__ == "__main__":
     run_parts(
-        [vectors, peers, default_cost, counts, compiled, ranks, growth, memory, checkpoint, costs, traffic, collapse]
+        [
+            vectors,
+            peers,
+            default_cost,
+            counts,
+            compiled,
+            ranks,
+            growth,
+            memory,
+            checkpoint,
+            costs,
+            large,
+            traffic,
+            collapse,
+        ]
     )

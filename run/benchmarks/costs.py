@@ -82,7 +82,8 @@ def refusal(scale: int) -> float:
     terms = " + ".join(f"sin(x[i + {k}] * {k + 2})" for k in range(200))
     config = problem(WALK + f"state.x = {{size = {100000 * scale}, initial = 0, drift = '{terms}'}}\n", 1)
     began = time.perf_counter()
-    done = subprocess.run([BUILD / "ipf", "check", config], capture_output=True, text=True, check=False)
+    steered = ["--set=filter.method=implicit", "--set=filter.always_steer=true"]
+    done = subprocess.run([BUILD / "ipf", "check", config, *steered], capture_output=True, text=True, check=False)
     if "operations" not in done.stderr:
         raise SystemExit(f"the model was not refused for its size: {done.stderr}")
     return time.perf_counter() - began

@@ -54,10 +54,14 @@ Model& Model::operator=(Model&&) noexcept = default;
 Real Model::time() { return named(Syntax::Kind::name, "t"); }
 Real Model::dt() { return named(Syntax::Kind::name, "dt"); }
 Real Model::observed_value() { return named(Syntax::Kind::name, "value"); }
+Real Model::index(std::size_t axis) {
+  if (axis > 2) Origin{}.refuse("an array has at most three axes, counted from 0, so there is no axis {}", axis);
+  return named(Syntax::Kind::name, std::string(1, "ijk"[axis]));
+}
 Real Model::column(const std::string& name) { return named(Syntax::Kind::column, name); }
 
 Real Model::parameter(const std::string& name, double value) {
-  parts_->spec.parameters.push_back({name, {value}, false, {.key = "parameters." + name}});
+  parts_->spec.parameters.push_back({name, {value}, {}, {.key = "parameters." + name}});
   return named(Syntax::Kind::name, name);
 }
 
@@ -70,6 +74,47 @@ Real Model::state(const std::string& name, const Real& initial) {
 }
 
 Real Model::state(const std::string& name, const Distribution& initial) { return state(name, initial.call_); }
+
+Real Model::array_parameter(const std::string& name, const std::vector<std::size_t>& shape, const std::vector<double>& values) {
+  impl::ParameterSpec parameter{name, values, {}, {.key = "parameters." + name}};
+  for (const std::size_t length : shape) parameter.axes.push_back({length});
+  if (values.empty() || shape.empty() || shape.size() > 3 || impl::element_count(parameter.axes) != values.size())
+    parameter.origin.refuse("its shape must be one to three lengths whose product is the number of values, {}", values.size());
+  parts_->spec.parameters.push_back(std::move(parameter));
+  return named(Syntax::Kind::name, name);
+}
+
+void Model::set_size(const Real& state, std::size_t size) {
+  impl::StateSpec& found = parts_->state(state);
+  if (size == 0) found.origin.refuse("a size is at least 1");
+  found.axes = {{size}};
+}
+
+void Model::set_grid(const std::vector<Real>& states, const std::vector<GridAxis>& axes) {
+  const Origin origin{.key = "grid"};
+  if (!parts_->spec.grid.empty() || axes.empty() || axes.size() > 3) origin.refuse("a model has one grid, of one to three axes");
+  impl::Axes grid;
+  for (const auto& [size, spacing, start, boundary] : axes) {
+    const auto* found = std::ranges::find(impl::boundary_names, boundary);
+    if (found == impl::boundary_names.end())
+      origin.refuse("unknown boundary {}{}", impl::in_quotes(boundary), impl::suggestion(boundary, {impl::boundary_names.begin(), impl::boundary_names.end()}));
+    if (size == 0 || !(spacing > 0) || !std::isfinite(spacing + start))
+      origin.refuse("each axis needs a size and a spacing that are positive, and a finite origin");
+    const impl::GridAxis line{std::string(1, "xyz"[grid.size()]), spacing, start, static_cast<impl::Boundary>(found - impl::boundary_names.begin())};
+    grid.push_back({size, nullptr, std::make_shared<impl::GridAxis>(line)});
+  }
+  for (const Real& state : states) parts_->state(state).axes = grid;
+  parts_->spec.grid = std::move(grid);
+}
+
+void Model::set_correlation(const Real& state, double noise_length, double initial_length) {
+  impl::StateSpec& found = parts_->state(state);
+  if (found.axes.empty()) found.origin.refuse("only an array has a correlation length; call set_size() or set_grid() first");
+  if (!(noise_length >= 0 && initial_length >= 0) || !std::isfinite(noise_length + initial_length))
+    found.origin.refuse("a correlation length must be finite, and 0 or more");
+  found.noise_correlation = noise_length;
+  found.initial_correlation = initial_length;
+}
 
 Real Model::draw(const std::string& name, const Distribution& distribution) {
   parts_->spec.draws.push_back({name, formula(distribution.call_, "draw." + name)});
@@ -127,8 +172,10 @@ Filter& Filter::operator=(Filter&&) noexcept = default;
 
 std::optional<double> Filter::time() const { return parts_->stepper.time(); }
 
-Estimate Filter::assimilate(double time, const std::map<std::string, double>& values) {
-  impl::Report report = parts_->stepper.assimilate(time, values);
+Estimate Filter::assimilate(double time, const std::map<std::string, double>& values) { return assimilate_rows(time, {values}); }
+
+Estimate Filter::assimilate_rows(double time, const std::vector<std::map<std::string, double>>& rows) {
+  impl::Report report = parts_->stepper.assimilate(time, rows);
   impl::Estimate& estimate = report.estimate;
   std::vector<std::string> warnings;
   for (const impl::Concern& concern : report.concerns) warnings.push_back(concern.message);

@@ -15,6 +15,13 @@ Real record(const char* name, const Reals&... arguments) {
   return impl::Access::real(std::move(call));
 }
 
+Real element_of(const Real& array, std::vector<impl::SyntaxPointer> subscripts) {
+  const impl::Syntax& named = *impl::Access::syntax(array);
+  if (named.kind != impl::Syntax::Kind::name && named.kind != impl::Syntax::Kind::column)
+    throw impl::InputError("only an array that a Model returned takes a subscript; put it on each array in the expression");
+  return impl::Access::real(impl::make_syntax(impl::Syntax::Kind::element, named.name, std::move(subscripts)));
+}
+
 }  // namespace
 
 Real::Real(double value) : syntax_(impl::make_number(value)) {}
@@ -23,6 +30,10 @@ Real& Real::operator+=(const Real& other) { return *this = *this + other; }
 Real& Real::operator-=(const Real& other) { return *this = *this - other; }
 Real& Real::operator*=(const Real& other) { return *this = *this * other; }
 Real& Real::operator/=(const Real& other) { return *this = *this / other; }
+
+Real Real::operator[](const Real& i) const { return element_of(*this, {i.syntax_}); }
+Real Real::operator()(const Real& i, const Real& j) const { return element_of(*this, {i.syntax_, j.syntax_}); }
+Real Real::operator()(const Real& i, const Real& j, const Real& k) const { return element_of(*this, {i.syntax_, j.syntax_, k.syntax_}); }
 
 Real operator-(const Real& a) { return record("negate", a); }
 Real operator!(const Real& a) { return record("!", a); }
@@ -34,6 +45,8 @@ Real operator<(const Real& a, const Real& b) { return record("<", a, b); }
 Real operator<=(const Real& a, const Real& b) { return record("<=", a, b); }
 Real operator>(const Real& a, const Real& b) { return record(">", a, b); }
 Real operator>=(const Real& a, const Real& b) { return record(">=", a, b); }
+Real operator==(const Real& a, const Real& b) { return record("==", a, b); }
+Real operator!=(const Real& a, const Real& b) { return record("!=", a, b); }
 
 Real exp(const Real& x) { return record("exp", x); }
 Real log(const Real& x) { return record("log", x); }
@@ -64,6 +77,24 @@ Real min(const Real& a, const Real& b) { return record("min", a, b); }
 Real max(const Real& a, const Real& b) { return record("max", a, b); }
 Real where(const Real& condition, const Real& yes, const Real& no) { return record("if", condition, yes, no); }
 Real next(const Real& state) { return record("next", state); }
+Real sum(const Real& term) { return record("sum", term); }
+
+// The index is named by how deep the sum lies, so that the same code always records the same formula.
+Real sum_over(const std::function<Real(const Real& index)>& term) {
+  thread_local std::size_t depth = 0;
+  struct Level {
+    std::size_t number = ++depth;
+    ~Level() { --depth; }
+  } const level;
+  const Real index = impl::Access::real(impl::make_syntax(impl::Syntax::Kind::name, fmt::format("the index of sum {}", level.number)));
+  return record("sum", term(index), index);
+}
+
+Real at(const Real& field, const std::vector<Real>& position) {
+  std::vector<impl::SyntaxPointer> arguments{impl::Access::syntax(field)};
+  for (const Real& each : position) arguments.push_back(impl::Access::syntax(each));
+  return impl::Access::real(impl::make_syntax(impl::Syntax::Kind::call, "at", std::move(arguments)));
+}
 
 Distribution Distribution::normal(const Real& mean, const Real& sd) { return Distribution(record("normal", mean, sd)); }
 Distribution Distribution::lognormal(const Real& log_mean, const Real& log_sd) {
@@ -87,6 +118,9 @@ Distribution Distribution::laplace(const Real& location, const Real& scale) {
   return Distribution(record("laplace", location, scale));
 }
 Distribution Distribution::uniform(const Real& a, const Real& b) { return Distribution(record("uniform", a, b)); }
+Distribution Distribution::multivariate_normal(const Real& mean, const Real& covariance) {
+  return Distribution(record("multivariate_normal", mean, covariance));
+}
 Distribution Distribution::log_density(const Real& expression) {
   return Distribution(record("log_density", expression));
 }

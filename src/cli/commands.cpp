@@ -68,7 +68,7 @@ ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
     }
     constexpr std::size_t most_shown = 6;
     for (std::size_t i = 0; i < std::min(most_shown, last.mean.size()); ++i) {
-      say(fmt::format("  {:<15} {:.6g} +- {:.3g} at {}", outcome.state_names[i], last.mean[i], last.sd[i],
+      say(fmt::format("  {:<15} {:.6g} +- {:.3g} at {}", outcome.state_name(i), last.mean[i], last.sd[i],
                       outcome.summary["last_time"].get<std::string>()));
     }
   }

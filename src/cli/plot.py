@@ -22,6 +22,7 @@ Panel = Callable[[Axes], None]
 
 FORMATS = ("png", "pdf", "svg")
 MOST_PANELS = 12
+MAP = "map"  # the label of axes that have no time along them
 RESULT_VERSION = 2
 VERDICT_COLOURS = {"doubtful": "#ffe9a8", "lost": "#ffc4c0"}
 
@@ -201,18 +202,39 @@ def field_panel(time: Array, values: Array, title: str, colours: str) -> Panel:
     return draw
 
 
+def map_panel(run: Run, name: str, values: Array, title: str, colours: str) -> Panel:
+    """A field at the last time; of three axes, its first layer."""
+
+    def draw(axes: Axes) -> None:
+        axes.grid(visible=False)
+        across, up = run.layout["dimensions"][name][:2]
+        if len(values):
+            layer = values[-1].reshape(*values.shape[1:3], -1)[:, :, 0]
+            mesh = axes.pcolormesh(run.values[across], run.values[up], layer.T, cmap=colours, shading="nearest")
+            axes.figure.colorbar(mesh, ax=axes, pad=0.01)
+        axes.set(xlabel=literal(across), ylabel=f"{title}, at the end\n{literal(up)}", label=MAP)
+
+    return draw
+
+
 def field_panels(runs: list[Run], name: str, truth: Columns) -> list[Panel]:
+    shape = runs[0].values[name + "_mean"].shape[1:]
+
+    def panel(run: Run, time: Array, values: Array, title: str, colours: str) -> Panel:
+        if len(shape) > 1:
+            return map_panel(run, name, values, title, colours)
+        return field_panel(time, values, title, colours)
+
     panels = [
-        field_panel(run.time, run.values[f"{name}_{part}"], f"{run.label} {literal(name)} {part}".strip(), colours)
+        panel(run, run.time, run.values[f"{name}_{part}"], f"{run.label} {literal(name)} {part}".strip(), colours)
         for run in runs
         for part, colours in (("mean", "viridis"), ("sd", "magma"))
         if name + "_mean" in run.values
     ]
     elements = [numbers(cells) for column, cells in truth.items() if column.startswith(name + "[")]
-    if elements:
-        panels.insert(
-            0, field_panel(times_in(truth["time"]), np.array(elements).T, f"{literal(name)} truth", "viridis")
-        )
+    if len(elements) == np.prod(shape):
+        values = np.array(elements).T.reshape(-1, *shape)
+        panels.insert(0, panel(runs[0], times_in(truth["time"]), values, f"{literal(name)} truth", "viridis"))
     return panels
 
 
@@ -232,7 +254,7 @@ def diagnostic_panels(runs: list[Run]) -> list[Panel]:
             for observation in run.layout["observations"][:MOST_PANELS]:
                 if run.rows(observation, "innovation") is not None:
                     scaled = run.scaled_innovations(observation)
-                    shown = scaled if scaled.ndim == 1 else scaled[:, :100]
+                    shown = scaled if scaled.ndim == 1 else scaled.reshape(-1, np.prod(scaled.shape[1:]))[:, :100]
                     axes.plot(run.row_time, shown, ".", color=run.colour, markersize=3)
         axes.axhspan(-2, 2, color="0.5", alpha=0.12, linewidth=0)
         axes.set_ylabel("innovation\n/ predicted sd")
@@ -325,9 +347,23 @@ def announce_verdicts(figure: Figure, folders: list[Path]) -> None:
         figure.set_figheight(figure.get_figheight() + 0.18 * len(lines))
 
 
+def share_time(column: list[Axes], across: str) -> None:
+    drawn = [axes.get_xlim() for axes in column if axes.has_data()] or [(0, 1)]
+    dated = any(isinstance(axes.xaxis.get_major_locator(), dates.DateLocator) for axes in column)
+    for axes in column:
+        if dated:
+            axes.xaxis_date()
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        axes.set_xlim(np.min(drawn), np.max(drawn))
+        axes.tick_params(labelbottom=axes is column[-1])
+        axes.xaxis.offsetText.set_visible(axes is column[-1])
+    if not dated:
+        column[-1].set_xlabel(across)
+
+
 def compose(panels: list[Panel], across: str) -> Figure:
     figure = Figure(figsize=(9, 0.8 + (1.7 if len(panels) > 2 else 3) * len(panels)), constrained_layout=True)
-    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    column = figure.subplots(len(panels), squeeze=False)[:, 0]
     legend: dict[str, Any] = {}
     for panel, axes in zip(panels, column, strict=True):
         axes.grid(alpha=0.25)
@@ -336,11 +372,9 @@ def compose(panels: list[Panel], across: str) -> Figure:
         legend.update(zip(labels, handles, strict=True))
     if legend:
         column[0].legend(legend.values(), legend.keys(), loc="lower left", bbox_to_anchor=(0, 1), ncol=5, frameon=False)
-    locator = column[-1].xaxis.get_major_locator()
-    if isinstance(locator, dates.DateLocator):
-        column[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    else:
-        column[-1].set_xlabel(across)
+    timed = [axes for axes in column if axes.get_label() != MAP]
+    if timed:
+        share_time(timed, across)
     figure.align_ylabels()
     return figure
 

@@ -66,7 +66,7 @@ void read_smoother(const Entry& entry, Config& config) {
 void read_output(const Entry& entry, Config& config) {
   entry.only({"quantiles", "predictions", "particles"});
   std::size_t states = 0;
-  for (const StateSpec& state : config.model.states) states += state.size.value_or(1);
+  for (const StateSpec& state : config.model.states) states += state.size();
   constexpr std::size_t most_states_with_cheap_quantiles = 100;
   config.filter.quantiles = entry["quantiles"] ? entry["quantiles"].flag() : states <= most_states_with_cheap_quantiles;
   if (const Entry predictions = entry["predictions"]) config.filter.predictions = predictions.flag();
@@ -167,7 +167,7 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
   config.data.in_memory = std::move(data);
   const Document document(config.text, path, overrides);
   const Entry root(document, &document.root, "", "", 0);
-  root.only({"time", "parameters", "define", "draw", "forcing", "initial", "state", "plugin", "observe", "data",
+  root.only({"time", "parameters", "grid", "define", "draw", "forcing", "initial", "state", "plugin", "observe", "data",
              "filter", "smoother", "output", "checkpoint", "simulate", "forecast", "fit", "bridge"});
   read_model_sections(root, config);
   read_filter(root["filter"], config);

@@ -3,7 +3,8 @@
 // config/ turns TOML into settings and a model spec, and checks every key. It computes nothing but constants.
 
 #include "filter/settings.hpp"
-#include "tables/table.hpp"
+#include "tables/array_file.hpp"
+#include "tables/forcing.hpp"
 
 namespace ipf::impl {
 
@@ -59,11 +60,6 @@ struct BridgeSettings {
   Origin origin;
 };
 
-struct ForcingSource {
-  TableSpec table;
-  Formula value;
-};
-
 /// A config file with its overrides, checked key by key. The files that it names are not yet read.
 struct Config {
   FilePath path;
@@ -73,6 +69,7 @@ struct Config {
   ModelSpec model;
   TimeAxis axis;
   std::vector<ForcingSource> forcing_sources;  ///< one for each of the model's forcings
+  std::vector<ArraySource> array_sources;
   std::optional<FilePath> initial_ensemble;
   Origin initial_origin;
   TableSpec data;         ///< its file is empty if none is named

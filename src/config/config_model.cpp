@@ -2,9 +2,10 @@
 #include <cmath>
 #include <regex>
 
-#include "config/section.hpp"
+#include "config/config_arrays.hpp"
 #include "core/limits.hpp"
 #include "core/text.hpp"
+#include "model/distribution.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -55,56 +56,28 @@ void read_time(const Entry& time, Config& config) {
   if (axis.unit_months > 0) config.model.calendar_time = [axis](double when) { return axis.by_month_ends(when); };
 }
 
-bool names_anything(const Syntax& syntax) {
-  if (syntax.kind != Syntax::Kind::number && syntax.kind != Syntax::Kind::call) return syntax.name != "pi";
-  return std::ranges::any_of(syntax.arguments, [](const SyntaxPointer& argument) { return names_anything(*argument); });
-}
-
-void read_parameter(const Entry& entry, ModelSpec& model) {
-  if (entry.is_text() && names_anything(*entry.formula().syntax)) {
-    entry.formula().refuse("a parameter is a number; an expression of other names belongs under [define]");
-  }
-  ParameterSpec parameter{entry.name(), {}, entry.is_list(), entry.origin()};
-  for (const Entry& item : entry.items()) parameter.values.push_back(item.number());
-  if (parameter.values.empty()) entry.origin().refuse("the list is empty; give at least one number");
-  model.parameters.push_back(std::move(parameter));
-}
-
-/// Each parameter that a size uses is replaced by its value.
-SyntaxPointer with_values(const SyntaxPointer& syntax, ModelSpec& model) {
-  const auto parameter = std::ranges::find(model.parameters, syntax->name, &ParameterSpec::name);
-  if (syntax->kind == Syntax::Kind::name && parameter != model.parameters.end() && !parameter->is_array) {
-    parameter->is_structural = true;
-    return make_number(parameter->values[0]);
-  }
-  std::vector<SyntaxPointer> arguments;
-  for (const SyntaxPointer& argument : syntax->arguments) arguments.push_back(with_values(argument, model));
-  return arguments.empty() ? syntax : make_syntax(syntax->kind, syntax->name, std::move(arguments));
-}
-
-std::size_t read_size(const Entry& entry, ModelSpec& model) {
-  if (!entry.is_text()) return entry.count(1, limits::states);
-  Formula formula = entry.formula();
-  formula.syntax = with_values(formula.syntax, model);
-  const double size = constant_value(formula);
-  if (size < 1 || size > limits::states || size != std::floor(size))
-    formula.refuse(fmt::format("it is {}; a size is a whole number from 1 to {}", size, limits::states));
-  return static_cast<std::size_t>(size);
+double read_correlation(const Entry& entry, const StateSpec& state, bool is_random, ModelSpec& model) {
+  if (!entry) return 0;
+  const double length = read_structural_number(entry, model);
+  if (length < 0) entry.expected("a length of 0 or more");
+  if (state.axes.empty() || state.axes[0].labels)
+    entry.origin().refuse("this needs a state on the grid, or with a size; labelled sites can share a source of noise, or start from a multivariate_normal");
+  if (!is_random) entry.origin().refuse("there is nothing random for this to correlate; give the state a noise of its own, or an initial distribution such as normal(0, 1)");
+  return length;
 }
 
 StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
-  entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "period", "reset"});
+  entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "labels", "grid", "period", "reset", "noise_correlation", "initial_correlation"});
   if (!has_ensemble) entry["initial"].required("initial = 0, or initial = \"normal(0, 1)\"");
   StateSpec state{entry.name(),
                   entry.origin(),
-                  {},
+ read_axes(entry, model),
                   entry["initial"].formula(),
                   entry["drift"].formula(),
                   entry["next"].formula(),
                   entry["min"].formula(),
                   entry["max"].formula()};
   if (const Entry period = entry["period"]) state.period = period.positive();
-  if (const Entry size = entry["size"]) state.size = read_size(size, model);
   if (const Entry reset = entry["reset"]) state.resets = reset.flag();
   if (const Entry noise = entry["noise"]; noise.is_table()) {
     for (const Entry& source : noise.members()) state.noises.push_back({source.name(), source.formula()});
@@ -112,6 +85,9 @@ StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
   } else if (noise) {
     state.noises.push_back({state.name, noise.formula()});
   }
+  const bool is_drawn = state.initial && names_a_distribution(state.initial) && !is_multivariate(state.initial);
+  state.initial_correlation = read_correlation(entry["initial_correlation"], state, is_drawn, model);
+  state.noise_correlation = read_correlation(entry["noise_correlation"], state, std::ranges::count(state.noises, state.name, &NoiseSpec::source) > 0, model);
   return state;
 }
 
@@ -187,15 +163,22 @@ void read_table(const Entry& entry, double start, TableSpec& table) {
 
 void read_forcing(const Entry& entry, Config& config) {
   std::vector<std::string> keys = table_keys();
-  keys.emplace_back("value");
+  keys.insert(keys.end(), {"value", "size", "labels", "grid", "index", "fill", "interpolation"});
   entry.only(keys);
   // Without a file of its own, a forcing is a column of the data file.
   ForcingSource source{entry["file"] ? TableSpec{} : config.data, entry["value"].formula()};
   read_table(entry, config.model.start, source.table);
   if (source.table.file.empty()) entry["file"].required("file = \"forcing.csv\"");
   if (!source.value) source.value = {make_syntax(Syntax::Kind::column, entry.name()), entry.name(), entry.origin()};
+  ForcingSpec forcing{.name = entry.name(), .origin = entry.origin(), .axes = read_axes(entry, config.model)};
+  entry["interpolation"].choose(forcing.holds, std::array{"linear", "hold"});
+  if (const Entry fill = entry["fill"]) source.fill = fill.number();
+  if (const Entry index = entry["index"]) {
+    if (forcing.axes.size() != 1) index.origin().refuse("this names each row's element, so give the forcing `labels` or a `size`");
+    source.index = index.text();
+  }
   config.forcing_sources.push_back(std::move(source));
-  config.model.forcings.push_back({.name = entry.name(), .origin = entry.origin()});
+  config.model.forcings.push_back(std::move(forcing));
 }
 
 }  // namespace
@@ -203,7 +186,8 @@ void read_forcing(const Entry& entry, Config& config) {
 void read_model_sections(const Entry& root, Config& config) {
   ModelSpec& model = config.model;
   read_time(root["time"], config);
-  for (const Entry& entry : root["parameters"].members()) read_parameter(entry, model);
+  for (const Entry& entry : root["parameters"].members()) read_parameter(entry, config);
+  read_grid(root["grid"], model);
   for (const Entry& entry : root["define"].members()) model.definitions.push_back({entry.name(), entry.formula()});
   for (const Entry& entry : root["draw"].members()) model.draws.push_back({entry.name(), entry.formula()});
   if (const Entry initial = root["initial"]) {

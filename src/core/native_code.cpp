@@ -193,7 +193,7 @@ class NativeCode::Assembler : public Xbyak::CodeGenerator {
 
 NativeCode::NativeCode(std::span<const Instruction> code, std::uint32_t temporary_bank)
     : segments_{{0, code.size(), nullptr}} {
-  if (std::string_view(kernels().name) == "scalar") return;
+  if (code.size() < 2 || std::string_view(kernels().name) == "scalar") return;
   try {
     assembler_ = std::make_unique<Assembler>(code, temporary_bank);
     segments_ = assembler_->assemble(code);

@@ -31,7 +31,7 @@ class RandomStream {
       : seed_(seed), stream_(static_cast<std::uint32_t>(time_index << 4U) | static_cast<std::uint32_t>(purpose)) {}
 
   /// Standard normals for `components` rows of consecutive particles; the padding lanes are filled too.
-  void normals(std::size_t step, std::size_t components, std::size_t first_particle, std::size_t lanes, View out) const;
+  void normals(std::size_t step, std::size_t components, std::size_t first_particle, std::size_t lanes, View out, std::size_t first_component = 0) const;
 
   [[nodiscard]] double normal(std::size_t index, std::size_t step = 0) const;
 

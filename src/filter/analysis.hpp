@@ -20,7 +20,7 @@ struct FilterParts {
 
   /// Whether two particles can differ.
   [[nodiscard]] bool is_random() const {
-    return initial || !model.transition(true).noises.empty() || !model.transition(false).noises.empty();
+    return initial || model.noise_count(true) > 0 || model.noise_count(false) > 0;
   }
 
   /// The random numbers of the present cycle.

@@ -30,8 +30,9 @@ struct Estimate {
   std::vector<double> quantiles;  ///< by state, then by level
   std::vector<double> smoothed_mean, smoothed_sd;
   std::vector<double> observed, predicted, predicted_sd;  ///< by channel; of the first row, where there are several
-  /// Those three for every row, by row and then by channel. Empty unless there are several rows.
+  /// Those three for every row, by row and then by channel. Empty unless there are several rows, or `places`.
   std::vector<double> observed_rows, predicted_rows, predicted_sd_rows;
+  std::vector<double> places;  ///< by row, the columns that say where its values were taken
 
   /// Checkpoints store the fields in the order of these two lists, so new ones go at the end.
   static constexpr std::array<std::pair<const char*, double Estimate::*>, 17> scalars{{
@@ -53,13 +54,13 @@ struct Estimate {
       {"refresh_sweeps", &Estimate::refresh_sweeps},
       {"approximate", &Estimate::approximate},
   }};
-  static constexpr std::array<std::vector<double> Estimate::*, 12> vectors{
+  static constexpr std::array<std::vector<double> Estimate::*, 13> vectors{
       &Estimate::mean,           &Estimate::sd,
       &Estimate::quantiles,      &Estimate::smoothed_mean,
       &Estimate::smoothed_sd,    &Estimate::observed,
       &Estimate::predicted,      &Estimate::predicted_sd,
       &Estimate::mean_se,        &Estimate::observed_rows,
-      &Estimate::predicted_rows, &Estimate::predicted_sd_rows};
+      &Estimate::predicted_rows, &Estimate::predicted_sd_rows, &Estimate::places};
 };
 
 /// The estimate of an earlier time, given later observations.
@@ -73,6 +74,7 @@ struct Outlier {
   std::size_t channel;
   double value, predicted, deviations;
   bool rejected;
+  std::string place;  ///< as a phrase, if the row names one
 };
 
 /// The outcome of one cycle.

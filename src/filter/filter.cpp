@@ -7,6 +7,7 @@
 #include "filter/methods.hpp"
 #include "filter/review.hpp"
 #include "filter/screening.hpp"
+#include "model/rows.hpp"
 
 namespace ipf::impl {
 
@@ -39,24 +40,26 @@ Report Filter::assimilate(const Observation& observation, bool may_renew) {
 Report Filter::open_window(const Observation& observation) {
   window_.observation = observation;
   window_.steps.clear();
-  model().append_steps(state().time, window_.observation, window_.steps);
+  model().times().append_steps(state().time, window_.observation, window_.steps);
 
   Report report;
   Estimate& estimate = report.estimate;
   estimate.time = observation.time;
-  const std::vector<Channel>& channels = model().channels();
-  estimate.observed.assign(channels.size(), not_a_number);
+  const std::vector<std::uint32_t>& positions = model().positions();
+  estimate.observed.assign(positions.size(), not_a_number);
   for (const Row& row : observation.rows) {
-    for (std::size_t k = 0; k < channels.size(); ++k) {
-      if (std::isnan(estimate.observed[k])) estimate.observed[k] = row[channels[k].position];
+    for (std::size_t k = 0; k < positions.size(); ++k) {
+      if (std::isnan(estimate.observed[k])) estimate.observed[k] = row[positions[k]];
     }
   }
-  for (const Row& row : std::span(observation.rows).first(observation.rows.size() > 1 ? observation.rows.size() : 0)) {
-    for (const Channel& channel : channels) estimate.observed_rows.push_back(row[channel.position]);
+  const std::vector<const Column*> places = place_columns(model().symbols());
+  for (const Row& row : std::span(observation.rows).first(observation.rows.size() > 1 || !places.empty() ? observation.rows.size() : 0)) {
+    for (const std::size_t position : positions) estimate.observed_rows.push_back(row[position]);
+    for (const Column* column : places) estimate.places.push_back(row[column->positions[0]]);
   }
   estimate.predicted_rows.assign(estimate.observed_rows.size(), not_a_number);
   estimate.predicted_sd_rows = estimate.predicted_rows;
-  estimate.predicted.assign(channels.size(), not_a_number);
+  estimate.predicted.assign(positions.size(), not_a_number);
   estimate.predicted_sd = estimate.predicted;
   if (settings().lag > 0)
     estimate.smoothed_sd = estimate.smoothed_mean = std::vector(model().state_count(), not_a_number);
@@ -67,7 +70,7 @@ void Filter::screen_values(Report& report) {
   if (window_.is_observed() && (settings().predictions || settings().reject_above < infinity)) {
     const Stopwatch watch;
     predictions_.can_judge = false;
-    predictions_.values.assign(window_.observation.rows.size() * model().channels().size(), {});
+    predictions_.values.assign(window_.observation.rows.size() * model().channel_count(), {});
     analysis_->predict(window_, predictions_);
     screen(window_.observation, predictions_, model(), settings().reject_above, report);
     if (!window_.is_observed()) window_.steps.back().observed = nullptr;

@@ -30,8 +30,8 @@ class Reviewer {
                                : "if the value is wrong, mark it as missing; if it is right, the model needs "
                                  "more noise, or errors with heavier tails, such as student_t";
       warn("outlier",
-           fmt::format("{} = {} is {:.0f} standard deviations from the predicted {:.6g}; {}",
-                       model_.channels()[outlier.channel].name, round_trip(outlier.value), outlier.deviations,
+           fmt::format("{} = {}{} is {:.0f} standard deviations from the predicted {:.6g}; {}",
+                       model_.channel_name(outlier.channel), round_trip(outlier.value), outlier.place, outlier.deviations,
                        outlier.predicted, advice),
            Trust::good)
           .most_kept = 20;
@@ -61,8 +61,8 @@ class Reviewer {
   /// million times.
   void one_sided(std::vector<double>& sums) {
     constexpr double allowance = 0.35;
-    sums.resize(2 * model_.channels().size());
-    const double limit = 18 + apply(Op::log, static_cast<double>(model_.channels().size())) / (2 * allowance);
+    sums.resize(2 * model_.channel_count());
+    const double limit = 18 + apply(Op::log, static_cast<double>(model_.channel_count())) / (2 * allowance);
     for (std::size_t k = 0; k < 2 * report_.offsets.size(); ++k) {
       const bool above = k % 2 == 0;
       const double offset = report_.offsets[k / 2];
@@ -72,7 +72,7 @@ class Reviewer {
       sums[k] = 0;
       warn("one-sided",
            fmt::format("{} has long been {} its predictions; the model needs more noise, or lacks a term{}",
-                       model_.channels()[k / 2].name, above ? "above" : "below",
+                       model_.channel_name(k / 2), above ? "above" : "below",
                        settings_.method == Method::kalman
                            ? ""
                            : "; or the particles have lost a mode or lag behind, and more of them would help"),
@@ -123,7 +123,7 @@ class Reviewer {
     if (size <= 1e15 * memory.first_size) return;
     warn("blow-up",
          fmt::format("{} has reached {:.3g} +- {:.3g}; try a smaller time.step, or check the model's equations",
-                     model_.state_names()[row], estimate_.mean[row], estimate_.sd[row]),
+                     model_.state_name(row), estimate_.mean[row], estimate_.sd[row]),
          Trust::lost)
         .most_kept = 1;
   }

@@ -16,9 +16,9 @@ Block read_target(const BridgeSettings& bridge, const Model& model) {
       if (end.name == state.name) values.push_back(end.value);
     }
     const Symbols::Symbol& symbol = *model.symbols().find(state.name);
-    if (values.size() != 1 && values.size() != symbol.size)
+    if (values.size() != 1 && values.size() != symbol.size())
       bridge.origin.refuse("`end` needs a value for {}: one number, or one for each element", in_quotes(state.name));
-    for (std::size_t k = 0; k < symbol.size; ++k)
+    for (std::size_t k = 0; k < symbol.size(); ++k)
       std::fill_n(target.row(symbol.first + k), solver_lanes, values[k % values.size()]);
   }
   return target;
@@ -53,10 +53,10 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
         "a fixed end needs a step with a density: give every state a noise of its own and no min or max; at most 64 "
         "may be coupled");
   }
-  if (model.step_count(config.model.start, settings.until, settings.origin) < 2)
+  if (model.times().step_count(config.model.start, settings.until, settings.origin) < 2)
     settings.origin.refuse("a bridge needs two steps or more; shorten time.step");
   std::vector<Step> steps;
-  model.append_steps(std::nullopt, {settings.until}, steps);
+  model.times().append_steps(std::nullopt, {settings.until}, steps);
   proposer.prepare({std::span(steps).first(steps.size() - 1), &steps.back()}, config.filter.window);
   if (const std::string objection = proposer.objection(); !objection.empty())
     config.map_origin.refuse("this map cannot serve here: {}; use \"auto\"", objection);
@@ -75,7 +75,7 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
   std::fill_n(bridge.log_weights.row(0), count, 0);
 
   const RandomStream stream(config.filter.seed, Purpose::reference, 0);
-  Block noises(model.transition(true).noises.size() + steps.size() * model.transition(false).noises.size(),
+  Block noises(model.noise_count(true) + steps.size() * model.noise_count(false),
                solver_lanes);
   Block moving(m, solver_lanes);
   double largest = -infinity;
@@ -89,7 +89,7 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
         largest, kernels()
                      .weigh(bridge.log_weights.row(0) + lane, increments.data(), 0, moving.view(), m, padded(lanes))
                      .largest);
-    for (std::size_t k = 0, row = 0; k + 1 < steps.size(); row += model.transition(steps[k++].initial).noises.size()) {
+    for (std::size_t k = 0, row = 0; k + 1 < steps.size(); row += model.noise_count(steps[k++].initial)) {
       model.advance(steps[k], k == 0 ? start.view(0, lane) : bridge.paths.view((k - 1) * m, lane), noises.view(row),
                     bridge.paths.view(k * m, lane), lanes);
     }

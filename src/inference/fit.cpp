@@ -12,12 +12,15 @@ namespace {
 using FitMethod = FitSettings::Method;
 
 void refuse_use_in_values(const FitParameter& parameter, std::size_t slot, Model& model) {
-  const Expr input = model.graph().uniform(slot);
-  for (const Channel& channel : model.channels()) {
-    if (channel.source && std::ranges::binary_search(model.graph().reachable({&*channel.source, 1}), input.id)) {
+  for (const Observed& observed : model.observed()) {
+    bool is_used = false;
+    model.symbols().arrays.walk(observed.source ? Exprs{*observed.source} : Exprs(), [&](const Graph::Node& node) {
+      is_used |= node.kind == Graph::Kind::uniform && node.operands[0] == slot;
+    });
+    if (is_used) {
       parameter.origin.refuse(
           "observation {} uses it in its `value`, which would change the data; move it into the distribution",
-          in_quotes(channel.name));
+          in_quotes(observed.spec->name));
     }
   }
 }

@@ -39,7 +39,7 @@ std::vector<std::size_t> watched_rows(const FitSettings& fit, const Model& model
   std::iota(rows.begin(), rows.end(), 0);
   for (const std::string& name : fit.states) {
     const Symbols::Symbol* symbol = model.symbols().find(name);
-    for (std::size_t k = 0; k < symbol->size; ++k) rows.push_back(symbol->first + k);
+    for (std::size_t k = 0; k < symbol->size(); ++k) rows.push_back(symbol->first + k);
   }
   return rows;
 }

@@ -11,7 +11,7 @@ std::size_t count_values(std::span<const Observation> observations, const Model&
   std::size_t count = 0;
   for (const Observation& observation : observations) {
     for (const Row& row : observation.rows) {
-      for (const Channel& channel : model.channels()) count += std::isnan(row[channel.position]) ? 0 : 1;
+      for (const std::size_t position : model.positions()) count += std::isnan(row[position]) ? 0 : 1;
     }
   }
   return count;
@@ -27,7 +27,7 @@ void Rejection::leave_out(const Places& places) {
   kept_.assign(all_.begin(), all_.end());
   Digest digest;
   for (const auto& [time, row, channel] : places) {
-    kept_[time].rows[row][model_.channels()[channel].position] = not_a_number;
+    kept_[time].rows[row][model_.positions()[channel]] = not_a_number;
     digest.add(std::uint64_t{time}).add(std::uint64_t{row}).add(std::uint64_t{channel});
   }
   for (Observation& observation : kept_)
@@ -61,9 +61,8 @@ std::optional<Concern> Rejection::account() const {
                                     left_out_.size(), count_values(all_, model_));
   for (std::size_t k = 0; k < std::min(left_out_.size(), most_named); ++k) {
     const auto& [time, row, index] = left_out_[k];
-    const Channel& channel = model_.channels()[index];
-    message += fmt::format("{} {} = {} at time {}", k == 0 ? ":" : ",", channel.name,
-                           round_trip(all_[time].rows[row][channel.position]), all_[time].label);
+    message += fmt::format("{} {} = {} at time {}", k == 0 ? ":" : ",", model_.channel_name(index),
+                           round_trip(all_[time].rows[row][model_.positions()[index]]), all_[time].label);
   }
   if (left_out_.size() > most_named) message += fmt::format(" and {} more", left_out_.size() - most_named);
   if (doubt_.empty()) return Concern{"rejected values", message};

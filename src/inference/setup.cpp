@@ -6,7 +6,6 @@
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
-#include "inference/size_forecast.hpp"
 #include "model/prior.hpp"
 #include "tables/initial_ensemble.hpp"
 
@@ -46,7 +45,7 @@ std::string caution_about_kernels(Communicator& communicator) {
 
 }  // namespace
 
-Setup::Setup(const ProblemSource& source, Communicator& communicator, ReadFor purpose) : communicator_(communicator) {
+Setup::Setup(const ProblemSource& source, Communicator& communicator) : communicator_(communicator) {
   std::string bytes;
   communicator.on_root([&] { bytes = source.text ? *source.text : read_file(source.path, limits::config_bytes, {}); });
   communicator.broadcast(bytes);
@@ -54,12 +53,12 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator, ReadFor pu
       [&] { config = parse_config(std::move(bytes), source.path, source.overrides, source.data); });
   for (std::size_t k = 0; ForcingSpec & forcing : config.model.forcings) {
     const ForcingSource& series = config.forcing_sources[k++];
-    communicator.on_root([&] { read_forcing(series.table, series.value, config.axis, forcing, cautions); });
+    communicator.on_root([&] { read_forcing(series, config.axis, forcing, cautions); });
     communicator.broadcast(forcing.times);
     communicator.broadcast(forcing.values);
   }
   communicator.collectively([&] {
-    refuse_if_too_large(config, purpose == ReadFor::filtering);
+    for (const ArraySource& array : config.array_sources) read_array(array, config.model.grid, config.model.parameters[array.parameter]);
     model = std::make_unique<Model>(config.model);
   });
   if (config.initial_ensemble)
@@ -87,12 +86,12 @@ std::vector<Observation> Setup::scheduled(const Schedule& schedule, double from)
   std::vector<Observation> times;
   for (std::size_t k = 1; k <= schedule.count; ++k) {
     // Just the time that its label reads back as; 3 x 0.48 is then 1.44.
-    const double exact = model->nominal_time(from) + static_cast<double>(k) * schedule.every;
+    const double exact = model->times().nominal(from) + static_cast<double>(k) * schedule.every;
     const double time =
         config.axis.parse(config.axis.epoch ? config.axis.label(exact) : fmt::format("{:.15g}", exact)).value_or(exact);
     const double previous = times.empty() ? from : times.back().time;
     if (time <= previous) schedule.origin.refuse("{} is too short to tell the times apart", schedule.every);
-    std::ignore = model->step_count(previous, time, schedule.origin);
+    std::ignore = model->times().step_count(previous, time, schedule.origin);
     times.push_back({time, config.axis.label(time)});
   }
   return times;
@@ -107,9 +106,9 @@ Data Setup::simulation_times() {
   }
   require_no_columns();
   Data data{scheduled(*config.simulate.schedule, config.model.start)};
-  Row row(model->symbols().row_size(), not_a_number);
-  for (const Channel& channel : model->channels()) row[channel.position] = 0;
-  for (Observation& observation : data.observations) observation.rows.assign(model->channels().empty() ? 0 : 1, row);
+  Row row(model->row_size(), not_a_number);
+  for (const std::size_t position : model->positions()) row[position] = 0;
+  for (Observation& observation : data.observations) observation.rows.assign(model->observed().empty() ? 0 : 1, row);
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
   return data;
 }
@@ -122,7 +121,7 @@ void Setup::check_forecast(const Data& data) const {
 
 void Setup::require_no_columns() const {
   const Symbols& symbols = model->symbols();
-  const std::vector<bool> needed = needed_columns(*model, std::vector<bool>(model->channels().size()));
+  const std::vector<bool> needed = needed_columns(*model, std::vector<bool>(model->observed().size()));
   for (std::size_t k = 0; k < needed.size(); ++k) {
     if (needed[k]) refuse_undefined(symbols.columns[k], symbols);
   }
@@ -132,9 +131,9 @@ void Setup::require_forcing_until(double time) const {
   for (const ForcingSpec& forcing : config.model.forcings) {
     const double slack = 1e-6 * config.model.step;
     const auto reaches = [&](double from, double to) {
-      return from <= to + slack || model->nominal_time(from) <= model->nominal_time(to) + slack;
+      return from <= to + slack || model->times().nominal(from) <= model->times().nominal(to) + slack;
     };
-    if (reaches(forcing.times.front(), config.model.start) && reaches(time, forcing.times.back())) continue;
+    if (reaches(forcing.times.front(), config.model.start) && (forcing.holds || reaches(time, forcing.times.back()))) continue;
     forcing.origin.refuse("the series runs from {} to {}, but is needed from {} to {}; extend it",
                           config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back()),
                           config.axis.label(config.model.start), config.axis.label(time));

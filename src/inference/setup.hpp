@@ -17,7 +17,7 @@ struct ProblemSource {
 /// A config with its model built and its forcings read. Every call is collective.
 class Setup {
  public:
-  Setup(const ProblemSource& source, Communicator& communicator, ReadFor purpose = ReadFor::filtering);
+  Setup(const ProblemSource& source, Communicator& communicator);
 
   Data read_data(ReadFor purpose = ReadFor::filtering);
 

@@ -17,13 +17,13 @@ double digest_of(const Trial& trial) {
 
 /// An outlier's row is the one with its value and its prediction.
 void note_rejected(const Report& report, const Observation& observation, std::size_t time,
-                   const std::vector<Channel>& channels, Inspection& inspection) {
+                   const std::vector<std::uint32_t>& positions, Inspection& inspection) {
   const std::vector<double>& predicted = report.estimate.predicted_rows;
   for (std::size_t r = 0; r < observation.rows.size(); ++r) {
-    for (std::size_t k = 0; k < channels.size() && !report.outliers.empty(); ++k) {
+    for (std::size_t k = 0; k < positions.size() && !report.outliers.empty(); ++k) {
       const auto is_this = [&](const Outlier& outlier) {
-        return outlier.rejected && outlier.channel == k && outlier.value == observation.rows[r][channels[k].position] &&
-               (predicted.empty() || !(std::abs(predicted[r * channels.size() + k] - outlier.predicted) > 0));
+        return outlier.rejected && outlier.channel == k && outlier.value == observation.rows[r][positions[k]] &&
+               (predicted.empty() || !(std::abs(predicted[r * positions.size() + k] - outlier.predicted) > 0));
       };
       if (std::ranges::any_of(report.outliers, is_this)) inspection.rejected.push_back({time, r, k});
     }
@@ -41,7 +41,7 @@ Trials::Trials(Setup& setup, Communicator& communicator, std::function<void(bool
 bool Trials::is_exact() const {
   const Model& model = *setup_.model;
   return setup_.config.filter.method == Method::kalman ||
-         (!setup_.initial && model.transition(true).noises.empty() && model.transition(false).noises.empty());
+         (!setup_.initial && model.noise_count(true) == 0 && model.noise_count(false) == 0);
 }
 
 double Trials::rough_cost() const {
@@ -68,7 +68,7 @@ FilterSettings Trials::settings_for(bool rough) const {
   settings.quantiles = settings.predictions = false;
   if (!finds_noise_level(setup_.config.fit)) settings.reject_above = infinity;  // the fit decides that, once
   // Trial values far from the answer make any state look slow, and renewing those would take most of the fit's time.
-  const bool all_have_noise = setup_.model->transition(false).noises.size() >= setup_.model->state_count();
+  const bool all_have_noise = setup_.model->noise_count(false) >= setup_.model->state_count();
   if (follows_particles(setup_.config.fit) || (all_have_noise && settings.refresh == Refresh::automatic))
     settings.refresh = Refresh::withheld;
   if (is_exact()) {
@@ -99,7 +99,7 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
     Filter filter(*setup_.model, settings, communicator_, setup_.initial);
     for (std::size_t t = 0; t < observations.size(); ++t) {
       Report report = filter.assimilate(observations[t]);
-      note_rejected(report, observations[t], t, setup_.model->channels(), inspection);
+      note_rejected(report, observations[t], t, setup_.model->positions(), inspection);
       std::ranges::move(report.concerns, std::back_inserter(inspection.concerns));
       if (report.estimate.refresh_sweeps > 0 && !std::exchange(was_renewed, true) &&
           settings_for(false).refresh == Refresh::withheld)

@@ -29,7 +29,7 @@ TwinResult empty_result(const Setup& setup, std::size_t times) {
   result.covered = result.error;
   result.coverage.resize(setup.model->state_count());
   if (setup.config.filter.lag > 0) result.smoothed_error = result.error;
-  result.residual.resize(times * setup.model->channels().size());
+  result.residual.resize(times * setup.model->channel_count());
   return result;
 }
 
@@ -37,7 +37,7 @@ TwinResult empty_result(const Setup& setup, std::size_t times) {
 std::vector<double> periods_of_states(const Model& model) {
   std::vector<double> periods;
   for (const StateSpec& state : model.spec().states)
-    periods.insert(periods.end(), state.size.value_or(1), state.period.value_or(infinity));
+    periods.insert(periods.end(), state.size(), state.period.value_or(infinity));
   return periods;
 }
 
@@ -54,14 +54,16 @@ void add_residuals(Model& model, const Observation& observation, const Estimate&
   if (observation.rows.empty()) return;
   Block state(model.state_count(), 1);
   for (std::size_t i = 0; i < state.rows(); ++i) *state.row(i) = estimate.mean[i];
-  Block moments(2 * model.channels().size(), 1);
-  model.predict(observation.time, observation.rows[0], state.view(), moments.view(), 1);
-  for (std::size_t c = 0; const Channel& channel : model.channels()) {
-    const double value = observation.rows[0][channel.position];
-    const double residual =
-        (channel.distribution.family == Family::lognormal ? apply(Op::log, value) : value) - *moments.row(c);
-    residuals[c].add(channel.period ? std::remainder(residual, model.evaluate(*channel.period)) : residual);
-    ++c;
+  Block moments(2 * model.channel_count(), 1);
+  model.predict(observation.time, observation.rows[0], state.view(), moments.view(), 1, 0, model.channel_count());
+  const std::vector<double> periods = model.periods();
+  for (std::size_t c = 0; const Observed& observed : model.observed()) {
+    for (const std::size_t position : observed.values.positions) {
+      const double value = observation.rows[0][position];
+      const double residual = (observed.family() == Family::lognormal ? apply(Op::log, value) : value) - *moments.row(c);
+      residuals[c].add(std::remainder(residual, periods[c]));
+      ++c;
+    }
   }
 }
 
@@ -115,7 +117,7 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
         result.smoothed_error[t * m + i].add(std::remainder(truth[t][i] - estimate.smoothed_mean[i], periods[i]));
     }
     add_residuals(*setup.model, observations[t], estimate,
-                  std::span(result.residual).subspan(t * setup.model->channels().size()));
+                  std::span(result.residual).subspan(t * setup.model->channel_count()));
     result.rmse.add(std::sqrt(squares / static_cast<double>(m)));
     result.ess_fraction.add(estimate.ess / static_cast<double>(config.filter.particles));
     result.distinct.add(estimate.distinct);

@@ -114,7 +114,7 @@ std::optional<Concern> review_coverage(const TwinResult& result, const Setup& se
     const double coverage = result.coverage[*worst].mean();
     return Concern{"coverage",
                    fmt::format("poor coverage: the 90% band of {} held the truth only {:.0f}% of the time; {}",
-                               setup.model->state_names()[*worst], 100 * coverage, cause_of_poor_coverage(setup)),
+                               setup.model->state_name(*worst), 100 * coverage, cause_of_poor_coverage(setup)),
                    coverage < hopeless ? Trust::lost : Trust::doubtful};
   }
   if (!(overall.mean() < hopeless)) return std::nullopt;

@@ -7,19 +7,48 @@ namespace {
 
 using Tell = std::function<void(const std::string&)>;
 
+std::string size_note(const Axes& axes) { return axes.empty() ? "" : fmt::format(" ({} elements)", lengths_of(axes)); }
+
+std::string order_note(const ParameterSpec& parameter, const ModelSpec& model) {
+  if (parameter.axes[0].grid) return ", on the grid";
+  for (const StateSpec& state : model.states) {
+    const auto has_its_labels = [&](const Axis& axis) {
+      return axis.labels && !state.axes.empty() && axis.labels == state.axes[0].labels;
+    };
+    if (std::ranges::any_of(parameter.axes, has_its_labels)) return ", matched to the labels of " + state.name;
+  }
+  return ", in the order given";
+}
+
+void describe_arrays(const ModelSpec& model, const Tell& tell) {
+  for (const Axis& axis : model.grid) {
+    tell(fmt::format("  grid axis {}: {} points from {:.10g} to {:.10g}, boundary {}", axis.grid->name, axis.length,
+                     axis.grid->origin, axis.grid->coordinate(axis.length - 1),
+                     name_of(axis.boundary(), boundary_names)));
+  }
+  for (const ParameterSpec& parameter : model.parameters) {
+    if (parameter.axes.empty()) continue;
+    const auto [low, high] = std::ranges::minmax(parameter.values);
+    tell(fmt::format("  parameter {}{}: between {:.6g} and {:.6g}{}", parameter.name, size_note(parameter.axes), low,
+                     high, order_note(parameter, model)));
+  }
+}
+
 void describe_model(const Config& config, const Model& model, const Tell& tell) {
   tell(fmt::format("Model: {} state(s), from {} in steps of at most {:.6g}, {}", model.state_count(),
                    config.axis.label(config.model.start), config.model.step,
                    model.plugin() != nullptr ? "by the plug-in " + config.model.plugin->library
                                              : "by the " + name_of(config.model.scheme, scheme_names) + " scheme"));
+  describe_arrays(model.spec(), tell);
   for (const StateSpec& state : config.model.states) {
-    std::string line = fmt::format(
-        "  {}{}: {}, starts {}", state.name, state.size ? fmt::format(" ({} elements)", *state.size) : "",
-        state.next ? "a map" : "an SDE", state.initial ? "at " + state.initial.text : "from the initial ensemble");
+    std::string line =
+        fmt::format("  {}{}: {}, starts {}", state.name, size_note(state.axes), state.next ? "a map" : "an SDE",
+                    state.initial ? "at " + state.initial.text : "from the initial ensemble");
     for (const NoiseSpec& noise : state.noises)
       line +=
           ", noise " + noise.size.text + (noise.source == state.name ? "" : " from the shared source " + noise.source);
     if (state.noises.empty() && config.model.draws.empty()) line += ", no noise";
+    if (state.noise_correlation > 0) line += fmt::format(", correlated over {:.6g}", state.noise_correlation);
     if (state.resets) line += ", reset after each time";
     if (state.min) line += ", at least " + state.min.text;
     if (state.max) line += ", at most " + state.max.text;
@@ -27,12 +56,12 @@ void describe_model(const Config& config, const Model& model, const Tell& tell) 
   }
   for (const DrawSpec& draw : config.model.draws) {
     const Symbols::Symbol& symbol = *model.symbols().find(draw.name);
-    tell(fmt::format("  draw {}{}: {}", draw.name, symbol.is_array ? fmt::format(" ({} elements)", symbol.size) : "",
-                     draw.distribution.text));
+    tell(fmt::format("  draw {}{}: {}", draw.name, size_note(symbol.axes), draw.distribution.text));
   }
   for (const ForcingSpec& forcing : config.model.forcings) {
-    tell(fmt::format("  forcing {}: {} values from {} to {}", forcing.name, forcing.times.size(),
-                     config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back())));
+    tell(fmt::format("  forcing {}{}: {} values from {} to {}", forcing.name, size_note(forcing.axes),
+                     forcing.times.size(), config.axis.label(forcing.times.front()),
+                     config.axis.label(forcing.times.back())));
   }
 }
 
@@ -41,20 +70,24 @@ void describe_data(const Data& data, const Model& model, const Tell& tell) {
   if (data.observations.empty() || data.present.empty()) return;
   tell(fmt::format("  times from {} to {}", data.observations.front().label, data.observations.back().label));
   constexpr std::size_t most_shown = 20;
-  for (std::size_t k = 0; k < std::min(most_shown, model.channels().size()); ++k) {
-    const Channel& channel = model.channels()[k];
-    double low = infinity;
-    double high = -infinity;
-    for (const Observation& observation : data.observations) {
-      for (const Row& row : observation.rows)
-        std::tie(low, high) = std::pair(std::min(low, row[channel.position]), std::max(high, row[channel.position]));
+  for (std::size_t index = 0; const Observed& observed : model.observed()) {
+    const Cells own = own_cells(observed, model);
+    for (std::size_t k = 0; k < own.size() && observed.first + k < most_shown; ++k) {
+      double low = infinity;
+      double high = -infinity;
+      for (const Observation& observation : data.observations) {
+        for (const Row& row : observation.rows)
+          std::tie(low, high) = std::pair(std::min(low, row[own.positions[k]]), std::max(high, row[own.positions[k]]));
+      }
+      const std::size_t present = data.present[observed.first + k];
+      tell(fmt::format("  {} ~ {}, from {}: {} values{}, {} missing", observed.values.name_of(k),
+                       observed.spec->distribution.text,
+                       data.computed[index] ? observed.spec->value.text : "the column " + own.name_of(k), present,
+                       present > 0 ? fmt::format(" between {:.6g} and {:.6g}", low, high) : "", data.rows - present));
     }
-    tell(fmt::format("  {} ~ {}, from {}: {} values{}, {} missing", channel.name, channel.spec->distribution.text,
-                     data.computed[k] ? channel.spec->value.text : "the column " + own_column(channel, model),
-                     data.present[k], data.present[k] > 0 ? fmt::format(" between {:.6g} and {:.6g}", low, high) : "",
-                     data.rows - data.present[k]));
+    ++index;
   }
-  if (model.channels().size() > most_shown) tell(fmt::format("  and {} more", model.channels().size() - most_shown));
+  if (model.channel_count() > most_shown) tell(fmt::format("  and {} more", model.channel_count() - most_shown));
 }
 
 /// At a draw of the initial state, since special values such as zero can hide a wrong derivative.
@@ -62,7 +95,7 @@ void examine_plugin(Setup& setup, const Tell& tell) {
   Model& model = *setup.model;
   Block given(model.state_count(), 1);
   if (setup.initial) setup.initial(given, 0, 1, 1);
-  Block noises(model.transition(true).noises.size(), 1);
+  Block noises(model.noise_count(true), 1);
   RandomStream(1, Purpose::truth, 0).normals(0, noises.rows(), 0, 1, noises.view());
   Block drawn(model.state_count(), 1);
   model.advance({.time = model.spec().start, .initial = true}, given.view(), noises.view(), drawn.view(), 1);
@@ -71,7 +104,7 @@ void examine_plugin(Setup& setup, const Tell& tell) {
     state[i] = *drawn.row(i) * (1 + 1e-3 * RandomStream(1, Purpose::truth, 1).normal(i));
   std::string faults;
   for (const std::string& finding :
-       model.plugin()->examine(model.plugin_call({model.spec().start, model.spec().step}), state, model.state_names()))
+       model.plugin()->examine(model.plugin_call({model.spec().start, model.spec().step}), state, model.state_namer()))
     faults += (faults.empty() ? "" : "; ") + finding;
   if (!faults.empty()) model.spec().plugin->origin.refuse("{}", faults);
   tell(std::string("Plug-in: its step is repeatable, and ") +

@@ -222,7 +222,7 @@ RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
   write_result();
   Json summary = write_report();
   return {{finished ? Ending::done : timetable.stop_reason(), std::move(summary)},
-          setup_.model->state_names(),
+          setup_.model->state_namer(),
           estimates_to_return(),
           std::move(forecast_.estimates)};
 } catch (const RunError& error) {

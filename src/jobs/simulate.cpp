@@ -5,7 +5,7 @@ namespace ipf::impl {
 
 Simulation simulate_job(const Job& job) {
   Communicator& communicator = job.communicator;
-  Setup setup(job.problem, communicator, ReadFor::simulating);
+  Setup setup(job.problem, communicator);
   const Config& config = setup.config;
   std::vector<Observation> observations = setup.simulation_times().observations;
   std::vector<std::vector<double>> truth;

@@ -5,6 +5,7 @@
 #include "config/config.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
+#include "model/rows.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -23,8 +24,11 @@ Stepper::Stepper(const ModelSpec& spec, const std::vector<std::string>& settings
   request_ = config.method_request;
   choose_method(model_, request_, config.filter);
   filter_ = std::make_unique<Filter>(model_, config.filter, communicator);
-  for (const Channel& channel : model_.channels()) positions_.emplace(channel.name, channel.position);
-  for (const Column& column : model_.symbols().columns) positions_.emplace(column.name, column.position);
+  const auto add_names = [this](const Cells& cells) {
+    for (std::size_t k = 0; k < cells.size(); ++k) positions_.emplace(cells.name_of(k), cells.positions[k]);
+  };
+  for (const Observed& observed : model_.observed()) add_names(observed.values);
+  std::ranges::for_each(model_.symbols().columns, add_names);
   const std::string objection = survey(model_, config.filter, {}, 1).objection;
   if (!objection.empty()) Origin{.key = "filter.map"}.refuse("this map cannot serve: {}; \"auto\" can", objection);
 }
@@ -34,31 +38,28 @@ RunIdentity Stepper::identity_of(const Filter& filter) const {
 }
 
 Row Stepper::row_of(double time, const std::map<std::string, double>& values) {
-  Row row(model_.symbols().row_size(), not_a_number);
+  Row row(model_.row_size(), not_a_number);
   for (const auto& [name, value] : values) {
     if (!positions_.contains(name)) Origin{}.refuse("the model has no observation or column {}", in_quotes(name));
     for (auto [entry, end] = positions_.equal_range(name); entry != end; ++entry) row[entry->second] = value;
   }
-  model_.enter_row(time, row);
-  for (const Channel& channel : model_.channels()) {
-    if (model_.lacks(channel.distribution_columns, row)) row[channel.position] = not_a_number;
-    row[channel.position] = model_.within_limits(channel, row[channel.position]);
-    const std::string objection =
-        std::isnan(row[channel.position]) ? "" : model_.objection_to(channel, row[channel.position]);
-    if (!objection.empty()) Origin{.key = fmt::format("time {}", time)}.refuse("{}", objection);
-  }
+  const std::string objection = admit_row(model_.equations(), time, row);
+  if (!objection.empty()) Origin{.key = fmt::format("time {}", time)}.refuse("{}", objection);
   return row;
 }
 
-Report Stepper::assimilate(double time, const std::map<std::string, double>& values) {
+Report Stepper::assimilate(double time, std::span<const std::map<std::string, double>> rows) {
   if (spoilt_) throw RunError("this filter has failed; load a checkpoint, or make a new one");
   const std::optional<double> previous = this->time();
   if (previous ? !(time > *previous) : !(time >= model_.spec().start)) {
     Origin{}.refuse("time {} is not after {}; times must increase from the start", time,
                     previous.value_or(model_.spec().start));
   }
-  Observation observation{time, round_trip(time), {row_of(time, values)}};
-  if (!model_.observes(observation.rows[0])) observation.rows.clear();
+  Observation observation{time, round_trip(time)};
+  for (const std::map<std::string, double>& values : rows) {
+    if (Row row = row_of(time, values); model_.observes(row)) observation.rows.push_back(std::move(row));
+  }
+  order_rows(observation);
   try {
     return filter_->assimilate(observation);
   } catch (const RunError&) {

@@ -13,8 +13,8 @@ class Stepper {
   /// `settings` are keys of [filter], each as "filter.key=value".
   Stepper(const ModelSpec& spec, const std::vector<std::string>& settings, Communicator& communicator);
 
-  /// Values that are left out or NaN are missing.
-  Report assimilate(double time, const std::map<std::string, double>& values);
+  /// Each of `rows` has values by name. Those that are left out or NaN are missing.
+  Report assimilate(double time, std::span<const std::map<std::string, double>> rows);
 
   [[nodiscard]] std::optional<double> time() { return filter_->state().time; }
 

@@ -9,15 +9,16 @@ namespace {
 std::string twin_csv(const TwinResult& result, const std::vector<Observation>& times, const Model& model) {
   const bool smoothed = !result.smoothed_error.empty();
   const std::size_t m = model.state_count();
-  const std::size_t channels = model.channels().size();
+  const std::size_t channels = model.channel_count();
   Csv csv;
   csv.name("time");
-  for (const std::string& state : model.state_names()) {
+  for (std::size_t i = 0; i < m; ++i) {
+ const std::string state = model.state_name(i);
     csv.name(state + "_error_mean").name(state + "_error_sd").name(state + "_coverage");
     if (smoothed) csv.name(state + "_smoothed_error_mean").name(state + "_smoothed_error_sd");
   }
-  for (const Channel& channel : model.channels())
-    csv.name(channel.name + "_residual_mean").name(channel.name + "_residual_sd");
+  for (std::size_t k = 0; k < channels; ++k)
+    csv.name(model.channel_name(k) + "_residual_mean").name(model.channel_name(k) + "_residual_sd");
   csv.end_row();
   for (std::size_t t = 0; t < times.size(); ++t) {
     csv.plain(times[t].label);

@@ -1,7 +1,6 @@
 #include "model/channel.hpp"
 
 #include "core/block.hpp"
-#include "core/text.hpp"
 #include "model/censoring.hpp"
 #include "model/elimination.hpp"
 #include "model/peaks.hpp"
@@ -44,84 +43,6 @@ std::vector<CurvatureTerm> clipped_hessian(Expr misfit, const Exprs& states) {
   }
   return terms;
 }
-
-class ChannelBuilder {
- public:
-  ChannelBuilder(Symbols& symbols, const Exprs& states)
-      : symbols_(symbols),
-        bindings_{.state = [&states](std::size_t row) { return states[row]; }, .columns = true},
-        trial_symbols_(symbols.spec, symbols.graph) {}
-
-  void add(const ObserveSpec& spec) {
-    const std::optional<std::size_t> size = try_first_element(spec, bindings_);
-    if (!size) {
-      if (spec.stride != 1 || spec.offset != 0)
-        spec.origin.refuse("stride and offset need a distribution over an array, such as normal(x[i], 1)");
-      return add(spec, spec.name, std::nullopt);
-    }
-    Scope::Bindings sized = bindings_;
-    sized.extent = size;
-    try_first_element(spec, sized);
-    if (spec.offset >= *size) spec.origin.refuse("offset {} is past the array's {} elements", spec.offset, *size);
-    for (std::size_t i = spec.offset; i < *size; i += spec.stride)
-      add(spec, element_name(spec.name, i), static_cast<long>(i));
-  }
-
-  std::vector<Channel> channels;
-
- private:
-  // Returns the size of the array that the observation covers, if any. Tried on a copy of the names, so that element
-  // 0's columns are not asked for.
-  std::optional<std::size_t> try_first_element(const ObserveSpec& spec, const Scope::Bindings& bindings) {
-    Scope trial(trial_symbols_, bindings);
-    trial.bind_value(symbols_.graph.uniform(Symbols::time_slot));
-    lower_distribution(spec.distribution, 0, trial, trial_symbols_, false);
-    return trial.indexed_size();
-  }
-
-  void add(const ObserveSpec& spec, std::string name, Scope::Index index) {
-    const std::size_t position = symbols_.row_size();
-    const Expr value = symbols_.extend_row();
-    Scope scope(symbols_, bindings_);
-    if (spec.distribution.syntax->name == "log_density") scope.bind_value(value);
-    Channel channel{.name = std::move(name),
-                    .spec = &spec,
-                    .distribution = lower_distribution(spec.distribution, index, scope, symbols_, false),
-                    .position = position,
-                    .value = value};
-    const Family family = channel.distribution.family;
-    if (family == Family::uniform)
-      spec.distribution.refuse("uniform is for initial values; write the observation as log_density(...)");
-    channel.distribution_columns = symbols_.columns_in(channel.distribution.arguments);
-    if (spec.value) {
-      channel.source = Scope(symbols_, {.columns = true}).lower(spec.value, index);
-      channel.source_columns = symbols_.columns_in({&*channel.source, 1});
-      if (channel.source_columns.empty())
-        spec.value.refuse("it names no data column; put `backquotes` round a column that has a declared name");
-    }
-    if (spec.period) {
-      if (family != Family::normal && family != Family::student_t)
-        spec.period.refuse("a period needs a normal or student_t distribution");
-      channel.period = Scope(symbols_, {}).lower(spec.period, index);
-      symbols_.require({*channel.period, Requirement::Rule::positive, "the period", &spec.period});
-    }
-    add_limit(spec.censored_below, index, channel, channel.below);
-    add_limit(spec.censored_above, index, channel, channel.above);
-    channels.push_back(std::move(channel));
-  }
-
-  void add_limit(const Formula& formula, Scope::Index index, Channel& channel, std::optional<Expr>& limit) {
-    if (!formula) return;
-    if (channel.period || channel.distribution.family == Family::log_density)
-      formula.refuse("an angle or a log_density cannot be censored; write the tail into a log_density");
-    const Expr value = limit.emplace(Scope(symbols_, {.columns = true}).lower(formula, index));
-    std::ranges::copy(symbols_.columns_in({&value, 1}), std::back_inserter(channel.limit_columns));
-  }
-
-  Symbols& symbols_;
-  Scope::Bindings bindings_;
-  Symbols trial_symbols_;
-};
 
 }  // namespace
 
@@ -206,6 +127,7 @@ Expr Channel::uncensored_misfit() const {
 }
 
 std::pair<Expr, Expr> Channel::moments() const {
+  if (marginal) return *marginal;
   const Exprs& given = distribution.arguments;
   Graph& graph = *value.graph;
   // Of an angle's equivalent means, the one nearest the observed value.
@@ -263,12 +185,6 @@ std::vector<Channel::Information> Channel::information() const {
       return {{mean, select(less(zero, variance), 1 / variance, zero), mean - value}};  // a count may be certain
     }
   }
-}
-
-std::vector<Channel> lower_channels(Symbols& symbols, const Exprs& states) {
-  ChannelBuilder builder(symbols, states);
-  for (const ObserveSpec& spec : symbols.spec.observations) builder.add(spec);
-  return std::move(builder.channels);
 }
 
 std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const Exprs& states) {

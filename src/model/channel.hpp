@@ -15,17 +15,14 @@ struct CurvatureTerm {
 
 /// One observed number: a plain observation, or one element of an array of them.
 struct Channel {
-  std::string name;
   const ObserveSpec* spec;
   Distribution distribution;
-  std::optional<Expr> source;  ///< the `value` expression
   std::optional<Expr> period;
-  std::vector<std::size_t> source_columns;
-  std::vector<std::size_t> distribution_columns;
-  std::size_t position;              ///< of its value in a row
+  std::size_t position;              ///< of its value in a row, once it is unrolled
   Expr value;                        ///< the input that holds the observed value, or NaN
   std::optional<Expr> below, above;  ///< the limits at which it is censored; NaN is none
-  std::vector<std::size_t> limit_columns;
+  /// Its mean and variance by itself, if the distribution is given the values before it.
+  std::optional<std::pair<Expr, Expr>> marginal;
 
   /// Whether its error, or that of its logarithm, is plainly normal.
   [[nodiscard]] bool has_normal_error() const {
@@ -53,8 +50,6 @@ struct Channel {
   };
   [[nodiscard]] std::vector<Information> information() const;
 };
-
-std::vector<Channel> lower_channels(Symbols& symbols, const Exprs& states);
 
 /// The curvature of the summed misfit: Fisher information, or for a user's density its Hessian clipped at zero.
 std::vector<CurvatureTerm> curvature(const std::vector<Channel>& channels, const Exprs& states);

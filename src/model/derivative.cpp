@@ -166,7 +166,7 @@ std::vector<SparseVector> jacobian(std::span<const Expr> outputs, std::span<cons
   for (const auto& [variable, gradient] : known) gradients[variable.id] = gradient;
   for (const std::uint32_t id : gradients.ids) {
     const Graph::Node node = graph[id];
-    if (!node.varies || node.kind == Graph::Kind::variable) continue;
+    if (!node.varies() || node.kind == Graph::Kind::variable || node.kind == Graph::Kind::element) continue;
     const auto [a, b, c] = node.operands;
     if (node.kind == Graph::Kind::bound) {
       gradients[id] = gradients[a];  // the true slope, zero, would leave the minimiser stuck on the floor
@@ -212,7 +212,7 @@ Dependence dependence(std::span<const Expr> outputs, std::span<const Expr> varia
   for (const Expr variable : variables) kinds[variable.id] = Dependence::affine;
   for (const std::uint32_t id : kinds.ids) {
     const Graph::Node& node = graph[id];
-    if (!node.varies || node.kind == Graph::Kind::variable) continue;
+    if (!node.varies() || node.kind == Graph::Kind::variable || node.kind == Graph::Kind::element) continue;
     std::array<Dependence, 3> of{};
     std::transform(node.arguments().begin(), node.arguments().end(), of.begin(),
                    [&](std::uint32_t operand) { return kinds[operand]; });

@@ -33,10 +33,29 @@ const std::map<std::string, Signature>& signatures() {
       {"gamma", {Family::gamma, {{"shape", positive}, {"scale", positive}}}},
       {"beta", {Family::beta, {{"a", positive}, {"b", positive}}}},
       {"laplace", {Family::laplace, {{"location", finite}, {"scale", positive}}}},
+      {"multivariate_normal", {Family::normal, {{"mean", finite}, {"covariance", finite}}}},
       {"uniform", {Family::uniform, {{"a", finite}, {"b", finite}}}},
       {"log_density", {Family::log_density, {{"expression", finite}}}},
   };
   return table;
+}
+
+const Signature& checked_signature(const Formula& formula) {
+  const Syntax& syntax = *formula.syntax;
+  if (!names_a_distribution(formula)) {
+    std::vector<std::string> names;
+    for (const auto& [name, signature] : signatures()) names.push_back(name);
+    if (syntax.kind != Syntax::Kind::call || !is_identifier(syntax.name))
+      formula.refuse("expected a distribution, such as normal(mean, sd)");
+    formula.refuse("unknown distribution " + in_quotes(syntax.name) + suggestion(syntax.name, names));
+  }
+  const std::vector<Argument>& expected = signatures().at(syntax.name).arguments;
+  if (syntax.arguments.size() != expected.size()) {
+    std::vector<std::string> names;
+    for (const Argument& argument : expected) names.emplace_back(argument.name);
+    formula.refuse(fmt::format("wrong number of arguments; write {}({})", syntax.name, listed(names)));
+  }
+  return signatures().at(syntax.name);
 }
 
 /// Lets the standard distributions draw from a counter-based stream.
@@ -79,37 +98,35 @@ bool names_a_distribution(const Formula& formula) {
   return formula.syntax->kind == Syntax::Kind::call && signatures().contains(formula.syntax->name);
 }
 
-Distribution lower_distribution(const Formula& formula, Scope::Index index, Scope& scope, Symbols& symbols,
-                                bool may_be_sharp) {
-  const Syntax& syntax = *formula.syntax;
-  if (!names_a_distribution(formula)) {
-    std::vector<std::string> names;
-    for (const auto& [name, signature] : signatures()) names.push_back(name);
-    if (syntax.kind != Syntax::Kind::call || !is_identifier(syntax.name))
-      formula.refuse("expected a distribution, such as normal(mean, sd)");
-    formula.refuse("unknown distribution " + in_quotes(syntax.name) + suggestion(syntax.name, names));
-  }
-  const auto& [family, expected] = signatures().at(syntax.name);
-  if (syntax.arguments.size() != expected.size()) {
-    std::vector<std::string> names;
-    for (const Argument& argument : expected) names.emplace_back(argument.name);
-    formula.refuse(fmt::format("wrong number of arguments; write {}({})", syntax.name, listed(names)));
-  }
+bool is_multivariate(const Formula& formula) {
+  return formula.syntax->kind == Syntax::Kind::call && formula.syntax->name == "multivariate_normal";
+}
+
+Distribution lower_distribution(const Formula& formula, const Indices& indices, Scope& scope, bool may_be_sharp) {
+  const auto& [family, expected] = checked_signature(formula);
+  if (is_multivariate(formula))
+    formula.refuse("this serves only initial values and observations; draw normal(0, 1) for each element, and mix those with sum()");
   Distribution distribution{family};
   for (std::size_t k = 0; k < expected.size(); ++k) {
-    const Expr value = distribution.arguments.emplace_back(scope.lower(*syntax.arguments[k], formula, index));
+    const Expr value = distribution.arguments.emplace_back(scope.lower(*formula.syntax->arguments[k], {formula, indices}));
     Requirement requirement{value, expected[k].rule, expected[k].name, &formula};
     if (may_be_sharp && requirement.rule == Requirement::Rule::positive && (k > 0 || family == Family::gamma) &&
         family != Family::negative_binomial)
       requirement.rule = Requirement::Rule::not_negative;
-    symbols.require(requirement);
-    if ((may_be_sharp || !value.varies()) && !symbols.is_fixed(value)) distribution.requirements.push_back(requirement);
+    scope.require(requirement);
   }
   if (family == Family::uniform) {
-    symbols.require(
-        {distribution.arguments[1] - distribution.arguments[0], Requirement::Rule::not_negative, "b - a", &formula});
+    const Expr width = distribution.arguments[1] - distribution.arguments[0];
+    if (width.constancy() <= Constancy::fixed) scope.require({width, Requirement::Rule::not_negative, "b - a", &formula});
   }
   return distribution;
+}
+
+Expr lower_mean(const Formula& formula, const Indices& indices, Scope& scope) {
+  const char* name = checked_signature(formula).arguments[0].name;
+  const Expr mean = scope.lower(*formula.syntax->arguments[0], {formula, indices});
+  scope.require({mean, Requirement::Rule::finite, name, &formula});
+  return mean;
 }
 
 std::string impossible_value(Family family, double value) {

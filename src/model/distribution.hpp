@@ -27,14 +27,16 @@ constexpr bool is_count(Family family) {
 struct Distribution {
   Family family;
   Exprs arguments;
-  std::vector<Requirement> requirements;  ///< those that depend on the data, or for a draw on anything that changes
 };
 
 bool names_a_distribution(const Formula& formula);
+bool is_multivariate(const Formula& formula);
 
 /// `may_be_sharp` admits a spread of zero, which an initial value or a draw may have and an observation may not.
-Distribution lower_distribution(const Formula& formula, Scope::Index index, Scope& scope, Symbols& symbols,
-                                bool may_be_sharp);
+/// Rules on arguments that change go to the scope's requirements.
+Distribution lower_distribution(const Formula& formula, const Indices& indices, Scope& scope, bool may_be_sharp);
+/// Of a multivariate normal.
+Expr lower_mean(const Formula& formula, const Indices& indices, Scope& scope);
 
 /// Why no member of the family can produce `value`, or nothing.
 std::string impossible_value(Family family, double value);

@@ -6,271 +6,288 @@
 
 #include "core/block.hpp"
 #include "core/text.hpp"
-#include "model/derivative.hpp"
+#include "model/correlation.hpp"
 #include "model/distribution.hpp"
-#include "model/scope.hpp"
+#include "model/own_slope.hpp"
 
 namespace ipf::impl {
 namespace {
 
 using Rule = Requirement::Rule;
+using Symbol = Symbols::Symbol;
 
-struct Element {
-  const StateSpec* state;
-  Scope::Index index;
+/// A state or a draw, with what its formulas are lowered for.
+struct Target {
+  const Symbol& symbol;
+  Indices indices;
+  Expr place;
 };
 
-std::vector<Element> elements_of(const ModelSpec& spec) {
-  std::vector<Element> elements;
-  for (const StateSpec& state : spec.states) {
-    for (std::size_t i = 0; i < state.size.value_or(1); ++i) {
-      elements.push_back({&state, state.size ? Scope::Index(static_cast<long>(i)) : std::nullopt});
-    }
-  }
-  return elements;
-}
-
-/// Builds each state's value when it is first asked for, since states may use one another's.
-class LazyStates {
+/// Builds each state's or draw's array when it is first asked for, since they may use one another.
+class LazyArrays {
  public:
-  LazyStates(const Symbols& symbols, Scope::StateLookup build)
-      : symbols_(symbols),
-        elements_(elements_of(symbols.spec)),
-        build_(std::move(build)),
-        values_(elements_.size()),
-        open_(elements_.size()) {}
+  LazyArrays(Symbols& symbols, std::function<Expr(const Target&)> build) : symbols_(symbols), build_(std::move(build)) {}
 
-  const Element& element(std::size_t row) const { return elements_[row]; }
-
-  Expr operator()(std::size_t row) {
-    if (values_[row].graph != nullptr) return values_[row];
-    if (open_[row]) {
-      elements_[row].state->origin.refuse(
-          "circular definition: the new value of {} depends on itself; use the old value of one state",
-          in_quotes(symbols_.state_names[row]));
-    }
-    open_[row] = true;
-    return values_[row] = build_(row);
+  ArrayId array(const Symbol& symbol) {
+    const auto [entry, is_new] = built_.try_emplace(symbol.declaration);
+    std::optional<ArrayId>& array = entry->second;
+    if (array) return *array;
+    if (!is_new) refuse_circle(symbol);
+    const Exprs variables = symbols_.indices_for(symbol.axes);
+    const Expr element = build_({symbol, indices_over(symbol.axes, variables), symbols_.arrays.place(variables)});
+    return array.emplace(symbols_.arrays.formula(variables, element));
   }
 
-  Exprs all() {
-    for (std::size_t row = 0; row < values_.size(); ++row) (*this)(row);
-    return values_;
+  Expr operator()(const Symbol& symbol, Expr place) { return symbols_.arrays.read(array(symbol), place); }
+
+  std::vector<ArrayId> of_all_states() {
+    std::vector<ArrayId> all;
+    for (const StateSpec& state : symbols_.spec.states) all.push_back(array(symbols_[state.name]));
+    return all;
   }
 
  private:
-  const Symbols& symbols_;
-  std::vector<Element> elements_;
-  Scope::StateLookup build_;
-  Exprs values_;
-  std::vector<bool> open_;
+  [[noreturn]] void refuse_circle(const Symbol& symbol) const {
+    if (symbol.kind == Symbol::Kind::draw)
+      symbols_.spec.draws[symbol.declaration].distribution.refuse("circular definition: this draw depends on itself");
+    const StateSpec& state = symbols_.spec.states[symbol.declaration];
+    state.origin.refuse("circular definition: the new value of {} depends on itself; use the old value of one state",
+                        in_quotes(state.name));
+  }
+
+  Symbols& symbols_;
+  std::function<Expr(const Target&)> build_;
+  std::map<std::size_t, std::optional<ArrayId>> built_;
 };
 
-Expr bounded(Expr value, const Element& element, Symbols& symbols, Scope& scope, Transition& transition) {
-  const StateSpec& state = *element.state;
+Expr bounded(Expr value, const Target& target, Symbols& symbols, Scope& scope, Dynamics& dynamics) {
+  const StateSpec& state = symbols.spec.states[target.symbol.declaration];
   Exprs limits;
   for (const auto& [formula, op] : {std::pair(&state.min, Op::max), std::pair(&state.max, Op::min)}) {
     if (!*formula) continue;
-    limits.push_back(scope.lower(*formula, element.index));
+    limits.push_back(scope.lower(*formula, target.indices));
     symbols.require({limits.back(), Rule::finite, "the bound", formula});
     value = symbols.graph.bound(op, value, limits.back());
-    transition.has_bounds = true;
+    dynamics.has_bounds = true;
   }
   if (limits.size() == 2) symbols.require({limits[1] - limits[0], Rule::not_negative, "max - min", &state.max});
   return value;
 }
 
-Expr drawn(const Distribution& distribution, const Formula& formula, Expr noise, Transition& transition) {
-  transition.has_bounds |= is_count(distribution.family);
+Expr drawn(const Distribution& distribution, const Formula& formula, Expr noise, Dynamics& dynamics) {
+  dynamics.has_bounds |= is_count(distribution.family);
   return draw_from(distribution, formula, noise);
-}
-
-/// A state that resets is zero at the start of a step that follows a time in the data.
-Exprs after_resets(Symbols& symbols, Exprs states) {
-  Graph& graph = symbols.graph;
-  for (std::size_t row = 0; const Element& element : elements_of(symbols.spec)) {
-    if (element.state->resets)
-      states[row] = select(graph.uniform(Symbols::follows_data_slot), graph.constant(0), states[row]);
-    ++row;
-  }
-  return states;
 }
 
 class StepBuilder {
  public:
-  StepBuilder(Symbols& symbols, const Exprs& states, const Exprs& external)
+  explicit StepBuilder(Symbols& symbols)
       : symbols_(symbols),
-        variables_(states),
-        states_(after_resets(symbols, states)),
-        external_(external),
+        arrays_(symbols.arrays),
         length_(symbols.graph.uniform(Symbols::step_slot)),
-        next_(symbols, [this](std::size_t row) { return advance(row); }) {
+        next_(symbols, [this](const Target& target) { return advance(target); }),
+        draws_(symbols, [this](const Target& target) { return draw(target); }) {
     declare_noises();
-    add_stage(Instant::begin, [this](std::size_t row) { return states_[row]; });
+    add_stage(Instant::begin, [this](const Symbol& state, Expr place) { return start(state, place); });
     if (symbols.spec.scheme != Scheme::rk4) return;
     for (const Instant instant : {Instant::middle, Instant::middle, Instant::end}) {
       const Expr reach = (instant == Instant::end ? 1 : 0.5) * length_;
-      LazyStates& slope = slopes_.back();
-      add_stage(instant, [this, reach, &slope](std::size_t row) { return states_[row] + reach * slope(row); });
+      LazyArrays& slopes = slopes_.emplace_back(
+          symbols_, [this, &scope = scopes_.back()](const Target& target) { return slope(target, scope); });
+      add_stage(instant, [this, reach, &slopes](const Symbol& state, Expr place) {
+        return start(state, place) + reach * slopes(state, place);
+      });
     }
   }
 
-  Transition build() {
-    transition_.next = next_.all();
-    for (std::size_t row = 0; row < draws_.size(); ++row) draw(row);  // one that nothing uses is checked too
-    return std::move(transition_);
+  Dynamics build() {
+    dynamics_.next = next_.of_all_states();
+    for (const DrawSpec& spec : symbols_.spec.draws) draws_.array(symbols_[spec.name]);  // an unused one is checked too
+    dynamics_.requirements = scopes_[0].requirements;
+    return std::move(dynamics_);
   }
 
  private:
-  // Shared sources come last: eliminated first, one would fill the solver's whole matrix.
+  // Draws go in order of name, so that the config's order changes nothing. Shared sources come last: eliminated
+  // first, one would fill the solver's whole matrix.
   void declare_noises() {
-    own_noise_.resize(states_.size());
-    for (std::size_t row = 0; row < states_.size(); ++row) {
-      const StateSpec& state = *next_.element(row).state;
-      const bool has_own =
-          std::ranges::any_of(state.noises, [&](const NoiseSpec& noise) { return noise.source == state.name; });
-      if (has_own) transition_.noises.push_back(own_noise_[row] = symbols_.graph.variables(1)[0]);
-      transition_.every_state_has_own_noise &= has_own;
+    const auto add = [this](const std::string& name, const Axes& axes, double correlation) {
+      noises_[name] = normal_field(arrays_, axes, correlation, dynamics_.noise_count);
+    };
+    for (const StateSpec& state : symbols_.spec.states) {
+      const bool has_own = std::ranges::count(state.noises, state.name, &NoiseSpec::source) > 0;
+      if (has_own) add(state.name, state.axes, state.noise_correlation);
+      dynamics_.every_state_has_own_noise &= has_own && state.noise_correlation == 0;
     }
-    draw_noises_ = symbols_.graph.variables(symbols_.draw_count);
-    draws_.resize(symbols_.draw_count);
-    open_draws_.resize(symbols_.draw_count);
-    transition_.noises.insert(transition_.noises.end(), draw_noises_.begin(), draw_noises_.end());
+    std::set<std::string> names;
+    for (const DrawSpec& spec : symbols_.spec.draws) names.insert(spec.name);
+    for (const std::string& name : names) add("draw " + name, symbols_[name].axes, 0);
     for (const StateSpec& state : symbols_.spec.states) {
       for (const NoiseSpec& noise : state.noises) {
-        if (noise.source == state.name || shared_noise_.contains(noise.source)) continue;
-        if (const auto* other = symbols_.find(noise.source);
-            other != nullptr && other->kind == Symbols::Symbol::Kind::state) {
+        if (noise.source == state.name) continue;
+        if (const Symbol* other = symbols_.find(noise.source); other != nullptr && other->kind == Symbol::Kind::state) {
           noise.size.refuse(in_quotes(noise.source) +
                             " is that state's own source; give a shared source a name of its own");
         }
-        transition_.noises.push_back(shared_noise_[noise.source] = symbols_.graph.variables(1)[0]);
+        if (!noises_.contains("source " + noise.source)) add("source " + noise.source, {}, 0);
       }
     }
   }
 
-  void add_stage(Instant instant, Scope::StateLookup state) {
-    Scope& scope = scopes_.emplace_back(
-        symbols_,
-        Scope::Bindings{std::move(state), std::ref(next_), [this](std::size_t row) { return draw(row); }, instant});
-    slopes_.emplace_back(symbols_, [this, &scope](std::size_t row) {
-      const auto& [spec, index] = next_.element(row);
-      return spec->drift ? scope.lower(spec->drift, index) : symbols_.graph.constant(0);
-    });
+  void add_stage(Instant instant, Scope::Lookup state) {
+    const auto read_draw = [this](const Symbol& symbol, Expr place) {
+      const Expr value = draws_(symbol, place);
+      if (fallible_.contains(symbol.declaration) && !value.constant()) fallible_readings_.insert(value.id);
+      return value;
+    };
+    scopes_.emplace_back(symbols_, Scope::Bindings{std::move(state), std::ref(next_), read_draw, instant});
+  }
+
+  /// A state that resets is zero at the start of a step that follows a time in the data.
+  Expr start(const Symbol& state, Expr place) {
+    const Expr given = arrays_.read(state.array, place);
+    if (!symbols_.spec.states[state.declaration].resets) return given;
+    return select(symbols_.graph.uniform(Symbols::follows_data_slot), symbols_.graph.constant(0), given);
+  }
+
+  Expr slope(const Target& target, Scope& scope) {
+    const Formula& drift = symbols_.spec.states[target.symbol.declaration].drift;
+    return drift ? scope.lower(drift, target.indices) : symbols_.graph.constant(0);
   }
 
   /// From the states at the step's start, once, whichever stage asks.
-  Expr draw(std::size_t row) {
-    if (draws_[row].graph != nullptr) return draws_[row];
-    const DrawSpec& spec = *std::ranges::find_if(symbols_.spec.draws, [&](const DrawSpec& each) {
-      return row - symbols_.find(each.name)->first < symbols_.find(each.name)->size;
-    });
-    const Symbols::Symbol& symbol = *symbols_.find(spec.name);
-    if (open_draws_[row]) spec.distribution.refuse("circular definition: this draw depends on itself");
-    open_draws_[row] = true;
-    const Scope::Index index = symbol.is_array ? Scope::Index(static_cast<long>(row - symbol.first)) : std::nullopt;
-    const Distribution distribution = lower_distribution(spec.distribution, index, scopes_[0], symbols_, true);
-    std::ranges::copy(distribution.requirements, std::back_inserter(transition_.draw_requirements));
-    draws_[row] = drawn(distribution, spec.distribution, draw_noises_[row], transition_);
+  Expr draw(const Target& target) {
+    const DrawSpec& spec = symbols_.spec.draws[target.symbol.declaration];
+    const Coverage covered = target.symbol.axes.empty() ? Coverage{} : Scope::coverage(symbols_, spec.distribution);
+    const Indices indices = indices_over(covered, symbols_.indices_for(target.symbol.axes));
+    const Distribution distribution = lower_distribution(spec.distribution, indices, scopes_[0], true);
     const bool may_be_nan = is_count(distribution.family) || distribution.family == Family::gamma;
-    if (may_be_nan && !distribution.requirements.empty()) fallible_draws_.insert(draws_[row].id);
-    return draws_[row];
+    const auto changes = [](Expr argument) { return argument.constancy() > Constancy::fixed; };
+    if (may_be_nan && std::ranges::any_of(distribution.arguments, changes)) fallible_.insert(target.symbol.declaration);
+    const Expr noise = arrays_.read(noises_.at("draw " + spec.name), target.place);
+    return unless_a_draw_failed(drawn(distribution, spec.distribution, noise, dynamics_));
   }
 
   /// NaN if a draw that it uses is, since a comparison or an if() would hide that.
   Expr unless_a_draw_failed(Expr value) {
-    if (fallible_draws_.empty()) return value;
+    if (fallible_readings_.empty()) return value;
     for (const std::uint32_t id : symbols_.graph.reachable({&value, 1})) {
       const Expr used{&symbols_.graph, id};
-      if (fallible_draws_.contains(id))
+      if (fallible_readings_.contains(id))
         value = select(call(Op::equal, used, used), value, symbols_.graph.constant(not_a_number));
     }
     return value;
   }
 
-  Expr noise(std::size_t row, Expr scale) {
-    const auto& [state, index] = next_.element(row);
-    Expr sum = symbols_.graph.constant(0);
-    for (const auto& [source, formula] : state->noises) {
-      const Expr size = scopes_[0].lower(formula, index);
-      const bool own = source == state->name;
+  Expr noise(const Target& target, Expr scale) {
+    const StateSpec& state = symbols_.spec.states[target.symbol.declaration];
+    const Expr zero = symbols_.graph.constant(0);
+    Expr sum = zero;
+    for (const auto& [source, formula] : state.noises) {
+      const Expr size = scopes_[0].lower(formula, target.indices);
+      const bool own = source == state.name;
       symbols_.require({size, own ? Rule::not_negative : Rule::finite, "the noise", &formula});
-      sum = sum + (size * scale) * (own ? own_noise_[row] : shared_noise_[source]);
+      sum = sum + (size * scale) * arrays_.read(noises_.at(own ? source : "source " + source), own ? target.place : zero);
     }
     return sum;
   }
 
-  Expr unbounded(std::size_t row) {
-    const auto& [state, index] = next_.element(row);
-    if (state->next) {
-      const Expr mean = scopes_[0].lower(state->next, index);
-      return mean + noise(row, symbols_.graph.constant(1));
+  Expr unbounded(const Target& target) {
+    const Symbol& symbol = target.symbol;
+    if (const Formula& next = symbols_.spec.states[symbol.declaration].next) {
+      const Expr mean = scopes_[0].lower(next, target.indices);
+      return mean + noise(target, symbols_.graph.constant(1));
     }
-    const Expr kick = noise(row, sqrt(length_));
-    if (!external_.empty()) return external_[row] + kick;
-    const Expr slope = slopes_[0](row);
-    if (symbols_.spec.scheme == Scheme::euler) return states_[row] + length_ * slope + kick;
+    const Expr kick = noise(target, sqrt(length_));
+    if (symbols_.spec.plugin)
+      return arrays_.read(arrays_.add({Array::Kind::external, symbol.size(), symbol.first}), target.place) + kick;
+    const Expr old = start(symbol, target.place);
     if (symbols_.spec.scheme == Scheme::rk4) {
-      Expr sum = slope;
-      for (std::size_t stage = 1; stage < 4; ++stage) sum = sum + (stage < 3 ? 2 : 1) * slopes_[stage](row);
-      return states_[row] + (1.0 / 6 * length_) * sum + kick;
+      Expr sum = slopes_[0](symbol, target.place);
+      for (std::size_t stage = 1; stage < 3; ++stage) sum = sum + 2 * slopes_[stage](symbol, target.place);
+      return old + (1.0 / 6 * length_) * (sum + slope(target, scopes_[3])) + kick;
     }
+    const Expr drift = slope(target, scopes_[0]);
+    if (symbols_.spec.scheme == Scheme::euler) return old + length_ * drift + kick;
     // Balanced (Chorin and Tu 2009): x' - x = f dt + (x' - x) f' dt + noise, with each state's own f'.
-    const SparseVector own_slope = jacobian({&slope, 1}, {&variables_[row], 1})[0];
-    const Expr damping = own_slope.empty() ? symbols_.graph.constant(1) : 1 - length_ * own_slope[0].value;
-    return states_[row] + (length_ * slope + kick) / damping;
+    return old + (length_ * drift + kick) / (1 - length_ * slope_by_element(arrays_, drift, symbol.array, target.place));
   }
 
-  Expr advance(std::size_t row) {
-    return bounded(unless_a_draw_failed(unbounded(row)), next_.element(row), symbols_, scopes_[0], transition_);
+  Expr advance(const Target& target) {
+    return bounded(unless_a_draw_failed(unbounded(target)), target, symbols_, scopes_[0], dynamics_);
   }
 
   Symbols& symbols_;
-  const Exprs& variables_;
-  Exprs states_;  ///< those, after any reset
-  const Exprs& external_;
+  Arrays& arrays_;
   Expr length_;
-  LazyStates next_;
+  LazyArrays next_, draws_;
   std::deque<Scope> scopes_;
-  std::deque<LazyStates> slopes_;
-  Exprs own_noise_, draw_noises_, draws_;
-  std::vector<bool> open_draws_;
-  std::set<std::uint32_t> fallible_draws_;
-  std::map<std::string, Expr> shared_noise_;
-  Transition transition_;
+  std::deque<LazyArrays> slopes_;  ///< of the stages that a later one reads
+  std::map<std::string, ArrayId> noises_;
+  std::set<std::size_t> fallible_;
+  std::set<std::uint32_t> fallible_readings_;
+  Dynamics dynamics_;
+};
+
+class InitialBuilder {
+ public:
+  InitialBuilder(Symbols& symbols, std::vector<Covariance>& covariances)
+      : symbols_(symbols),
+        covariances_(covariances),
+        values_(symbols, [this](const Target& target) { return bounded(value(target), target, symbols_, scope_, dynamics_); }),
+        scope_(symbols, {std::ref(values_)}) {}
+
+  Dynamics build() {
+    dynamics_.next = values_.of_all_states();
+    return std::move(dynamics_);
+  }
+
+ private:
+  Expr value(const Target& target) {
+    const StateSpec& state = symbols_.spec.states[target.symbol.declaration];
+    const Formula& formula = state.initial;
+    if (!formula) return symbols_.arrays.read(target.symbol.array, target.place);
+    if (is_multivariate(formula)) return multivariate(target, formula);
+    if (names_a_distribution(formula)) {
+      const Distribution distribution = lower_distribution(formula, target.indices, scope_, true);
+      const ArrayId noises = normal_field(symbols_.arrays, state.axes, state.initial_correlation, dynamics_.noise_count);
+      return drawn(distribution, formula, symbols_.arrays.read(noises, target.place), dynamics_);
+    }
+    const Expr plain = scope_.lower(formula, target.indices);
+    symbols_.require({plain, Rule::finite, "the initial value", &formula});
+    return plain;
+  }
+
+  Expr multivariate(const Target& target, const Formula& formula) {
+    const Axes& axes = target.symbol.axes;
+    if (axes.size() != 1) formula.refuse("a multivariate_normal is for an array with one index; give the state a size or labels");
+    const Expr mean = lower_mean(formula, target.indices, scope_);
+    const Covariance covariance(formula, axes[0].length, scope_, symbols_, std::nullopt);
+    covariances_.push_back(covariance);
+    return mean + covariance.weighted_sum(normal_field(symbols_.arrays, axes, 0, dynamics_.noise_count), target.place);
+  }
+
+  Symbols& symbols_;
+  std::vector<Covariance>& covariances_;
+  LazyArrays values_;
+  Scope scope_;
+  Dynamics dynamics_;
 };
 
 }  // namespace
 
-Transition initial_transition(Symbols& symbols, const Exprs& given) {
-  Transition transition;
-  std::optional<Scope> scope;
-  LazyStates initial(symbols, [&](std::size_t row) {
-    const Element& element = initial.element(row);
-    const Formula& formula = element.state->initial;
-    Expr value = given[row];
-    if (formula && names_a_distribution(formula)) {
-      const Distribution distribution = lower_distribution(formula, element.index, *scope, symbols, true);
-      value = drawn(distribution, formula, transition.noises.emplace_back(symbols.graph.variables(1)[0]), transition);
-    } else if (formula) {
-      value = scope->lower(formula, element.index);
-      symbols.require({value, Rule::finite, "the initial value", &formula});
-    }
-    return bounded(value, element, symbols, *scope, transition);
-  });
-  scope.emplace(symbols, Scope::Bindings{std::ref(initial)});
-  transition.next = initial.all();
-  return transition;
+Dynamics initial_dynamics(Symbols& symbols, std::vector<Covariance>& covariances) {
+  return InitialBuilder(symbols, covariances).build();
 }
 
-Transition step_transition(Symbols& symbols, const Exprs& states, const Exprs& external) {
+Dynamics step_dynamics(Symbols& symbols) {
   for (const StateSpec& state : symbols.spec.states) {
     if (state.drift && state.next) state.next.refuse("a state has either a drift or a next, not both; remove one");
     const Formula& equation = state.drift ? state.drift : state.next;
-    if (equation && !external.empty()) equation.refuse("the plug-in steps every state; remove this equation");
-    if (state.resets && !external.empty()) state.origin.refuse("a plug-in's state cannot be reset; remove `reset`");
+    if (equation && symbols.spec.plugin) equation.refuse("the plug-in steps every state; remove this equation");
+    if (state.resets && symbols.spec.plugin) state.origin.refuse("a plug-in's state cannot be reset; remove `reset`");
   }
-  return StepBuilder(symbols, states, external).build();
+  return StepBuilder(symbols).build();
 }
 
 }  // namespace ipf::impl

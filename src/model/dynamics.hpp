@@ -1,22 +1,22 @@
 #pragma once
 
-#include "model/symbols.hpp"
+#include "model/covariance.hpp"
 
 namespace ipf::impl {
 
-/// next = g(states, noises), with independent standard normal noises: one time step, or the initial draw.
-struct Transition {
-  Exprs noises;
-  Exprs next;
+/// The new states as arrays, from the old ones and independent standard normal noises: one time step, or the initial draw.
+struct Dynamics {
+  std::vector<ArrayId> next;  ///< for each of the spec's states
+  std::size_t noise_count = 0;
   bool has_bounds = false;  ///< or counts: whatever the derivatives look through
   bool every_state_has_own_noise = true;
-  std::vector<Requirement> draw_requirements;  ///< on arguments that may change from step to step
+  std::vector<Requirement> requirements;  ///< on the arguments of draws, and on indices, that change from step to step
 };
 
-/// `given` holds the initial ensemble's values for states without a formula.
-Transition initial_transition(Symbols& symbols, const Exprs& given);
+/// The given states are the initial ensemble's values, for those without a formula.
+Dynamics initial_dynamics(Symbols& symbols, std::vector<Covariance>& covariances);
 
-/// `external` stands for a plug-in's deterministic step of `states`, and is empty without one.
-Transition step_transition(Symbols& symbols, const Exprs& states, const Exprs& external);
+/// With a plug-in, the external inputs are its deterministic step.
+Dynamics step_dynamics(Symbols& symbols);
 
 }  // namespace ipf::impl

@@ -16,11 +16,6 @@ Expr is_true(Expr x) { return 1 - call(Op::equal, x, x.graph->constant(0)); }
 
 Expr lesser(Expr a, double b) { return less(a, a.graph->constant(b)); }
 
-Expr floor_of(Expr x) {
-  const Expr nearest = call(Op::round, x);
-  return nearest - less(x, nearest);
-}
-
 /// `whole`, with the slope of x, so that a particle can be steered through it.
 Expr looked_through(Expr x, Expr whole) {
   return x.varies() ? x.graph->bound(Op::max, x.graph->bound(Op::min, x, whole), whole) : whole;
@@ -51,6 +46,13 @@ Expr cosine_for(Expr sine) { return sqrt((1 - sine) * (1 + sine)); }
 
 }  // namespace
 
+Expr floor_of(Expr x) {
+  const Expr nearest = call(Op::round, x);
+  return nearest - less(x, nearest);
+}
+
+Expr modulo(Expr a, Expr b) { return a - b * floor_of(a.graph->quotient(a, b)); }
+
 const std::map<std::string, Function>& functions() {
   static const std::map<std::string, Function> table{
       {"+", binary<Op::add>},
@@ -70,7 +72,7 @@ const std::map<std::string, Function>& functions() {
       {"floor", {1, [](const Exprs& x) { return looked_through(x[0], floor_of(x[0])); }}},
       {"ceil", {1, [](const Exprs& x) { return looked_through(x[0], -floor_of(-x[0])); }}},
       {"round", {1, [](const Exprs& x) { return looked_through(x[0], call(Op::round, x[0])); }}},
-      {"mod", {2, [](const Exprs& x) { return x[0] - x[1] * floor_of(x[0].graph->quotient(x[0], x[1])); }}},
+      {"mod", {2, [](const Exprs& x) { return modulo(x[0], x[1]); }}},
       {"asin", {1, [](const Exprs& x) { return call(Op::atan2, x[0], cosine_for(x[0])); }}},
       {"acos", {1, [](const Exprs& x) { return call(Op::atan2, cosine_for(x[0]), x[0]); }}},
       {"sinh", {1, [](const Exprs& x) { return sinh_of(x[0]); }}},

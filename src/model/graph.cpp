@@ -20,15 +20,16 @@ std::optional<double> Expr::constant() const {
   return node.kind == Graph::Kind::constant ? std::optional(node.value()) : std::nullopt;
 }
 
-bool Expr::varies() const { return (*graph)[id].varies; }
+Constancy Expr::constancy() const { return (*graph)[id].constancy; }
 
 std::span<const std::uint32_t> Graph::Node::arguments() const {
+  if (kind == Kind::element) return {operands.data(), 1};
   return {operands.data(), kind == Kind::operation || kind == Kind::bound ? operand_count(op) : 0};
 }
 
 double Graph::Node::value() const { return std::bit_cast<double>((std::uint64_t{operands[0]} << 32U) | operands[1]); }
 
-Graph::Graph() : table_(1024, vacant) { constant(0); }
+Graph::Graph() : table_(64, vacant) { constant(0); }
 
 std::uint32_t& Graph::slot_of(const Node& node) {
   const std::uint64_t head = (std::uint64_t{node.operands[0]} << 32U) | node.operands[1];
@@ -61,31 +62,53 @@ Expr Graph::constant(double value) {
   return intern({.operands = {static_cast<std::uint32_t>(bits >> 32U), static_cast<std::uint32_t>(bits), 0}});
 }
 
-Expr Graph::uniform(std::size_t slot) {
-  return intern({.kind = Kind::uniform, .operands = {static_cast<std::uint32_t>(slot), 0, 0}});
+Expr Graph::uniform(std::size_t slot, Constancy constancy) {
+  return intern({Kind::uniform, Op::copy, constancy, {static_cast<std::uint32_t>(slot), 0, 0}});
 }
 
 Exprs Graph::variables(std::size_t count) {
   Exprs result(count);
   for (Expr& variable : result) {
-    variable = intern({Kind::variable, Op::copy, true, {static_cast<std::uint32_t>(nodes_.size()), 0, 0}});
+    variable = intern({Kind::variable, Op::copy, Constancy::varying, {static_cast<std::uint32_t>(nodes_.size()), 0, 0}});
   }
   return result;
 }
 
-Expr Graph::bound(Op min_or_max, Expr value, Expr limit) {
-  return intern({Kind::bound, min_or_max, value.varies() || limit.varies(), {value.id, limit.id, 0}});
+Expr Graph::index(std::size_t number) {
+  return intern({.kind = Kind::index, .operands = {static_cast<std::uint32_t>(number), 0, 0}});
 }
 
-Expr Graph::quotient(Expr a, Expr b) {
-  return a.varies() ? intern({Kind::operation, Op::divide, true, {a.id, b.id, 0}}) : a / b;
+Expr Graph::element(std::uint32_t array, Expr place, Constancy of_array) {
+  return intern({Kind::element, Op::copy, std::max(of_array, place.constancy()), {place.id, array, 0}});
+}
+
+Expr Graph::bound(Op min_or_max, Expr value, Expr limit) {
+  if (value.constant() && limit.constant()) return operation(min_or_max, value, limit);
+  return intern({Kind::bound, min_or_max, std::max(value.constancy(), limit.constancy()), {value.id, limit.id, 0}});
+}
+
+Expr Graph::quotient(Expr a, Expr b) { return exact_operation(Op::divide, a, b, {}); }
+
+Expr Graph::like(const Node& node, std::span<const Expr> values) {
+  std::array<Expr, 3> given{};
+  std::ranges::transform(node.arguments(), given.begin(), [&](std::uint32_t k) { return values[k]; });
+  // A known zero removes what is not known, even where that turns out to be infinite.
+  const bool vanishes = node.op == Op::multiply ? given[0].is_zero() || given[1].is_zero() : node.op == Op::divide && given[0].is_zero();
+  if (vanishes && node.constancy != Constancy::known) return constant(0);
+  return node.kind == Kind::bound ? bound(node.op, given[0], given[1])
+                                  : exact_operation(node.op, given[0], given[1], given[2]);
 }
 
 Expr Graph::operation(Op op, Expr a, Expr b, Expr c) {
-  Node node{Kind::operation, op, false, {a.id, b.id, c.id}};
+  const std::optional<Expr> cheaper = rewritten(op, a, b);
+  return cheaper ? *cheaper : exact_operation(op, a, b, c);
+}
+
+Expr Graph::exact_operation(Op op, Expr a, Expr b, Expr c) {
+  Node node{Kind::operation, op, Constancy::known, {a.id, b.id, c.id}};
   bool all_constant = true;
   for (const std::uint32_t id : node.arguments()) {
-    node.varies |= nodes_[id].varies;
+    node.constancy = std::max(node.constancy, nodes_[id].constancy);
     all_constant &= nodes_[id].kind == Kind::constant;
   }
   if (all_constant) return constant(apply(op, nodes_[a.id].value(), nodes_[b.id].value(), nodes_[c.id].value()));
@@ -94,15 +117,27 @@ Expr Graph::operation(Op op, Expr a, Expr b, Expr c) {
   return intern(node);
 }
 
+std::optional<Expr> Graph::inside(Expr expr, Op outer) {
+  const Node& node = nodes_[expr.id];
+  return node.kind == Kind::operation && node.op == outer ? std::optional(Expr{this, node.operands[0]}) : std::nullopt;
+}
+
+/// Cheaper forms, which may round differently. Arithmetic on indices stays as it is written.
+std::optional<Expr> Graph::rewritten(Op op, Expr a, Expr b) {
+  if (a.constancy() == Constancy::known && (b.graph == nullptr || b.constancy() == Constancy::known)) return std::nullopt;
+  if (op == Op::log) return inside(a, Op::exp);
+  if (op == Op::pow) {
+    if (const auto exponent = b.constant()) return simplified_power(a, *exponent);
+  }
+  if (op != Op::divide || a.is_zero()) return std::nullopt;
+  if (a.varies() && !b.varies()) return a * (1 / b);
+  if (const auto exponent = inside(b, Op::exp)) return a * exp(-*exponent);
+  return std::nullopt;
+}
+
 std::optional<Expr> Graph::simplified(Op op, Expr a, Expr b, Expr c) {
-  const auto inside = [this](Expr expr, Op outer) -> std::optional<Expr> {
-    const Node& node = nodes_[expr.id];
-    return node.kind == Kind::operation && node.op == outer ? std::optional(Expr{this, node.operands[0]})
-                                                            : std::nullopt;
-  };
   switch (op) {
     case Op::negate: return inside(a, Op::negate);
-    case Op::log: return inside(a, Op::exp);
     case Op::add:
       if (a.is_zero()) return b;
       if (b.is_zero()) return a;
@@ -122,11 +157,6 @@ std::optional<Expr> Graph::simplified(Op op, Expr a, Expr b, Expr c) {
       break;
     case Op::divide:
       if (a.is_zero()) return a;
-      if (a.varies() && !b.varies()) return a * (1 / b);
-      if (const auto exponent = inside(b, Op::exp)) return a * exp(-*exponent);
-      break;
-    case Op::pow:
-      if (const auto exponent = b.constant()) return simplified_power(a, *exponent);
       break;
     case Op::select:
       if (b == c) return b;

@@ -12,6 +12,14 @@ namespace ipf::impl {
 
 class Graph;
 
+/// How often a value can change, from never to most often.
+enum class Constancy : std::uint8_t {
+  known,    ///< it follows from numbers and indices
+  fixed,    ///< from those and parameters
+  shared,   ///< from those, time and data, so all particles have the same
+  varying,  ///< between particles
+};
+
 /// A node of a graph. Arithmetic on these builds more nodes.
 struct Expr {
   Graph* graph = nullptr;
@@ -20,8 +28,8 @@ struct Expr {
   bool operator==(const Expr&) const = default;
   [[nodiscard]] std::optional<double> constant() const;
   [[nodiscard]] bool is_zero() const { return constant() == 0.0; }
-  /// Whether it can differ between particles.
-  [[nodiscard]] bool varies() const;
+  [[nodiscard]] Constancy constancy() const;
+  [[nodiscard]] bool varies() const { return constancy() == Constancy::varying; }
 };
 using Exprs = std::vector<Expr>;
 
@@ -35,17 +43,21 @@ class Graph {
     variable,  ///< an input with a value for each particle
     operation,
     bound,  ///< a floor or ceiling on a state: a min or max that derivatives look through
+    // These occur only in the formulas of `Arrays`.
+    index,
+    element,  ///< its operands are a place, and an array's number
   };
 
   struct Node {
     Kind kind = Kind::constant;
     Op op = Op::copy;
-    bool varies = false;
+    Constancy constancy = Constancy::known;
     std::array<std::uint32_t, 3> operands{};  ///< a constant's bits, or an input's number
 
     bool operator==(const Node&) const = default;
     [[nodiscard]] std::span<const std::uint32_t> arguments() const;
     [[nodiscard]] double value() const;
+    [[nodiscard]] bool varies() const { return constancy == Constancy::varying; }
   };
 
   Graph();
@@ -53,12 +65,17 @@ class Graph {
   Graph& operator=(const Graph&) = delete;
 
   Expr constant(double value);
-  Expr uniform(std::size_t slot);
+  Expr uniform(std::size_t slot, Constancy constancy = Constancy::shared);
   Exprs variables(std::size_t count);
   Expr operation(Op op, Expr a, Expr b = {}, Expr c = {});
   /// A true division, where `/` may multiply by the inverse: 49 / 49 is then not quite 1.
   Expr quotient(Expr a, Expr b);
   Expr bound(Op min_or_max, Expr value, Expr limit);
+  Expr index(std::size_t number);
+  Expr element(std::uint32_t array, Expr place, Constancy of_array);
+  /// The operation or bound of another graph's node, whose operands number `values`. Unlike `operation`, it makes no
+  /// simplification that could change a bit of the result.
+  Expr like(const Node& node, std::span<const Expr> values);
 
   [[nodiscard]] const Node& operator[](std::uint32_t id) const { return nodes_[id]; }
   [[nodiscard]] std::size_t size() const { return nodes_.size(); }
@@ -72,7 +89,10 @@ class Graph {
  private:
   Expr intern(const Node& node);
   std::uint32_t& slot_of(const Node& node);
+  Expr exact_operation(Op op, Expr a, Expr b, Expr c);
   std::optional<Expr> simplified(Op op, Expr a, Expr b, Expr c);
+  std::optional<Expr> rewritten(Op op, Expr a, Expr b);
+  std::optional<Expr> inside(Expr expr, Op outer);
   std::optional<Expr> simplified_power(Expr base, double exponent);
 
   std::vector<Node> nodes_;

@@ -1,128 +1,114 @@
 #pragma once
 
-// model/ turns formulas into a graph that can be differentiated, and then into programs over batches of particles.
+// model/ turns formulas into arrays of expressions, and those into programs: loops along the arrays, or straight-line
+// code across a batch of particles, which can also be differentiated.
 // A model is a step x' = g(x, w), with standard normal noises w, and a density p(y | x) for each observed value.
 
-#include <memory>
-#include <optional>
-
-#include "model/channel.hpp"
-#include "model/dynamics.hpp"
-#include "model/observation.hpp"
 #include "model/plugin.hpp"
-#include "model/program.hpp"
+#include "model/step_times.hpp"
+#include "model/unrolled.hpp"
 
 namespace ipf::impl {
 
-/// A model ready to run on batches of particles, and its expressions for the solvers to differentiate.
-/// Equations, traced C++ and plug-ins all stand behind it. Building one checks the whole spec.
+/// A model ready to run, and its expressions for the solvers to differentiate. Equations, traced C++ and plug-ins all
+/// stand behind it. Building one checks the whole spec.
 class Model {
  public:
   explicit Model(ModelSpec spec);
-  /// A model of some of the whole's states, or with other channels. It shares the whole's graph, parameters and rows.
+  /// A model of some of the whole's states, or with other channels, for a solver. It shares the whole's graph,
+  /// parameters and rows.
   Model(Model& whole, Exprs states, Transition initial, Transition step, std::vector<Channel> channels);
 
-  [[nodiscard]] const ModelSpec& spec() const { return spec_; }
-  [[nodiscard]] const Symbols& symbols() const { return symbols_; }
-  [[nodiscard]] const std::vector<std::string>& state_names() const { return symbols_.state_names; }
-  [[nodiscard]] std::size_t state_count() const { return states_.size(); }
-  [[nodiscard]] const std::vector<Channel>& channels() const { return channels_; }
-  [[nodiscard]] Plugin* plugin() const { return plugin_.get(); }
+  [[nodiscard]] const ModelSpec& spec() const { return equations_.spec; }
+  [[nodiscard]] const Symbols& symbols() const { return equations_.symbols; }
+  [[nodiscard]] Equations& equations() const { return equations_; }
+  [[nodiscard]] StepTimes times() const { return StepTimes(spec()); }
+  [[nodiscard]] Plugin* plugin() const { return shared_->plugin.get(); }
+
+  [[nodiscard]] std::size_t state_count() const { return state_count_; }
+  [[nodiscard]] std::string state_name(std::size_t row) const;
+  /// The same, for after the model has gone.
+  [[nodiscard]] std::function<std::string(std::size_t)> state_namer() const;
+  [[nodiscard]] std::size_t noise_count(bool initial) const { return noise_counts_[initial ? 1 : 0]; }
+  [[nodiscard]] const Dynamics& dynamics(bool initial) const { return initial ? equations_.initial : equations_.step; }
+
+  [[nodiscard]] const std::vector<Observed>& observed() const { return equations_.observed; }
+  [[nodiscard]] std::size_t channel_count() const { return positions().size(); }
+  [[nodiscard]] std::string channel_name(std::size_t channel) const;
+  /// Of each channel's value in a row.
+  [[nodiscard]] const std::vector<std::uint32_t>& positions() const { return equations_.positions; }
+  /// Of each channel; infinite for one that is no angle.
+  [[nodiscard]] std::vector<double> periods() const;
+  [[nodiscard]] std::size_t row_size() const { return equations_.layout.size; }
+  /// Whether a row has any value.
+  [[nodiscard]] bool observes(const Row& row) const;
 
   /// What is allowed, but is more likely a slip.
   [[nodiscard]] std::vector<std::string> cautions() const;
 
   /// The slot of a scalar parameter, for `set_parameter`.
   [[nodiscard]] std::size_t parameter_slot(const std::string& name, const Origin& asked) const;
-  [[nodiscard]] double parameter(std::size_t slot) const { return uniforms_[slot]; }
-  void set_parameter(std::size_t slot, double value) { uniforms_[slot] = value; }
+  [[nodiscard]] double parameter(std::size_t slot) const { return equations_.uniforms[slot]; }
+  void set_parameter(std::size_t slot, double value) { equations_.uniforms[slot] = value; }
   /// Refuses parameters that make a noise negative, or the like.
-  void check_parameters() const;
+  void check_parameters() const { equations_.check_parameters(); }
 
-  /// The end of a whole number of steps from the start, if `time` lies within `precision` of one, and is not that
-  /// already but for a trifle.
-  [[nodiscard]] std::optional<double> step_near(double time, double precision) const;
-  /// The step's end that a time stands for, to the digits that it has: 1990 + 1/12 for 1990.0833. Or else the time.
-  [[nodiscard]] double nominal_time(double time) const;
-  /// The fewest equal steps no longer than the model's. Refuses an interval that the model cannot cross.
-  [[nodiscard]] std::size_t step_count(double from, double to, const Origin& row = {}) const;
-  /// Appends the steps that lead to an observation, from the previous time or else from the initial draw.
-  void append_steps(std::optional<double> previous, const Observation& observation, std::vector<Step>& steps) const;
+  // For a batch of particles. Large arrays run as loops, and small ones unrolled; the bits are the same.
 
+  [[nodiscard]] bool runs_as_loops() const { return runs_as_loops_; }
+  void run_as_loops(bool as_loops) { runs_as_loops_ = as_loops; }
   void advance(const Step& step, View states, View noises, View next, std::size_t lanes);
   /// total -= log p(observation | states)
   void subtract_misfit(const Observation& observation, View states, double* total, std::size_t lanes);
-  /// For each channel its mean, then for each its variance.
-  void predict(double time, const Row& row, View states, View moments, std::size_t lanes);
-  /// The arguments of each channel's distribution in turn, for one particle.
-  const Block& distribution_arguments(double time, const Row& row, View states);
-  /// About how many instructions a particle needs for one step, and for one row of data.
-  [[nodiscard]] std::size_t step_cost() const { return advance_.length() + (plugin_ ? 40 * state_count() : 0); }
-  [[nodiscard]] std::size_t row_cost() const { return subtract_misfit_.length(); }
-  /// Whether a row has any value.
-  [[nodiscard]] bool observes(const Row& row) const;
-  /// Whether a row is missing any of these columns.
-  [[nodiscard]] bool lacks(const std::vector<std::size_t>& columns, const Row& row) const;
-  // Of a value on the row last entered: the limit in its place if it lies past one, and whether it is at or past one.
-  [[nodiscard]] double within_limits(const Channel& channel, double value) const;
-  [[nodiscard]] bool is_censored(const Channel& channel, double value) const;
-  /// For each lane, why one of a step's draws cannot be made; or nothing.
-  std::vector<std::string> objections_to_draws(const Step& step, View states, View noises, std::size_t lanes);
-  /// Why a channel cannot have this value on the row last entered, or nothing.
-  [[nodiscard]] std::string objection_to(const Channel& channel, std::optional<double> value) const;
-  /// An expression of parameters, time and data.
-  [[nodiscard]] double evaluate(Expr expr) const { return graph_.evaluate(expr, uniforms_); }
+  /// For each of `count` channels from `first` its mean, then for each its variance. Unless the model runs as loops,
+  /// these must be all the channels.
+  void predict(double time, const Row& row, View states, View moments, std::size_t lanes, std::size_t first, std::size_t count);
+  /// For each lane, why one of a step's draws cannot be made or an index is out of range; or nothing.
+  std::vector<std::string> objections_to_step(const Step& step, View states, View noises, std::size_t lanes);
 
-  // For those who compile programs of their own from the model's expressions.
+  /// One particle, always by loops. `next` must not be `states`.
+  void advance(const Step& step, Strided states, Strided noises, Strided next);
 
-  [[nodiscard]] Graph& graph() { return graph_; }
-  [[nodiscard]] const Exprs& states() const { return states_; }
-  [[nodiscard]] const Transition& transition(bool initial) const { return initial ? initial_ : step_; }
-  [[nodiscard]] Expr misfit() const { return misfit_; }
-  [[nodiscard]] std::span<const double> uniforms() const { return uniforms_; }
+  // The model unrolled, for those who compile programs of their own. The first call does that, at a cost that grows
+  // with the arrays.
+
+  [[nodiscard]] Graph& graph() const { return shared_->graph; }
+  [[nodiscard]] const Exprs& states() const { return unrolled().states; }
+  [[nodiscard]] const Transition& transition(bool initial) const { return initial ? unrolled().initial : unrolled().step; }
+  [[nodiscard]] const std::vector<Channel>& channels() const { return unrolled().channels; }
+  [[nodiscard]] Expr misfit() const { return unrolled().misfit; }
+  [[nodiscard]] std::span<const double> uniforms() const { return equations_.uniforms; }
   /// Variables for a plug-in's step, then for its Jacobian if that is known and small enough to use.
-  [[nodiscard]] const Exprs& external() const { return external_; }
-  [[nodiscard]] const std::vector<KnownGradient>& external_gradients() const { return external_gradients_; }
-  [[nodiscard]] bool has_step_derivatives() const { return !plugin_ || !external_gradients_.empty(); }
+  [[nodiscard]] const Exprs& external() const { return unrolled().external; }
+  [[nodiscard]] const std::vector<KnownGradient>& external_gradients() const { return unrolled().external_gradients; }
+  [[nodiscard]] bool has_step_derivatives() const;
+  /// About how many instructions a particle needs for one step, and for one row of data.
+  [[nodiscard]] std::size_t step_cost() const { return unrolled().advance.length() + (plugin() != nullptr ? 40 * state_count() : 0); }
+  [[nodiscard]] std::size_t row_cost() const { return unrolled().subtract_misfit.length(); }
 
   /// Sets the uniforms for a step, and returns the values of `external()` at `states`.
   View enter_step(const Step& step, View states, std::size_t lanes, bool derivatives = false);
-  void enter_row(double time, const Row& row);
+  void enter_row(double time, const Row& row) { equations_.enter_row(time, row); }
   [[nodiscard]] Plugin::Call plugin_call(const Step& step);
 
  private:
   struct Shared {
-    explicit Shared(ModelSpec given) : spec(std::move(given)), symbols(spec, graph) {}
-    ModelSpec spec;
+    explicit Shared(ModelSpec spec) : equations(std::move(spec)) {}
+    Equations equations;
     Graph graph;
-    Symbols symbols;
-    std::vector<double> uniforms;
+    std::unique_ptr<Plugin> plugin;
   };
 
-  [[nodiscard]] std::pair<double, double> nominal_interval(double from, double to) const;
-  void compile();
-  void load_plugin();
-  void check_definitions();
-  void check_array_sizes();
-  void enter_time(double time, double length);
+  Unrolled& unrolled() const;
+  void run_loops(const Step& step, const Loops::Inputs& inputs, Strided next);
 
   std::shared_ptr<Shared> shared_;
-  ModelSpec& spec_ = shared_->spec;
-  Graph& graph_ = shared_->graph;
-  Symbols& symbols_ = shared_->symbols;
-  std::vector<double>& uniforms_ = shared_->uniforms;
-  Exprs states_;
-  std::shared_ptr<Plugin> plugin_;
-  Exprs external_;
-  std::vector<KnownGradient> external_gradients_;
-  Exprs plugin_parameters_;
-  std::vector<double> plugin_values_;
-  Transition initial_, step_;
-  std::vector<Channel> channels_;
-  Expr misfit_;
-  Program draw_initial_, advance_, subtract_misfit_, predict_, evaluate_plugin_parameters_;
-  std::optional<Program> evaluate_arguments_, evaluate_draw_arguments_;
-  Block plugin_lanes_, arguments_;
+  Equations& equations_ = shared_->equations;
+  std::size_t state_count_;
+  std::array<std::size_t, 2> noise_counts_;
+  bool runs_as_loops_ = false;
+  mutable std::unique_ptr<Unrolled> unrolled_;
+  std::vector<double> plugin_values_, workspace_;
 };
 
 }  // namespace ipf::impl

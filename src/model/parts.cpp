@@ -86,8 +86,6 @@ class Separator {
       }
       part.noises[kind] = noises_[kind].used_by(own.next);
       own.noises = picked(whole.noises, part.noises[kind]);
-      own.has_bounds = whole.has_bounds;
-      own.every_state_has_own_noise = false;
     }
     part.model = std::make_unique<Model>(model_, picked(model_.states(), read), std::move(transitions[1]),
                                          std::move(transitions[0]), std::move(channels));

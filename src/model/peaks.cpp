@@ -36,7 +36,7 @@ Exprs differences_in(Expr density, Expr value) {
     };
     if (count(Role::no_value) == std::ssize(node.arguments())) continue;
     const bool is_sum = node.op == Op::add || node.op == Op::subtract;
-    if (!node.varies) {
+    if (!node.varies()) {
       roles[id] = Role::datum;
     } else if (is_sum && count(Role::other) == 0 && count(Role::difference) < 2) {
       roles[id] = Role::difference;

@@ -94,7 +94,7 @@ View Plugin::step(const Call& call, View states, std::size_t lanes, bool derivat
 }
 
 std::vector<std::string> Plugin::examine(const Call& call, const std::vector<double>& state,
-                                         const std::vector<std::string>& names) {
+                                         const std::function<std::string(std::size_t)>& name_of) {
   const std::size_t m = state_count_;
   const auto stepped = [&](std::size_t moved, double by) {
     std::vector<double> result = state;
@@ -120,7 +120,7 @@ std::vector<std::string> Plugin::examine(const Call& call, const std::vector<dou
   for (std::size_t i = 0; i < m && findings.empty(); ++i) {
     if (*result.row(i) != first[i])
       findings.push_back(
-          fmt::format("ipf_step_batch gives {} for {}, but ipf_step gives {}", *result.row(i), names[i], first[i]));
+          fmt::format("ipf_step_batch gives {} for {}, but ipf_step gives {}", *result.row(i), name_of(i), first[i]));
   }
   for (std::size_t j = 0; derivatives && j < m && findings.size() < 5; ++j) {
     const double by = 1e-6 * (state[j] == 0 ? 1 : std::abs(state[j]));
@@ -131,7 +131,7 @@ std::vector<std::string> Plugin::examine(const Call& call, const std::vector<dou
       const double claimed = *result.row(m + i * m + j);
       if (!close_to(claimed, differenced, 1e-5 * std::abs(differenced) + 1e-13 * std::abs(first[i]) / by + 1e-9)) {
         findings.push_back(fmt::format("ipf_step_jacobian gives d {} / d {} = {:.8g}, but differencing gives {:.8g}",
-                                       names[i], names[j], claimed, differenced));
+                                       name_of(i), name_of(j), claimed, differenced));
       }
     }
   }

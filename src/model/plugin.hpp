@@ -25,12 +25,14 @@ class Plugin {
   /// d state i / d state j. A repeat of the last call is free: solvers ask for the same first step again and again.
   View step(const Call& call, View states, std::size_t lanes, bool derivatives);
 
+  /// Returns whether it succeeded.
+  bool step_one(const Call& call, std::vector<double>& state) const;
+
   /// Tests the code at one state. Returns what is wrong with it, one finding each.
   std::vector<std::string> examine(const Call& call, const std::vector<double>& state,
-                                   const std::vector<std::string>& names);
+                                   const std::function<std::string(std::size_t)>& name_of);
 
  private:
-  bool step_one(const Call& call, std::vector<double>& state) const;
   void step_all(const Call& call, std::size_t lanes);
   void differentiate_all(const Call& call, View states, std::size_t lanes);
   bool repeats_last(const Call& call, View states, std::size_t lanes);

@@ -60,7 +60,7 @@ class Program::Compiler {
     if (sum.kind != Graph::Kind::operation || (sum.op != Op::add && sum.op != Op::subtract)) return;
     for (const std::uint32_t id : {sum.operands[1], sum.operands[sum.op == Op::add ? 0 : 1]}) {
       const Graph::Node& node = graph_[id];
-      if (node.kind == Graph::Kind::operation && node.op == Op::multiply && node.varies && uses_[id] == 1) {
+      if (node.kind == Graph::Kind::operation && node.op == Op::multiply && node.varies() && uses_[id] == 1) {
         fused_[id] = true;
         return;
       }
@@ -70,12 +70,12 @@ class Program::Compiler {
   void place_shared(const std::vector<std::uint32_t>& ids) {
     std::size_t rows = 0;
     for (const std::uint32_t id : ids) {
-      if (!graph_[id].varies) place_[id] = operand(shared_bank, rows++);
+      if (!graph_[id].varies()) place_[id] = operand(shared_bank, rows++);
     }
     program_.shared_ = Block(rows, lane_multiple);
     for (const std::uint32_t id : ids) {
       const Graph::Node& node = graph_[id];
-      if (node.varies) continue;
+      if (node.varies()) continue;
       if (node.kind == Graph::Kind::constant) {
         std::fill_n(program_.shared_.row(place_[id]), lane_multiple, node.value());
       } else if (node.kind == Graph::Kind::uniform) {
@@ -95,7 +95,7 @@ class Program::Compiler {
     Graph::Node node = graph_[id];
     if (node.kind == Graph::Kind::variable && place_[id] == unplaced)
       throw std::logic_error("a program lacks an input");
-    if (!node.varies || node.kind == Graph::Kind::variable || fused_[id]) return;
+    if (!node.varies() || node.kind == Graph::Kind::variable || fused_[id]) return;
     const auto [a, b, unused] = node.operands;
     if (fused_[a] || fused_[b]) {
       const Graph::Node& product = graph_[fused_[b] ? b : a];

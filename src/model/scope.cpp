@@ -10,108 +10,87 @@
 #include "model/functions.hpp"
 
 namespace ipf::impl {
-namespace {
 
-using Kind = Symbols::Symbol::Kind;
+Scope::Lookup Scope::given_states(Symbols& symbols) {
+  return [&symbols](const Symbol& state, Expr place) { return symbols.arrays.read(state.array, place); };
+}
 
-}  // namespace
+void Scope::require(const Requirement& requirement) {
+  if (is_trial_) return;
+  symbols_.require(requirement);
+  if (requirement.value.constancy() > Constancy::fixed) requirements.push_back(requirement);
+}
 
-Expr Scope::lower(const Syntax& syntax, const Formula& formula, Index index) {
+Expr Scope::lower(const Syntax& syntax, const Context& context) {
   if (syntax.kind == Syntax::Kind::number) return graph_.constant(syntax.number);
   if (syntax.kind == Syntax::Kind::text) {
-    formula.refuse(
-        fmt::format("{} is text, which serves only to choose rows, as in where = \"site == 'A'\"; a column's name goes "
-                    "in `backquotes`",
+    context.formula.refuse(
+        fmt::format("{} is text, which serves only as a label, as in x['A'], or to choose rows, as in where = \"site == "
+                    "'A'\"; a column's name goes in `backquotes`",
                     in_quotes(syntax.name)));
   }
   if (++depth_ > limits::expression_depth + 1) {
-    formula.refuse(fmt::format("with its definitions it is more than {} operations deep", limits::expression_depth));
+    context.formula.refuse(
+        fmt::format("with its definitions it is more than {} operations deep", limits::expression_depth));
   }
-  const Expr result =
-      syntax.kind == Syntax::Kind::call ? function(syntax, formula, index) : reference(syntax, formula, index);
+  const Expr result = syntax.kind == Syntax::Kind::call ? function(syntax, context) : reference(syntax, context);
   --depth_;
   return result;
 }
 
+Scope::Key Scope::key_of(const Syntax& syntax, const Context& context) {
+  Key key{&syntax, {context.locals != nullptr ? context.locals->index.value.id : 0}};
+  for (std::size_t k = 1; const auto& [value, length] : context.indices) {
+    key.second[k++] = value.graph != nullptr ? value.id + 1 : 0;
+    key.second[k++] = length;
+  }
+  return key;
+}
+
 // Traced C++ code shares subexpressions; lowering each use afresh would take exponential time.
-Expr Scope::argument(const SyntaxPointer& syntax, const Formula& formula, Index index) {
-  if (syntax.use_count() == 1) return lower(*syntax, formula, index);
-  const auto found = known_.find({syntax.get(), index});
-  if (found != known_.end()) return found->second;
-  return known_[{syntax.get(), index}] = lower(*syntax, formula, index);
+Expr Scope::argument(const SyntaxPointer& syntax, const Context& context) {
+  if (syntax.use_count() == 1) return lower(*syntax, context);
+  const Key key = key_of(*syntax, context);
+  const auto found = known_.find(key);
+  return found != known_.end() ? found->second : known_[key] = lower(*syntax, context);
 }
 
-Scope::Index Scope::subscript(const Syntax& syntax, const Formula& formula, Index index) {
-  if (syntax.kind != Syntax::Kind::element) return std::nullopt;
-  const std::optional<double> value = lower(*syntax.arguments[0], formula, index).constant();
-  if (!value || *value != std::floor(*value) || std::abs(*value) > 1e15) {
-    formula.refuse(
-        fmt::format("the index of {} must be a whole number, made of numbers and i", in_quotes(syntax.name)));
+std::optional<BoundIndex> Scope::index_named(const Syntax& syntax, const Context& context) const {
+  if (syntax.kind != Syntax::Kind::name) return std::nullopt;
+  for (const Local* local = context.locals; local != nullptr; local = local->outer) {
+    if (local->name == syntax.name) return local->index;
   }
-  return static_cast<long>(*value);
+  const std::size_t which = syntax.name.size() == 1 ? std::string_view("ijk").find(syntax.name) : context.indices.size();
+  if (which >= context.indices.size() || symbols_.find(syntax.name) != nullptr) return std::nullopt;
+  return context.indices[which].value.graph != nullptr ? std::optional(context.indices[which]) : std::nullopt;
 }
 
-std::size_t Scope::position(const Symbols::Symbol& symbol, const Syntax& syntax, const Formula& formula, Index index) {
-  const std::size_t uses_before = index_uses_;
-  Index at = subscript(syntax, formula, index);
-  if (!symbol.is_array) {
-    if (at) formula.refuse(in_quotes(syntax.name) + " is not an array; drop the index");
-    return symbol.first;
+Expr Scope::reference(const Syntax& syntax, const Context& context) {
+  if (const std::optional<BoundIndex> index = index_named(syntax, context)) return index->value;
+  const Symbol* symbol = syntax.kind == Syntax::Kind::column ? nullptr : symbols_.find(syntax.name);
+  if (symbol == nullptr) return undeclared(syntax, context);
+  if (symbol->kind == Symbol::Kind::definition)
+    return definition(symbol->declaration, context.formula, definition_indices(*symbol, syntax, context));
+  if (symbol->kind == Symbol::Kind::draw && !bindings_.draw) {
+    context.formula.refuse(in_quotes(syntax.name) +
+                           " is a draw, which exists only within a step; add it to a state, and use that");
   }
-  const auto size = static_cast<long>(symbol.size);
-  const bool elementwise = !at || (symbol.kind == Kind::parameter && syntax.arguments[0]->name == "i");
-  if (elementwise && bindings_.extent.value_or(symbol.size) != symbol.size) {
-    formula.refuse(fmt::format("{} has {} elements, but {} are needed here; make the sizes agree",
-                               in_quotes(syntax.name), symbol.size, *bindings_.extent));
-  }
-  if (!at) {
-    if (!index)
-      formula.refuse(fmt::format("{} is an array; give an index, as in {}[0]", in_quotes(syntax.name), syntax.name));
-    at = index;
-    ++index_uses_;
-  }
-  if (index_uses_ != uses_before) {
-    indexed_size_ = indexed_size_.value_or(symbol.size);
-  } else if (syntax.arguments[0]->kind == Syntax::Kind::number && *at >= size) {
-    formula.refuse(
-        fmt::format("{} has no element {}; its indices run from 0 to {}", in_quotes(syntax.name), *at, size - 1));
-  }
-  return symbol.first + static_cast<std::size_t>((*at % size + size) % size);
-}
-
-Expr Scope::reference(const Syntax& syntax, const Formula& formula, Index index) {
-  const Symbols::Symbol* symbol = syntax.kind == Syntax::Kind::column ? nullptr : symbols_.find(syntax.name);
-  if (symbol == nullptr) return undeclared(syntax, formula, index, subscript(syntax, formula, index));
-  if (symbol->kind == Kind::definition) {
-    const std::size_t uses_before = index_uses_;
-    const Index at = subscript(syntax, formula, index);
-    const bool fixed_element = at && index_uses_ == uses_before;
-    const std::optional<std::size_t> size_before = indexed_size_;
-    const std::optional<std::size_t> extent = std::exchange(bindings_.extent, at ? std::nullopt : bindings_.extent);
-    const Expr result = definition(symbol->declaration, formula, at ? at : index);
-    bindings_.extent = extent;
-    if (fixed_element) indexed_size_ = size_before;
-    return result;
-  }
-  if (symbol->kind == Kind::draw && !bindings_.draw) {
-    formula.refuse(in_quotes(syntax.name) +
-                   " is a draw, which exists only within a step; add it to a state, and use that");
-  }
-  const std::size_t at = position(*symbol, syntax, formula, index);
-  if (symbol->kind == Kind::parameter) {
+  const Expr place = place_in(*symbol, syntax, context);
+  if (symbol->kind == Symbol::Kind::parameter) {
     symbols_.parameter_used[symbol->declaration] = true;
+    if (!symbol->axes.empty()) return symbols_.arrays.read(symbol->array, place);
     const ParameterSpec& parameter = symbols_.spec.parameters[symbol->declaration];
-    return parameter.is_structural ? graph_.constant(parameter.values[0]) : graph_.uniform(at);
+    return parameter.is_structural ? graph_.constant(parameter.values[0]) : graph_.uniform(symbol->first, Constancy::fixed);
   }
   if (!bindings_.state)
-    formula.refuse(in_quotes(syntax.name) + " cannot be used here; use data columns, parameters and numbers");
-  if (symbol->kind == Kind::draw) return within_another_formula(bindings_.draw, at);
-  if (symbol->kind == Kind::forcing)
-    return graph_.uniform(symbols_.forcing_slot(symbol->declaration, bindings_.instant));
-  return bindings_.state(at);
+    context.formula.refuse(in_quotes(syntax.name) + " cannot be used here; use data columns, parameters and numbers");
+  if (symbol->kind == Symbol::Kind::draw) return within_another_formula(bindings_.draw, *symbol, place);
+  if (symbol->kind == Symbol::Kind::state) return within_another_formula(bindings_.state, *symbol, place);
+  const auto instant = static_cast<ArrayId>(bindings_.instant);
+  return symbol->axes.empty() ? graph_.uniform(symbol->first + instant) : symbols_.arrays.read(symbol->array + instant, place);
 }
 
-Expr Scope::undeclared(const Syntax& syntax, const Formula& formula, Index index, Index subscript) {
+Expr Scope::undeclared(const Syntax& syntax, const Context& context) {
   if (syntax.kind == Syntax::Kind::name) {
     if (syntax.name == "value" && value_) return *value_;
     if (syntax.name == "pi") return graph_.constant(std::numbers::pi);
@@ -120,20 +99,17 @@ Expr Scope::undeclared(const Syntax& syntax, const Formula& formula, Index index
              0.5 * static_cast<double>(bindings_.instant) * graph_.uniform(Symbols::step_slot);
     }
     if (syntax.name == "dt" && bindings_.draw) return graph_.uniform(Symbols::step_slot);
-    if (syntax.name == "i" && index) {
-      ++index_uses_;
-      return graph_.constant(static_cast<double>(*index));
-    }
   }
   if (!bindings_.columns)
-    formula.refuse("undefined name " + in_quotes(syntax.name) + suggestion(syntax.name, symbols_.names()));
-  return symbols_.column(subscript ? fmt::format("{}[{}]", syntax.name, *subscript) : syntax.name, formula);
+    context.formula.refuse("undefined name " + in_quotes(syntax.name) + suggestion(syntax.name, symbols_.names()));
+  return column(syntax, context);
 }
 
-Expr Scope::definition(std::size_t declaration, const Formula& use, Index index) {
+Expr Scope::definition(std::size_t declaration, const Formula& use, const Indices& indices) {
   const std::vector<DefinitionSpec>& definitions = symbols_.spec.definitions;
-  const Formula& formula = definitions[declaration].formula;
-  if (const auto found = known_.find({formula.syntax.get(), index}); found != known_.end()) return found->second;
+  const Context context{definitions[declaration].formula, indices};
+  const Key key = key_of(*context.formula.syntax, context);
+  if (const auto found = known_.find(key); found != known_.end()) return found->second;
   auto open = std::find(open_definitions_.begin(), open_definitions_.end(), declaration);
   if (open != open_definitions_.end()) {
     std::string cycle;
@@ -143,54 +119,54 @@ Expr Scope::definition(std::size_t declaration, const Formula& use, Index index)
   }
   symbols_.definition_used[declaration] = true;
   open_definitions_.push_back(declaration);
-  const Expr result = lower(formula, index);
+  const Expr result = lower(*context.formula.syntax, context);
   open_definitions_.pop_back();
-  return known_[{formula.syntax.get(), index}] = result;
+  return known_[key] = result;
 }
 
-Expr Scope::next(const Syntax& syntax, const Formula& formula, Index index) {
+Expr Scope::next(const Syntax& syntax, const Context& context) {
   if (!bindings_.next)
-    formula.refuse("next() belongs in a state's drift, next or noise; elsewhere write the state's name");
+    context.formula.refuse("next() belongs in a state's drift, next or noise; elsewhere write the state's name");
   const Syntax& target = *syntax.arguments[0];
   const bool is_reference = target.kind == Syntax::Kind::name || target.kind == Syntax::Kind::element;
-  const Symbols::Symbol* symbol = is_reference ? symbols_.find(target.name) : nullptr;
-  if (syntax.arguments.size() != 1 || symbol == nullptr || symbol->kind != Kind::state) {
-    formula.refuse("next() takes the name of one state");
-  }
-  return within_another_formula(bindings_.next, position(*symbol, target, formula, index));
+  const Symbol* symbol = is_reference ? symbols_.find(target.name) : nullptr;
+  if (syntax.arguments.size() != 1 || symbol == nullptr || symbol->kind != Symbol::Kind::state)
+    context.formula.refuse("next() takes the name of one state");
+  return within_another_formula(bindings_.next, *symbol, place_in(*symbol, target, context));
 }
 
 // The other formula may use the same definitions without being circular.
-Expr Scope::within_another_formula(const StateLookup& lookup, std::size_t row) {
+Expr Scope::within_another_formula(const Lookup& lookup, const Symbol& symbol, Expr place) {
   auto suspended = std::exchange(open_definitions_, {});
-  const Expr result = lookup(row);
+  const Expr result = lookup(symbol, place);
   open_definitions_ = std::move(suspended);
   return result;
 }
 
-Expr Scope::function(const Syntax& syntax, const Formula& formula, Index index) {
-  if (syntax.name == "next") return next(syntax, formula, index);
+Expr Scope::function(const Syntax& syntax, const Context& context) {
+  if (syntax.name == "next") return next(syntax, context);
+  if (syntax.name == "sum") return sum(syntax, context);
+  if (syntax.name == "at") return interpolate(syntax, context);
   const auto found = functions().find(syntax.name);
   if (found == functions().end()) {
-    std::vector<std::string> names;
+    std::vector<std::string> names{"sum", "at"};
     for (const auto& [name, function] : functions()) {
       if (is_identifier(name) && name != "negate") names.push_back(name);
     }
-    formula.refuse("unknown function " + in_quotes(syntax.name) + suggestion(syntax.name, names));
+    context.formula.refuse("unknown function " + in_quotes(syntax.name) + suggestion(syntax.name, names));
   }
   if (syntax.arguments.size() != found->second.arguments) {
-    formula.refuse(fmt::format("{}() takes {} argument(s), not {}", syntax.name, found->second.arguments,
-                               syntax.arguments.size()));
+    context.formula.refuse(fmt::format("{}() takes {} argument(s), not {}", syntax.name, found->second.arguments,
+                                       syntax.arguments.size()));
   }
   Exprs arguments;
-  for (const SyntaxPointer& each : syntax.arguments) arguments.push_back(argument(each, formula, index));
+  for (const SyntaxPointer& each : syntax.arguments) arguments.push_back(argument(each, context));
   return found->second.build(arguments);
 }
 
 double constant_value(const Formula& formula) {
   const ModelSpec nothing;
-  Graph graph;
-  Symbols symbols(nothing, graph);
+  Symbols symbols(nothing);
   const std::optional<double> value = Scope(symbols, {}).lower(formula).constant();
   if (!value || !std::isfinite(*value)) formula.refuse("it must come to a finite number");
   return *value;

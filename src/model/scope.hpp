@@ -1,63 +1,125 @@
 #pragma once
 
 #include <functional>
-#include <map>
-#include <optional>
 
 #include "model/symbols.hpp"
 
 namespace ipf::impl {
 
-/// Gives names their meaning at one place in a model, and so turns formulas into graph nodes.
+/// What an index's name stands for.
+struct BoundIndex {
+  Expr value;              ///< has no graph if the name is not an index here
+  std::size_t length = 0;  ///< if not 0, the value is less than this, which is the length that a bare array must have
+};
+
+/// For i, j and k.
+using Indices = std::array<BoundIndex, 3>;
+
+/// For each of i, j and k, the axis of the first array that it indexes.
+using Coverage = std::array<std::optional<Axis>, 3>;
+Axes axes_in(const Coverage& coverage);
+
+/// With a loop variable for each axis, in turn.
+Indices indices_over(const Axes& axes, const Exprs& variables);
+Indices indices_over(const Coverage& coverage, const Exprs& values);
+
+/// Gives names their meaning at one place in a model, and so turns formulas into one element's expression.
+/// What concerns subscripts is in subscripts.cpp.
 class Scope {
  public:
-  using Index = std::optional<long>;  ///< the value of `i`, within an array
-  using StateLookup = std::function<Expr(std::size_t row)>;
+  using Symbol = Symbols::Symbol;
+  using Lookup = std::function<Expr(const Symbol&, Expr place)>;
 
   struct Bindings {
-    StateLookup state;  ///< empty where states may not appear
-    StateLookup next;   ///< for next(x); empty where it may not appear
-    StateLookup draw;   ///< empty outside a step, where `dt` has no meaning either
+    Lookup state;  ///< empty where states may not appear
+    Lookup next;   ///< for next(x); empty where it may not appear
+    Lookup draw;   ///< empty outside a step, where `dt` has no meaning either
     Instant instant = Instant::begin;
     bool columns = false;  ///< whether an undeclared name is a data column
-    std::optional<std::size_t>
-        extent;  ///< if given, the size that a bare array, or a list indexed by plain i, must have
+  };
+
+  /// A name that a sum has made, and those of the sums around it.
+  struct Local {
+    std::string name;
+    BoundIndex index;
+    const Local* outer;
+  };
+
+  /// Where an expression stands.
+  struct Context {
+    const Formula& formula;
+    Indices indices{};
+    const Local* locals = nullptr;
   };
 
   Scope(Symbols& symbols, Bindings bindings)
       : symbols_(symbols), graph_(symbols.graph), bindings_(std::move(bindings)) {}
 
-  Expr lower(const Formula& formula, Index index = {}) { return lower(*formula.syntax, formula, index); }
+  /// The states as they are given.
+  static Lookup given_states(Symbols& symbols);
 
-  /// `syntax` is a part of `formula`.
-  Expr lower(const Syntax& syntax, const Formula& formula, Index index);
+  /// The arrays that a formula, or a distribution's arguments, would cover if it stood for all their elements.
+  static Coverage coverage(Symbols& symbols, const Formula& formula);
+
+  Expr lower(const Formula& formula, const Indices& indices = {}) { return lower(*formula.syntax, {formula, indices}); }
+  Expr lower(const Syntax& syntax, const Context& context);
 
   /// Makes `value` mean the observed value, as it does in a log_density.
   void bind_value(Expr value) { value_ = value; }
 
-  /// The size of the first array that `i` has indexed in this scope, if any.
-  [[nodiscard]] std::optional<std::size_t> indexed_size() const { return indexed_size_; }
+  /// Has it checked against the parameters, or else adds it to `requirements`.
+  void require(const Requirement& requirement);
+
+  /// Those that depend on time, data or states.
+  std::vector<Requirement> requirements;
 
  private:
-  Expr argument(const SyntaxPointer& syntax, const Formula& formula, Index index);
-  Expr reference(const Syntax& syntax, const Formula& formula, Index index);
-  Expr undeclared(const Syntax& syntax, const Formula& formula, Index index, Index subscript);
-  Expr definition(std::size_t declaration, const Formula& use, Index index);
-  Expr function(const Syntax& syntax, const Formula& formula, Index index);
-  Expr next(const Syntax& syntax, const Formula& formula, Index index);
-  Expr within_another_formula(const StateLookup& lookup, std::size_t row);
-  Index subscript(const Syntax& syntax, const Formula& formula, Index index);
-  std::size_t position(const Symbols::Symbol& symbol, const Syntax& syntax, const Formula& formula, Index index);
+  struct Use {
+    Expr subscript;
+    const Axis* axis;
+    std::string array;
+  };
+  using Key = std::pair<const Syntax*, std::array<std::size_t, 7>>;
+
+  static Key key_of(const Syntax& syntax, const Context& context);
+  Expr argument(const SyntaxPointer& syntax, const Context& context);
+  Expr reference(const Syntax& syntax, const Context& context);
+  Expr undeclared(const Syntax& syntax, const Context& context);
+  Expr definition(std::size_t declaration, const Formula& use, const Indices& indices);
+  Expr function(const Syntax& syntax, const Context& context);
+  Expr next(const Syntax& syntax, const Context& context);
+  Expr within_another_formula(const Lookup& lookup, const Symbol& symbol, Expr place);
+
+  /// A scope that only finds out which arrays an expression indexes, and changes nothing in the model.
+  [[nodiscard]] Scope trial() const;
+  Indices new_indices(std::size_t count);
+  Coverage coverage(const Syntax& syntax, const Context& context, std::size_t rank) const;
+  [[nodiscard]] std::optional<Axis> axis_for(Expr index, bool plain_first) const;
+  [[nodiscard]] std::optional<BoundIndex> index_named(const Syntax& syntax, const Context& context) const;
+
+  Expr place_in(const Symbol& symbol, const Syntax& syntax, const Context& context);
+  Expr subscript(const Syntax& syntax, std::size_t which, const Axis& axis, const Context& context);
+  Expr within(const Axis& axis, Expr subscript, const std::string& array, const Context& context);
+  Expr checked_index(const Axis& axis, Expr subscript, const std::string& array, const Context& context);
+  Indices definition_indices(const Symbol& symbol, const Syntax& syntax, const Context& context);
+  Expr column(const Syntax& syntax, const Context& context);
+  void note_place(Expr place, const Axis& axis, const Context& context);
+
+  // In sums.cpp and interpolation.cpp.
+  Expr sum(const Syntax& syntax, const Context& context);
+  Expr sum_over_name(const Syntax& term, const Syntax& name, const Context& context);
+  Expr add_up(Expr term, const Exprs& over, const Context& context);
+  Expr interpolate(const Syntax& syntax, const Context& context);
 
   Symbols& symbols_;
   Graph& graph_;
   Bindings bindings_;
-  std::map<std::pair<const Syntax*, Index>, Expr> known_;
+  bool is_trial_ = false;
+  std::map<Key, Expr> known_;
   std::vector<std::size_t> open_definitions_;
+  std::vector<Use> uses_;  ///< in a trial
   std::optional<Expr> value_;
   std::size_t depth_ = 0;
-  std::size_t index_uses_ = 0;
-  std::optional<std::size_t> indexed_size_;
 };
 
 /// The value of a formula that uses numbers and pi alone.

@@ -1,28 +1,50 @@
 #include "model/simulation.hpp"
 
+#include <algorithm>
 #include <cmath>
+
+#include "model/rows.hpp"
 
 namespace ipf::impl {
 namespace {
 
-void measure(Model& model, Observation& observation, View states, const RandomStream& stream) {
+/// Of elements first ... end, on the row last entered.
+void sample_values(Model& model, const Observed& observed, std::pair<std::size_t, std::size_t> elements, Row& row, Strided states,
+                   const RandomStream& stream, std::size_t& draws) {
+  std::vector<std::vector<double>> arguments;
+  for (const Expr argument : observed.element.distribution.arguments)
+    arguments.push_back(model.equations().evaluate(argument, observed.indices, states));
+  for (std::size_t k = elements.first; k < elements.second; ++k) {
+    double& value = row[observed.values.positions[k]];
+    if (std::isnan(value)) continue;
+    std::array<double, 3> given{};
+    std::ranges::transform(arguments, given.begin(), [k](const std::vector<double>& each) { return each[k]; });
+    value = sample(observed.family(), given, stream, draws++);
+    if (std::isnan(value)) value = infinity;
+  }
+}
+
+void measure(Model& model, Observation& observation, Strided states, const RandomStream& stream) {
+  const std::vector<double> periods = model.periods();
   std::size_t draws = 0;
   for (Row& row : observation.rows) {
-    const Block& arguments = model.distribution_arguments(observation.time, row, states);
-    std::size_t next = 0;
-    for (const Channel& channel : model.channels()) {
-      std::array<double, 3> given{};
-      for (std::size_t k = 0; k < channel.distribution.arguments.size(); ++k) given[k] = *arguments.row(next++);
-      double& value = row[channel.position];
-      if (std::isnan(value)) continue;
-      value = sample(channel.distribution.family, given, stream, draws++);
-      if (!std::isfinite(value)) {
-        throw RunError(
-            fmt::format("the simulated {} is not finite at time {}; check its distribution, or give the states a `min`",
-                        channel.name, observation.label));
+    model.enter_row(observation.time, row);
+    for (const Observed& observed : model.observed()) {
+      // The elements of a multivariate normal each depend on those before.
+      const std::size_t together = observed.covariance ? 1 : observed.size();
+      for (std::size_t k = 0; k < observed.size(); k += together) {
+        if (k > 0) model.enter_row(observation.time, row);
+        sample_values(model, observed, {k, k + together}, row, states, stream, draws);
       }
-      value = model.within_limits(channel, value);
-      if (channel.period) value = std::remainder(value, model.evaluate(*channel.period));
+      for (std::size_t k = 0; k < observed.size(); ++k) {
+        double& value = row[observed.values.positions[k]];
+        if (std::isinf(value)) {
+          throw RunError(fmt::format("the simulated {} is not finite at time {}; check its distribution, or give the states a `min`",
+                                     observed.values.name_of(k), observation.label));
+        }
+        value = std::remainder(value, periods[observed.first + k]);
+      }
+      apply_limits(model.equations(), observed, row);
     }
   }
 }
@@ -30,9 +52,9 @@ void measure(Model& model, Observation& observation, View states, const RandomSt
 }  // namespace
 
 void check_can_simulate(const Model& model) {
-  for (const Channel& channel : model.channels()) {
-    if (channel.distribution.family == Family::log_density)
-      channel.spec->distribution.refuse("a log_density cannot be simulated; use a named distribution");
+  for (const Observed& observed : model.observed()) {
+    if (observed.family() == Family::log_density)
+      observed.spec->distribution.refuse("a log_density cannot be simulated; use a named distribution");
   }
 }
 
@@ -46,13 +68,13 @@ std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> o
   std::vector<std::vector<double>> truth;
   for (std::size_t index = 0; index < observations.size(); ++index) {
     steps.clear();
-    model.append_steps(index == 0 ? std::nullopt : std::optional(observations[index - 1].time), observations[index],
+    model.times().append_steps(index == 0 ? std::nullopt : std::optional(observations[index - 1].time), observations[index],
                        steps);
     for (std::size_t k = 0; k < steps.size(); ++k) {
-      noises.reshape(model.transition(steps[k].initial).noises.size(), 1);
+      noises.reshape(model.noise_count(steps[k].initial), 1);
       RandomStream(seed, Purpose::truth, index).normals(k, noises.rows(), 0, 1, noises.view());
-      if (!steps[k].initial && !model.transition(false).draw_requirements.empty()) {
-        const std::string objection = model.objections_to_draws(steps[k], states.view(), noises.view(), 1)[0];
+      if (!steps[k].initial && !model.dynamics(false).requirements.empty()) {
+        const std::string objection = model.objections_to_step(steps[k], states.view(), noises.view(), 1)[0];
         if (!objection.empty()) throw RunError(fmt::format("before time {}, {}", observations[index].label, objection));
       }
       model.advance(steps[k], states.view(), noises.view(), next.view(), 1);
@@ -63,10 +85,10 @@ std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> o
       now[i] = *states.row(i);
       if (!std::isfinite(now[i])) {
         throw RunError(fmt::format("the simulated {} is not finite at time {}; try a smaller time.step",
-                                   model.state_names()[i], observations[index].label));
+                                   model.state_name(i), observations[index].label));
       }
     }
-    measure(model, observations[index], states.view(), {seed, Purpose::measurement, index});
+    measure(model, observations[index], lane_of(states.view(), 0), {seed, Purpose::measurement, index});
   }
   return truth;
 }

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "model/axes.hpp"
 #include "model/syntax.hpp"
 
 namespace ipf::impl {
@@ -14,9 +15,10 @@ enum class Scheme : std::uint8_t { euler, rk4, balanced };
 struct ParameterSpec {
   std::string name;
   std::vector<double> values;
-  bool is_array = false;
+  Axes axes;
   Origin origin;
   bool is_structural = false;  ///< it gives a size, so it is a plain number everywhere and cannot be fitted
+  bool is_from_file = false;
 };
 
 struct DefinitionSpec {
@@ -24,14 +26,16 @@ struct DefinitionSpec {
   Formula formula;
 };
 
-/// A known series, interpolated linearly and held constant past its ends.
+/// A known series, which is constant past its ends.
 struct ForcingSpec {
   std::string name;
   std::vector<double> times;
-  std::vector<double> values;
+  std::vector<double> values;  ///< by time, then by element
   Origin origin;
+  Axes axes;
+  bool holds = false;  ///< each value until the next time, in place of a straight line
 
-  [[nodiscard]] double at(double time) const;
+  void at(double time, double* result) const;
 };
 
 struct NoiseSpec {
@@ -42,12 +46,16 @@ struct NoiseSpec {
 struct StateSpec {
   std::string name;
   Origin origin;
-  std::optional<std::size_t> size;
+  Axes axes;
   Formula initial;  ///< empty if the initial ensemble supplies it
   Formula drift, next, min, max;
   std::vector<NoiseSpec> noises;
   std::optional<double> period;  ///< of an angle; it changes the summaries, not the dynamics
   bool resets = false;           ///< to zero, after each time in the data
+  /// The distances over which its own noise, and its initial draw, are correlated; 0 for not at all.
+  double noise_correlation = 0, initial_correlation = 0;
+
+  [[nodiscard]] std::size_t size() const { return element_count(axes); }
 };
 
 /// Drawn afresh at each step. It is an array if its distribution uses one.
@@ -85,10 +93,10 @@ struct ModelSpec {
   std::vector<ObserveSpec> observations;
   std::optional<PluginSpec> plugin;
   std::vector<DrawSpec> draws;
+  Axes grid;
 };
 
-inline std::string element_name(const std::string& array, std::size_t index) {
-  return array + "[" + std::to_string(index) + "]";
-}
+/// Puts labelled parameters in the order of the state that has their labels, and those of the grid's shape on it.
+void align_parameters(ModelSpec& model);
 
 }  // namespace ipf::impl

@@ -1,11 +1,11 @@
 #pragma once
 
 #include <map>
-#include <string>
-#include <unordered_map>
-#include <vector>
+#include <set>
 
-#include "model/graph.hpp"
+#include "model/arrays/arrays.hpp"
+#include "model/cells.hpp"
+#include "model/requirement.hpp"
 #include "model/spec.hpp"
 
 namespace ipf::impl {
@@ -13,85 +13,74 @@ namespace ipf::impl {
 /// Where in a step the model is evaluated; Runge-Kutta needs all three.
 enum class Instant : std::uint8_t { begin, middle, end };
 
-/// A data column that some expression names.
-struct Column {
-  std::string name;
-  std::size_t position;  ///< in a row
-  Formula first_use;
-};
-
-/// What must hold of an expression that is the same for all particles at all times.
-struct Requirement {
-  enum class Rule : std::uint8_t { finite, not_negative, positive, whole, probability };
-  Expr value;
-  Rule rule;
-  const char* what;
-  const Formula* formula;
-
-  /// Why `number` breaks the rule, or nothing.
-  [[nodiscard]] std::string objection(double number) const;
-};
-
-/// The names that a model declares, and the layout of the inputs that all its particles share:
-/// t, `Step::follows_data`, dt, parameters, forcings at three instants, then a row of data: observed values and named
-/// columns, in the order in which they were first needed.
+/// The names that a model declares, and the slots of the inputs that all its particles share, which are called uniforms.
 class Symbols {
  public:
   struct Symbol {
     enum class Kind : std::uint8_t { parameter, definition, forcing, state, draw };
     Kind kind;
     std::size_t declaration;  ///< its place in the spec's list of that kind
-    std::size_t first = 0;    ///< its first slot, or row among the states or the draws
-    std::size_t size = 1;
-    bool is_array = false;
+    Axes axes;
+    std::size_t first = 0;  ///< its first slot, or its first row among the states
+    ArrayId array = 0;      ///< of a forcing, the first of three: one for each instant
+
+    [[nodiscard]] std::size_t size() const { return element_count(axes); }
   };
 
   static constexpr std::size_t time_slot = 0;
   static constexpr std::size_t follows_data_slot = 1;
   static constexpr std::size_t step_slot = 2;
 
-  Symbols(const ModelSpec& spec, Graph& graph);
+  explicit Symbols(const ModelSpec& spec);
 
   [[nodiscard]] const Symbol* find(const std::string& name) const;
+  [[nodiscard]] const Symbol& operator[](const std::string& name) const { return symbols_.at(name); }
   [[nodiscard]] std::vector<std::string> names() const;
-  [[nodiscard]] std::size_t forcing_slot(std::size_t forcing, Instant instant) const {
-    return first_forcing_slot_ + 3 * forcing + static_cast<std::size_t>(instant);
-  }
-  [[nodiscard]] std::size_t first_row_slot() const { return forcing_slot(spec.forcings.size(), Instant::begin); }
 
-  /// The input for a data column, which is added to `columns` when first named.
-  Expr column(const std::string& name, const Formula& use);
+  /// The loop variables for an array of this shape.
+  Exprs indices_for(const Axes& axes);
 
-  /// The input for one more number in a row of data.
-  Expr extend_row() { return graph.uniform(first_row_slot() + row_size_++); }
-  [[nodiscard]] std::size_t row_size() const { return row_size_; }
+  /// Returns the first.
+  std::size_t add_slots(std::size_t count);
+  [[nodiscard]] std::size_t slot_count() const { return slot_count_; }
+  ArrayId uniform_array(std::size_t first_slot, std::size_t count, Constancy constancy = Constancy::shared);
 
+  /// The input for a data column, or for its element at a known `place`. It is added to `columns` when first named.
+  Expr column(const std::string& name, const Axes& axes, Expr place, const Formula& use);
   /// The indices in `columns` of those that the expressions use.
-  [[nodiscard]] std::vector<std::size_t> columns_in(std::span<const Expr> exprs) const;
+  [[nodiscard]] std::vector<std::size_t> columns_in(const Exprs& exprs) const;
+  /// The column that a node reads, if any.
+  [[nodiscard]] std::optional<std::size_t> column_of(const Graph::Node& node) const;
 
-  /// Whether an expression depends on parameters alone.
-  [[nodiscard]] bool is_fixed(Expr expr) const;
-
-  /// Notes a rule to check against the parameters, if the expression is fixed.
+  /// Notes a rule to check against the parameters, if the expression depends on nothing else.
   void require(const Requirement& requirement);
 
+  /// How a column is read: each element of `place` over `indices` has a slot.
+  struct ColumnInput {
+    Expr place;
+    Exprs indices;
+    std::size_t first_slot;
+    Expr input;
+  };
+
   const ModelSpec& spec;
-  Graph& graph;
-  std::vector<std::string> state_names;  ///< one for each element of an array
-  std::size_t draw_count = 0;            ///< of their elements
+  Arrays arrays;
+  Graph& graph = arrays.graph;
+  std::size_t state_count = 0;
   std::vector<Column> columns;
+  std::vector<ColumnInput> column_inputs;
   std::vector<Requirement> requirements;
   std::vector<bool> definition_used, parameter_used;
 
  private:
-  void declare(const std::string& name, const Origin& origin, Symbol symbol);
+  Symbol& declare(const std::string& name, const Origin& origin, Symbol symbol);
   void declare_draws();
 
   std::map<std::string, Symbol> symbols_;
-  std::unordered_map<std::string, std::size_t> column_index_;
-  std::unordered_map<std::uint32_t, std::size_t> column_of_node_;
-  std::size_t row_size_ = 0;
-  std::size_t first_forcing_slot_ = step_slot + 1;
+  std::map<std::tuple<std::string, std::size_t, std::uint32_t>, std::size_t> column_index_;
+  std::unordered_map<std::size_t, std::size_t> column_of_slot_;
+  std::set<std::tuple<std::uint32_t, Requirement::Rule, double>> required_;
+  std::size_t slot_count_ = step_slot + 1;
 };
 
 }  // namespace ipf::impl

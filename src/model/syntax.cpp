@@ -113,18 +113,17 @@ class Parser {
     if (!rest_.empty() && (is_digit(rest_[0]) || rest_[0] == '.')) return number();
     if (rest_.empty() || !is_letter(rest_[0])) fail("a number, a name or '('");
     std::string name(consume(span(0, [](char letter) { return is_letter(letter) || is_digit(letter); })));
-    if (take("[")) {
-      SyntaxPointer index = nested(&Parser::conditional);
-      expect("]");
-      return make_syntax(Syntax::Kind::element, std::move(name), {index});
-    }
-    if (!take("(")) return make_syntax(Syntax::Kind::name, std::move(name));
-    std::vector<SyntaxPointer> arguments;
+    if (take("[")) return make_syntax(Syntax::Kind::element, std::move(name), list_until("]"));
+    return take("(") ? call(name, list_until(")")) : make_syntax(Syntax::Kind::name, std::move(name));
+  }
+
+  std::vector<SyntaxPointer> list_until(std::string_view end) {
+    std::vector<SyntaxPointer> items;
     do {
-      arguments.push_back(nested(&Parser::conditional));
+      items.push_back(nested(&Parser::conditional));
     } while (take(","));
-    expect(")");
-    return call(name, std::move(arguments));
+    expect(end);
+    return items;
   }
 
   SyntaxPointer quoted(Syntax::Kind kind, std::string_view quote) {

@@ -4,15 +4,76 @@
 #include <utility>
 
 namespace ipf::impl {
+namespace {
+
+/// A few particles, each in one piece, as loops need them.
+class Members {
+ public:
+  // The odd spacing keeps equal rows of the particles out of the same sets of the cache.
+  Members(std::size_t count, std::size_t size) : pitch_(padded(size) + 72), numbers_(new double[count * pitch_]) {
+    for (std::size_t k = 0; k < count; ++k) starts.push_back(&numbers_[k * pitch_]);
+  }
+
+  void load(View from, std::size_t first_row, std::size_t rows, std::size_t lanes) const {
+    for (std::size_t row = 0; row < rows; ++row) {
+      for (std::size_t k = 0; k < lanes; ++k) starts[k][first_row + row] = from.row(row)[k];
+    }
+  }
+
+  void store(View to, std::size_t rows, std::size_t lanes) const {
+    for (std::size_t row = 0; row < rows; ++row) {
+      for (std::size_t k = 0; k < lanes; ++k) to.row(row)[k] = starts[k][row];
+    }
+  }
+
+  std::vector<double*> starts;
+
+ private:
+  std::size_t pitch_;
+  std::unique_ptr<double[]> numbers_;  // NOLINT(modernize-avoid-c-arrays): what is never used takes no memory
+};
+
+/// The particles are turned round once for all the steps.
+void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View result) {
+  constexpr std::size_t noises_at_once = 256;
+  const std::size_t size = model.state_count();
+  Members states(lane_multiple + 1, size);
+  const Members noises(lane_multiple, std::max(model.noise_count(false), model.noise_count(true)));
+  Block drawn(noises_at_once, lane_multiple);
+  for (std::size_t lane = 0; lane < batch.lanes; lane += lane_multiple) {
+    const std::size_t lanes = std::min(lane_multiple, batch.lanes - lane);
+    states.load({batch.states.data + lane, batch.states.pitch}, 0, size, lanes);
+    for (std::size_t k = 0; k < steps.size(); ++k) {
+      for (std::size_t first = 0, end = model.noise_count(steps[k].initial); first < end; first += noises_at_once) {
+        const std::size_t count = std::min(noises_at_once, end - first);
+        stream.normals(k, count, batch.first + lane, lanes, drawn.view(), first);
+        noises.load(drawn.view(), first, count, lanes);
+      }
+      for (std::size_t member = 0; member < lanes; ++member) {
+        model.advance(steps[k], {states.starts[member]}, {noises.starts[member]}, {states.starts.back()});
+        std::swap(states.starts[member], states.starts.back());
+      }
+    }
+    states.store({result.data + lane, result.pitch}, size, lanes);
+  }
+}
+
+}  // namespace
 
 std::size_t FreeRun::batch_lanes() const {
+  if (model_.runs_as_loops()) return lane_multiple;
   return std::clamp<std::size_t>(std::bit_floor(1024 / model_.state_count()), normals_per_group, 256);
 }
 
 View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View& noises) {
+  if (model_.runs_as_loops() && noises.data == nullptr && !steps.empty()) {
+    states_.reshape(model_.state_count(), batch.lanes);
+    run_as_loops(model_, steps, batch, stream, states_.view());
+    return states_.view();
+  }
   View states = batch.states;
   for (std::size_t k = 0; k < steps.size(); ++k) {
-    const std::size_t count = model_.transition(steps[k].initial).noises.size();
+    const std::size_t count = model_.noise_count(steps[k].initial);
     noises_.reshape(count, batch.lanes);
     const View drawn = noises.data != nullptr ? std::exchange(noises, noises.from_row(count)) : noises_.view();
     stream.normals(k, count, batch.first, batch.lanes, drawn);
@@ -26,11 +87,13 @@ View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomS
 
 void FreeRun::propose(std::span<const Step> steps, const Batch& batch, const RandomStream& stream,
                       double* log_increments, View noises) {
-  const View states = run(steps, batch, stream, noises);
+  const bool in_place = model_.runs_as_loops() && noises.data == nullptr;
+  if (in_place) run_as_loops(model_, steps, batch, stream, batch.states);
+  const View states = in_place ? batch.states : run(steps, batch, stream, noises);
   std::fill_n(log_increments, padded(batch.lanes), 0);
   if (const Observation* observed = steps.back().observed)
     model_.subtract_misfit(*observed, states, log_increments, batch.lanes);
-  copy_rows(states, batch.states, model_.state_count(), batch.lanes);
+  if (!in_place) copy_rows(states, batch.states, model_.state_count(), batch.lanes);
 }
 
 }  // namespace ipf::impl

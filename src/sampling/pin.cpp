@@ -14,7 +14,7 @@ Exprs at_zero(Graph& graph, const Exprs& outputs, const Exprs& variables) {
   const auto image = [&](std::uint32_t id) { return replaced.contains(id) ? replaced[id] : Expr{&graph, id}; };
   for (const std::uint32_t id : graph.reachable(outputs)) {
     const Graph::Node node = graph[id];
-    if (node.kind == Graph::Kind::operation && node.varies) {
+    if (node.kind == Graph::Kind::operation && node.varies()) {
       const Expr rebuilt =
           graph.operation(node.op, image(node.operands[0]), image(node.operands[1]), image(node.operands[2]));
       replaced[id] = rebuilt;
@@ -29,7 +29,7 @@ Exprs at_zero(Graph& graph, const Exprs& outputs, const Exprs& variables) {
 
 bool Pin::is_possible(const Model& model) {
   const Transition& step = model.transition(false);
-  return step.every_state_has_own_noise && !step.has_bounds && dependence(step.next, step.noises) == Dependence::affine;
+  return model.dynamics(false).every_state_has_own_noise && !model.dynamics(false).has_bounds && dependence(step.next, step.noises) == Dependence::affine;
 }
 
 Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())) {

@@ -59,14 +59,14 @@ void PathProblem::pose(const Stretch& stretch) {
   stretch_ = stretch;
   noise_rows_.assign(1, 0);
   for (const Step& step : stretch.steps)
-    noise_rows_.push_back(noise_rows_.back() + model_.transition(step.initial).noises.size());
+    noise_rows_.push_back(noise_rows_.back() + model_.noise_count(step.initial));
   is_linear_ = gaussian_observations_ && affine_in_noise_[stretch.steps[0].initial ? 1 : 0] &&
                (affine_step_ || (steps() == 1 && stretch.pinned == nullptr));
 }
 
 bool PathProblem::is_worth_exploring() const {
   constexpr std::size_t short_path = 32;
-  return !model_.transition(false).has_bounds && (unknowns() <= short_path || !gaussian_observations_);
+  return !model_.dynamics(false).has_bounds && (unknowns() <= short_path || !gaussian_observations_);
 }
 
 const std::vector<std::size_t>& PathProblem::heavy_tailed() {

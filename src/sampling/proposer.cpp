@@ -41,7 +41,7 @@ void Proposer::prepare(const Stretch& window, std::size_t most_steered) {
     free_steps_ = window.steps.size() - count;
     if (count > 0) problem_.pose({window.steps.last(count), window.pinned});
   };
-  const bool fixed_start = window.steps[0].initial && model().transition(true).noises.empty();
+  const bool fixed_start = window.steps[0].initial && model().noise_count(true) == 0;
   std::size_t count = std::min(most_steered, window.steps.size() - (fixed_start ? 1 : 0));
   if (window.steps.back().observed == nullptr && window.pinned == nullptr) count = 0;
   if (count > 1 && !problem_.sweeps().can_couple()) count = 1;

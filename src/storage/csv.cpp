@@ -1,10 +1,11 @@
 #include "storage/csv.hpp"
 
 #include <cmath>
-#include <set>
+#include <map>
 
 #include "core/text.hpp"
 #include "ensemble/weights.hpp"
+#include "model/rows.hpp"
 #include "tables/observations.hpp"
 
 namespace ipf::impl {
@@ -13,7 +14,8 @@ namespace {
 std::string estimates_header(const Model& model, bool smoothed) {
   Csv csv;
   csv.name("time");
-  for (const std::string& state : model.state_names()) {
+  for (std::size_t i = 0; i < model.state_count(); ++i) {
+ const std::string state = model.state_name(i);
     csv.name(state + "_mean").name(state + "_sd");
     if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
   }
@@ -69,7 +71,8 @@ std::string forecast_csv(std::span<const Estimate> estimates, const Model& model
   const std::size_t levels = estimates.empty() || estimates[0].quantiles.empty() ? 0 : quantile_levels.size();
   Csv csv;
   csv.name("time");
-  for (const std::string& state : model.state_names()) {
+  for (std::size_t i = 0; i < model.state_count(); ++i) {
+ const std::string state = model.state_name(i);
     csv.name(state + "_mean").name(state + "_sd");
     for (std::size_t k = 0; k < levels; ++k) csv.name(fmt::format("{}_q{:02.0f}", state, 100 * quantile_levels[k]));
   }
@@ -89,7 +92,7 @@ std::string truth_csv(std::span<const Observation> times, const std::vector<std:
                       const Model& model) {
   Csv csv;
   csv.name("time");
-  for (const std::string& state : model.state_names()) csv.name(state);
+  for (std::size_t i = 0; i < model.state_count(); ++i) csv.name(model.state_name(i));
   csv.end_row();
   for (std::size_t k = 0; k < times.size(); ++k) {
     csv.plain(times[k].label);
@@ -105,27 +108,32 @@ std::string observations_csv(std::span<const Observation> observations, const Mo
   Csv csv;
   csv.name("time");
   if (repeats_time) csv.name(time_column);
-  std::vector<std::size_t> positions;
-  std::set<std::size_t> columns;
-  for (const Channel& channel : model.channels()) {
-    csv.name(own_column(channel, model));
-    positions.push_back(channel.position);
-    columns.insert(channel.distribution_columns.begin(), channel.distribution_columns.end());
-    columns.insert(channel.limit_columns.begin(), channel.limit_columns.end());
+  std::vector<std::pair<std::size_t, const Column*>> cells;  // with the column, if it has labels
+  std::map<std::size_t, std::pair<const Column*, std::size_t>> inputs;
+  for (const Observed& observed : model.observed()) {
+    const Cells own = own_cells(observed, model);
+    for (std::size_t k = 0; k < own.size(); ++k) {
+      csv.name(own.name_of(k));
+      cells.emplace_back(own.positions[k], nullptr);
+    }
+    for (const std::size_t index : observed.input_columns) {
+      const Column& column = model.symbols().columns[index];
+      for (std::size_t k = 0; k < column.size(); ++k) inputs[column.positions[k]] = {&column, k};
+    }
   }
-  for (const std::size_t k : columns) {
-    const Column& column = model.symbols().columns[k];
-    if (plain_name(column.name) == "time" || plain_name(column.name) == plain_name(time_column)) continue;
-    csv.name(column.name);
-    positions.push_back(column.position);
+  for (const auto& [position, input] : inputs) {
+    const std::string name = input.first->name_of(input.second);
+    if (plain_name(name) == "time" || plain_name(name) == plain_name(time_column)) continue;
+    csv.name(name);
+    cells.emplace_back(position, input.first->labels ? input.first : nullptr);
   }
   csv.end_row();
-  const std::vector<Row> nothing{Row(model.symbols().row_size(), not_a_number)};
+  const std::vector<Row> nothing{Row(model.row_size(), not_a_number)};
   for (const Observation& observation : observations) {
     for (const Row& row : observation.rows.empty() ? nothing : observation.rows) {
       csv.plain(observation.label);
       if (repeats_time) csv.plain(observation.label);
-      for (const std::size_t position : positions) csv.number(row[position]);
+      for (const auto& [position, labelled] : cells) labelled != nullptr ? csv.name(cell_text(*labelled, row[position])) : csv.number(row[position]);
       csv.end_row();
     }
   }

@@ -1,5 +1,7 @@
 #include "storage/fingerprint.hpp"
 
+#include <fmt/ranges.h>
+
 #include <fstream>
 #include <sstream>
 
@@ -14,12 +16,40 @@ std::string limit_text(std::size_t limit) {
   return limit == FilterSettings::unlimited ? "unlimited" : std::to_string(limit);
 }
 
+void add_labels(Fingerprint& print, const std::string& key, const Axes& axes) {
+  std::string labels;
+  for (const Axis& axis : axes) {
+    if (axis.labels) labels += fmt::format("[{}]", fmt::join(axis.labels->names(), ", "));
+  }
+  if (!labels.empty()) print.add(key + ".labels", labels);
+}
+
+void add_axes(Fingerprint& print, const std::string& key, const Axes& axes) {
+  if (!axes.empty()) print.add(key + (axes[0].grid ? ".grid" : ".size"), lengths_of(axes));
+  add_labels(print, key, axes);
+}
+
+void add_parameter(Fingerprint& print, const ParameterSpec& parameter) {
+  const std::string key = "parameters." + parameter.name;
+  std::string values;
+  Digest digest;
+  for (const double value : parameter.values) {
+    digest.add(value);
+    if (!parameter.is_from_file) values += (values.empty() ? "" : ", ") + round_trip(value);
+  }
+  if (parameter.is_from_file) values = fmt::format("a file's numbers, digest {:016x}", digest.value());
+  print.add(key, parameter.axes.size() > 1 ? lengths_of(parameter.axes) + ": " + values : values);
+  add_labels(print, key, parameter.axes);
+}
+
 void add_states(Fingerprint& print, const ModelSpec& model) {
   std::string order;
   for (const StateSpec& state : model.states) {
     const std::string key = "state." + state.name;
     order += (order.empty() ? "" : ", ") + state.name;
-    if (state.size) print.add(key + ".size", std::to_string(*state.size));
+    add_axes(print, key, state.axes);
+    if (state.noise_correlation > 0) print.add(key + ".noise_correlation", round_trip(state.noise_correlation));
+    if (state.initial_correlation > 0) print.add(key + ".initial_correlation", round_trip(state.initial_correlation));
     if (state.resets) print.add(key + ".reset", "true");
     if (state.period) print.add(key + ".period", round_trip(*state.period));
     for (const auto& [name, formula] : {std::pair(".initial", &state.initial),
@@ -80,10 +110,14 @@ Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const Fil
   if (axis.epoch)
     add("time.unit",
         axis.unit_months > 0 ? fmt::format("{} months", axis.unit_months) : fmt::format("{} s", axis.unit_seconds));
-  for (const ParameterSpec& parameter : model.parameters) {
-    std::string values;
-    for (const double value : parameter.values) values += (values.empty() ? "" : ", ") + round_trip(value);
-    add("parameters." + parameter.name, values);
+  for (const ParameterSpec& parameter : model.parameters) add_parameter(*this, parameter);
+  for (std::size_t k = 0; const Axis& each : model.grid) {
+    add(element_name("grid", k++), fmt::format("{}: {} points from {}, {} apart, {}", each.grid->name, each.length, each.grid->origin,
+                                               each.grid->spacing, name_of(each.boundary(), boundary_names)));
+  }
+  for (const ForcingSpec& forcing : model.forcings) {
+    add_axes(*this, "forcing." + forcing.name, forcing.axes);
+    if (forcing.holds) add("forcing." + forcing.name + ".interpolation", "hold");
   }
   for (const DefinitionSpec& definition : model.definitions) add("define." + definition.name, definition.formula);
   for (const DrawSpec& draw : model.draws) add("draw." + draw.name, draw.distribution);
@@ -147,9 +181,15 @@ std::uint64_t digest_of(const Observation& observation) {
 
 std::uint64_t digest_of(const ForcingSpec& forcing, double start, double until) {
   Digest digest;
-  digest.add(forcing.at(start)).add(forcing.at(until));
+  std::vector<double> values(element_count(forcing.axes));
+  for (const double end : {start, until}) {
+    forcing.at(end, values.data());
+    for (const double value : values) digest.add(value);
+  }
   for (std::size_t k = 0; k < forcing.times.size(); ++k) {
-    if (forcing.times[k] > start && forcing.times[k] < until) digest.add(forcing.times[k]).add(forcing.values[k]);
+    if (forcing.times[k] <= start || forcing.times[k] >= until) continue;
+    digest.add(forcing.times[k]);
+    for (const double value : std::span(forcing.values).subspan(k * values.size(), values.size())) digest.add(value);
   }
   return digest.value();
 }

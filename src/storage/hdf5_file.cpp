@@ -78,6 +78,13 @@ Id file_access() {
   return access;
 }
 
+Id text_type() {
+  Id type(H5Tcopy(H5T_C_S1), "start");
+  H5Tset_size(type, H5T_VARIABLE);
+  H5Tset_cset(type, H5T_CSET_UTF8);
+  return type;
+}
+
 Id space_of(const Shape& shape) {
   const std::vector<hsize_t> lengths(shape.begin(), shape.end());
   return {H5Screate_simple(static_cast<int>(lengths.size()), lengths.data(), nullptr), "make a shape"};
@@ -114,14 +121,14 @@ Id slab(const Shape& shape, std::size_t axis, std::size_t first, std::size_t cou
 /// Where a rank's rows lie in memory, and in the file.
 std::pair<Id, Id> row_spaces(hid_t dataset, View local, std::size_t first, std::size_t count) {
   const Shape shape = shape_of(dataset);
-  return {slab({shape.size() == 2 ? shape[0] : 1, std::max<std::size_t>(local.pitch, 1)}, 1, 0, count),
+  return {slab({size_of({shape.begin(), shape.end() - 1}), std::max<std::size_t>(local.pitch, 1)}, 1, 0, count),
           slab(shape, shape.size() - 1, first, count)};
 }
 
 Id create_dataset(hid_t file, const std::string& name, hid_t type, const Shape& shape, std::size_t chunk_rows = 0) {
   const Id creation(H5Pcreate(H5P_DATASET_CREATE), "start");
   const Id space = space_of(shape);
-  H5Pset_fill_time(creation, H5D_FILL_TIME_NEVER);
+  if (H5Tis_variable_str(type) <= 0) H5Pset_fill_time(creation, H5D_FILL_TIME_NEVER);  // texts must be filled
   H5Pset_obj_track_times(creation, false);
   if (chunk_rows == 0) {
     H5Pset_alloc_time(creation, H5D_ALLOC_TIME_EARLY);
@@ -233,9 +240,7 @@ void Hdf5File::write_rows(const FilePath& path, const std::vector<SharedRows>& s
 }
 
 void Hdf5File::set_attribute(const std::string& object, const std::string& name, const std::string& text) {
-  const Id type(H5Tcopy(H5T_C_S1), "start");
-  H5Tset_size(type, H5T_VARIABLE);
-  H5Tset_cset(type, H5T_CSET_UTF8);
+  const Id type = text_type();
   const char* pointer = text.c_str();
   write_attribute(*file_, object, name, type, {}, &pointer);
 }
@@ -252,6 +257,14 @@ void Hdf5File::add(const std::string& name, const Shape& shape, std::span<const 
   const Id dataset = create_dataset(*file_, name, H5T_IEEE_F64LE, shape);
   if (!values.empty())
     checked(H5Dwrite(dataset, H5T_NATIVE_DOUBLE, H5S_ALL, H5S_ALL, H5P_DEFAULT, values.data()), "write a dataset");
+}
+
+void Hdf5File::add_texts(const std::string& name, const std::vector<std::string>& texts) {
+  std::vector<const char*> pointers;
+  for (const std::string& text : texts) pointers.push_back(text.c_str());
+  const Id type = text_type();
+  const Id dataset = create_dataset(*file_, name, type, {texts.size()});
+  checked(H5Dwrite(dataset, type, H5S_ALL, H5S_ALL, H5P_DEFAULT, pointers.data()), "write a dataset");
 }
 
 void Hdf5File::add_bytes(const std::string& name, const std::string& bytes) {

@@ -59,6 +59,7 @@ class Hdf5File {
   /// Stored whole inside the object's header, where HDF5's checksum covers it.
   void set_checked_attribute(const std::string& name, std::span<const std::uint64_t> numbers);
   void add(const std::string& name, const Shape& shape, std::span<const double> values);
+  void add_texts(const std::string& name, const std::vector<std::string>& texts);
   void add_bytes(const std::string& name, const std::string& bytes);
   /// With `chunk_rows`, the first dimension can grow, by so many rows at a time.
   void declare(const std::string& name, const Shape& shape, std::size_t chunk_rows = 0);

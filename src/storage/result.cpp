@@ -4,15 +4,17 @@
 
 #include "core/text.hpp"
 #include "ensemble/weights.hpp"
+#include "model/rows.hpp"
 #include "storage/json.hpp"
 
 namespace ipf::impl {
 namespace {
 
-std::vector<double> counting(std::size_t count, std::size_t first = 0, std::size_t stride = 1) {
-  std::vector<double> values(count);
-  for (std::size_t k = 0; k < count; ++k) values[k] = static_cast<double>(first + k * stride);
-  return values;
+std::map<std::string, std::string> coordinate_attributes(const GridAxis& line) {
+  if (line.kind == GridAxis::Kind::plain) return {};
+  if (line.kind == GridAxis::Kind::longitude)
+    return {{"standard_name", "longitude"}, {"units", "degrees_east"}, {"axis", "X"}};
+  return {{"standard_name", "latitude"}, {"units", "degrees_north"}, {"axis", "Y"}};
 }
 
 auto element_of(std::vector<double> Estimate::*field) {
@@ -23,23 +25,18 @@ auto element_of(std::vector<double> Estimate::*field) {
 
 ResultFile::ResultFile(const Config& config, const Model& model, std::string kind)
     : config_(config), model_(model), kind_(std::move(kind)) {
-  const auto add_group = [this](std::vector<Group>& groups, const std::string& name, std::vector<double> indices,
-                                const std::string& dimension) {
-    groups.push_back({name, groups.empty() ? 0 : groups.back().first + groups.back().size,
-                      std::max<std::size_t>(1, indices.size())});
-    if (indices.empty()) return;
-    groups.back().dimensions = {dimension};
-    add(dimension, {{dimension}, std::move(indices)});
-  };
-  for (const StateSpec& state : model.spec().states)
-    add_group(states_, state.name, counting(state.size.value_or(0)), state.name + "_index");
-  for (auto channel = model.channels().begin(); channel != model.channels().end();) {
-    const ObserveSpec& spec = *channel->spec;
-    const auto end =
-        std::find_if(channel, model.channels().end(), [&](const Channel& other) { return other.spec != &spec; });
-    const std::size_t elements = channel->name == spec.name ? 0 : static_cast<std::size_t>(end - channel);
-    add_group(observations_, spec.name, counting(elements, spec.offset, spec.stride), spec.name + "_observed_index");
-    channel = end;
+  for (const StateSpec& state : model.spec().states) {
+    Group& group = states_.emplace_back(Group{state.name, model.symbols()[state.name].first, state.size()});
+    for (const Axis& axis : state.axes) group.dimensions.push_back(add_dimension(state.name, axis, 0, 1, "_index"));
+  }
+  for (const Observed& observed : model.observed()) {
+    const ObserveSpec& spec = *observed.spec;
+    Group& group = observations_.emplace_back(Group{spec.name, observed.first, observed.size()});
+    for (const Axis& axis : observed.values.axes) {
+      const std::string ending =
+          "_observed_index" + (group.dimensions.empty() ? "" : std::to_string(group.dimensions.size()));
+      group.dimensions.push_back(add_dimension(spec.name, axis, spec.offset, spec.stride, ending));
+    }
   }
   if (config.filter.quantiles) add("quantile", {{"quantile"}, {quantile_levels.begin(), quantile_levels.end()}});
 }
@@ -48,6 +45,32 @@ void ResultFile::add(const std::string& name, Variable variable) {
   if (!variables_.emplace(name, std::move(variable)).second) {
     Origin{config_.path}.refuse("two outputs would both be named {}; rename a state or an observation",
                                 in_quotes(name));
+  }
+}
+
+/// Everything on the whole grid shares its coordinates. Returns the dimension's name.
+std::string ResultFile::add_dimension(const std::string& owner, const Axis& axis, std::size_t offset,
+                                      std::size_t stride, const std::string& ending) {
+  const bool is_shared = axis.grid && offset == 0 && stride == 1;
+  std::string name = is_shared ? axis.grid->name : owner + (axis.grid ? "_" + axis.grid->name : ending);
+  if (is_shared && !grid_dimensions_.insert(name).second) return name;
+  Variable variable{{name}};
+  for (std::size_t k = offset; k < axis.length; k += stride) {
+    variable.values.push_back(axis.grid ? axis.grid->coordinate(k) : static_cast<double>(k));
+    if (axis.labels) variable.labels.push_back(axis.labels->names()[k]);
+  }
+  if (axis.grid) variable.attributes = coordinate_attributes(*axis.grid);
+  add(name, std::move(variable));
+  return name;
+}
+
+void ResultFile::add_places() {
+  for (std::size_t k = 0; const Column* column : place_columns(model_.symbols())) {
+    Variable variable{.dimensions = {"row"}, .field = element_of(&Estimate::places), .first = k++};
+    if (column->labels) variable.attributes["labels"] = to_text(nlohmann::json(column->labels->names()));
+    std::string name = column->name + "_rows";
+    std::ranges::replace(name, '/', '_');
+    add(name, std::move(variable));
   }
 }
 
@@ -92,6 +115,7 @@ void ResultFile::add_estimates(const RunRecord& record) {
   if (!record.has_several_rows_at_a_time()) return;
   add_times("row");
   add_observations("_rows", "row");
+  add_places();
 }
 
 void ResultFile::add_observations(const std::string& ending, const std::string& time) {
@@ -99,11 +123,12 @@ void ResultFile::add_observations(const std::string& ending, const std::string& 
   if (!config_.filter.predictions) return;
   add_field(observations_, "_predicted" + ending, time, element_of(&Estimate::predicted));
   add_field(observations_, "_predicted_sd" + ending, time, element_of(&Estimate::predicted_sd));
-  add_field(observations_, "_innovation" + ending, time, [this](const Estimate& estimate, std::size_t k) {
-    const double difference = estimate.observed[k] - estimate.predicted[k];
-    const std::optional<Expr>& period = model_.channels()[k].period;
-    return period ? std::remainder(difference, model_.evaluate(*period)) : difference;
-  });
+  add_field(
+      observations_, "_innovation" + ending, time,
+      [periods = std::make_shared<std::vector<double>>(model_.periods())](const Estimate& estimate, std::size_t k) {
+        const double difference = estimate.observed[k] - estimate.predicted[k];
+        return (*periods)[k] < infinity ? std::remainder(difference, (*periods)[k]) : difference;
+      });
 }
 
 void ResultFile::add_forecast(std::span<const Estimate> estimates) {
@@ -125,7 +150,7 @@ void ResultFile::add_particles(const Block& states, const Block& log_weights, st
     }
     for (std::size_t row = state.first; row < state.first + state.size; ++row) {
       const View first = states.view(row);
-      shared_.push_back({model_.state_names()[row] + "_paths", {first.data, first.pitch * model_.state_count()}});
+      shared_.push_back({model_.state_name(row) + "_paths", {first.data, first.pitch * model_.state_count()}});
       add(shared_.back().dataset, {{"time", "particle"}});
     }
   }
@@ -138,21 +163,23 @@ std::string ResultFile::layout() const {
   std::map<std::uint32_t, std::string> lone_states;
   for (const Group& state : states_) {
     layout["states"].push_back(state.name);
-    if (state.dimensions.empty()) lone_states[model_.states()[state.first].id] = state.name;
+    if (state.dimensions.size() > 1) layout["dimensions"][state.name] = state.dimensions;
+    if (state.dimensions.empty()) lone_states[model_.symbols()[state.name].array] = state.name;
   }
   for (const StateSpec& state : model_.spec().states) {
     if (state.period) layout["periods"][state.name] = *state.period;
   }
-  for (const Group& group : observations_) {
-    const Channel& channel = model_.channels()[group.first];
-    const Family family = channel.distribution.family;
-    const Expr centre = channel.distribution.arguments[family == Family::student_t ? 1 : 0];
-    const Graph::Node& node = (*centre.graph)[centre.id];
+  const std::vector<double> periods = model_.periods();
+  for (const Observed& observed : model_.observed()) {
+    const Family family = observed.family();
+    const Graph& graph = model_.symbols().graph;
+    const Graph::Node& node = graph[observed.element.distribution.arguments[family == Family::student_t ? 1 : 0].id];
     const bool in_logs = node.kind == Graph::Kind::operation && node.op == Op::log;
-    nlohmann::json entry{{"name", group.name}, {"in_logs", in_logs && family != Family::lognormal}};
+    nlohmann::json entry{{"name", observed.spec->name}, {"in_logs", in_logs && family != Family::lognormal}};
     if (family == Family::lognormal) entry["lognormal"] = true;
-    if (channel.period) entry["period"] = model_.evaluate(*channel.period);
-    const auto same = lone_states.find(in_logs ? node.operands[0] : centre.id);
+    if (observed.element.period) entry["period"] = periods[observed.first];
+    const Graph::Node& inner = in_logs ? graph[node.operands[0]] : node;
+    const auto same = inner.kind == Graph::Kind::element ? lone_states.find(inner.operands[1]) : lone_states.end();
     if (same != lone_states.end() && (in_logs || family != Family::lognormal)) entry["state"] = same->second;
     layout["observations"].push_back(entry);
   }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 
 #include "config/config.hpp"
 #include "filter/estimate.hpp"
@@ -40,6 +41,8 @@ class ResultFile {
     // Or else each estimate along its first dimension gives a row: the elements of a field from `first`.
     Field field;
     std::size_t first = 0, width = 1;
+    std::vector<std::string> labels;  ///< stored in place of the values
+    std::map<std::string, std::string> attributes;
   };
   /// A state or an observation, with all its elements.
   struct Group {
@@ -49,6 +52,8 @@ class ResultFile {
   };
 
   void add(const std::string& name, Variable variable);
+  std::string add_dimension(const std::string& owner, const Axis& axis, std::size_t offset, std::size_t stride, const std::string& ending);
+  void add_places();
   void add_times(const std::string& dimension);
   void add_field(const std::vector<Group>& groups, const std::string& suffix, const std::string& time,
                  const Field& field, bool by_quantile = false);
@@ -76,6 +81,7 @@ class ResultFile {
   std::span<const Estimate> forecast_;
   std::vector<Group> states_, observations_;
   std::map<std::string, Variable> variables_;  ///< a dimension is a variable along itself
+  std::set<std::string> grid_dimensions_;
   std::vector<SharedRows> shared_;
 };
 

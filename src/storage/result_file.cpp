@@ -53,8 +53,13 @@ void ResultFile::lay_out(Hdf5File& file, bool growing) const {
   write_verdict(file);
   std::map<std::string, std::vector<std::string>> dimensions_of;
   for (const auto& [name, variable] : variables_) {
-    file.declare(name, shape_of(variable), growing ? chunk_rows(variable) : 0);
-    file.set_rows(name, 0, variable.values);
+    if (variable.labels.empty()) {
+      file.declare(name, shape_of(variable), growing ? chunk_rows(variable) : 0);
+      file.set_rows(name, 0, variable.values);
+    } else {
+      file.add_texts(name, variable.labels);
+    }
+    for (const auto& [key, text] : variable.attributes) file.set_attribute(name, key, text);
     dimensions_of[name] = variable.dimensions;
     if (config_.axis.epoch && (grows(name) || name == "forecast_time")) {
       file.set_attribute(name, "units", "seconds since 1970-01-01");
@@ -106,6 +111,8 @@ Hdf5File::Work ResultFile::work_from(const RunRecord::Mark& mark, const Communic
   for (const auto& [name, variable] : variables_) {
     Shape shape = shape_of(variable);
     if (grows(variable.dimensions[0])) shape[0] -= variable.dimensions[0] == "row" ? mark.rows : mark.times;
+    for (const std::string& label : variable.labels) work.bytes += 64 + 2 * label.size();
+    for (const auto& [key, text] : variable.attributes) work.bytes += 256 + 2 * text.size();
     work.bytes += 2048 + std::reduce(shape.begin(), shape.end(), sizeof(double), std::multiplies<>());
   }
   return work;

@@ -4,7 +4,7 @@
 #include <cmath>
 
 #include "core/text.hpp"
-#include "tables/netcdf_file.hpp"
+#include "tables/netcdf_places.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -17,23 +17,27 @@ bool names_members(const std::string& dimension) {
 
 struct MemberSource {
   std::string variable;
-  std::size_t first_row, rows, member_axis;
+  std::size_t first_row, member_axis;
+  std::vector<std::size_t> stored;  ///< where each of the state's elements is
 
-  /// Passes on each value of some members with its member and its row, reading a bounded number at a time.
+  /// Passes on each value of some members with its member and its row.
   template <class Visit>
-  void read(const NetcdfVariable& stored, std::size_t first, std::size_t end, Visit visit) const {
-    const std::size_t at_once = std::max<std::size_t>(1, (1U << 20U) / rows);
-    for (NetcdfVariable::Box box = stored.whole(); first < end; first += at_once) {
-      const std::size_t count = box.count[member_axis] = std::min(at_once, end - first);
-      box.first[member_axis] = first;
-      const std::vector<double> values = stored.read(box);
-      for (std::size_t member = 0; member < count; ++member) {
-        for (std::size_t row = 0; row < rows; ++row)
-          visit(first + member, first_row + row, values[member_axis == 0 ? member * rows + row : row * count + member]);
-      }
-    }
+  void read(const NetcdfFile& file, std::size_t first, std::size_t end, Visit visit) const {
+    StoredArray{file, *file.find(variable), member_axis}.read(stored, first, end, [&](std::size_t member, const std::vector<double>& values) {
+      for (std::size_t row = first_row; const double value : values) visit(member, row++, value);
+    });
   }
 };
+
+/// The first or the last.
+std::size_t member_axis_of(const NetcdfFile& file, const NetcdfVariable& variable, const StateSpec& state) {
+  const std::size_t last = variable.dimensions.size() - 1;
+  const auto fits = [&](std::size_t axis) {
+    const StoredArray rest{file, variable, axis};
+    return rest.size() == state.size() || (!state.axes.empty() && state.axes[0].grid && rest.lies_on(state.axes));
+  };
+  return fits(last) && (!fits(0) || names_members(variable.dimensions[last].name)) ? last : 0;
+}
 
 struct EnsembleFile {
   FilePath path;
@@ -47,20 +51,18 @@ struct EnsembleFile {
     const std::string name = from_result ? state.name + "_particles" : state.name;
     if (file.find(name) == nullptr)
       origin.refuse("{} has no dataset '{}'; add it, or give that state an `initial`", path.string(), state.name);
-    const std::vector<std::size_t> shape = file.find(name)->whole().count;
-    const std::size_t rows = state.size.value_or(1);
-    const std::size_t axis =
-        shape.size() == 2 && (from_result || shape[1] != rows ||
-                              (shape[0] == rows && names_members(file.find(name)->dimensions[1].name)))
-            ? 1
-            : 0;
-    const bool fits = shape.size() == 2 ? shape[1 - axis] == rows : shape.size() == 1 && rows == 1;
-    if (!fits || shape[axis] == 0 || (members > 0 && shape[axis] != members)) {
+    const NetcdfVariable& variable = *file.find(name);
+    const std::size_t rank = variable.dimensions.size();
+    const std::size_t axis = rank == 0 ? 0 : (from_result ? rank - 1 : member_axis_of(file, variable, state));
+    const StoredArray array{file, variable, axis};
+    const std::size_t count = rank == 0 ? 0 : variable.dimensions[axis].length;
+    const bool is_plain = state.axes.empty() || (!state.axes[0].grid && !state.axes[0].labels);
+    if (count == 0 || (is_plain && array.size() != state.size()) || (members > 0 && count != members)) {
       origin.refuse("in {}, '{}' must have the shape (members{}), with the same number of members for every state",
-                    path.string(), name, state.size ? fmt::format(", {}", rows) : "");
+                    path.string(), name, state.axes.empty() ? "" : ", " + lengths_of(state.axes));
     }
-    members = shape[axis];
-    sources.push_back({name, first_row, rows, axis});
+    members = count;
+    sources.push_back({name, first_row, axis, array.find_all(state.axes)});
   }
 
   void weigh_members(const NetcdfFile& file, std::vector<std::string>& cautions) {
@@ -72,7 +74,7 @@ struct EnsembleFile {
     std::string example;
     for (const MemberSource& source : sources) {
       const NetcdfVariable& stored = *file.find(source.variable);
-      source.read(stored, 0, members, [&](std::size_t member, std::size_t /*row*/, double value) {
+      source.read(file, 0, members, [&](std::size_t member, std::size_t /*row*/, double value) {
         if (std::isfinite(value) || std::exchange(cumulative[member], -infinity) == -infinity) return;
         if (dropped++ == 0) example = fmt::format("member {} of '{}'", member, source.variable);
       });
@@ -100,8 +102,8 @@ struct EnsembleFile {
     for (const MemberSource& source : sources) {
       const NetcdfVariable* stored = file.find(source.variable);
       const std::vector<std::size_t> shape = stored != nullptr ? stored->whole().count : std::vector<std::size_t>();
-      if (shape.size() <= source.member_axis) origin.refuse("{} has changed since the run began", path.string());
-      source.read(*stored, chosen.front(), chosen.back() + 1, [&](std::size_t member, std::size_t row, double value) {
+      if (shape.size() <= source.member_axis || StoredArray{file, *stored, source.member_axis}.size() <= std::ranges::max(source.stored)) origin.refuse("{} has changed since the run began", path.string());
+      source.read(file, chosen.front(), chosen.back() + 1, [&](std::size_t member, std::size_t row, double value) {
         const auto [begin, end] = std::equal_range(chosen.begin(), chosen.end(), member);
         std::fill_n(states.row(row) + (begin - chosen.begin()), end - begin, value);
       });
@@ -123,7 +125,7 @@ InitialEnsemble open_initial_ensemble(const FilePath& path, const Origin& origin
     }
     for (std::size_t row = 0; const StateSpec& state : model.states) {
       if (!state.initial) ensemble.add(*file, state, row);
-      row += state.size.value_or(1);
+      row += state.size();
     }
     if (ensemble.sources.empty())
       origin.refuse(

@@ -6,7 +6,7 @@
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "model/spec.hpp"
-#include "tables/netcdf_file.hpp"
+#include "tables/netcdf_places.hpp"
 #include "tables/table.hpp"
 
 namespace ipf::impl {
@@ -23,7 +23,7 @@ class NetcdfTable : public Table {
     rows_ = time.dimensions.empty() ? 1 : time.dimensions[0].length;
     if (rows_ > limits::times) Origin{spec.file}.refuse("it has more than {} rows", limits::times);
     std::vector<std::string> names;
-    for (const NetcdfVariable& variable : file_.variables()) add_columns(variable, time, names);
+    for (const NetcdfVariable& variable : file_.variables()) add_columns(variable, time, wanted, names);
     set_names(std::move(names));
     for (const std::string& name : wanted) {
       if (const std::optional<std::size_t> column = find(name)) unread_[columns_[*column].variable].push_back(*column);
@@ -47,6 +47,28 @@ class NetcdfTable : public Table {
   [[nodiscard]] bool is_single_precision(std::size_t column) const override {
     return columns_[column].variable->is_single_precision();
   }
+
+  [[nodiscard]] bool has(const Cells& wanted) const override { return array_for(wanted) || Table::has(wanted); }
+
+  std::vector<double> cells(const Cells& wanted, const Origin& asked) override {
+    const std::optional<std::size_t> first = array_for(wanted);
+    if (!first) return Table::cells(wanted, asked);
+    const NetcdfVariable& variable = *columns_[*first].variable;
+    const StoredArray array{file_, variable, columns_[*first].time_axis};
+    const std::vector<std::size_t> stored = array.find(wanted.axes, wanted.places);
+    if (array.size() <= most_named) {  // as columns, which may each have missing codes
+      for (const std::size_t element : stored) unread_[&variable].push_back(*first + element);
+      return Table::cells({variable.origin.key, Axes(1), {stored.begin(), stored.end()}}, asked);
+    }
+    std::vector<double> values;
+    values.reserve(rows_ * stored.size());
+    array.read(stored, 0, rows_, [&](std::size_t /*row*/, const std::vector<double>& row) { values.insert(values.end(), row.begin(), row.end()); });
+    apply_missing_codes(*first, values);
+    if (std::string caution = variable.caution(); !caution.empty()) cautions.push_back(std::move(caution));
+    return values;
+  }
+
+  [[nodiscard]] bool holds_text(std::size_t column) const override { return columns_[column].variable->is_text(); }
 
   std::vector<std::string> texts(std::size_t column) override {
     const NetcdfVariable& variable = *columns_[column].variable;
@@ -75,6 +97,9 @@ class NetcdfTable : public Table {
   }
 
  private:
+  /// A wider variable has columns only for its first element and those that are asked for by name.
+  static constexpr std::size_t most_named = 4096;
+
   struct Source {
     const NetcdfVariable* variable;
     std::size_t time_axis, element;
@@ -90,6 +115,12 @@ class NetcdfTable : public Table {
       return place;
     }
   };
+
+  /// The column of the first element of a variable that is to be read as an array.
+  [[nodiscard]] std::optional<std::size_t> array_for(const Cells& wanted) const {
+    const bool is_plain_element = wanted.axes.size() == 1 && wanted.axes[0].length == 0 && wanted.size() == 1;
+    return wanted.axes.empty() || is_plain_element ? std::nullopt : find(element_name(wanted.name + wanted.suffix, 0));
+  }
 
   std::vector<double> spelled_instants(std::size_t column) {
     std::vector<double> read;
@@ -175,14 +206,13 @@ class NetcdfTable : public Table {
 
   [[nodiscard]] std::string hint_for(const std::string& name) const override {
     const NetcdfVariable* variable = variable_like(name);
-    if (variable == nullptr || find(element_name(name, 0))) return Table::hint_for(name);
+    if (variable == nullptr) return Table::hint_for(name);
+    if (const std::optional<std::size_t> first = find(element_name(name, 0)))
+      return hint_for_array(name, StoredArray{file_, *variable, columns_[*first].time_axis}.size());
     std::vector<std::string> shape;
     for (const auto& [id, dimension, length] : variable->dimensions)
       shape.push_back(fmt::format("{} = {}", dimension, length));
-    const bool is_too_wide = std::ranges::count(too_wide_, variable) > 0;
-    return fmt::format("; that variable has the dimensions ({}), {}", listed(shape),
-                       is_too_wide ? fmt::format("which make more than {} columns", limits::columns)
-                                   : fmt::format("and none is that of the {} times", rows_));
+    return fmt::format("; that variable has the dimensions ({}), and none is that of the {} times", listed(shape), rows_);
   }
 
   /// The rank, if it has none.
@@ -199,16 +229,25 @@ class NetcdfTable : public Table {
     return static_cast<std::size_t>(found - dimensions.begin());
   }
 
-  void add_columns(const NetcdfVariable& variable, const NetcdfVariable& time, std::vector<std::string>& names) {
+  void add_columns(const NetcdfVariable& variable, const NetcdfVariable& time, const std::vector<std::string>& wanted, std::vector<std::string>& names) {
     const std::size_t rank = variable.dimensions.size();
     const std::size_t time_axis = time_axis_of(variable, time);
     if (time_axis == rank && rank > 0 && !time.dimensions.empty()) return;
     double elements = 1;
     for (std::size_t axis = 0; axis < rank; ++axis)
       elements *= axis == time_axis ? 1 : static_cast<double>(variable.dimensions[axis].length);
-    if (elements + static_cast<double>(names.size()) > limits::columns) return too_wide_.push_back(&variable);
-    for (std::size_t element = 0; element < static_cast<std::size_t>(elements); ++element) {
-      names.push_back(elements == 1 ? variable.origin.key : element_name(variable.origin.key, element));
+    if (elements > 0x1p53) return;
+    const auto count = static_cast<std::size_t>(elements);
+    std::set<std::size_t> chosen;
+    for (std::size_t element = 0; element < (count <= most_named ? count : 1); ++element) chosen.insert(element);
+    const std::string prefix = plain_name(variable.origin.key) + "[";
+    for (const std::string& name : count <= most_named ? std::span<const std::string>() : std::span(wanted)) {
+      const std::string plain = plain_name(name);
+      const double element = plain.starts_with(prefix) ? parse_number(plain.substr(prefix.size(), plain.size() - prefix.size() - 1)).value_or(0) : 0;
+      if (element > 0 && element < elements) chosen.insert(static_cast<std::size_t>(element));
+    }
+    for (const std::size_t element : chosen) {
+      names.push_back(count == 1 ? variable.origin.key : element_name(variable.origin.key, element));
       columns_.push_back({&variable, time_axis, element});
     }
   }
@@ -216,7 +255,6 @@ class NetcdfTable : public Table {
   NetcdfFile file_;
   std::size_t rows_ = 0;
   std::vector<Source> columns_;
-  std::vector<const NetcdfVariable*> too_wide_;
   std::map<const NetcdfVariable*, std::vector<std::size_t>> unread_;  ///< the columns that will be asked for
   std::unordered_map<std::size_t, std::vector<double>> read_;
 };

@@ -4,190 +4,152 @@
 #include <cmath>
 #include <numeric>
 
-#include "core/precision.hpp"
 #include "core/text.hpp"
-#include "tables/row_formula.hpp"
+#include "model/rows.hpp"
+#include "tables/index_column.hpp"
+#include "tables/timed_table.hpp"
 
 namespace ipf::impl {
 namespace {
-
-/// A table with the model time of each row, and the rows that pass its filter, in order of time.
-struct TimedTable {
-  /// With a model, a time that lies on one of its steps to the precision in which it was stored is put there.
-  TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<std::string> wanted,
-             const Model* model = nullptr) {
-    RowFormula filter(spec.where);
-    filter.add_wanted(wanted);
-    if (!spec.every) wanted.insert(wanted.end(), spec.time.begin(), spec.time.end());
-    table = open_table(spec, wanted);
-    if (!axis.epoch && (spec.time.size() > 1 || spec.time_units))
-      spec.time_origin.refuse("these settings give dates; make time.start a date, and set time.unit");
-    if (spec.every) {
-      for (std::size_t row = 0; row < table->rows(); ++row)
-        times.push_back(without_rounding(spec.first_time + static_cast<double>(row) * *spec.every));
-    } else if (axis.epoch) {
-      read_dates(axis, spec.times_as_stored ? nullptr : model);
-    } else {
-      read_numbers(spec, model);
-    }
-    const std::vector<double> passes = filter.choices(*table, times, axis);
-    for (std::size_t row = 0; row < times.size(); ++row) {
-      if (passes[row] == 0 || std::isnan(passes[row])) continue;
-      if (!std::isfinite(times[row]))
-        table->origin(row).refuse("this row has no time in column {}; give it one, or remove it",
-                                  in_quotes(spec.time[0]));
-      rows.push_back(row);
-    }
-    std::ranges::stable_sort(rows, {}, [this](std::size_t row) { return times[row]; });
-  }
-
-  void read_dates(const TimeAxis& axis, const Model* model) {
-    times = table->instants(axis);
-    for (std::size_t row = 0; row < times.size(); ++row) {
-      if (!std::isfinite(times[row])) continue;
-      constexpr double millisecond = 1e-3;  // to which all dates are rounded
-      const double seconds = millisecond + (table->instant_precisions.empty() ? 0 : table->instant_precisions[row]);
-      const double precision = axis.time_of(times[row] + seconds) - axis.time_of(times[row]);
-      times[row] = axis.time_of(times[row]);
-      if (model != nullptr && precision <= model->spec().step / (table->has_single_instants ? 4 : 10))
-        times[row] = model->step_near(times[row], precision).value_or(times[row]);
-    }
-  }
-
-  void read_numbers(const TableSpec& spec, const Model* model) {
-    const std::size_t column = table->require(spec.time[0], spec.time_origin);
-    times = table->numbers(column);
-    for (double& time : times) {
-      time += 0.0;  // no negative zero
-      if (model == nullptr || spec.times_as_stored || !table->is_single_precision(column) || !std::isfinite(time))
-        continue;
-      const double precision = single_precision(time);
-      time = shortest_in_single(time);
-      if (precision <= model->spec().step / 4)
-        time = without_rounding(model->step_near(time, 1.5 * precision).value_or(time));
-    }
-  }
-
-  std::unique_ptr<Table> table;
-  std::vector<double> times;
-  std::vector<std::size_t> rows;
-};
 
 /// Makes the model's rows from a table's.
 class RowReader {
  public:
   RowReader(Table& table, Model& model, ReadFor purpose, const std::string& file)
       : table_(table), model_(model), purpose_(purpose) {
-    const std::vector<Column>& columns = model.symbols().columns;
-    for (const Channel& channel : model.channels()) {
-      std::optional<std::size_t> own;
-      if (purpose == ReadFor::filtering)
-        own =
-            channel.source ? table.find(own_column(channel, model)) : table.require(channel.name, channel.spec->origin);
-      if (own && (channel.below || channel.above)) table.allow_signs(*own);
-      own_values_.push_back(own ? std::optional(table.numbers(*own)) : std::nullopt);
-      computed.push_back(!own && purpose == ReadFor::filtering);
-      const auto is_there = [&](std::size_t k) { return table.find(columns[k].name).has_value(); };
-      if (own && channel.source && std::ranges::all_of(channel.source_columns, is_there)) {
-        table.cautions.push_back(channel.spec->value.origin.describe(fmt::format(
-            "this is not used, because {} has a column {}, which is read as it is; to use it, rename the observation",
-            file, in_quotes(table.names()[*own]))));
-      }
+    for (const Observed& observed : model.observed()) {
+      computed.push_back(purpose == ReadFor::filtering && !take_own_values(observed, file));
     }
     const std::vector<bool> needed = needed_columns(model, computed);
-    for (std::size_t k = 0; k < columns.size(); ++k) {
-      if (!needed[k]) continue;
-      const std::optional<std::size_t> found = table.find(columns[k].name);
-      if (!found) refuse_undefined(columns[k], model.symbols(), &table, file);
-      inputs_.emplace_back(columns[k].position, table.numbers(*found));
+    for (std::size_t k = 0; const Column& column : model.symbols().columns) {
+      if (!needed[k++]) continue;
+      if (!table.has(column)) refuse_undefined(column, model.symbols(), &table, file);
+      if (column.labels && column.axes.empty()) {
+        labelled_.emplace_back(column.positions[0], IndexColumn(table, table.require(column.name, {}), *column.labels));
+      } else {
+        inputs_.emplace_back(&column.positions, table.cells(column, column.first_use.origin));
+      }
     }
   }
 
   Row read(std::size_t index, double time) {
-    Row row(model_.symbols().row_size(), not_a_number);
-    for (const auto& [position, values] : inputs_) row[position] = values[index];
-    model_.enter_row(time, row);
-    for (std::size_t c = 0; const Channel& channel : model_.channels())
-      row[channel.position] = value(channel, own_values_[c++], row, index);
+    Row row(model_.row_size(), not_a_number);
+    for (const auto& [positions, values] : inputs_) {
+      for (std::size_t k = index * positions->size(); const std::size_t position : *positions) row[position] = values[k++];
+    }
+    for (const auto& [position, column] : labelled_) row[position] = column.at(index);
+    std::string objection;
+    for (std::size_t k = 0; const Observed& observed : model_.observed()) {
+      if (computed[k++] && objection.empty()) objection = compute_values(observed, time, row);
+      for (const std::size_t position : purpose_ == ReadFor::simulating ? std::span(observed.values.positions) : std::span<const std::uint32_t>())
+        row[position] = 0;
+    }
+    if (objection.empty()) objection = admit_row(model_.equations(), time, row, purpose_ == ReadFor::filtering);
+    if (objection.empty()) objection = unexplained_sign(index, row);
+    if (!objection.empty())
+      table_.origin(index).refuse("{}; mend the row, or drop it with data.missing or data.where", objection);
     return row;
   }
 
   std::vector<bool> computed;
 
  private:
-  double value(const Channel& channel, const std::optional<std::vector<double>>& own, const Row& row,
-               std::size_t index) {
-    const bool from_source = !own && purpose_ == ReadFor::filtering;
-    if (model_.lacks(channel.distribution_columns, row) || (own && std::isnan((*own)[index])) ||
-        (from_source && model_.lacks(channel.source_columns, row)))
-      return not_a_number;
-    std::optional<double> result;
-    if (purpose_ == ReadFor::filtering)
-      result = model_.within_limits(channel, own ? (*own)[index] : model_.evaluate(*channel.source));
-    std::string objection = model_.objection_to(channel, result);
-    if (own && (channel.below || channel.above) && !model_.is_censored(channel, (*own)[index]) &&
-        table_.has_sign(table_.find(own_column(channel, model_)).value_or(0), index))
-      objection =
-          fmt::format("{} is marked as past a limit, but no censored_below or censored_above reaches it", channel.name);
-    if (!objection.empty())
-      table_.origin(index).refuse("{}; mend the row, or drop it with data.missing or data.where", objection);
-    return result.value_or(0);
+  bool take_own_values(const Observed& observed, const std::string& file) {
+    const Cells own = own_cells(observed, model_);
+    if (observed.source && !table_.has(own)) return false;
+    if (observed.element.below || observed.element.above) {
+      std::vector<std::optional<std::size_t>>& columns = censored_[&observed];
+      for (std::size_t k = 0; k < own.size(); ++k) {
+        if (const auto column = columns.emplace_back(table_.find(own, k))) table_.allow_signs(*column);
+      }
+    }
+    inputs_.emplace_back(&observed.values.positions, table_.cells(own, observed.spec->origin));
+    const auto is_there = [&](std::size_t k) { return table_.has(model_.symbols().columns[k]); };
+    if (observed.source && std::ranges::all_of(observed.source_columns, is_there)) {
+      table_.cautions.push_back(observed.spec->value.origin.describe(fmt::format(
+          "this is not used, because {} has a column {}, which is read as it is; to use it, rename the observation",
+          file, in_quotes(own.name_of(0)))));
+    }
+    return true;
+  }
+
+  std::string compute_values(const Observed& observed, double time, Row& row) {
+    Equations& equations = model_.equations();
+    equations.enter_row(time, row);
+    const std::vector<double> values = equations.evaluate(observed.source.value_or(Expr()), observed.indices);
+    const std::vector<double> lacks = equations.evaluate(observed.lacks_source, observed.indices);
+    const std::vector<double> lacks_input = equations.evaluate(observed.lacks_input, observed.indices);
+    for (std::size_t k = 0; k < values.size(); ++k) {
+      if (lacks[k] != 0 || lacks_input[k] != 0) continue;
+      if (std::isnan(values[k])) return objection_to_value(observed, k, values[k], impossible_value(observed.family(), values[k]));
+      row[observed.values.positions[k]] = values[k];
+    }
+    return "";
+  }
+
+  std::string unexplained_sign(std::size_t index, const Row& row) {
+    for (const auto& [observed, columns] : censored_) {
+      const std::vector<bool> censored = censored_values(model_.equations(), *observed, row);
+      for (std::size_t k = 0; k < columns.size(); ++k) {
+        const std::optional<std::size_t> column = columns[k];
+        if (column && !censored[k] && !std::isnan(row[observed->values.positions[k]]) && table_.has_sign(*column, index))
+          return observed->values.name_of(k) + " is marked as past a limit, but no censored_below or censored_above reaches it";
+      }
+    }
+    return "";
   }
 
   Table& table_;
   Model& model_;
   ReadFor purpose_;
-  std::vector<std::optional<std::vector<double>>> own_values_;
-  std::vector<std::pair<std::size_t, std::vector<double>>> inputs_;
+  std::vector<std::pair<const std::vector<std::uint32_t>*, std::vector<double>>> inputs_;
+  std::vector<std::pair<std::size_t, IndexColumn>> labelled_;
+  std::map<const Observed*, std::vector<std::optional<std::size_t>>> censored_;
 };
 
 std::vector<std::string> wanted_columns(const Model& model) {
   std::vector<std::string> names;
-  for (const Channel& channel : model.channels()) names.push_back(own_column(channel, model));
-  for (const Column& column : model.symbols().columns) names.push_back(column.name);
+  for (const Observed& observed : model.observed()) add_names_of(own_cells(observed, model), names);
+  for (const Column& column : model.symbols().columns) add_names_of(column, names);
   return names;
-}
-
-/// Puts the rows of one time in an order of their own, so that the file's order cannot change a bit of the result.
-void order_rows(Observation& observation) {
-  const auto before = [](double a, double b) { return a < b || (std::isnan(b) && !std::isnan(a)); };
-  std::ranges::sort(observation.rows,
-                    [&](const Row& a, const Row& b) { return std::ranges::lexicographical_compare(a, b, before); });
 }
 
 }  // namespace
 
 std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& computed) {
   std::vector<bool> needed(model.symbols().columns.size(), true);
-  for (const Channel& channel : model.channels()) {
-    for (const std::size_t k : channel.source_columns) needed[k] = false;
+  for (const Observed& observed : model.observed()) {
+    for (const std::size_t k : observed.source_columns) needed[k] = false;
   }
-  for (std::size_t c = 0; const Channel& channel : model.channels()) {
-    for (const std::size_t k : channel.distribution_columns) needed[k] = true;
-    for (const std::size_t k : channel.limit_columns) needed[k] = true;
-    for (const std::size_t k : channel.source_columns) needed[k] = needed[k] || computed[c];
+  for (std::size_t c = 0; const Observed& observed : model.observed()) {
+    for (const std::size_t k : observed.input_columns) needed[k] = true;
+    for (const std::size_t k : observed.source_columns) needed[k] = needed[k] || computed[c];
     ++c;
   }
   return needed;
 }
 
 void refuse_undefined(const Column& column, const Symbols& symbols, const Table* table, const std::string& file) {
+  const std::string name = column.name_of(0);
   std::vector<std::string> known = symbols.names();
   if (table != nullptr) known.insert(known.begin(), table->names().begin(), table->names().end());
   column.first_use.refuse(
-      fmt::format("undefined name {}: it is not declared, and {}{}", in_quotes(column.name),
+      fmt::format("undefined name {}: it is not declared, and {}{}", in_quotes(name),
                   table != nullptr ? file + " has no such column" : "no data file supplies such a column",
-                  table != nullptr && table->hint_for(column.name) != suggestion(column.name, table->names())
-                      ? table->hint_for(column.name)
-                      : suggestion(column.name, known)));
+                  table != nullptr && table->hint_for(name) != suggestion(name, table->names())
+                      ? table->hint_for(name)
+                      : suggestion(name, known)));
 }
 
 // With value = "log(y)" under [observe.y], the column y holds the raw data, so the value needs another name.
-std::string own_column(const Channel& channel, const Model& model) {
+Cells own_cells(const Observed& observed, const Model& model) {
+  Cells own = observed.values;
   const auto is_namesake = [&](std::size_t k) {
-    return plain_name(model.symbols().columns[k].name) == plain_name(channel.name);
+    const Column& column = model.symbols().columns[k];
+    return plain_name(column.name) == plain_name(own.name) && column.axes.empty() == own.axes.empty();
   };
-  return std::ranges::any_of(channel.source_columns, is_namesake) ? channel.name + "_value" : channel.name;
+  if (std::ranges::any_of(observed.source_columns, is_namesake)) own.suffix = "_value";
+  return own;
 }
 
 void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,
@@ -196,22 +158,22 @@ void require_to_follow(std::optional<double> previous, double time, const Origin
     row.refuse("this row is late: its time, {}, is not after {}, which is already assimilated", axis.label(time),
                axis.label(*previous));
   }
-  std::ignore = model.step_count(previous.value_or(model.spec().start), time, row);
+  std::ignore = model.times().step_count(previous.value_or(model.spec().start), time, row);
 }
 
 Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose,
                        std::optional<double> previous) {
-  const TimedTable source(spec, axis, wanted_columns(model), &model);
+  const TimedTable source(spec, axis, wanted_columns(model), &model.spec());
   RowReader reader(*source.table, model, purpose, spec.file);
   Data data{.cautions = source.table->cautions,
-            .present = std::vector<std::size_t>(model.channels().size()),
+            .present = std::vector<std::size_t>(model.channel_count()),
             .computed = reader.computed};
   std::vector<Observation>& observations = data.observations;
   const double start = model.spec().start;
   std::size_t early = 0;
   for (const std::size_t index : source.rows) {
     const bool is_start = std::abs(source.times[index] - start) < model.spec().step / 100 &&
-                          std::abs(model.nominal_time(source.times[index]) - start) < 1e-9 * model.spec().step;
+                          std::abs(model.times().nominal(source.times[index]) - start) < 1e-9 * model.spec().step;
     const double time = is_start ? start : source.times[index];
     if (time < start) {
       ++early;
@@ -225,7 +187,7 @@ Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis
     }
     Row row = reader.read(index, time);
     for (std::size_t c = 0; c < data.present.size(); ++c)
-      data.present[c] += std::isnan(row[model.channels()[c].position]) ? 0 : 1;
+      data.present[c] += std::isnan(row[model.positions()[c]]) ? 0 : 1;
     if (model.observes(row)) observations.back().rows.push_back(std::move(row));
   }
   std::ranges::for_each(observations, order_rows);
@@ -257,12 +219,10 @@ void add_cautions_about_emptiness(Data& data, const TableSpec& spec, const Model
                                       data.rows_chosen < data.rows_in_file ? ", with " + spec.section + ".where," : ""),
                     data.rows_in_file));
   }
-  std::map<const ObserveSpec*, std::size_t> values;
-  for (std::size_t c = 0; c < data.present.size(); ++c) values[model.channels()[c].spec] += data.present[c];
-  for (const ObserveSpec& observed : model.spec().observations) {
-    if (values[&observed] > 0) continue;
+  for (const Observed& observed : model.observed()) {
+    if (std::ranges::max(std::span(data.present).subspan(observed.first, observed.size())) > 0) continue;
     add(fmt::format("{} is never assimilated, because in every row it is missing, or a column that it needs is{}",
-                    observed.name, spec.missing.empty() ? "" : "; check " + spec.section + ".missing"));
+                    observed.spec->name, spec.missing.empty() ? "" : "; check " + spec.section + ".missing"));
   }
 }
 
@@ -276,7 +236,7 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
   }
   communicator.broadcast(flat);
   observations.clear();
-  const auto width = static_cast<long>(model.symbols().row_size());
+  const auto width = static_cast<long>(model.row_size());
   for (auto next = flat.begin(); next != flat.end();) {
     Observation& observation = observations.emplace_back(
         Observation{next[0], axis.label(next[0]), std::vector<Row>(static_cast<std::size_t>(next[1]))});
@@ -286,27 +246,6 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
       next += width;
     }
   }
-}
-
-void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& axis, ForcingSpec& forcing,
-                  std::vector<std::string>& cautions) {
-  RowFormula formula(value);
-  std::vector<std::string> wanted;
-  formula.add_wanted(wanted);
-  const TimedTable source(spec, axis, wanted);
-  const std::vector<double> values = formula.values(*source.table, source.times, axis);
-  for (const std::size_t row : source.rows) {
-    if (std::isnan(values[row])) continue;
-    if (!forcing.times.empty() && forcing.times.back() == source.times[row]) {
-      if (forcing.values.back() != values[row])
-        source.table->origin(row).refuse("forcing {} has two values at this time; keep one", in_quotes(forcing.name));
-      continue;
-    }
-    forcing.times.push_back(source.times[row]);
-    forcing.values.push_back(values[row]);
-  }
-  cautions.insert(cautions.end(), source.table->cautions.begin(), source.table->cautions.end());
-  if (forcing.times.empty()) forcing.origin.refuse("{} has no value for this forcing", spec.file.string());
 }
 
 }  // namespace ipf::impl

@@ -15,7 +15,7 @@ struct Data {
   std::size_t rows_in_file = 0, rows_chosen = 0, rows = 0;  ///< in all; after `where`; and from the start on
   Origin first_row;                                         ///< of the first time
   std::vector<std::size_t> present;                         ///< values, by channel
-  std::vector<bool> computed;  ///< by channel: whether from its `value`, rather than read as it is
+  std::vector<bool> computed;  ///< by observation: whether from its `value`, rather than read as it is
 };
 
 enum class ReadFor : std::uint8_t {
@@ -38,14 +38,10 @@ void require_to_follow(std::optional<double> previous, double time, const Origin
 void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis,
            Communicator& communicator);
 
-/// Fills in a forcing's times and values. `value` is an expression of the file's columns.
-void read_forcing(const TableSpec& spec, const Formula& value, const TimeAxis& axis, ForcingSpec& forcing,
-                  std::vector<std::string>& cautions);
+/// The columns in which `simulate` writes an observation's values, and from which they are read as they are.
+Cells own_cells(const Observed& observed, const Model& model);
 
-/// The column in which `simulate` writes a channel's value, and from which it is read as it is.
-std::string own_column(const Channel& channel, const Model& model);
-
-/// Which of the model's columns a file must have, given for which channels the `value` expression is to be computed.
+/// Which of the model's columns a file must have, given for which observations the `value` expression is to be computed.
 std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& computed);
 
 /// Refuses an undeclared name for which there are no data.

@@ -1,10 +1,12 @@
 #include "tables/row_formula.hpp"
 
 #include <algorithm>
+#include <numeric>
 #include <set>
 
 #include "core/precision.hpp"
 #include "core/text.hpp"
+#include "model/program.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -17,9 +19,9 @@ bool holds_between(const Value& left, std::string_view sign, const Value& right)
 
 }  // namespace
 
-RowFormula::RowFormula(const Formula& formula) : formula_(formula), symbols_(no_model_, graph_) {
+RowFormula::RowFormula(const Formula& formula, Axes axes) : formula_(formula), axes_(std::move(axes)), symbols_(no_model_) {
   if (formula_) formula_.syntax = without_texts(formula_.syntax);
-  expr_ = formula_ ? Scope(symbols_, {.columns = true}).lower(formula_) : graph_.constant(1);
+  expr_ = formula_ ? Scope(symbols_, {.columns = true}).lower(formula_) : symbols_.graph.constant(1);
 }
 
 SyntaxPointer RowFormula::without_texts(const SyntaxPointer& syntax) {
@@ -43,7 +45,8 @@ SyntaxPointer RowFormula::without_texts(const SyntaxPointer& syntax) {
 void RowFormula::add_wanted(std::vector<std::string>& names) const {
   for (const Column& column : symbols_.columns) {
     const auto comparison = comparisons_.find(column.name);
-    names.push_back(comparison == comparisons_.end() ? column.name : comparison->second.column);
+    names.push_back(comparison == comparisons_.end() ? column.name_of(0) : comparison->second.column);
+    if (!axes_.empty()) add_names_of(as_array(column), names);
   }
 }
 
@@ -70,26 +73,51 @@ std::vector<double> RowFormula::compare(const TextComparison& comparison, Table&
   return holds;
 }
 
-std::vector<double> RowFormula::evaluate(Table& table, const std::vector<double>& times, const TimeAxis& axis,
-                                         bool as_meant) {
-  std::vector<std::vector<double>> columns;
-  for (const Column& column : symbols_.columns) {
-    if (const auto comparison = comparisons_.find(column.name); comparison != comparisons_.end()) {
-      columns.push_back(compare(comparison->second, table, times, axis));
-      continue;
-    }
-    const std::size_t found = table.require(column.name, column.first_use.origin);
-    std::vector<double>& numbers = columns.emplace_back(table.numbers(found));
-    if (as_meant)
-      std::ranges::transform(numbers, numbers.begin(),
-                             table.is_single_precision(found) ? shortest_in_single : without_rounding);
+Cells RowFormula::as_array(const Column& column) const {
+  Cells cells{column.name, axes_, std::vector<long>(element_count(axes_))};
+  std::iota(cells.places.begin(), cells.places.end(), 0);
+  return cells;
+}
+
+/// A value for each row, or for each element of each.
+std::vector<double> RowFormula::read(const Column& column, Table& table, bool as_meant) const {
+  if (!axes_.empty() && column.axes.empty() && !table.find(column.name)) return table.cells(as_array(column), column.first_use.origin);
+  const std::size_t found = table.require(column.name_of(0), column.first_use.origin);
+  std::vector<double> numbers = table.numbers(found);
+  if (as_meant) std::ranges::transform(numbers, numbers.begin(), table.is_single_precision(found) ? shortest_in_single : without_rounding);
+  return numbers;
+}
+
+std::vector<double> RowFormula::evaluate(Table& table, const std::vector<double>& times, const TimeAxis& axis, bool as_meant) {
+  std::vector<double> result(table.rows() * element_count(axes_), expr_.constant().value_or(0));
+  std::vector<std::vector<double>> inputs(symbols_.slot_count());
+  inputs[Symbols::time_slot] = times;
+  for (std::size_t k = 0; const Column& column : symbols_.columns) {
+    const auto comparison = comparisons_.find(column.name);
+    inputs[symbols_.column_inputs[k++].first_slot] =
+        comparison != comparisons_.end() ? compare(comparison->second, table, times, axis) : read(column, table, as_meant);
   }
-  std::vector<double> uniforms(symbols_.first_row_slot() + columns.size());
-  std::vector<double> result(table.rows(), expr_.constant().value_or(0));
-  for (std::size_t row = 0; row < result.size() && !expr_.constant(); ++row) {
-    uniforms[Symbols::time_slot] = times[row];
-    for (std::size_t k = 0; k < columns.size(); ++k) uniforms[symbols_.first_row_slot() + k] = columns[k][row];
-    result[row] = graph_.evaluate(expr_, uniforms);
+  if (expr_.constant()) return result;
+
+  // The lanes run along the rows, so each uniform becomes a variable.
+  Graph graph;
+  const Exprs variables = graph.variables(inputs.size());
+  Exprs made;
+  for (const Graph::Node& node : Recipe(expr_).nodes) {
+    const bool is_input = node.kind == Graph::Kind::uniform;
+    made.push_back(is_input ? variables[node.operands[0]] : (node.kind == Graph::Kind::constant ? graph.constant(node.value()) : graph.like(node, made)));
+  }
+  Program program(graph, {variables}, {{&made.back(), 1}});
+  constexpr std::size_t together = 256;
+  Block lanes(inputs.size() + 1, together);
+  for (std::size_t first = 0; first < result.size(); first += together) {
+    const std::size_t count = std::min(together, result.size() - first);
+    for (std::size_t slot = 0; slot < inputs.size(); ++slot) {
+      for (std::size_t k = 0; k < count && !inputs[slot].empty(); ++k)
+        lanes.row(slot)[k] = inputs[slot][(first + k) / (result.size() / inputs[slot].size())];
+    }
+    program.run({}, {lanes.view(), lanes.view(inputs.size())}, count);
+    std::copy_n(lanes.row(inputs.size()), count, &result[first]);
   }
   return result;
 }

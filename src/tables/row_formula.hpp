@@ -1,5 +1,6 @@
 #pragma once
 
+#include "model/arrays/loops.hpp"
 #include "model/scope.hpp"
 #include "tables/table.hpp"
 
@@ -8,8 +9,8 @@ namespace ipf::impl {
 /// An expression of a table's columns alone. It may compare a column with a text in quotes.
 class RowFormula {
  public:
-  /// With none, it is 1 on every row.
-  explicit RowFormula(const Formula& formula);
+  /// With none, it is 1 on every row. With `axes` it has a value for each element, and its columns may be such arrays.
+  explicit RowFormula(const Formula& formula, Axes axes = {});
 
   void add_wanted(std::vector<std::string>& names) const;
 
@@ -29,10 +30,13 @@ class RowFormula {
                                             const std::vector<double>& times, const TimeAxis& axis) const;
   std::vector<double> evaluate(Table& table, const std::vector<double>& times, const TimeAxis& axis, bool as_meant);
 
+  [[nodiscard]] Cells as_array(const Column& column) const;
+  std::vector<double> read(const Column& column, Table& table, bool as_meant) const;
+
   Formula formula_;
+  Axes axes_;
   std::map<std::string, TextComparison> comparisons_;
   ModelSpec no_model_;
-  Graph graph_;
   Symbols symbols_;
   Expr expr_;
 };

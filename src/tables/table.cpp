@@ -12,6 +12,17 @@
 #include "tables/netcdf_signature.hpp"
 
 namespace ipf::impl {
+namespace {
+
+std::vector<std::string> spellings(const Cells& cells, std::size_t k) {
+  if (cells.axes.size() != 1 || !cells.axes[0].labels) return {cells.name_of(k)};
+  const auto index = static_cast<std::size_t>(cells.places[k]);
+  const std::string& label = cells.axes[0].labels->names()[index];
+  // Labels that are numbers would pass for other elements' indices.
+  return {cells.name_of(k), (parse_number(label) ? label : element_name(cells.name, index)) + cells.suffix, label + cells.suffix};
+}
+
+}  // namespace
 
 std::string plain_name(std::string_view name) {
   if (name.starts_with('\'')) name.remove_prefix(1);
@@ -43,6 +54,32 @@ std::optional<std::size_t> Table::find(const std::string& name) const {
   return best.empty() ? std::nullopt : std::optional(best[0]);
 }
 
+std::optional<std::size_t> Table::find(const Cells& wanted, std::size_t k) const {
+  for (const std::string& name : spellings(wanted, k)) {
+    if (const std::optional<std::size_t> column = find(name)) return column;
+  }
+  return std::nullopt;
+}
+
+std::vector<double> Table::cells(const Cells& wanted, const Origin& asked) {
+  std::vector<std::size_t> columns;
+  for (std::size_t k = 0; k < wanted.size(); ++k) {
+    const std::optional<std::size_t> found = find(wanted, k);
+    columns.push_back(found ? *found : require(wanted.name_of(k), asked));
+  }
+  if (columns.size() == 1) return numbers(columns[0]);
+  std::vector<double> values(rows() * columns.size());
+  for (std::size_t k = 0; k < columns.size(); ++k) {
+    for (std::size_t row = 0; const double value : numbers(columns[k])) values[row++ * columns.size() + k] = value;
+  }
+  return values;
+}
+
+void add_names_of(const Cells& cells, std::vector<std::string>& names) {
+  constexpr std::size_t enough = 4096;
+  for (std::size_t k = 0; k < std::min(enough, cells.size()); ++k) std::ranges::move(spellings(cells, k), std::back_inserter(names));
+}
+
 std::size_t Table::require(const std::string& name, const Origin& asked) const {
   if (const std::optional<std::size_t> column = find(name)) return *column;
   asked.refuse("{} has no column {}{}{}", spec_.file.string(), in_quotes(name), hint_for(name),
@@ -53,14 +90,16 @@ std::string Table::advice_without_times() const {
   return fmt::format(" (name the time with {0}.time, or space rows that have none with {0}.every)", spec_.section);
 }
 
+std::string Table::hint_for_array(const std::string& name, std::size_t elements) {
+  return fmt::format(
+      "; it has {0} values of {1} at each time, so choose one, as in value = \"`{1}[0]`\", or use it as an array",
+      elements, name);
+}
+
 std::string Table::hint_for(const std::string& name) const {
   std::size_t elements = 0;
   while (find(element_name(name, elements))) ++elements;
-  if (elements > 0) {
-    return fmt::format(
-        "; it has {0} values of {1} at each time, so choose one, as in value = \"`{1}[0]`\", or observe an array",
-        elements, name);
-  }
+  if (elements > 0) return hint_for_array(name, elements);
   const std::string bare = name.substr(0, name.find('['));
   if (bare != name && (find(bare) || find(element_name(bare, 0))))
     return fmt::format("; it has fewer values of {} at each time than the model observes", bare);
@@ -79,7 +118,7 @@ std::vector<std::string> Table::texts(std::size_t column) {
 std::vector<std::string> Table::missing_codes(std::size_t column) const {
   std::vector<std::string> codes;
   for (const auto& [name, listed_codes] : spec_.missing) {
-    if (name.empty() ? !is_time(column) : find(name) == column)
+    if (name.empty() ? !is_time(column) : find(name) == column || plain_name(names_[column]).starts_with(plain_name(name) + "["))
       codes.insert(codes.end(), listed_codes.begin(), listed_codes.end());
   }
   return codes;
@@ -101,7 +140,7 @@ void Table::apply_missing_codes(std::size_t column, std::vector<double>& values)
   constexpr std::array likely_codes{-99.99, -99.9, -999.0, -999.9, -999.99, -9999.0, -99999.0};
   const auto found = std::ranges::find_first_of(values, likely_codes);
   if (found == values.end()) return;
-  cautions.push_back(origin(static_cast<std::size_t>(found - values.begin()))
+  cautions.push_back(origin(static_cast<std::size_t>(found - values.begin()) / (values.size() / rows()))
                          .describe(fmt::format("{} in column {} looks like a code for missing data, but is read as a "
                                                "value; if it is one, set {}.missing = [{}]",
                                                *found, in_quotes(names_[column]), spec_.section, *found)));
@@ -134,7 +173,8 @@ std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::
                                  : is_netcdf(spec.file) ? open_netcdf_table(spec, wanted)
                                                         : parse_text_table(text(), spec, wanted);
   for (const auto& [name, codes] : spec.missing) {
-    if (!name.empty()) std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});
+    const auto is_element = [prefix = plain_name(name) + "["](const std::string& each) { return plain_name(each).starts_with(prefix); };
+    if (!name.empty() && std::ranges::none_of(table->names(), is_element)) std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});
   }
   return table;
 }

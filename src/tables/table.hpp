@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "core/file.hpp"
-#include "model/syntax.hpp"
+#include "model/cells.hpp"
 #include "tables/calendar.hpp"
 
 namespace ipf::impl {
@@ -60,6 +60,7 @@ class Table {
   /// Lets a column's cells be written as <0.05 or >100, which are read as those numbers.
   void allow_signs(std::size_t column) { signed_columns_.insert(column); }
   [[nodiscard]] virtual bool has_sign(std::size_t /*column*/, std::size_t /*row*/) const { return false; }
+  [[nodiscard]] virtual bool holds_text(std::size_t /*column*/) const { return false; }
   /// Refuses a column of numbers.
   virtual std::vector<std::string> texts(std::size_t column);
   /// The dates in the time columns, for a model whose start is a date.
@@ -70,6 +71,13 @@ class Table {
   /// The column of exactly this name, or else the one that differs only in letter case and spacing.
   [[nodiscard]] std::optional<std::size_t> find(const std::string& name) const;
   [[nodiscard]] std::size_t require(const std::string& name, const Origin& asked) const;
+  /// An element's column, named by its index or its label: y[2], y[east], or just east.
+  [[nodiscard]] std::optional<std::size_t> find(const Cells& wanted, std::size_t k) const;
+  /// Whether it has the first of them.
+  [[nodiscard]] virtual bool has(const Cells& wanted) const { return find(wanted, 0).has_value(); }
+  /// By row, then by element.
+  virtual std::vector<double> cells(const Cells& wanted, const Origin& asked);
+  [[nodiscard]] std::vector<std::string> missing_codes(std::size_t column) const;
   /// For a message about a column that is not there: why not, or the nearest name.
   [[nodiscard]] virtual std::string hint_for(const std::string& name) const;
   [[nodiscard]] bool is_time(std::size_t column) const;
@@ -82,8 +90,8 @@ class Table {
   std::vector<std::string> cautions;
 
  protected:
+  static std::string hint_for_array(const std::string& name, std::size_t elements);
   void set_names(std::vector<std::string> names);
-  [[nodiscard]] std::vector<std::string> missing_codes(std::size_t column) const;
   /// Turns the numeric codes into NaN, and warns of likely ones that are not declared.
   void apply_missing_codes(std::size_t column, std::vector<double>& values);
   [[nodiscard]] std::vector<double> instants_since(const TimeUnits& units, std::size_t column);
@@ -99,6 +107,9 @@ class Table {
 /// Without letter case, with runs of spaces and underscores as one underscore, a doubled quote as one, and without a
 /// spreadsheet's leading '.
 std::string plain_name(std::string_view name);
+
+/// Enough of their columns' names to find a header by.
+void add_names_of(const Cells& cells, std::vector<std::string>& names);
 
 /// `wanted` are the columns that the caller will ask for: they show which line is the header.
 std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::string>& wanted);

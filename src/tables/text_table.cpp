@@ -80,6 +80,8 @@ class TextTable : public Table {
     return without_sign(cell(row, column)) != cell(row, column);
   }
 
+  [[nodiscard]] bool holds_text(std::size_t /*column*/) const override { return true; }
+
   std::vector<std::string> texts(std::size_t column) override {
     std::vector<std::string> cells;
     for (std::size_t row = 0; row < rows(); ++row) cells.push_back(unescaped(cell(row, column)));

@@ -93,6 +93,34 @@ TEST(Api, DrawsResetsAndCensoring) {
   EXPECT_NEAR(filter.assimilate(3, {{"y", 0}}).log_likelihood, -3, 0.13);  // no arrival; four standard errors
 }
 
+TEST(Api, MatricesSumsAndLongTables) {
+  ipf::Model model(0, 1);
+  const ipf::Real i = ipf::Model::index();
+  const ipf::Real moves = model.array_parameter("A", {2, 2}, {1, 2, 0, 1});
+  const ipf::Real spread = model.array_parameter("P", {2, 2}, {4, 1, 1, 1});
+  const ipf::Real x = model.state("x", ipf::Distribution::multivariate_normal(where(i == 0, 1, 3), spread));
+  model.set_size(x, 2);
+  model.set_next(x, ipf::sum_over([&](const ipf::Real& m) { return moves(i, m) * x[m]; }));
+  model.observe("y", ipf::Distribution::normal(x[ipf::Model::column("site")], 2));
+  // After a step the mean is (7, 3) and the covariance (12, 3; 3, 1). Two values of sd 2 are one of variance 2.
+  const ipf::Estimate estimate = ipf::Filter(model, MPI_COMM_WORLD).assimilate_rows(1, {{{"y", 13}, {"site", 0}}, {{"y", 15}, {"site", 0}}});
+  EXPECT_NEAR(estimate.mean[0], 13, 1e-12);
+  EXPECT_NEAR(estimate.mean[1], 4.5, 1e-12);
+  EXPECT_THROW(ipf::Filter(model, MPI_COMM_WORLD).assimilate(1, {{"y", 1}, {"site", 2}}), std::invalid_argument);
+}
+
+TEST(Api, FieldsOnAGrid) {
+  ipf::Model model(0, 1);
+  const ipf::Real u = model.state("u", ipf::Distribution::normal(0, 1));
+  model.set_grid({u}, {{4, 0.5, 0, "zero"}, {3, 2, 10, "zero"}});
+  model.set_correlation(u, 0, 1.5);
+  model.set_next(u, u(ipf::Model::index(0) + 1, ipf::Model::index(1)));
+  model.observe("y", ipf::Distribution::normal(ipf::at(u, {0, 10}), 1));
+  const ipf::Estimate estimate = ipf::Filter(model, MPI_COMM_WORLD).assimilate(1, {{"y", 2}});
+  EXPECT_NEAR(estimate.mean[1 * 3 + 1], std::exp(-(0.25 + 4) / (2 * 1.5 * 1.5)), 1e-9);
+  EXPECT_EQ(estimate.sd[3 * 3 + 1], 0);  // it came in from past the wall
+}
+
 TEST(Api, MisuseThrowsAndLeavesTheFilterUsable) {
   EXPECT_THROW(ipf::Filter(random_walk(-1), MPI_COMM_WORLD), std::invalid_argument);
   EXPECT_THROW(ipf::Filter(random_walk(), MPI_COMM_WORLD, {"filter.particle=3"}), std::invalid_argument);

@@ -97,11 +97,11 @@ def test_the_tutorials_commands_work(ipf):
 
 
 def test_the_config_reference_covers_every_key():
-    source = (ROOT / "src/config/config.cpp").read_text() + (ROOT / "src/config/config_model.cpp").read_text()
+    source = "".join(path.read_text() for path in (ROOT / "src/config").glob("config*.cpp"))
     lists = re.findall(r"(?:only\(|options|return )\{(\"[^}]*)\}", source)
     keys = {key for names in lists for key in re.findall(r'"(\w+)"', names)}
     assert {"resample_below", "date_order", "gain", "bridge"} <= keys
-    reference = (ROOT / "docs/config.md").read_text()
+    reference = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/arrays.md").read_text()
     assert [key for key in keys if not re.search(rf"`\[?{key}(\.NAME)?\]?`", reference)] == []
 
 

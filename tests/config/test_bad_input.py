@@ -53,7 +53,7 @@ FAULTS = [
     ("start = 0", "start = 2001-01-01", "time.unit: this is missing"),
     ('drift = "-rate * x"', 'drift = "x"\nnext = "x"', "either a drift or a next"),
     ('noise = "sigma"', "min = 1\nmax = 0", "max - min is negative"),
-    ('noise = "sigma"', "size = 2000000", "from 1 to 1000000"),
+    ('noise = "sigma"', "size = 30000000", "from 1 to 20000000"),
     (
         "sigma = 1",
         "sigma = 1\nk = [1, 2]\n[state.u]\nsize = 3\ninitial = 'normal(k[i], 1)'",
@@ -147,7 +147,7 @@ def test_an_unwritable_folder_is_found_at_the_start(ipf):
 
 def test_a_model_with_too_many_operations_is_refused_before_it_is_built(ipf):
     process = ipf.call(
-        *ipf.arguments("lorenz96", sets={"state.x.size": 1000000}),
+        *ipf.arguments("lorenz96", always_steer="true", sets={"state.x.size": 10**6, "observe.y.stride": 10**6}),
         expect=2,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (200_000_000,) * 2),
     )

@@ -9,9 +9,9 @@ namespace {
 
 void try_model(const ModelSpec& spec) try {
   Model model(spec);
-  const Observation observation{2, "2", {Row(model.symbols().row_size(), 1)}};
+  const Observation observation{2, "2", {Row(model.row_size(), 1)}};
   std::vector<Step> steps;
-  model.append_steps(std::nullopt, observation, steps);
+  model.times().append_steps(std::nullopt, observation, steps);
   Proposer proposer(model, MapKind::linear);
   proposer.prepare({steps}, steps.size());
   Block states(model.state_count(), 1);
@@ -28,7 +28,7 @@ extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size
   ModelSpec spec{
       .parameters = {{"p", {0.5}}},
       .definitions = {{"d", parse_formula("x * p", {})}},
-      .states = {{.name = "x", .size = 3, .initial = one, .noises = {{"x", one}}}, {.name = "y", .initial = one}},
+      .states = {{.name = "x", .axes = {{3}}, .initial = one, .noises = {{"x", one}}}, {.name = "y", .initial = one}},
       .observations = {{.name = "b", .distribution = parse_formula("normal(y, 1)", {})}}};
   for (Formula* place : {&spec.states[0].drift, &spec.states[1].next, &spec.states[1].initial,
                          &spec.definitions[0].formula, &spec.observations[0].distribution}) {

@@ -48,7 +48,7 @@ TEST(Model, NextIsTheNewValueAfterNoiseAndFloor) {
 TEST(Model, StatesShareNamedNoiseSources) {
   Model model(
       spec_from("state.a = {initial = 0, noise = {a = 1, wind = 2}}\nstate.b = {initial = 0, noise = {wind = -3}}"));
-  ASSERT_EQ(model.transition(false).noises.size(), 2U);
+  ASSERT_EQ(model.noise_count(false), 2U);
   EXPECT_EQ(stepped(model, {0, 0}, {1, 10}, {0, 4}), (std::vector<double>{42, -60}));
 }
 
@@ -60,18 +60,18 @@ TEST(Model, ArraysWrapAroundAndObservationsStride) {
                 "'normal(x[0] + gap[1], 1)'"));
   EXPECT_EQ(stepped(model, {1, 2, 4, 8}, {}, {0, 1}), (std::vector<double>{3, 21, 32, 44}));
   std::vector<std::string> names;
-  for (const Channel& channel : model.channels()) names.push_back(channel.name);
+  for (std::size_t k = 0; k < model.channel_count(); ++k) names.push_back(model.channel_name(k));
   EXPECT_EQ(names, (std::vector<std::string>{"y[1]", "y[3]", "z"}));
 }
 
 TEST(Model, IntervalsAreCutIntoTheFewestEqualSteps) {
   const Model model(spec_from("state.x.initial = 0", {"time.step=0.01"}));
-  EXPECT_EQ(model.step_count(23.52, 24), 48U);
-  EXPECT_EQ(model.step_count(0, 0.481), 49U);
-  EXPECT_EQ(model.step_count(0, 1e-9), 1U);
-  EXPECT_EQ(model.step_count(3, 3), 0U);
+  EXPECT_EQ(model.times().step_count(23.52, 24), 48U);
+  EXPECT_EQ(model.times().step_count(0, 0.481), 49U);
+  EXPECT_EQ(model.times().step_count(0, 1e-9), 1U);
+  EXPECT_EQ(model.times().step_count(3, 3), 0U);
   const Model map(spec_from("state.x = {initial = 0, next = 'x'}"));
-  EXPECT_TRUE(refuses([&] { std::ignore = map.step_count(0, 1.5); }, "needs whole steps"));
+  EXPECT_TRUE(refuses([&] { std::ignore = map.times().step_count(0, 1.5); }, "needs whole steps"));
 }
 
 struct DistributionCase {
@@ -95,9 +95,9 @@ TEST(Model, DensitiesAreNormalisedAndDrawsMatchThem) {
     constexpr std::size_t count = 20000;
     std::array<double, 3> integrals{};
     std::array<double, 2> drawn{};
-    const Block& given = model.distribution_arguments(0, {0}, state.view());
     std::vector<double> arguments;
-    for (std::size_t k = 0; k < given.rows(); ++k) arguments.push_back(*given.row(k));
+    for (const Expr argument : model.observed()[0].element.distribution.arguments)
+      arguments.push_back(model.equations().evaluate(argument, {}, lane_of(state.view(), 0))[0]);
     for (std::size_t k = 0; k < count; ++k) {
       const double y = low + spacing * static_cast<double>(k);
       Block total(1, 1);
@@ -119,8 +119,8 @@ TEST(Model, DensitiesAreNormalisedAndDrawsMatchThem) {
 TEST(Model, TheMisfitsGradientTakesSpaceInProportionToTheObservations) {
   Model model(spec_from("state.x = {size = 4096, initial = 0}\nobserve.y.distribution = 'normal(x, 1)'"));
   // Forward differentiation keeps, for each node, an entry for each state that it depends on.
-  std::vector<std::size_t> depth(model.graph().size());
   const Expr misfit = model.misfit();
+  std::vector<std::size_t> depth(model.graph().size());
   for (const std::uint32_t id : model.graph().reachable({&misfit, 1})) {
     for (const std::uint32_t operand : model.graph()[id].arguments())
       depth[id] = std::max(depth[id], depth[operand] + 1);

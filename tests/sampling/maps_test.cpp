@@ -47,7 +47,7 @@ const std::vector<Case>& cases() {
 class EveryMap : public testing::TestWithParam<std::tuple<int, int>> {
  protected:
   EveryMap() {
-    model.append_steps(0, observation, steps);
+    model.times().append_steps(0, observation, steps);
     problem.pose({steps});
     reference.normals = Block(problem.unknowns(), solver_lanes);
   }

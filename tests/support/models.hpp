@@ -13,7 +13,7 @@ inline ModelSpec spec_from(const std::string& body, const std::vector<std::strin
 }
 
 inline Observation observation_of(const Model& model, double time, const std::vector<double>& values) {
-  Row row(model.symbols().row_size());
+  Row row(model.row_size());
   for (std::size_t k = 0; k < values.size(); ++k) row[model.channels()[k].position] = values[k];
   return {time, std::to_string(time), {row}};
 }

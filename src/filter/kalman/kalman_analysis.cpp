@@ -18,7 +18,7 @@ class KalmanAnalysis : public Analysis {
  public:
   explicit KalmanAnalysis(FilterParts& parts) : parts_(parts), state_(parts.state), recursion_(parts.model) {
     for (const StateSpec& state : parts.model.spec().states)
-      periods_.insert(periods_.end(), state.size.value_or(1), state.period);
+      periods_.insert(periods_.end(), state.size(), state.period);
   }
 
   void start() override {
@@ -158,7 +158,7 @@ class KalmanAnalysis : public Analysis {
            fmt::format(
                "rounding at time {}: the sd of {} fell from {:.3g} to {:.3g}, which may be too far for numbers of 16 "
                "digits; narrow the initial distributions, or check for an equation that grows without limit",
-               observation.label, parts_.model.state_names()[i], forecast_sd_[i], sd),
+               observation.label, parts_.model.state_name(i), forecast_sd_[i], sd),
            Trust::doubtful, 1});
       return;
     }

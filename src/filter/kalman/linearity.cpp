@@ -5,6 +5,9 @@
 namespace ipf::impl {
 namespace {
 
+constexpr const char* not_linear = "is not linear in the states";
+constexpr const char* spread_varies = "has a spread that depends on a state";
+
 Obstacle blame(const Formula& formula, const char* fault) {
   return {formula.origin, (formula.text.empty() ? "its formula" : in_quotes(formula.text)) + " " + fault};
 }
@@ -18,49 +21,64 @@ bool is_affine(const Transition& transition, Exprs variables) {
   return is_affine(transition.next, variables);
 }
 
-/// For a distribution whose arguments are a mean and a spread.
-std::optional<Obstacle> obstacle_in_arguments(const Distribution& distribution, const Formula& formula,
-                                              const Exprs& states) {
-  if (distribution.arguments[1].varies()) return blame(formula, "has a spread that depends on a state");
-  if (!is_affine({distribution.arguments.data(), 1}, states)) return blame(formula, "is not linear in the states");
-  return std::nullopt;
+/// Of the arrays that vary.
+bool is_affine_in_readings(Expr formula, const Arrays& arrays) {
+  Exprs readings;
+  for (const std::uint32_t id : formula.graph->reachable({&formula, 1})) {
+    const Graph::Node node = arrays.graph[id];
+    if (node.kind != Graph::Kind::element || !node.varies()) continue;
+    const Array& array = arrays[node.operands[1]];
+    if (arrays.graph[node.operands[0]].varies() || (array.summed > 0 && !is_affine_in_readings(array.element, arrays))) return false;
+    readings.push_back({formula.graph, id});
+  }
+  return is_affine({&formula, 1}, readings);
 }
 
 /// A step mixes the formulas of many states, so the one at fault is found by reading each by itself.
 class FormulaReader {
  public:
   explicit FormulaReader(const Model& model)
-      : symbols_(model.spec(), graph_),
-        states_(graph_.variables(model.state_count())),
-        scope_(symbols_, {.state = [this](std::size_t row) { return states_[row]; },
-                          .next = [this](std::size_t row) { return states_[row]; },
-                          .draw = [this](std::size_t /*row*/) { return states_[0]; }}) {}
+      : symbols_(model.spec()),
+        scope_(symbols_, {Scope::given_states(symbols_), Scope::given_states(symbols_), [this](const Symbols::Symbol& /*draw*/, Expr /*place*/) {
+                            return symbols_.arrays.read(symbols_[symbols_.spec.states[0].name].array, symbols_.graph.constant(0));
+                          }}) {}
 
-  std::optional<Obstacle> in_step(const StateSpec& state, Scope::Index index) {
-    if (auto found = in_expression(state.next ? state.next : state.drift, index)) return found;
+  std::optional<Obstacle> in_step(const StateSpec& state) {
+    if (auto found = in_expression(state.next ? state.next : state.drift, over(state))) return found;
     for (const NoiseSpec& noise : state.noises) {
-      if (scope_.lower(noise.size, index).varies()) return blame(noise.size, "is a noise that depends on a state");
+      if (scope_.lower(noise.size, over(state)).varies()) return blame(noise.size, "is a noise that depends on a state");
     }
     return std::nullopt;
   }
 
-  /// An initial value, or a draw.
-  std::optional<Obstacle> in_drawn(const Formula& formula, Scope::Index index) {
-    if (!formula || !names_a_distribution(formula)) return in_expression(formula, index);
-    const Distribution distribution = lower_distribution(formula, index, scope_, symbols_, true);
-    if (distribution.family != Family::normal) return blame(formula, "is not a normal distribution");
-    return obstacle_in_arguments(distribution, formula, states_);
+  std::optional<Obstacle> in_initial(const StateSpec& state) { return in_drawn(state.initial, over(state)); }
+
+  std::optional<Obstacle> in_draw(const DrawSpec& draw) {
+    const Coverage covered = Scope::coverage(symbols_, draw.distribution);
+    return in_drawn(draw.distribution, indices_over(covered, symbols_.indices_for(axes_in(covered))));
   }
 
  private:
-  std::optional<Obstacle> in_expression(const Formula& formula, Scope::Index index) {
-    if (!formula || is_affine(std::array{scope_.lower(formula, index)}, states_)) return std::nullopt;
-    return blame(formula, "is not linear in the states");
+  Indices over(const StateSpec& state) { return indices_over(state.axes, symbols_.indices_for(state.axes)); }
+
+  std::optional<Obstacle> in_drawn(const Formula& formula, const Indices& indices) {
+    if (!formula || !names_a_distribution(formula)) return in_expression(formula, indices);
+    if (is_multivariate(formula)) return unless_affine(lower_mean(formula, indices, scope_), formula);
+    const Distribution distribution = lower_distribution(formula, indices, scope_, true);
+    if (distribution.family != Family::normal) return blame(formula, "is not a normal distribution");
+    if (distribution.arguments[1].varies()) return blame(formula, spread_varies);
+    return unless_affine(distribution.arguments[0], formula);
   }
 
-  Graph graph_;
+  std::optional<Obstacle> in_expression(const Formula& formula, const Indices& indices) {
+    return formula ? unless_affine(scope_.lower(formula, indices), formula) : std::nullopt;
+  }
+
+  [[nodiscard]] std::optional<Obstacle> unless_affine(Expr expr, const Formula& formula) const {
+    return is_affine_in_readings(expr, symbols_.arrays) ? std::nullopt : std::optional(blame(formula, not_linear));
+  }
+
   Symbols symbols_;
-  Exprs states_;
   Scope scope_;
 };
 
@@ -68,13 +86,10 @@ std::optional<Obstacle> obstacle_in_transition(const Model& model, bool initial)
   if (is_affine(model.transition(initial), model.states())) return std::nullopt;
   FormulaReader reader(model);
   for (const DrawSpec& draw : model.spec().draws) {
-    if (auto found = initial ? std::nullopt : reader.in_drawn(draw.distribution, 0)) return found;
+    if (auto found = initial ? std::nullopt : reader.in_draw(draw)) return found;
   }
   for (const StateSpec& state : model.spec().states) {
-    for (std::size_t i = 0; i < state.size.value_or(1); ++i) {
-      const Scope::Index index = state.size ? Scope::Index(static_cast<long>(i)) : std::nullopt;
-      if (auto found = initial ? reader.in_drawn(state.initial, index) : reader.in_step(state, index)) return found;
-    }
+    if (auto found = initial ? reader.in_initial(state) : reader.in_step(state)) return found;
   }
   return Obstacle{{.key = "state"}, "the equations are not linear in the states"};
 }
@@ -87,7 +102,9 @@ std::optional<Obstacle> obstacle_in_channel(const Channel& channel, const Exprs&
   if (channel.below || channel.above)
     return blame(channel.below ? channel.spec->censored_below : channel.spec->censored_above,
                  "is a limit, and a censored error is not normal");
-  return obstacle_in_arguments(channel.distribution, formula, states);
+  if (channel.distribution.arguments[1].varies()) return blame(formula, spread_varies);
+  if (!is_affine({channel.distribution.arguments.data(), 1}, states)) return blame(formula, not_linear);
+  return std::nullopt;
 }
 
 }  // namespace

@@ -13,6 +13,9 @@ AffineMap map_of_channels(Model& model) {
   for (const std::size_t which : {0, 1}) {
     for (const Channel& channel : model.channels()) arguments.push_back(channel.distribution.arguments[which]);
   }
+  for (const Channel& channel : model.channels()) {
+    if (channel.marginal) arguments.insert(arguments.end(), {channel.marginal->first, sqrt(channel.marginal->second)});
+  }
   return {model.graph(), arguments, model.states(), {}};
 }
 
@@ -22,7 +25,14 @@ KalmanRecursion::KalmanRecursion(Model& model)
     : model_(model),
       initial_(map_of_transition(model, true)),
       step_(map_of_transition(model, false)),
-      channels_(map_of_channels(model)) {}
+      channels_(map_of_channels(model)) {
+  const std::size_t count = model.channel_count();
+  for (std::size_t k = 0, marginal = 2 * count; k < count; ++k) {
+    const bool has_own = model.channels()[k].marginal.has_value();
+    predicted_by_.emplace_back(has_own ? marginal : k, has_own ? marginal + 1 : count + k);
+    marginal += has_own ? 2 : 0;
+  }
+}
 
 void KalmanRecursion::cross(const Window& window, bool keep_link) {
   const std::size_t size = model_.state_count();
@@ -62,10 +72,13 @@ AffineMap& KalmanRecursion::enter(const Step& step) {
   // A faulty coefficient shows in the value too, even where it multiplies zero. An overflow is reported later.
   for (std::size_t i = 0; i < state.mean.size(); ++i) {
     if (!std::isfinite(map.value(i)) && std::isfinite(length_of(state.mean))) {
+      Block means(state.mean.size(), 1);
+      const std::string objection = model_.objections_to_step(step, means.view(), Block(model_.noise_count(step.initial), 1).view(), 1)[0];
+      if (!objection.empty()) throw RunError(fmt::format("at t = {:.10g}, {}", step.time, objection));
       throw RunError(fmt::format(
           "the equation of {} is NaN or infinite at t = {:.10g}; look in its formulas for a division by zero, or for "
           "a log or sqrt of a negative number",
-          model_.state_names()[i], step.time));
+          model_.state_name(i), step.time));
     }
   }
   return map;
@@ -119,7 +132,7 @@ void KalmanRecursion::enter(const Observation& observation, const Row& row) {
   model_.enter_row(observation.time, row);
   channels_.evaluate(model_.uniforms(), entered_mean_ = state.mean);
   present_.clear();
-  for (std::size_t k = 0; k < model_.channels().size(); ++k) {
+  for (std::size_t k = 0; k < model_.channel_count(); ++k) {
     if (std::isnan(row[model_.channels()[k].position])) continue;
     require_sound_channel(k, observation);
     present_.push_back(k);
@@ -128,23 +141,24 @@ void KalmanRecursion::enter(const Observation& observation, const Row& row) {
 
 void KalmanRecursion::require_sound_channel(std::size_t channel, const Observation& observation) const {
   const double mean = channels_.value(channel);
-  const double sd = channels_.value(model_.channels().size() + channel);
+  const double sd = channels_.value(model_.channel_count() + channel);
   if (std::isfinite(mean) && std::isfinite(sd) && sd > 0) return;
   throw RunError(fmt::format(
       "at time {} the distribution of {} has the mean {:.6g} and the spread {:.6g}; both must be finite and the spread "
       "positive, so check its formula and the columns that it uses",
-      observation.label, model_.channels()[channel].name, mean, sd));
+      observation.label, model_.channel_name(channel), mean, sd));
 }
 
 void KalmanRecursion::predict(const Observation& observation, Predictions& predictions) {
-  const std::size_t count = model_.channels().size();
+  const std::size_t count = model_.channel_count();
   for (std::size_t r = 0; r < observation.rows.size(); ++r) {
     enter(observation, observation.rows[r]);
     for (const std::size_t k : present_) {
       expected_.set_zero(1, state.root.columns() + 1);
-      channels_.add_product(k, state.root, expected_.root[0]);
-      expected_.root[0].back() = channels_.value(count + k);
-      predictions.values[r * count + k] = {channels_.value(k), length_of(expected_.root[0])};
+      const auto [mean, sd] = predicted_by_[k];
+      channels_.add_product(mean, state.root, expected_.root[0]);
+      expected_.root[0].back() = channels_.value(sd);
+      predictions.values[r * count + k] = {channels_.value(mean), length_of(expected_.root[0])};
     }
   }
   predictions.can_judge = true;
@@ -182,7 +196,7 @@ double KalmanRecursion::observe_batch(std::span<const std::size_t> channels, con
       values[i] = apply(Op::log, values[i]);
       log_density -= values[i];
     }
-    error_sds[i] = channels_.value(model_.channels().size() + channels[i]);
+    error_sds[i] = channels_.value(model_.channel_count() + channels[i]);
     expected_.mean[i] = channels_.value(channels[i]);
     channels_.for_each_term(channels[i], [&](std::size_t column, double coefficient) {
       expected_.mean[i] += coefficient * (state.mean[column] - entered_mean_[column]);
@@ -205,7 +219,7 @@ void KalmanRecursion::refuse_overflow(std::size_t row, const Observation& observ
   throw RunError(
       fmt::format("the mean or the variance of {} overflows by time {}; check its equation for a division by zero or "
                   "for growth without limit, and if it has a drift try a smaller time.step",
-                  model_.state_names()[row], observation.label));
+                  model_.state_name(row), observation.label));
 }
 
 }  // namespace ipf::impl

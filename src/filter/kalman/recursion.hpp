@@ -50,6 +50,8 @@ class KalmanRecursion {
   Gaussian expected_;
   std::vector<double> entered_mean_;  ///< where `channels_` was evaluated
   std::vector<std::size_t> present_;
+  /// For each channel, the outputs that are its mean and sd before any value of the row is seen.
+  std::vector<std::pair<std::size_t, std::size_t>> predicted_by_;
 };
 
 }  // namespace ipf::impl

@@ -6,6 +6,7 @@
 #include "core/text.hpp"
 #include "filter/particles/nan_source.hpp"
 #include "filter/particles/steering.hpp"
+#include "filter/particles/survey.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -13,9 +14,10 @@ namespace {
 std::string values_in(const Observation& observation, const Model& model) {
   std::vector<std::string> values;
   for (const Row& row : observation.rows) {
-    for (const Channel& channel : model.channels()) {
-      if (!std::isnan(row[channel.position]))
-        values.push_back(channel.name + " = " + round_trip(row[channel.position]));
+    constexpr std::size_t more_than_are_listed = 50;
+    for (std::size_t k = 0; k < model.channel_count() && values.size() < more_than_are_listed; ++k) {
+      const double value = row[model.positions()[k]];
+      if (!std::isnan(value)) values.push_back(model.channel_name(k) + " = " + round_trip(value));
     }
   }
   return values.empty() ? "nothing observed" : listed(values);
@@ -29,18 +31,22 @@ Crossing::Crossing(FilterParts& parts, Population& population)
     : parts_(parts),
       state_(parts.state),
       population_(population),
-      proposer_(parts.model, parts.settings.map),
+      steers_(parts.settings.most_steered() > 0 && excess_for_solver(parts.model, parts.settings).empty()),
+      free_run_(parts.model),
       pilot_(parts, population.first(), population.count()) {}
 
+Proposer& Crossing::proposer() { return proposer_ ? *proposer_ : proposer_.emplace(parts_.model, parts_.settings.map); }
+
 Terrain Crossing::prepare_proposer(const Window& window) {
+  if (!steers_) return {};
   const FilterSettings& settings = parts_.settings;
-  proposer_.prepare({window.steps}, settings.most_steered());
-  if (settings.map != MapKind::automatic || proposer_.steered_steps() == 0 || proposer_.problem().is_linear())
+  proposer().prepare({window.steps}, settings.most_steered());
+  if (settings.map != MapKind::automatic || proposer().steered_steps() == 0 || proposer().problem().is_linear())
     return {};
   const std::optional<Terrain> terrain =
-      choose_steering(settings, parts_.model.transition(false).has_bounds,
-                      {[this] { return pilot_.surviving_share(); }, [this] { return pilot_.probe(proposer_); }});
-  if (!terrain) proposer_.steer_none();
+      choose_steering(settings, parts_.model.dynamics(false).has_bounds,
+                      {[this] { return pilot_.surviving_share(); }, [this] { return pilot_.probe(proposer()); }});
+  if (!terrain) proposer().steer_none();
   return terrain.value_or(Terrain{});
 }
 
@@ -54,19 +60,23 @@ void Crossing::add_increments(const double* increments, std::size_t lane, std::s
 void Crossing::cross(const Window& window, View noises, Estimate& estimate) {
   const Stopwatch watch;
   const Terrain terrain = prepare_proposer(window);
-  const bool steered = proposer_.steered_steps() > 0;
-  const std::size_t lanes = proposer_.batch_lanes();
+  const std::size_t steered_steps = steers_ ? proposer().steered_steps() : 0;
+  const std::size_t lanes = steered_steps > 0 ? proposer().batch_lanes() : free_run_.batch_lanes();
   increments_.reshape(1, lanes);
   Weighing weighing;
   for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
     const Batch batch{state_.states.view(0, lane), population_.first() + lane,
                       std::min(lanes, population_.count() - lane)};
     const bool may_blame_draw =
-        weighing.impossible_draw.empty() && !parts_.model.transition(false).draw_requirements.empty();
+        weighing.impossible_draw.empty() && !parts_.model.dynamics(false).requirements.empty();
     starts_.reshape(may_blame_draw ? state_.states.rows() : 0, batch.lanes);
     copy_rows(batch.states, starts_.view(), starts_.rows(), batch.lanes);
-    proposer_.propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0), from_lane(noises, lane));
-    if (steered) weighing.counts.add(proposer_.last_draw().notes, state_.log_weights.row(0) + lane, batch.lanes);
+    if (steered_steps > 0) {
+      proposer().propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0), from_lane(noises, lane));
+      weighing.counts.add(proposer().last_draw().notes, state_.log_weights.row(0) + lane, batch.lanes);
+    } else {
+      free_run_.propose(window.steps, batch, parts_.stream(Purpose::reference), increments_.row(0), from_lane(noises, lane));
+    }
     const std::size_t dead_before = weighing.newly_dead;
     add_increments(increments_.row(0), lane, batch.lanes, weighing);
     if (may_blame_draw && weighing.newly_dead > dead_before)
@@ -74,21 +84,20 @@ void Crossing::cross(const Window& window, View noises, Estimate& estimate) {
           find_impossible_draw(parts_.model, window.steps, starts_, batch, parts_.stream(Purpose::reference));
   }
   parts_.times.solve += watch.seconds();
-  estimate.steered_steps = static_cast<double>(proposer_.steered_steps());
+  estimate.steered_steps = static_cast<double>(steered_steps);
   estimate.nan_particles = 0;
   gather(weighing, window, estimate);
 }
 
 void Crossing::run_freely(const Window& window, View noises, Estimate& estimate) {
-  FreeRun free_run(parts_.model);
-  const std::size_t lanes = free_run.batch_lanes();
+  const std::size_t lanes = free_run_.batch_lanes();
   // Not the numbers of `cross`, since what those gave decided that this is called.
   const RandomStream stream(parts_.stream(Purpose::reference).bits(1), Purpose::reference, 0);
   for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
     const Batch batch{state_.states.view(0, lane), population_.first() + lane,
                       std::min(lanes, population_.count() - lane)};
     View kept = from_lane(noises, lane);
-    copy_rows(free_run.run(window.steps, batch, stream, kept), batch.states, state_.states.rows(), batch.lanes);
+    copy_rows(free_run_.run(window.steps, batch, stream, kept), batch.states, state_.states.rows(), batch.lanes);
   }
   estimate.steered_steps = estimate.nan_particles = 0;
 }

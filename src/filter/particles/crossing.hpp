@@ -11,7 +11,7 @@ class Crossing {
  public:
   Crossing(FilterParts& parts, Population& population);
 
-  [[nodiscard]] PathProblem& problem() { return proposer_.problem(); }
+  [[nodiscard]] PathProblem& problem() { return proposer().problem(); }
 
   /// Names the next window.
   void aim(const Window& window) { pilot_.aim(window.steps); }
@@ -38,6 +38,8 @@ class Crossing {
     std::string impossible_draw;  ///< of this rank's first particle that had one
   };
 
+  /// Made when it is first needed, since it unrolls the model.
+  Proposer& proposer();
   Terrain prepare_proposer(const Window& window);
   void add_increments(const double* increments, std::size_t lane, std::size_t lanes, Weighing& weighing);
   void gather(const Weighing& weighing, const Window& window, Estimate& estimate);
@@ -45,7 +47,9 @@ class Crossing {
   FilterParts& parts_;
   FilterState& state_;
   Population& population_;
-  Proposer proposer_;
+  bool steers_;
+  FreeRun free_run_;
+  std::optional<Proposer> proposer_;
   Pilot pilot_;
   Block increments_, starts_;
   std::string nan_source_;

@@ -11,6 +11,7 @@ constexpr double slow_renewal = 0.3;
 constexpr double hardly_any_renewal = 0.1;
 
 constexpr std::size_t most_states_together = 100;
+constexpr std::size_t most_states_to_look_at = 50'000;  // a look takes about a hundred particles' memory on every rank
 
 /// Pairs of runs from equal starts: half their sums and half their differences.
 struct Twins {
@@ -63,7 +64,7 @@ Diversity::Renewal Diversity::slowest_renewal(const Window& window, double windo
   std::ranges::copy_if(window.steps, std::back_inserter(steps), [](const Step& step) { return !step.initial; });
   if (steps.empty()) steps.push_back({window.observation.time, model.spec().step});
 
-  const bool has_noise = !model.transition(false).noises.empty();
+  const bool has_noise = model.noise_count(false) > 0;
   const double longest = has_noise ? std::min(windows, 32.0 + static_cast<double>(together ? m : 0)) : 1;
   Renewal slowest;
   for (std::size_t done = 1, next_look = 1;; ++done) {
@@ -118,6 +119,7 @@ void Diversity::mark(Memory& memory, double loss) {
 }
 
 std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
+  if (parts_.model.state_count() > most_states_to_look_at) return std::nullopt;
   auto memory = parts_.state.recall<Memory>();
   const auto particles = static_cast<double>(parts_.settings.particles);
   const double enough_families = std::min(particles / 8, 4 * std::sqrt(particles));
@@ -133,7 +135,7 @@ std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
   // Data that pull a slow state far can select faster than a noise that would otherwise do. Across floors, moves cost
   // far more than they would gain here.
   const bool is_outrun =
-      renewal.share < slow_renewal && windows <= few_windows() && !parts_.model.transition(false).has_bounds;
+      renewal.share < slow_renewal && windows <= few_windows() && !parts_.model.dynamics(false).has_bounds;
   return renewal.share < hardly_any_renewal || is_outrun ? std::optional(Shortage{renewal.row, 1 / memory.loss})
                                                          : std::nullopt;
 }

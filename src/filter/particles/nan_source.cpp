@@ -40,7 +40,7 @@ std::string broken_states(FilterParts& parts, std::size_t count) {
   std::vector<double> broken;
   for (std::size_t row = 0; const StateSpec& state : model.states) {
     bool any = false;
-    for (const std::size_t end = row + state.size.value_or(1); row < end; ++row)
+    for (const std::size_t end = row + state.size(); row < end; ++row)
       any |= !std::ranges::all_of(std::span(parts.state.states.row(row), count),
                                   [](double x) { return std::isfinite(x); });
     broken.push_back(any ? 1 : 0);
@@ -67,8 +67,10 @@ const ObserveSpec* broken_observation(FilterParts& parts, const Observation& obs
   std::vector<double> broken;
   for (const ObserveSpec& spec : model.spec().observations) {
     Observation alone = observation;
-    for (const Channel& channel : model.channels()) {
-      for (Row& row : alone.rows) row[channel.position] = channel.spec == &spec ? row[channel.position] : not_a_number;
+    for (const Observed& other : model.observed()) {
+      for (Row& row : alone.rows) {
+        for (const std::size_t position : other.values.positions) row[position] = other.spec == &spec ? row[position] : not_a_number;
+      }
     }
     bool any = false;
     for (std::size_t lane = 0; lane < count && !any; lane += solver_lanes) {
@@ -92,11 +94,11 @@ std::string find_impossible_draw(Model& model, std::span<const Step> steps, Bloc
   Block next = starts;
   Block noises;
   for (std::size_t k = 0; k < steps.size(); ++k) {
-    noises.reshape(model.transition(steps[k].initial).noises.size(), batch.lanes);
+    noises.reshape(model.noise_count(steps[k].initial), batch.lanes);
     stream.normals(k, noises.rows(), batch.first, batch.lanes, noises.view());
     if (!steps[k].initial) {
       const std::vector<std::string> now =
-          model.objections_to_draws(steps[k], starts.view(), noises.view(), batch.lanes);
+          model.objections_to_step(steps[k], starts.view(), noises.view(), batch.lanes);
       std::ranges::transform(first, now, first.begin(), [](const auto& a, const auto& b) { return a.empty() ? b : a; });
     }
     model.advance(steps[k], starts.view(), noises.view(), next.view(), batch.lanes);

@@ -4,6 +4,7 @@
 
 #include "core/stopwatch.hpp"
 #include "filter/particles/smoother.hpp"
+#include "filter/particles/survey.hpp"
 #include "filter/refresh/refresher.hpp"
 #include "filter/review.hpp"
 
@@ -18,7 +19,7 @@ class ParticleAnalysis : public Analysis {
         population_(parts),
         crossing_(parts, population_),
         diversity_(parts, population_) {
-    if (parts.settings.lag > 0 && parts.settings.backward) {
+    if (parts.settings.lag > 0 && parts.settings.backward && excess_for_solver(parts.model, parts.settings).empty()) {
       if (!backward_.emplace(crossing_.problem()).is_possible()) backward_.reset();
     }
     if (parts.is_random() && Refresher::obstacle(parts.model, parts.settings).empty())
@@ -126,7 +127,7 @@ class ParticleAnalysis : public Analysis {
                                            fmt::format("the particles hold only about {:.0f} independent value(s) of "
                                                        "{}, which has too little noise to renew them; {}",
                                                        std::max(1.0, shortage->families),
-                                                       parts_.model.state_names()[shortage->row], cure_for_shortage()),
+                                                       parts_.model.state_name(shortage->row), cure_for_shortage()),
                                            shortage->families < few_families / 5 ? Trust::lost : Trust::doubtful));
       report.concerns.back().most_kept = 1;
     } else if (ancestors && !is_refreshing() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {

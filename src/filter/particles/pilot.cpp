@@ -31,9 +31,7 @@ Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
                count),
       probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, Probe::most_particles),
               parts.settings.particles, first, count),
-      weights_(parts.communicator),
-      has_heavy_tails_(std::ranges::any_of(
-          parts.model.channels(), [](const Channel& channel) { return normal_at_peak(channel).has_value(); })) {}
+      weights_(parts.communicator) {}
 
 void Pilot::aim(std::span<const Step> steps) {
   steps_ = steps;
@@ -84,31 +82,39 @@ void Pilot::predict(const Observation& observation, Predictions& predictions) {
   if (!cross_window()) return;
   constexpr double fewest_to_judge_by = 5;
   predictions.can_judge = weights_.effective_size() >= fewest_to_judge_by;
-  const std::size_t channels = parts_.model.channels().size();
-  moments_.reshape(2 * channels, runners_.count);
+  Model& model = parts_.model;
+  const std::size_t channels = model.channel_count();
+  const std::size_t at_once = model.runs_as_loops() ? 1U << 15U : channels;
+  const std::vector<double> periods = model.periods();
   for (std::size_t r = 0; r < observation.rows.size(); ++r) {
-    parts_.model.predict(observation.time, observation.rows[r], states_.view(), moments_.view(), runners_.count);
-    weights_.moments(moments_.view(), moments_.rows(), summary_);
-    for (std::size_t k = 0; k < channels; ++k) {
-      if (!std::isfinite(summary_.highest[k] - summary_.lowest[k])) continue;
-      Predictions::Value centre{summary_.mean[k], summary_.sd[k]};
-      if (const Channel& channel = parts_.model.channels()[k]; channel.period) {
-        const double period = parts_.model.evaluate(*channel.period);
-        if (summary_.highest[k] - summary_.lowest[k] > period / 2) centre = circular_moments(k, period);
-        const double turns = std::round((observation.rows[r][channel.position] - centre.mean) / period);
-        if (std::isfinite(turns)) centre.mean += turns * period;
+    for (std::size_t first = 0; first < channels; first += at_once) {
+      const std::size_t count = std::min(at_once, channels - first);
+      moments_.reshape(2 * count, runners_.count);
+      model.predict(observation.time, observation.rows[r], states_.view(), moments_.view(), runners_.count, first, count);
+      weights_.moments(moments_.view(), moments_.rows(), summary_);
+      for (std::size_t k = 0; k < count; ++k) {
+        predictions.values[r * channels + first + k] = prediction(k, periods[first + k], observation.rows[r][model.positions()[first + k]]);
       }
-      predictions.values[r * channels + k] = {centre.mean,
-                                              std::sqrt(centre.sd * centre.sd + summary_.mean[channels + k])};
     }
   }
 }
 
+Predictions::Value Pilot::prediction(std::size_t row, double period, double value) {
+  const double range = summary_.highest[row] - summary_.lowest[row];
+  if (!std::isfinite(range)) return {};
+  Predictions::Value centre = range > period / 2 ? circular_moments(row, period) : Predictions::Value{summary_.mean[row], summary_.sd[row]};
+  const double turns = std::round((value - centre.mean) / period);
+  if (period < infinity && std::isfinite(turns)) centre.mean += turns * period;
+  return {centre.mean, std::sqrt(centre.sd * centre.sd + summary_.mean[moments_.rows() / 2 + row])};
+}
+
 Survival Pilot::surviving_share() {
   if (!cross_window()) return {};
+  if (!has_heavy_tails_)
+    has_heavy_tails_ = std::ranges::any_of(parts_.model.channels(), [](const Channel& channel) { return normal_at_peak(channel).has_value(); });
   const double before = weights_.effective_size();
   // One effective particle is what any weights leave, so it is no evidence.
-  return {weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0, has_heavy_tails_};
+  return {weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0, has_heavy_tails_.value_or(false)};
 }
 
 ProbeFindings Pilot::probe(Proposer& proposer) {

@@ -36,6 +36,8 @@ class Pilot {
   /// Returns whether any of the subsample is alive.
   bool cross_window();
   bool weigh(const double* increments);
+  /// From a row of means in `moments_`, and their variances. An angle's is the one nearest its value.
+  Predictions::Value prediction(std::size_t row, double period, double value);
   /// The mean and standard deviation round the circle of the angles in a row of `moments_`.
   Predictions::Value circular_moments(std::size_t row, double period);
 
@@ -47,7 +49,7 @@ class Pilot {
   std::optional<bool> alive_;  ///< known once the window is crossed
   Block states_, log_weights_, increments_, moments_, angles_;
   Moments summary_, angle_summary_;
-  bool has_heavy_tails_;
+  std::optional<bool> has_heavy_tails_;
 };
 
 }  // namespace ipf::impl

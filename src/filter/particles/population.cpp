@@ -47,7 +47,7 @@ View Population::with_angles_unwrapped(const Block& states) {
   unwrapped_ = states;
   Block direction(2, count_);
   for (std::size_t first_row = 0; const StateSpec& spec : specs) {
-    for (std::size_t row = first_row; spec.period && row < first_row + spec.size.value_or(1); ++row) {
+    for (std::size_t row = first_row; spec.period && row < first_row + spec.size(); ++row) {
       const double radians = 2 * std::numbers::pi / *spec.period;
       double* values = unwrapped_.row(row);
       for (std::size_t lane = 0; lane < count_; lane += solver_lanes) {
@@ -62,7 +62,7 @@ View Population::with_angles_unwrapped(const Block& states) {
       for (std::size_t k = 0; k < count_; ++k)
         values[k] -= *spec.period * std::round((values[k] - centre) / *spec.period);
     }
-    first_row += spec.size.value_or(1);
+    first_row += spec.size();
   }
   return unwrapped_.view();
 }

@@ -7,7 +7,7 @@ namespace ipf::impl {
 BackwardSampler::BackwardSampler(PathProblem& problem)
     : problem_(problem),
       minimiser_(problem),
-      pins_ends_(problem.model().transition(false).noises.size() == problem.model().state_count() &&
+      pins_ends_(problem.model().noise_count(false) == problem.model().state_count() &&
                  Pin::is_possible(problem.model())) {}
 
 BackwardSampler::Tally BackwardSampler::run(FilterState& state, std::uint64_t seed, std::size_t first,
@@ -56,7 +56,7 @@ void BackwardSampler::redraw(const Move& move, FilterState& state, std::uint64_t
   steps_.clear();
   window_ends_.clear();
   for (std::size_t w = move.first_window; w < move.end_window; ++w) {
-    problem_.model().append_steps(state.history[w].previous_time, state.history[w].observation, steps_);
+    problem_.model().times().append_steps(state.history[w].previous_time, state.history[w].observation, steps_);
     // Format version 1 drew an initial Student's t from two noises, so such a window cannot be redrawn.
     if (state.history[w].noises.rows() !=
         noise_count(problem_.model(), std::span(steps_).subspan(window_ends_.empty() ? 0 : window_ends_.back())))

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "core/limits.hpp"
 #include "filter/filter.hpp"
 #include "sampling/proposer.hpp"
 
@@ -9,15 +10,17 @@ namespace ipf::impl {
 
 namespace {
 
+constexpr const char* unsteered = "bootstrap filter: particles are drawn from the model and weighed";
+
 bool is_observed(const Observation& observation) { return !observation.rows.empty(); }
 
 std::string describe_method(const FilterSettings& settings, const PathProblem& problem) {
-  if (settings.method == Method::bootstrap) return "bootstrap filter: particles are drawn from the model and weighed";
+  if (settings.method == Method::bootstrap) return unsteered;
   std::string head = "implicit filter, map " + name_of(settings.map, map_names);
   if (settings.map != MapKind::automatic) return head;
   head +=
       problem.has_linear_model() ? ": the problem is linear and Gaussian" : ": the problem is not linear and Gaussian";
-  if (problem.model().transition(false).noises.empty()) return head + ", and its steps have no noise to steer";
+  if (problem.model().noise_count(false) == 0) return head + ", and its steps have no noise to steer";
   if (problem.has_linear_model())
     return head + ", so the linear map steers each particle's noises from where it stands; Monte Carlo error remains";
   return head +
@@ -30,7 +33,7 @@ std::string describe_method(const FilterSettings& settings, const PathProblem& p
 double history_rows(const Model& model, std::size_t lag, std::span<const Observation> observations,
                     const std::vector<std::size_t>& step_counts) {
   const auto rows = [&](std::size_t steps) {
-    return static_cast<double>(model.state_count() + steps * model.transition(false).noises.size());
+    return static_cast<double>(model.state_count() + steps * model.noise_count(false));
   };
   if (observations.empty()) return static_cast<double>(lag) * rows(1);  // a service, whose data are yet to come
   double most = 0;
@@ -46,27 +49,16 @@ double history_rows(const Model& model, std::size_t lag, std::span<const Observa
   return most;
 }
 
-}  // namespace
-
-Survey survey_particles(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-                        std::size_t ranks) {
-  Survey result;
-  std::vector<std::size_t> step_counts;
-  std::size_t longest = 0;
-  for (std::size_t k = 0; k < observations.size(); ++k) {
-    step_counts.push_back(
-        model.step_count(k == 0 ? model.spec().start : observations[k - 1].time, observations[k].time));
-    if (is_observed(observations[k]) && (step_counts[k] >= step_counts[longest] || !is_observed(observations[longest])))
-      longest = k;
-  }
-
+/// Returns the numbers in its workspace.
+double survey_solver(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                     const std::vector<std::size_t>& step_counts, std::size_t longest, Survey& result) {
   // The first window and the longest stand for all. Without data, a window of one step does.
-  const Observation stand_in{model.spec().start + model.spec().step, "", {Row(model.symbols().row_size())}};
+  const Observation stand_in{model.spec().start + model.spec().step, "", {Row(model.row_size())}};
   Proposer proposer(model, settings.map);
   double workspace = 0;
   for (const std::size_t k : {std::size_t{0}, longest}) {
     std::vector<Step> steps;
-    model.append_steps(k == 0 ? std::nullopt : std::optional(observations[k - 1].time),
+    model.times().append_steps(k == 0 ? std::nullopt : std::optional(observations[k - 1].time),
                        observations.empty() ? stand_in : observations[k], steps);
     proposer.prepare({steps}, settings.most_steered());
     if (proposer.steered_steps() == 0) continue;
@@ -90,6 +82,42 @@ Survey survey_particles(Model& model, const FilterSettings& settings, std::span<
         "states");
   }
   result.method = describe_method(settings, proposer.problem());
+  return workspace;
+}
+
+}  // namespace
+
+std::string excess_for_solver(const Model& model, const FilterSettings& settings) {
+  constexpr double affordable = 8e6;  // about a gigabyte and some seconds on each rank
+  const double operations = model.equations().solver_operations();
+  const bool is_asked = settings.most_steered() > 0 && (settings.always_steer || settings.map != MapKind::automatic);
+  if (is_asked && operations > 1.5 * limits::operations) {
+    Origin{.key = "filter"}.refuse("steering this model needs about {:.0f} million operations, and the limit is {} million; use shorter arrays, or filter.method = \"bootstrap\"",
+                                   operations / 1e6, limits::operations / 1'000'000);
+  }
+  if (is_asked || operations <= affordable) return "";
+  return fmt::format("the particles are not steered, and a smoother only follows their ancestors, because the solver would need about {:.0f} million operations; filter.always_steer = true builds it, up to {} million",
+                     operations / 1e6, limits::operations / 1'000'000);
+}
+
+Survey survey_particles(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                        std::size_t ranks) {
+  Survey result;
+  std::vector<std::size_t> step_counts;
+  std::size_t longest = 0;
+  for (std::size_t k = 0; k < observations.size(); ++k) {
+    step_counts.push_back(
+        model.times().step_count(k == 0 ? model.spec().start : observations[k - 1].time, observations[k].time));
+    if (is_observed(observations[k]) && (step_counts[k] >= step_counts[longest] || !is_observed(observations[longest])))
+      longest = k;
+  }
+
+  const std::string excess = excess_for_solver(model, settings);
+  const bool needs_solver = settings.most_steered() > 0 || (settings.lag > 0 && settings.backward);
+  double workspace = 0;
+  result.method = unsteered;
+  if (needs_solver && excess.empty()) workspace = survey_solver(model, settings, observations, step_counts, longest, result);
+  if (needs_solver && !excess.empty()) result.cautions.push_back(excess);
 
   const double local = std::ceil(static_cast<double>(settings.particles) / static_cast<double>(ranks));
   const double history = settings.lag > 0 ? history_rows(model, settings.lag, observations, step_counts) : 0;
@@ -107,7 +135,7 @@ std::string trial_of_map(Model& model, const FilterSettings& settings, std::span
   const auto first = std::ranges::find_if(observations, is_observed);
   if (settings.method != Method::implicit || settings.map == MapKind::automatic || first == observations.end())
     return "";
-  const std::size_t size = (model.step_count(model.spec().start, first->time) + 1) * model.state_count();
+  const std::size_t size = (model.times().step_count(model.spec().start, first->time) + 1) * model.state_count();
   const bool differenced = settings.map == MapKind::iterated || settings.map == MapKind::rotation;
   FilterSettings trial{.always_steer = true,
                        .window = settings.window,
@@ -117,7 +145,7 @@ std::string trial_of_map(Model& model, const FilterSettings& settings, std::span
                        .predictions = false};
   if (trial.particles < 256) return "";
   std::vector<Step> steps;
-  model.append_steps(first == observations.begin() ? std::nullopt : std::optional(first[-1].time), *first, steps);
+  model.times().append_steps(first == observations.begin() ? std::nullopt : std::optional(first[-1].time), *first, steps);
   Proposer proposer(model, settings.map);
   proposer.prepare({steps}, settings.most_steered());
   if (proposer.steered_steps() == 0 || proposer.problem().is_linear()) return "";

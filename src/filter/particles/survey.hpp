@@ -4,6 +4,9 @@
 
 namespace ipf::impl {
 
+/// Why the solver is not built for this model, or nothing. Refuses one that is asked to be steered and cannot be.
+std::string excess_for_solver(const Model& model, const FilterSettings& settings);
+
 Survey survey_particles(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
                         std::size_t ranks);
 

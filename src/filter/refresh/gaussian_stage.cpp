@@ -84,7 +84,7 @@ GaussianStage::GaussianStage(FilterParts& parts) : parts_(parts) {
   Exprs all;
   for (const Channel& channel : model.channels()) {
     const Exprs own = affine_parts(channel.distribution.arguments, model.states());
-    if (own.size() > most_directions) return;
+    if (own.size() > most_directions || channel.marginal) return;  // the values are taken one by one
     all.insert(all.end(), own.begin(), own.end());
     first_combination_.push_back(all.size());
   }
@@ -223,7 +223,7 @@ bool GaussianStage::cross(const Window& window, std::size_t first_particle, std:
     combinations_->evaluate(model.uniforms(), gaussian_.mean);
     Row& one_value = alone.rows[0] = row;
     for (const Channel& channel : model.channels()) one_value[channel.position] = not_a_number;
-    for (std::size_t k = 0; k < model.channels().size(); ++k) {
+    for (std::size_t k = 0; k < model.channel_count(); ++k) {
       const std::size_t position = model.channels()[k].position;
       if (std::isnan(one_value[position] = row[position])) continue;
       const std::optional<double> log_density = observe(k, alone);

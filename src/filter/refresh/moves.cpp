@@ -20,7 +20,7 @@ Moves::Moves(FilterParts& parts, Population& population, PathProblem& problem)
   for (const Expr noise : step.noises) is_live_.push_back(std::ranges::binary_search(used, noise.id));
 }
 
-bool Moves::can_plan() { return !parts_.model.transition(false).noises.empty() && problem_.sweeps().can_couple(); }
+bool Moves::can_plan() { return parts_.model.noise_count(false) > 0 && problem_.sweeps().can_couple(); }
 
 double Moves::sweep_cost(const Past::Extent& extent) {
   const Model& model = parts_.model;

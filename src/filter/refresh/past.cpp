@@ -6,7 +6,7 @@ namespace ipf::impl {
 
 std::size_t noise_count(const Model& model, std::span<const Step> steps) {
   if (steps.empty()) return 0;
-  return model.transition(steps[0].initial).noises.size() + (steps.size() - 1) * model.transition(false).noises.size();
+  return model.noise_count(steps[0].initial) + (steps.size() - 1) * model.noise_count(false);
 }
 
 void Past::record(FilterState& state, const Model& model, const Window& window) {
@@ -29,8 +29,8 @@ Past::Past(FilterParts& parts, std::size_t last_index) : anchor(parts.state.shar
     const std::vector<double> head = take_numbers(data, 2);
     observation.time = head[0];
     observation.rows.resize(static_cast<std::size_t>(head[1]));
-    for (Row& row : observation.rows) row = take_numbers(data, parts.model.symbols().row_size());
-    parts.model.append_steps(std::exchange(previous, observation.time), observation, steps_);
+    for (Row& row : observation.rows) row = take_numbers(data, parts.model.row_size());
+    parts.model.times().append_steps(std::exchange(previous, observation.time), observation, steps_);
     window_ends_.push_back(steps_.size());
   }
 }
@@ -53,7 +53,7 @@ void Past::copy_window(std::size_t index, Window& window) const {
 }
 
 std::size_t Past::origin_rows() const {
-  return anchor.dimensions() + (initial_step() != nullptr ? parts_.model.transition(true).noises.size() : 0);
+  return anchor.dimensions() + (initial_step() != nullptr ? parts_.model.noise_count(true) : 0);
 }
 
 void Past::retrace(std::size_t particles, const Visitor& visit) const {
@@ -68,7 +68,7 @@ void Past::retrace(std::size_t particles, const Visitor& visit) const {
       visit(window, lane, lanes, states.view(), unknowns.view(row, lane), noise_count(model, steps_of(window)));
       for (const Step& step : steps_of(window)) {
         model.advance(step, states.view(), unknowns.view(row, lane), next.view(), lanes);
-        row += model.transition(step.initial).noises.size();
+        row += model.noise_count(step.initial);
         std::swap(states, next);
       }
     }

@@ -40,7 +40,7 @@ std::string Refresher::obstacle(const Model& model, const FilterSettings& settin
 bool Refresher::is_thrifty() {
   if (parts_.settings.refresh == Refresh::exact) return false;
   const auto extent = parts_.state.recall<Past::Extent>();
-  const bool thins_out = extent.first_index == 0 && parts_.model.transition(false).noises.empty();
+  const bool thins_out = extent.first_index == 0 && parts_.model.noise_count(false) == 0;
   return parts_.state.recall<Tally>().work >
          generous_work + (thins_out ? generous_passes * moves_.sweep_cost(extent) : 0);
 }
@@ -54,7 +54,7 @@ Sample Refresher::sample_states() {
 double Refresher::fullness(const Past::Extent& extent) {
   if (parts_.settings.refresh == Refresh::exact) return 0;
   const double most_noises = std::min(2048.0, 0x1p25 / static_cast<double>(parts_.settings.particles));
-  const auto row_size = static_cast<double>(parts_.model.symbols().row_size());
+  const auto row_size = static_cast<double>(parts_.model.row_size());
   const auto m = static_cast<double>(parts_.model.state_count());
   return std::max({moves_.sweep_cost(extent) / (is_thrifty() ? thrifty_sweep : generous_sweep),
                    extent.noises / most_noises, extent.rows * row_size / 0x1p20, extent.steps * m / 0x1p17});
@@ -274,7 +274,7 @@ void Refresher::scout() {
 
 bool Refresher::has_missed_a_mode() {
   const bool begins_with_draw = !parts_.initial && parts_.state.recall<Past::Extent>().first_index == 0;
-  if (!begins_with_draw || !parts_.model.transition(false).noises.empty() || !is_time_to_scout()) return false;
+  if (!begins_with_draw || parts_.model.noise_count(false) > 0 || !is_time_to_scout()) return false;
   Past past(parts_, parts_.state.index);
   return scouts_find_more(parts_, population_, past, scouts_stream());
 }

@@ -113,7 +113,7 @@ class Scouts {
     copy_rows(start_.view(), states_.view(), states_.rows(), lanes);
     for (std::size_t row = past_.anchor.dimensions(); const Step& step : past_.all_steps()) {
       model.advance(step, states_.view(), unknowns_.view(row), next_.view(), lanes);
-      row += model.transition(step.initial).noises.size();
+      row += model.noise_count(step.initial);
       std::swap(states_, next_);
       if (step.observed != nullptr) model.subtract_misfit(*step.observed, states_.view(), totals.data(), lanes);
     }

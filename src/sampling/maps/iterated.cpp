@@ -12,7 +12,7 @@ std::string IteratedMap::objection() {
         channel.distribution.arguments[1].varies()) {
       return fmt::format(
           "it needs Gaussian errors whose size does not depend on the state, and observation '{}' has others",
-          channel.name);
+          channel.spec->name);
     }
   }
   constexpr std::size_t most_unknowns = 400;

@@ -32,7 +32,7 @@ class RandomMap : public RayMap {
 
   std::string objection() override {
     if (problem_.stretch().pinned != nullptr) return "it steers toward observations, not toward a fixed end";
-    return problem_.model().transition(false).has_bounds || problem_.model().transition(true).has_bounds
+    return problem_.model().dynamics(false).has_bounds || problem_.model().dynamics(true).has_bounds
                ? "it needs a smooth, U-shaped F, and a state's min or max puts kinks in it"
                : "";
   }

@@ -1,0 +1,69 @@
+// at(field, position...): linear interpolation between the points of a grid.
+
+#include "core/block.hpp"
+#include "model/functions.hpp"
+#include "model/scope.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// The indices on either side of a position, and the share of the upper.
+struct Bracket {
+  Expr lower, upper, share;
+};
+
+/// NaN off the grid.
+Bracket bracket(const Axis& axis, Expr position, Scope& scope, const Formula& formula) {
+  Graph& graph = *position.graph;
+  const GridAxis line = axis.grid ? *axis.grid : GridAxis{"the array"};
+  const Expr length = graph.constant(static_cast<double>(axis.length));
+  const bool wraps = line.boundary == Boundary::wrap;
+  Requirement rule{position, wraps ? Requirement::Rule::finite : Requirement::Rule::on_grid, "the position along " + line.name,
+                   &formula, line.origin, line.coordinate(axis.length - 1)};
+  if (!wraps && line.kind == GridAxis::Kind::longitude)
+    rule.value = position = position - 360 * call(Op::round, 1.0 / 360 * (-(rule.low + rule.high) / 2 + position));
+  scope.require(rule);
+
+  Expr cells = graph.quotient(-line.origin + position, graph.constant(line.spacing));
+  if (wraps) {
+    cells = modulo(cells, length);
+  } else {
+    const Expr is_off = less(position, graph.constant(rule.low - rule.slack())) + less(graph.constant(rule.high + rule.slack()), position);
+    cells = select(is_off, graph.constant(not_a_number), call(Op::min, call(Op::max, cells, graph.constant(0)), -1 + length));
+  }
+  const Expr lower = call(Op::min, floor_of(cells), -1 + length);
+  return {lower, select(call(Op::equal, 1 + lower, length), wraps ? graph.constant(0) : lower, 1 + lower), cells - lower};
+}
+
+}  // namespace
+
+Expr Scope::interpolate(const Syntax& syntax, const Context& context) {
+  const Syntax& field = *syntax.arguments[0];
+  const std::size_t rank = std::max<std::size_t>(2, symbols_.spec.grid.size());
+  Exprs positions;
+  for (const SyntaxPointer& each : std::span(syntax.arguments).subspan(1)) positions.push_back(lower(*each, context));
+  if (is_trial_) return lower(field, {context.formula, new_indices(rank), context.locals});
+  const Coverage covered = coverage(field, context, rank);
+  const Axes axes = axes_in(covered);
+  if (axes.empty() || axes.size() != positions.size()) {
+    context.formula.refuse(fmt::format("at() takes an array and a position along each of its axes, as in at(u{})",
+                                       axes.size() < 2 ? ", east" : (axes.size() == 2 ? ", east, north" : ", east, north, depth")));
+  }
+  std::vector<Bracket> brackets;
+  for (std::size_t k = 0; k < axes.size(); ++k) {
+    note_place(positions[k], {}, context);
+    brackets.push_back(bracket(axes[k], positions[k], *this, context.formula));
+  }
+  Exprs corner(axes.size());
+  const std::function<Expr(std::size_t)> blend = [&](std::size_t k) {
+    if (k == axes.size()) return lower(field, {context.formula, indices_over(covered, corner), context.locals});
+    corner[k] = brackets[k].lower;
+    const Expr below = blend(k + 1);
+    corner[k] = brackets[k].upper;
+    const Expr above = blend(k + 1);
+    return (1 - brackets[k].share) * below + brackets[k].share * above;
+  };
+  return blend(0);
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,214 @@
+#include "model/observed.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "core/block.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// Finds, for each element, whether an expression needs a column that is missing.
+class LackFinder {
+ public:
+  explicit LackFinder(Symbols& symbols) : symbols_(symbols), graph_(symbols.graph) {}
+
+  Expr in(Expr expr) {
+    if (symbols_.columns.empty()) return graph_.constant(0);
+    const Recipe recipe(expr);
+    Exprs lacks;
+    for (const Graph::Node& node : recipe.nodes) {
+      const auto operand = [&](std::size_t k) { return Expr{&graph_, recipe.ids[node.operands.at(k)]}; };
+      const auto is_known = [&](std::size_t k) { return operand(k).constancy() == Constancy::known; };
+      const Expr self{&graph_, recipe.ids[lacks.size()]};
+      const Expr zero = graph_.constant(0);
+      Expr own = symbols_.column_of(node) ? 1 - call(Op::equal, self, self) : zero;
+      for (const std::uint32_t argument : node.arguments()) own = own + lacks[argument];
+      if (node.kind == Graph::Kind::element) own = own + in_array(node.operands[1], operand(0));
+      // An element may have no use for a column that others need.
+      if (node.op == Op::select && is_known(0)) own = select(operand(0), lacks[node.operands[1]], lacks[node.operands[2]]);
+      if (node.op == Op::multiply && (is_known(0) || is_known(1))) own = select(operand(is_known(0) ? 0 : 1), own, zero);
+      lacks.push_back(own);
+    }
+    return lacks.back();
+  }
+
+ private:
+  Expr in_array(ArrayId id, Expr place) {
+    Array array = symbols_.arrays[id];
+    if (array.element.graph != nullptr) array.element = in(array.element);
+    if (array.element.graph == nullptr || array.element.is_zero()) return graph_.constant(0);
+    array.constancy = array.element.constancy();
+    return symbols_.arrays.read(symbols_.arrays.add(std::move(array)), place);
+  }
+
+  Symbols& symbols_;
+  Graph& graph_;
+};
+
+class ObservationBuilder {
+ public:
+  ObservationBuilder(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances, RowLayout& layout)
+      : symbols_(symbols), arrays_(symbols.arrays), loops_(loops), covariances_(covariances), layout_(layout) {}
+
+  Observed build(const ObserveSpec& spec, std::size_t first_channel) {
+    Observed observed{.spec = &spec, .first = first_channel};
+    const Indices indices = choose_elements(observed);
+    const std::size_t slot = symbols_.add_slots(observed.size());
+    const ArrayId values = symbols_.uniform_array(slot, observed.size());
+    Channel& element = observed.element;
+    element.spec = &spec;
+    element.value = observed.axes.empty() ? symbols_.graph.uniform(slot) : arrays_.read(values, arrays_.place(observed.indices));
+
+    Scope scope(symbols_, {.state = Scope::given_states(symbols_), .columns = true});
+    if (spec.distribution.syntax->name == "log_density") scope.bind_value(element.value);
+    Exprs inputs = is_multivariate(spec.distribution) ? lower_multivariate(observed, indices, scope, slot)
+                                                       : (element.distribution = lower_distribution(spec.distribution, indices, scope, false)).arguments;
+    if (observed.family() == Family::uniform)
+      spec.distribution.refuse("uniform is for initial values; write the observation as log_density(...)");
+    std::ranges::copy_if(scope.requirements, std::back_inserter(observed.requirements),
+                         [](const Requirement& each) { return !each.value.varies(); });
+    observed.lacks_input = observed.lacks_source = symbols_.graph.constant(0);
+    for (const Expr input : inputs) observed.lacks_input = observed.lacks_input + LackFinder(symbols_).in(input);
+    if (spec.value) lower_source(observed, indices);
+    if (spec.period) lower_period(observed, indices);
+    for (const auto& [formula, limit] : {std::pair(&spec.censored_below, &element.below), {&spec.censored_above, &element.above}}) {
+      if (!*formula) continue;
+      if (element.period || element.marginal || observed.family() == Family::log_density)
+        formula->refuse("an angle, a multivariate_normal or a log_density cannot be censored; write the tail into a log_density");
+      inputs.push_back(limit->emplace(Scope(symbols_, {.columns = true}).lower(*formula, indices)));
+    }
+    observed.input_columns = symbols_.columns_in(inputs);
+    observed.misfit = element.misfit();
+    observed.moments = element.moments();
+    lay_out(&observed, slot);
+    return observed;
+  }
+
+  void check_unused_definitions() {
+    const Scope::Lookup state = Scope::given_states(symbols_);
+    const Expr zero = symbols_.graph.constant(0);
+    Scope scope(symbols_, {state, state, [zero](const Symbols::Symbol& /*draw*/, Expr /*place*/) { return zero; }, Instant::begin, true});
+    const std::vector<bool> used = symbols_.definition_used;
+    for (std::size_t k = 0; const DefinitionSpec& definition : symbols_.spec.definitions) {
+      if (used[k++]) continue;
+      const Formula name{make_syntax(Syntax::Kind::name, definition.name), definition.formula.text, definition.formula.origin};
+      const Coverage covered = Scope::coverage(symbols_, name);
+      Indices indices;
+      for (std::size_t j = 0; j < indices.size(); ++j) {
+        if (covered[j] || (axes_in(covered).empty() && j < std::max<std::size_t>(1, symbols_.spec.grid.size()))) indices[j].value = zero;
+      }
+      scope.lower(*name.syntax, {definition.formula, indices});
+    }
+    lay_out(nullptr, 0);
+  }
+
+ private:
+  Indices choose_elements(Observed& observed) {
+    const ObserveSpec& spec = *observed.spec;
+    const Coverage covered = Scope::coverage(symbols_, spec.distribution);
+    observed.values = {spec.name, axes_in(covered)};
+    if (observed.values.axes.empty() && (spec.stride != 1 || spec.offset != 0))
+      spec.origin.refuse("stride and offset need a distribution over an array, such as normal(x[i], 1)");
+    for (const Axis& whole : observed.values.axes) {
+      if (spec.offset >= whole.length)
+        spec.origin.refuse("offset {} is past the array's {} elements", spec.offset, whole.length);
+      observed.axes.push_back({(whole.length - spec.offset + spec.stride - 1) / spec.stride});
+      std::vector<long> places;
+      for (const long outer : observed.values.places) {
+        for (std::size_t k = spec.offset; k < whole.length; k += spec.stride)
+          places.push_back(outer * static_cast<long>(whole.length) + static_cast<long>(k));
+      }
+      observed.values.places = std::move(places);
+    }
+    observed.indices = symbols_.indices_for(observed.axes);
+    Exprs chosen;
+    for (const Expr index : observed.indices)
+      chosen.push_back(static_cast<double>(spec.offset) + static_cast<double>(spec.stride) * index);
+    return indices_over(covered, chosen);
+  }
+
+  /// Each element is normal, given those before it. Returns what an element needs of the row by itself.
+  Exprs lower_multivariate(Observed& observed, const Indices& indices, Scope& scope, std::size_t slot) {
+    const Formula& formula = observed.spec->distribution;
+    const Expr mean = lower_mean(formula, indices, scope);
+    if (observed.axes.size() != 1 || observed.size() != observed.values.axes[0].length)
+      formula.refuse("a multivariate_normal observes a whole array with one index, without a stride or an offset");
+    observed.covariance = covariances_.size();
+    const Covariance& covariance = covariances_.emplace_back(formula, observed.size(), scope, symbols_, slot);
+    const Expr value = observed.element.value;
+    const Expr index = observed.indices[0];
+    const ArrayId misses = arrays_.formula(observed.indices, select(call(Op::equal, value, value), value - mean, symbols_.graph.constant(0)));
+    observed.element.distribution = {Family::normal, {mean + covariance.weighted_sum(misses, index), covariance.conditional_sd(index)}};
+    const auto [centre, variance] = observed.element.marginal.emplace(mean, covariance.variance(index));
+    return {centre, variance};
+  }
+
+  void lower_source(Observed& observed, const Indices& indices) {
+    const Formula& formula = observed.spec->value;
+    const Expr source = observed.source.emplace(Scope(symbols_, {.columns = true}).lower(formula, indices));
+    observed.source_columns = symbols_.columns_in({source});
+    if (observed.source_columns.empty())
+      formula.refuse("it names no data column; put `backquotes` round a column that has a declared name");
+    observed.lacks_source = LackFinder(symbols_).in(source);
+  }
+
+  void lower_period(Observed& observed, const Indices& indices) {
+    const Formula& formula = observed.spec->period;
+    if ((observed.family() != Family::normal && observed.family() != Family::student_t) || observed.covariance)
+      formula.refuse("a period needs a normal or student_t distribution");
+    const Expr period = observed.element.period.emplace(Scope(symbols_, {}).lower(formula, indices));
+    symbols_.require({period, Requirement::Rule::positive, "the period", &formula});
+  }
+
+  /// Gives positions in the row to an observation's values, and to the columns that have none yet.
+  void lay_out(Observed* observed, std::size_t slot) {
+    const std::size_t first_new = std::exchange(laid_out_, symbols_.columns.size());
+    const auto keeps_step = [&](std::size_t c) { return observed != nullptr && symbols_.column_inputs[c].indices == observed->indices; };
+    loops_.begin({});
+    for (std::size_t c = first_new; c < laid_out_; ++c) {
+      Column& column = symbols_.columns[c];
+      const std::vector<double> places = loops_.evaluate(symbols_.column_inputs[c].place, symbols_.column_inputs[c].indices);
+      column.places.clear();
+      for (const double place : places) column.places.push_back(std::abs(place) < 1e15 ? static_cast<long>(place) : 0);
+      if (keeps_step(c) && !column.axes.empty() && column.places == observed->values.places) column.axes = observed->values.axes;
+    }
+    for (std::size_t k = 0; k < (observed != nullptr ? observed->size() : 1); ++k) {
+      if (observed != nullptr) enter(observed->values, slot, static_cast<std::uint32_t>(layout_.size++));
+      for (std::size_t c = first_new; c < laid_out_; ++c) {
+        Column& column = symbols_.columns[c];
+        while (column.positions.size() < (keeps_step(c) ? k + 1 : column.size())) {
+          const auto [entry, is_new] = positions_[{column.name, column.axes.empty()}].try_emplace(column.places[column.positions.size()], layout_.size);
+          layout_.size += is_new ? 1 : 0;
+          enter(column, symbols_.column_inputs[c].first_slot, entry->second);
+        }
+      }
+    }
+  }
+
+  void enter(Cells& cells, std::size_t first_slot, std::uint32_t position) {
+    layout_.entries.push_back({static_cast<std::uint32_t>(first_slot + cells.positions.size()), position});
+    cells.positions.push_back(position);
+  }
+
+  Symbols& symbols_;
+  Arrays& arrays_;
+  Loops& loops_;
+  std::vector<Covariance>& covariances_;
+  RowLayout& layout_;
+  std::size_t laid_out_ = 0;
+  std::map<std::pair<std::string, bool>, std::unordered_map<long, std::uint32_t>> positions_;
+};
+
+}  // namespace
+
+std::vector<Observed> lower_observations(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances, RowLayout& layout) {
+  ObservationBuilder builder(symbols, loops, covariances, layout);
+  std::vector<Observed> all;
+  for (const ObserveSpec& spec : symbols.spec.observations)
+    all.push_back(builder.build(spec, all.empty() ? 0 : all.back().first + all.back().size()));
+  builder.check_unused_definitions();
+  return all;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,42 @@
+#pragma once
+
+#include "model/channel.hpp"
+#include "model/covariance.hpp"
+
+namespace ipf::impl {
+
+/// One of the model's observations, with all its elements. Each element is a *channel*.
+struct Observed {
+  const ObserveSpec* spec;
+  Cells values;       ///< its axes are those of the arrays that it covers
+  Axes axes;          ///< with only the elements that the stride and offset leave
+  Exprs indices;      ///< over those
+  std::size_t first;  ///< among all the channels
+  Channel element;
+  Expr misfit;
+  std::pair<Expr, Expr> moments;
+  std::optional<Expr> source;  ///< the `value` expression
+  /// Not 0 where the distribution, or the source, needs a column that the row lacks.
+  Expr lacks_input, lacks_source;
+  std::vector<std::size_t> input_columns, source_columns;
+  std::vector<Requirement> requirements;  ///< those that depend on time and data
+  std::optional<std::size_t> covariance;  ///< its place in the model's list
+
+  [[nodiscard]] std::size_t size() const { return values.size(); }
+  [[nodiscard]] Family family() const { return element.distribution.family; }
+};
+
+/// A row of data has observed values and named columns, in the order in which the channels first need them.
+/// Checkpoints rely on that order.
+struct RowLayout {
+  struct Entry {
+    std::uint32_t slot, position;
+  };
+  std::vector<Entry> entries;
+  std::size_t size = 0;
+};
+
+/// Also checks the definitions that nothing uses; any undeclared name in one must turn out to be a column.
+std::vector<Observed> lower_observations(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances, RowLayout& layout);
+
+}  // namespace ipf::impl

@@ -1,0 +1,98 @@
+#include "tables/forcing.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include "core/text.hpp"
+#include "tables/index_column.hpp"
+#include "tables/row_formula.hpp"
+#include "tables/timed_table.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// The element that each chosen row of a long table is for.
+std::vector<std::size_t> elements_named(const std::string& name, const TimedTable& source, const ForcingSpec& forcing) {
+  Table& table = *source.table;
+  const std::size_t column = table.require(name, forcing.origin);
+  const Axis& axis = forcing.axes[0];
+  const std::optional<IndexColumn> labelled = axis.labels ? std::optional(IndexColumn(table, column, *axis.labels)) : std::nullopt;
+  const std::vector<double> numbers = labelled ? std::vector<double>() : table.numbers(column);
+  const Requirement rule{{}, Requirement::Rule::index, name, nullptr, 0, static_cast<double>(axis.length - 1)};
+  std::vector<std::size_t> elements(table.rows());
+  for (const std::size_t row : source.rows) {
+    const double index = labelled ? labelled->at(row) : numbers[row];
+    if (const std::string objection = rule.objection(index); !objection.empty()) table.origin(row).refuse("{}", objection);
+    elements[row] = static_cast<std::size_t>(index);
+  }
+  return elements;
+}
+
+/// Also drops the first and last times, as far as some element does not reach them.
+void bridge_gaps(ForcingSpec& forcing, const std::string& file) {
+  const std::size_t width = element_count(forcing.axes);
+  const std::vector<double>& times = forcing.times;
+  std::size_t first = 0;
+  std::size_t end = times.size();
+  for (std::size_t element = 0; element < width; ++element) {
+    const Strided values{forcing.values.data() + element, width};
+    std::optional<std::size_t> last;
+    for (std::size_t k = 0; k < times.size(); ++k) {
+      if (std::isnan(values[k]) && last && forcing.holds) values[k] = values[*last];
+      if (std::isnan(values[k])) continue;
+      for (std::size_t gap = last.value_or(k) + 1; gap < k; ++gap)
+        values[gap] = values[*last] + (times[gap] - times[*last]) / (times[k] - times[*last]) * (values[k] - values[*last]);
+      if (!last) first = std::max(first, k);
+      last = k;
+    }
+    if (!last) {
+      forcing.origin.refuse("{} has no value for {}{}", file, width == 1 ? "this forcing" : element_name(forcing.name, forcing.axes, static_cast<long>(element)),
+                            width == 1 ? "" : "; give a number to use where values are missing, as in fill = 0");
+    }
+    end = std::min(end, *last + 1);
+  }
+  if (first >= end) forcing.origin.refuse("in {}, there is no time that all its elements reach", file);
+  const auto keep = [&](std::vector<double>& list, std::size_t each) {
+    list.resize(end * each);
+    list.erase(list.begin(), list.begin() + static_cast<long>(first * each));
+  };
+  keep(forcing.times, 1);
+  keep(forcing.values, width);
+}
+
+}  // namespace
+
+void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing, std::vector<std::string>& cautions) {
+  const bool is_long = !source.index.empty();
+  const std::size_t width = element_count(forcing.axes);
+  const std::size_t in_a_row = is_long ? 1 : width;
+  RowFormula formula(source.value, is_long ? Axes() : forcing.axes);
+  std::vector<std::string> wanted(is_long ? 1 : 0, source.index);
+  formula.add_wanted(wanted);
+  const TimedTable timed(source.table, axis, wanted);
+  const std::vector<double> values = formula.values(*timed.table, timed.times, axis);
+  const std::vector<std::size_t> elements = is_long ? elements_named(source.index, timed, forcing) : std::vector<std::size_t>(timed.times.size());
+  for (const std::size_t row : timed.rows) {
+    for (std::size_t k = 0; k < in_a_row; ++k) {
+      const double given = values[row * in_a_row + k];
+      const double value = std::isnan(given) ? source.fill.value_or(given) : given;
+      if (std::isnan(value)) continue;
+      if (forcing.times.empty() || forcing.times.back() != timed.times[row]) {
+        forcing.times.push_back(timed.times[row]);
+        forcing.values.resize(forcing.values.size() + width, not_a_number);
+      }
+      double& kept = forcing.values[forcing.values.size() - width + elements[row] + k];
+      if (!std::isnan(kept) && kept != value) {
+        timed.table->origin(row).refuse("forcing {} has two values at this time; keep one{}",
+                                        in_quotes(element_name(forcing.name, forcing.axes, static_cast<long>(elements[row] + k))),
+                                        width > 1 && !is_long ? ", or name the column that tells the elements apart with `index`" : "");
+      }
+      kept = value;
+    }
+  }
+  cautions.insert(cautions.end(), timed.table->cautions.begin(), timed.table->cautions.end());
+  bridge_gaps(forcing, source.table.file);
+}
+
+}  // namespace ipf::impl
