@@ -44,12 +44,14 @@ def large() -> None:
         for name, stride in [("every 1,000th", 1000), ("all", 1)]:
             config = lorenz96(1, stride)
             began = time.perf_counter()
-            peak = ipf("run", config)["per_rank"]["peak_memory_bytes"]["max"]
+            out = ipf("run", config)
+            seconds, megabytes = time.perf_counter() - began, out["per_rank"]["peak_memory_bytes"]["max"] / 1e6
             yield (
-                f"A whole run of one step, with {name} observed",
-                f"{time.perf_counter() - began:.1f} s",
-                f"{peak / 1e6:.0f} MB",
+                f"The start and first step, with {name} observed",
+                f"{seconds - out['phases']['write']['max']:.1f} s",
+                "",
             )
+            yield "The same with its checkpoint and results", f"{seconds:.1f} s", f"{megabytes:.0f} MB"
         ours, plain = np.array([step_over_plain_loops() for _ in range(3)]).T
         yield "Each further step", f"{np.median(ours):.3f} s", ""
         yield "The same as plain C++ loops", f"{np.median(plain):.3f} s", ""

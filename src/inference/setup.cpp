@@ -58,7 +58,8 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator) : communic
     communicator.broadcast(forcing.values);
   }
   communicator.collectively([&] {
-    for (const ArraySource& array : config.array_sources) read_array(array, config.model.grid, config.model.parameters[array.parameter]);
+    for (const ArraySource& array : config.array_sources)
+      read_array(array, config.model, config.model.parameters[array.parameter]);
     model = std::make_unique<Model>(config.model);
   });
   if (config.initial_ensemble)
@@ -133,10 +134,12 @@ void Setup::require_forcing_until(double time) const {
     const auto reaches = [&](double from, double to) {
       return from <= to + slack || model->times().nominal(from) <= model->times().nominal(to) + slack;
     };
-    if (reaches(forcing.times.front(), config.model.start) && (forcing.holds || reaches(time, forcing.times.back()))) continue;
-    forcing.origin.refuse("the series runs from {} to {}, but is needed from {} to {}; extend it",
+    if (reaches(forcing.times.front(), config.model.start) && (forcing.holds || reaches(time, forcing.times.back())))
+      continue;
+    forcing.origin.refuse("the series runs from {} to {}{}, but is needed from {} to {}; extend it",
                           config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back()),
-                          config.axis.label(config.model.start), config.axis.label(time));
+                          forcing.axes.empty() ? "" : " with all its elements", config.axis.label(config.model.start),
+                          config.axis.label(time));
   }
 }
 

@@ -1,6 +1,7 @@
 #include "model/axes.hpp"
 
 #include <algorithm>
+#include <unordered_set>
 
 #include "core/text.hpp"
 
@@ -24,6 +25,12 @@ Labels::Labels(std::vector<std::string> names, const Origin& origin) : names_(st
 std::optional<std::size_t> Labels::find(const std::string& label) const {
   const auto found = indices_.find(label);
   return found == indices_.end() ? std::nullopt : std::optional(found->second);
+}
+
+bool Labels::overlaps(const Labels& other) const {
+  std::unordered_set<std::string> own;
+  for (const std::string& name : names_) own.insert(lowercase(name));
+  return std::ranges::any_of(other.names_, [&](const std::string& name) { return own.contains(lowercase(name)); });
 }
 
 std::size_t element_count(const Axes& axes) {

@@ -40,6 +40,8 @@ class Labels {
 
   [[nodiscard]] const std::vector<std::string>& names() const { return names_; }
   [[nodiscard]] std::optional<std::size_t> find(const std::string& label) const;
+  /// Whether they share a label, whatever its letter case.
+  [[nodiscard]] bool overlaps(const Labels& other) const;
 
  private:
   std::vector<std::string> names_;

@@ -31,7 +31,8 @@ double correlation_along(double distance, double length, std::size_t ring) {
 
 /// Symmetric weights whose sliding sum of independent normals has that correlation, to about seven digits.
 std::vector<double> sliding_weights(double length, std::size_t ring) {
-  // From three cells up they are a narrower bell. Below that the grid cannot resolve it, so the spectrum's root is taken.
+  // From three cells up they are a narrower bell. Below that the grid cannot resolve it, so the spectrum's root is
+  // taken.
   const bool is_resolved = length >= 3;
   length = std::min(length, ring > 0 ? 2.0 * static_cast<double>(ring) : length);
   const auto reach = static_cast<long>(is_resolved ? 4.2 * length : 32);
@@ -54,7 +55,8 @@ std::vector<double> sliding_weights(double length, std::size_t ring) {
   if (ring > 0 && weights.size() > ring) {  // what goes right round is folded onto one turn
     std::vector<double> folded(ring);
     const std::size_t turns = weights.size() / ring + 1;
-    for (std::size_t k = 0; k < weights.size(); ++k) folded[(k + ring / 2 + turns * ring - weights.size() / 2) % ring] += weights[k];
+    for (std::size_t k = 0; k < weights.size(); ++k)
+      folded[(k + ring / 2 + turns * ring - weights.size() / 2) % ring] += weights[k];
     weights = std::move(folded);
   }
   const double norm = std::sqrt(std::inner_product(weights.begin(), weights.end(), weights.begin(), 0.0));
@@ -68,9 +70,14 @@ Mixing dense_mixing(MatrixRoot root) {
 
 /// Between walls, the noises run on past each end.
 Mixing sliding_mixing(const Axis& axis, std::vector<std::vector<double>> weights) {
-  const std::size_t reach =
-      axis.boundary() == Boundary::wrap ? 0 : std::ranges::max_element(weights, {}, &std::vector<double>::size)->size() / 2;
-  return {.inputs = axis.length + 2 * reach, .outputs = axis.length, .slides = true, .shift = reach, .weights = std::move(weights)};
+  const std::size_t reach = axis.boundary() == Boundary::wrap
+                                ? 0
+                                : std::ranges::max_element(weights, {}, &std::vector<double>::size)->size() / 2;
+  return {.inputs = axis.length + 2 * reach,
+          .outputs = axis.length,
+          .slides = true,
+          .shift = reach,
+          .weights = std::move(weights)};
 }
 
 std::size_t ring_of(const Axis& axis) { return axis.boundary() == Boundary::wrap ? axis.length : 0; }
@@ -98,9 +105,34 @@ Mixing mixing_along_parallels(const Axis& longitudes, const Axis& latitudes, dou
   const double longest = 360 / longitudes.grid->spacing;
   for (std::size_t k = 0; k < latitudes.length; ++k) {
     const double shrinkage = std::max(1e-9, apply(Op::cos, radians_per_degree * latitudes.grid->coordinate(k)));
-    weights.push_back(sliding_weights(std::min(longest, length / (shrinkage * cell_size(longitudes))), ring_of(longitudes)));
+    weights.push_back(
+        sliding_weights(std::min(longest, length / (shrinkage * cell_size(longitudes))), ring_of(longitudes)));
   }
   return sliding_mixing(longitudes, std::move(weights));
+}
+
+/// A small part of the Earth, all at once and by the straight distance, which needs far fewer noises.
+Mixing mixing_on_sphere(const Axes& axes, double length) {
+  std::vector<std::array<double, 4>> points;
+  for (std::size_t place = 0; place < element_count(axes); ++place) {
+    std::array<double, 3> by_kind{};
+    for (std::size_t k = 0; const long index : indices_of(axes, static_cast<long>(place))) {
+      by_kind.at(static_cast<std::size_t>(kind_of(axes[k]))) =
+          axes[k].grid->coordinate(static_cast<std::size_t>(index));
+      ++k;
+    }
+    const auto [other, longitude, latitude] = by_kind;
+    const double across = earth_radius_km * apply(Op::cos, radians_per_degree * latitude);
+    points.push_back({across * apply(Op::cos, radians_per_degree * longitude),
+                      across * apply(Op::sin, radians_per_degree * longitude),
+                      earth_radius_km * apply(Op::sin, radians_per_degree * latitude), other});
+  }
+  const auto entry = [&](std::size_t a, std::size_t b) {
+    double squares = 0;
+    for (std::size_t k = 0; k < 4; ++k) squares += (points[a][k] - points[b][k]) * (points[a][k] - points[b][k]);
+    return apply(Op::exp, -0.5 * squares / (length * length));
+  };
+  return dense_mixing(pivoted_root(points.size(), entry, negligible_variance));
 }
 
 /// One for each axis.
@@ -109,7 +141,8 @@ std::vector<Mixing> mixings_for(const Axes& axes, double length) {
   std::vector<Mixing> mixings;
   for (const Axis& axis : axes) {
     const bool is_parallel = kind_of(axis) == GridAxis::Kind::longitude && latitudes != axes.end();
-    mixings.push_back(is_parallel ? mixing_along_parallels(axis, *latitudes, length) : mixing_along(axis, length / cell_size(axis)));
+    mixings.push_back(is_parallel ? mixing_along_parallels(axis, *latitudes, length)
+                                  : mixing_along(axis, length / cell_size(axis)));
   }
   return mixings;
 }
@@ -119,6 +152,14 @@ std::vector<Mixing> mixings_for(const Axes& axes, double length) {
 // The correlation is a product over the axes, so the noises are mixed along each in turn: longitude last, since its
 // weights depend on the latitude.
 ArrayId normal_field(Arrays& arrays, const Axes& axes, double length, std::size_t& noise_count) {
+  constexpr std::size_t most_points_at_once = 600;
+  const auto has = [&](GridAxis::Kind kind) { return std::ranges::count(axes, kind, kind_of) > 0; };
+  if (length > 0 && has(GridAxis::Kind::longitude) && has(GridAxis::Kind::latitude) &&
+      element_count(axes) <= most_points_at_once) {
+    const auto mixing = std::make_shared<Mixing>(mixing_on_sphere(axes, length));
+    const ArrayId white = normal_field(arrays, {{mixing->inputs}}, 0, noise_count);
+    return arrays.add({.kind = Array::Kind::mixed, .size = mixing->size(), .source = white, .mixing = mixing});
+  }
   std::vector<Mixing> mixings = length > 0 ? mixings_for(axes, length) : std::vector<Mixing>();
   Axes present = axes;
   for (std::size_t k = 0; k < mixings.size(); ++k) present[k].length = mixings[k].inputs;
@@ -127,15 +168,21 @@ ArrayId normal_field(Arrays& arrays, const Axes& axes, double length, std::size_
 
   std::vector<long> order(mixings.size());
   std::iota(order.begin(), order.end(), 0);
-  std::stable_partition(order.begin(), order.end(), [&](long k) { return kind_of(axes.begin()[k]) != GridAxis::Kind::longitude; });
+  std::stable_partition(order.begin(), order.end(),
+                        [&](long k) { return kind_of(axes.begin()[k]) != GridAxis::Kind::longitude; });
   for (const long k : order) {
     Mixing& mixing = mixings.begin()[k];
     mixing.outer = element_count({present.begin(), present.begin() + k});
     mixing.inner = element_count({present.begin() + k + 1, present.end()});
-    if (const auto latitudes = std::ranges::find(present, GridAxis::Kind::latitude, kind_of); latitudes != present.end())
-      mixing.other_stride = element_count({latitudes + 1, present.end()}) / (latitudes < present.begin() + k ? mixing.inputs : 1);
+    if (const auto latitudes = std::ranges::find(present, GridAxis::Kind::latitude, kind_of);
+        latitudes != present.end())
+      mixing.other_stride =
+          element_count({latitudes + 1, present.end()}) / (latitudes < present.begin() + k ? mixing.inputs : 1);
     present.begin()[k].length = mixing.outputs;
-    field = arrays.add({.kind = Array::Kind::mixed, .size = mixing.size(), .source = field, .mixing = std::make_shared<Mixing>(mixing)});
+    field = arrays.add({.kind = Array::Kind::mixed,
+                        .size = mixing.size(),
+                        .source = field,
+                        .mixing = std::make_shared<Mixing>(mixing)});
   }
   return field;
 }

@@ -17,20 +17,24 @@ constexpr const char* not_positive = "the covariance is not positive definite";
 
 }  // namespace
 
-Covariance::Covariance(const Formula& formula, std::size_t size, Scope& scope, Symbols& symbols, std::optional<std::size_t> value_slot)
+Covariance::Covariance(const Formula& formula, const Axis& axis, Scope& scope, Symbols& symbols,
+                       std::optional<std::size_t> value_slot)
     : formula_(&formula),
       arrays_(&symbols.arrays),
-      size_(size),
-      indices_(symbols.arrays.indices({size, size})),
-      entry_(scope.lower(*formula.syntax->arguments[1], {formula, {BoundIndex{indices_[0], size}, BoundIndex{indices_[1], size}}})),
+      size_(axis.length),
+      indices_(symbols.arrays.indices({size_, size_})),
+      entry_(scope.lower(*formula.syntax->arguments[1], {formula, indices_over(Axes{axis, axis}, indices_)})),
       value_slot_(value_slot) {
+  const std::size_t size = size_;
   if (size > limits::multivariate_size) {
-    formula.refuse(fmt::format("a multivariate_normal may have at most {} elements, and this has {}; for a field, use a correlation length",
-                               limits::multivariate_size, size));
+    formula.refuse(fmt::format(
+        "a multivariate_normal may have at most {} elements, and this has {}; for a field, use a correlation length",
+        limits::multivariate_size, size));
   }
   if (entry_.varies()) formula.refuse("the covariance cannot depend on a state");
   if (size > 1 && arrays_->indices_in(entry_).size() < 2)
-    formula.refuse("the covariance must be a matrix, or an expression of i and j; for independent values use normal(mean, sd)");
+    formula.refuse(
+        "the covariance must be a matrix, or an expression of i and j; for independent values use normal(mean, sd)");
   first_slot_ = symbols.add_slots(size * (size + 1));
   factors_ = symbols.uniform_array(first_slot_, size * (size + 1));
 }
@@ -56,13 +60,23 @@ void Covariance::refresh(Loops& loops, std::span<double> uniforms) {
   }
   loops.begin({uniforms});
   std::vector<double> matrix = loops.evaluate(entry_, indices_);
-  if (!factored_.empty() && present == factored_present_ && std::memcmp(matrix.data(), factored_.data(), matrix.size() * sizeof(double)) == 0)
+  const auto found = std::ranges::find_if(recent_, [&](const Factored& each) {
+    return each.present == present &&
+           std::memcmp(matrix.data(), each.matrix.data(), matrix.size() * sizeof(double)) == 0;
+  });
+  if (found == recent_.end()) {
+    constexpr std::size_t most_numbers = 1U << 22U;
+    if (recent_.size() >= std::clamp<std::size_t>(most_numbers / matrix.size(), 1, 16)) recent_.pop_front();
+    Factored& made =
+        recent_.emplace_back(Factored{std::move(matrix), std::vector<double>(size_ * (size_ + 1)), std::move(present)});
+    made.objection = factor(made.matrix, made.present, made.factors);
+    if (!made.objection.empty()) std::ranges::fill(made.factors, not_a_number);
+  } else if (found + 1 == recent_.end()) {
     return;
-  const std::span<double> factors = uniforms.subspan(first_slot_, size_ * (size_ + 1));
-  objection_ = factor(matrix, present, factors);
-  if (!objection_.empty()) std::ranges::fill(factors, not_a_number);
-  factored_ = std::move(matrix);
-  factored_present_ = std::move(present);
+  } else {
+    std::rotate(found, found + 1, recent_.end());
+  }
+  std::ranges::copy(recent_.back().factors, &uniforms[first_slot_]);
 }
 
 void Covariance::check(Loops& loops, std::span<const double> uniforms) const {
@@ -71,24 +85,30 @@ void Covariance::check(Loops& loops, std::span<const double> uniforms) const {
   std::iota(all.begin(), all.end(), 0);
   std::vector<double> factors(size_ * (size_ + 1));
   loops.begin({uniforms});
-  if (const std::string found = factor(loops.evaluate(entry_, indices_), all, factors); !found.empty()) formula_->refuse(found);
+  if (const std::string found = factor(loops.evaluate(entry_, indices_), all, factors); !found.empty())
+    formula_->refuse(found);
 }
 
-std::string Covariance::factor(std::span<const double> matrix, const std::vector<std::size_t>& present, std::span<double> factors) const {
+std::string Covariance::factor(std::span<const double> matrix, const std::vector<std::size_t>& present,
+                               std::span<double> factors) const {
   const auto at = [&](std::size_t i, std::size_t j) { return matrix[i * size_ + j]; };
   for (const std::size_t i : present) {
     if (is_observed() ? at(i, i) <= 0 : at(i, i) < 0)
-      return fmt::format("{0}: its entry [{1}, {1}] is {2}, and a variance must be positive", not_positive, i, at(i, i));
+      return fmt::format("{0}: its entry [{1}, {1}] is {2}, and a variance must be positive", not_positive, i,
+                         at(i, i));
   }
   for (const std::size_t i : present) {
     for (const std::size_t j : present) {
       const double most = std::sqrt(at(i, i) * at(j, j));
       if (!std::isfinite(at(i, j)))
-        return fmt::format("the covariance's entry [{}, {}] is {}; it must be a finite number", i, j, round_trip(at(i, j)));
+        return fmt::format("the covariance's entry [{}, {}] is {}; it must be a finite number", i, j,
+                           round_trip(at(i, j)));
       if (std::abs(at(i, j) - at(j, i)) > 1e-7 * most)
-        return fmt::format("the covariance is not symmetric: its entry [{0}, {1}] is {2}, but [{1}, {0}] is {3}", i, j, at(i, j), at(j, i));
+        return fmt::format("the covariance is not symmetric: its entry [{0}, {1}] is {2}, but [{1}, {0}] is {3}", i, j,
+                           at(i, j), at(j, i));
       if (std::abs(at(i, j)) > (1 + 1e-9) * most) {
-        return fmt::format("{}: its entry [{}, {}] is {}, and the two variances allow at most {:.6g} either way", not_positive, i, j, at(i, j), most);
+        return fmt::format("{}: its entry [{}, {}] is {}, and the two variances allow at most {:.6g} either way",
+                           not_positive, i, j, at(i, j), most);
       }
     }
   }
@@ -97,21 +117,25 @@ std::string Covariance::factor(std::span<const double> matrix, const std::vector
 }
 
 std::string Covariance::take_root(std::span<const double> matrix, std::span<double> factors) const {
-  const MatrixRoot root = pivoted_root(size_, [&](std::size_t i, std::size_t j) { return matrix[i * size_ + j]; }, 1e-13);
+  const MatrixRoot root = pivoted_root(
+      size_, [&](std::size_t i, std::size_t j) { return matrix[i * size_ + j]; }, 1e-13);
   for (std::size_t i = 0; i < size_; ++i) std::ranges::copy(root.rows[i], &factors[i * size_]);
   for (std::size_t i = 0; i < size_ && root.columns < size_; ++i) {
     for (std::size_t j = 0; j <= i; ++j) {
       const double given = matrix[i * size_ + j];
-      const double made = std::inner_product(&factors[i * size_], &factors[i * size_ + root.columns], &factors[j * size_], 0.0);
+      const double made =
+          std::inner_product(&factors[i * size_], &factors[i * size_ + root.columns], &factors[j * size_], 0.0);
       if (std::abs(made - given) > 1e-7 * std::sqrt(matrix[i * (size_ + 1)] * matrix[j * (size_ + 1)]))
-        return fmt::format("{}: its entry [{}, {}] is {}, where the others call for {:.6g}", not_positive, i, j, given, made);
+        return fmt::format("{}: its entry [{}, {}] is {}, where the others call for {:.6g}", not_positive, i, j, given,
+                           made);
     }
   }
   return "";
 }
 
 // Each value is predicted from the earlier ones. Its miss is independent of theirs, so the densities multiply.
-std::string Covariance::regress(std::span<const double> matrix, const std::vector<std::size_t>& present, std::span<double> factors) const {
+std::string Covariance::regress(std::span<const double> matrix, const std::vector<std::size_t>& present,
+                                std::span<double> factors) const {
   const std::span<double> sds = factors.last(size_);
   std::ranges::fill(sds, 1);
   for (const std::size_t i : present) {
@@ -126,7 +150,8 @@ std::string Covariance::regress(std::span<const double> matrix, const std::vecto
       factors[i * size_ + j] += slope;
     }
     if (!(variance > 1e-12 * matrix[i * (size_ + 1)]))
-      return fmt::format("{}: given the elements before it, element {} would have the variance {:.6g}", not_positive, i, variance);
+      return fmt::format("{}: given the elements before it, element {} would have the variance {:.6g}", not_positive, i,
+                         variance);
     sds[i] = std::sqrt(variance);
   }
   return "";

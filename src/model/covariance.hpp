@@ -9,7 +9,8 @@ namespace ipf::impl {
 class Covariance {
  public:
   /// Of `formula`'s second argument. For an observation, `value_slot` is where its values are entered.
-  Covariance(const Formula& formula, std::size_t size, Scope& scope, Symbols& symbols, std::optional<std::size_t> value_slot);
+  Covariance(const Formula& formula, const Axis& axis, Scope& scope, Symbols& symbols,
+             std::optional<std::size_t> value_slot);
 
   /// Of the element at `index`.
   [[nodiscard]] Expr variance(Expr index) const;
@@ -21,7 +22,7 @@ class Covariance {
 
   /// Brings the factors up to date with the other uniforms. They are NaN if `objection` then has anything to say.
   void refresh(Loops& loops, std::span<double> uniforms);
-  [[nodiscard]] const std::string& objection() const { return objection_; }
+  [[nodiscard]] const std::string& objection() const { return recent_.back().objection; }
 
   /// Refuses a matrix of parameters that is not a covariance.
   void check(Loops& loops, std::span<const double> uniforms) const;
@@ -30,10 +31,18 @@ class Covariance {
   [[nodiscard]] Expr entry() const { return entry_; }
 
  private:
+  struct Factored {
+    std::vector<double> matrix, factors;
+    std::vector<std::size_t> present;
+    std::string objection;
+  };
+
   /// Of the `present` elements. Returns why it cannot be done.
-  std::string factor(std::span<const double> matrix, const std::vector<std::size_t>& present, std::span<double> factors) const;
+  std::string factor(std::span<const double> matrix, const std::vector<std::size_t>& present,
+                     std::span<double> factors) const;
   std::string take_root(std::span<const double> matrix, std::span<double> factors) const;
-  std::string regress(std::span<const double> matrix, const std::vector<std::size_t>& present, std::span<double> factors) const;
+  std::string regress(std::span<const double> matrix, const std::vector<std::size_t>& present,
+                      std::span<double> factors) const;
 
   const Formula* formula_;
   Arrays* arrays_;
@@ -42,10 +51,8 @@ class Covariance {
   Expr entry_;
   std::optional<std::size_t> value_slot_;
   std::size_t first_slot_;
-  ArrayId factors_;  ///< a square matrix, then for an observation the conditional sds
-  std::vector<double> factored_;
-  std::vector<std::size_t> factored_present_;
-  std::string objection_;
+  ArrayId factors_;              ///< a square matrix, then for an observation the conditional sds
+  std::deque<Factored> recent_;  ///< the last is in the uniforms; the rows of one time come round for each batch
 };
 
 }  // namespace ipf::impl

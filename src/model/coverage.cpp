@@ -16,14 +16,14 @@ Axes axes_in(const Coverage& coverage) {
 
 Indices indices_over(const Axes& axes, const Exprs& variables) {
   Indices indices;
-  for (std::size_t k = 0; k < axes.size(); ++k) indices.at(k) = {variables[k], axes[k].length};
+  for (std::size_t k = 0; k < axes.size(); ++k) indices.at(k) = {variables[k], axes[k].length, axes[k].labels};
   return indices;
 }
 
 Indices indices_over(const Coverage& coverage, const Exprs& values) {
   Indices indices;
   for (std::size_t k = 0, used = 0; k < coverage.size(); ++k) {
-    if (const std::optional<Axis>& axis = coverage[k]) indices[k] = {values[used++], axis->length};
+    if (const std::optional<Axis>& axis = coverage[k]) indices[k] = {values[used++], axis->length, axis->labels};
   }
   return indices;
 }
@@ -40,6 +40,12 @@ Scope Scope::trial() const {
 Indices Scope::new_indices(std::size_t count) {
   Indices indices;
   for (std::size_t k = 0; k < count; ++k) indices.at(k).value = symbols_.arrays.index(0);
+  return indices;
+}
+
+Indices Scope::over_whole_arrays(Indices indices) const {
+  for (std::size_t k = std::max<std::size_t>(1, symbols_.spec.grid.size()); k < indices.size(); ++k)
+    indices[k].is_nameless = true;
   return indices;
 }
 

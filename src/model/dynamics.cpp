@@ -26,7 +26,8 @@ struct Target {
 /// Builds each state's or draw's array when it is first asked for, since they may use one another.
 class LazyArrays {
  public:
-  LazyArrays(Symbols& symbols, std::function<Expr(const Target&)> build) : symbols_(symbols), build_(std::move(build)) {}
+  LazyArrays(Symbols& symbols, std::function<Expr(const Target&)> build)
+      : symbols_(symbols), build_(std::move(build)) {}
 
   ArrayId array(const Symbol& symbol) {
     const auto [entry, is_new] = built_.try_emplace(symbol.declaration);
@@ -187,7 +188,8 @@ class StepBuilder {
       const Expr size = scopes_[0].lower(formula, target.indices);
       const bool own = source == state.name;
       symbols_.require({size, own ? Rule::not_negative : Rule::finite, "the noise", &formula});
-      sum = sum + (size * scale) * arrays_.read(noises_.at(own ? source : "source " + source), own ? target.place : zero);
+      sum =
+          sum + (size * scale) * arrays_.read(noises_.at(own ? source : "source " + source), own ? target.place : zero);
     }
     return sum;
   }
@@ -210,7 +212,8 @@ class StepBuilder {
     const Expr drift = slope(target, scopes_[0]);
     if (symbols_.spec.scheme == Scheme::euler) return old + length_ * drift + kick;
     // Balanced (Chorin and Tu 2009): x' - x = f dt + (x' - x) f' dt + noise, with each state's own f'.
-    return old + (length_ * drift + kick) / (1 - length_ * slope_by_element(arrays_, drift, symbol.array, target.place));
+    return old +
+           (length_ * drift + kick) / (1 - length_ * slope_by_element(arrays_, drift, symbol.array, target.place));
   }
 
   Expr advance(const Target& target) {
@@ -234,7 +237,8 @@ class InitialBuilder {
   InitialBuilder(Symbols& symbols, std::vector<Covariance>& covariances)
       : symbols_(symbols),
         covariances_(covariances),
-        values_(symbols, [this](const Target& target) { return bounded(value(target), target, symbols_, scope_, dynamics_); }),
+        values_(symbols,
+                [this](const Target& target) { return bounded(value(target), target, symbols_, scope_, dynamics_); }),
         scope_(symbols, {std::ref(values_)}) {}
 
   Dynamics build() {
@@ -250,7 +254,8 @@ class InitialBuilder {
     if (is_multivariate(formula)) return multivariate(target, formula);
     if (names_a_distribution(formula)) {
       const Distribution distribution = lower_distribution(formula, target.indices, scope_, true);
-      const ArrayId noises = normal_field(symbols_.arrays, state.axes, state.initial_correlation, dynamics_.noise_count);
+      const ArrayId noises =
+          normal_field(symbols_.arrays, state.axes, state.initial_correlation, dynamics_.noise_count);
       return drawn(distribution, formula, symbols_.arrays.read(noises, target.place), dynamics_);
     }
     const Expr plain = scope_.lower(formula, target.indices);
@@ -260,9 +265,10 @@ class InitialBuilder {
 
   Expr multivariate(const Target& target, const Formula& formula) {
     const Axes& axes = target.symbol.axes;
-    if (axes.size() != 1) formula.refuse("a multivariate_normal is for an array with one index; give the state a size or labels");
+    if (axes.size() != 1)
+      formula.refuse("a multivariate_normal is for an array with one index; give the state a size or labels");
     const Expr mean = lower_mean(formula, target.indices, scope_);
-    const Covariance covariance(formula, axes[0].length, scope_, symbols_, std::nullopt);
+    const Covariance covariance(formula, axes[0], scope_, symbols_, std::nullopt);
     covariances_.push_back(covariance);
     return mean + covariance.weighted_sum(normal_field(symbols_.arrays, axes, 0, dynamics_.noise_count), target.place);
   }

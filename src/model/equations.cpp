@@ -34,6 +34,9 @@ Equations::Equations(ModelSpec given) : spec(prepared(std::move(given))), symbol
     if (parameter.axes.empty()) uniforms[symbols[parameter.name].first] = parameter.values[0];
   }
   for (const ForcingSpec& forcing : spec.forcings) forcing_slots_.push_back(symbols[forcing.name].first);
+  unrolled_operations_ = symbols.arrays.unrolled_operations();
+  for (const Observed& each : observed)
+    unrolled_operations_ += static_cast<double>(each.size()) * symbols.arrays.operations_in(each.misfit);
   check_parameters();
 }
 
@@ -45,7 +48,8 @@ void Equations::enter_time(double time, double length) {
     double* slots = &uniforms[forcing_slots_[k++]];
     for (const Instant instant : {Instant::begin, Instant::middle, Instant::end}) {
       // A value that is held changes between two steps, whatever the rounding of their times.
-      const double inward = !forcing.holds ? 0 : (instant == Instant::end && length > 0 ? -1e-6 * length : 1e-6 * spec.step);
+      const double inward =
+          !forcing.holds ? 0 : (instant == Instant::end && length > 0 ? -1e-6 * length : 1e-6 * spec.step);
       forcing.at(time + 0.5 * static_cast<double>(instant) * length + inward, slots);
       slots += element_count(forcing.axes);
     }
@@ -79,7 +83,8 @@ std::string Equations::objection_to(const Requirement& requirement) {
   for (std::size_t k = 0; k < values.size(); ++k) {
     const std::string objection = requirement.objection(values[k]);
     if (!objection.empty())
-      return requirement.formula->describe(indices.size() == 1 ? fmt::format("at element {}, {}", k, objection) : objection);
+      return requirement.formula->describe(indices.size() == 1 ? fmt::format("at element {}, {}", k, objection)
+                                                               : objection);
   }
   return "";
 }
@@ -90,12 +95,6 @@ void Equations::check_parameters() {
     if (const std::string objection = objection_to(requirement); !objection.empty()) throw InputError(objection);
   }
   for (const Covariance& covariance : covariances) covariance.check(loops, uniforms);
-}
-
-double Equations::unrolled_operations() const {
-  double total = symbols.arrays.unrolled_operations();
-  for (const Observed& each : observed) total += static_cast<double>(each.size()) * symbols.arrays.operations_in(each.misfit);
-  return total;
 }
 
 /// The most varying elements on which one reading may depend.
@@ -120,10 +119,12 @@ double Equations::solver_operations() const {
   Exprs steps;
   for (std::size_t k = 0; const StateSpec& state : spec.states) {
     steps.push_back(symbols.arrays[step.next[k++]].element);
-    if (state.noise_correlation > 0 || state.initial_correlation > 0 || (state.initial && is_multivariate(state.initial)))
-      dense = std::max(dense, static_cast<double>(state.size()));
+    if (state.noise_correlation > 0 || state.initial_correlation > 0 ||
+        (state.initial && is_multivariate(state.initial)))
+      dense = std::max(dense, static_cast<double>(std::max({state.size(), step.noise_count, initial.noise_count})));
   }
-  return 4 * unrolled_operations() + static_cast<double>(symbols.state_count) * widest_reading(steps) + dense * dense * dense / 3;
+  return 4 * unrolled_operations() + static_cast<double>(symbols.state_count) * widest_reading(steps) +
+         dense * dense * dense / 3;
 }
 
 }  // namespace ipf::impl

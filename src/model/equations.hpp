@@ -22,7 +22,7 @@ struct Equations {
   void check_parameters();
 
   /// About how many operations there would be if all the arrays were unrolled.
-  [[nodiscard]] double unrolled_operations() const;
+  [[nodiscard]] double unrolled_operations() const { return unrolled_operations_; }
   /// The same with the implicit filter's derivatives and eliminations.
   [[nodiscard]] double solver_operations() const;
 
@@ -40,6 +40,7 @@ struct Equations {
  private:
   [[nodiscard]] double widest_reading(const Exprs& formulas) const;
 
+  double unrolled_operations_ = 0;
   std::vector<std::size_t> forcing_slots_;
   std::optional<std::pair<double, double>> entered_;  ///< time and length
 };

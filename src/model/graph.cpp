@@ -69,7 +69,8 @@ Expr Graph::uniform(std::size_t slot, Constancy constancy) {
 Exprs Graph::variables(std::size_t count) {
   Exprs result(count);
   for (Expr& variable : result) {
-    variable = intern({Kind::variable, Op::copy, Constancy::varying, {static_cast<std::uint32_t>(nodes_.size()), 0, 0}});
+    variable =
+        intern({Kind::variable, Op::copy, Constancy::varying, {static_cast<std::uint32_t>(nodes_.size()), 0, 0}});
   }
   return result;
 }
@@ -93,7 +94,8 @@ Expr Graph::like(const Node& node, std::span<const Expr> values) {
   std::array<Expr, 3> given{};
   std::ranges::transform(node.arguments(), given.begin(), [&](std::uint32_t k) { return values[k]; });
   // A known zero removes what is not known, even where that turns out to be infinite.
-  const bool vanishes = node.op == Op::multiply ? given[0].is_zero() || given[1].is_zero() : node.op == Op::divide && given[0].is_zero();
+  const bool vanishes =
+      node.op == Op::multiply ? given[0].is_zero() || given[1].is_zero() : node.op == Op::divide && given[0].is_zero();
   if (vanishes && node.constancy != Constancy::known) return constant(0);
   return node.kind == Kind::bound ? bound(node.op, given[0], given[1])
                                   : exact_operation(node.op, given[0], given[1], given[2]);
@@ -124,7 +126,8 @@ std::optional<Expr> Graph::inside(Expr expr, Op outer) {
 
 /// Cheaper forms, which may round differently. Arithmetic on indices stays as it is written.
 std::optional<Expr> Graph::rewritten(Op op, Expr a, Expr b) {
-  if (a.constancy() == Constancy::known && (b.graph == nullptr || b.constancy() == Constancy::known)) return std::nullopt;
+  if (a.constancy() == Constancy::known && (b.graph == nullptr || b.constancy() == Constancy::known))
+    return std::nullopt;
   if (op == Op::log) return inside(a, Op::exp);
   if (op == Op::pow) {
     if (const auto exponent = b.constant()) return simplified_power(a, *exponent);
@@ -191,25 +194,6 @@ std::vector<std::uint32_t> Graph::reachable(std::span<const Expr> roots) const {
   for (const std::uint32_t id : found) seen_[id] = false;
   std::sort(found.begin(), found.end());
   return found;
-}
-
-double Graph::evaluate(Expr expr, std::span<const double> uniforms) const {
-  const std::vector<std::uint32_t> ids = reachable({&expr, 1});
-  std::vector<double> values;
-  for (const std::uint32_t id : ids) {
-    const Node& node = nodes_[id];
-    std::array<double, 3> operands{};
-    std::transform(node.arguments().begin(), node.arguments().end(), operands.begin(), [&](std::uint32_t operand) {
-      return values[static_cast<std::size_t>(std::lower_bound(ids.begin(), ids.end(), operand) - ids.begin())];
-    });
-    if (node.kind == Kind::constant) {
-      values.push_back(node.value());
-    } else {
-      values.push_back(node.kind == Kind::uniform ? uniforms[node.operands[0]]
-                                                  : apply(node.op, operands[0], operands[1], operands[2]));
-    }
-  }
-  return values.back();
 }
 
 }  // namespace ipf::impl

@@ -83,9 +83,6 @@ class Graph {
   /// The nodes that `roots` need, operands first.
   [[nodiscard]] std::vector<std::uint32_t> reachable(std::span<const Expr> roots) const;
 
-  /// The value of an expression that does not vary.
-  [[nodiscard]] double evaluate(Expr expr, std::span<const double> uniforms) const;
-
  private:
   Expr intern(const Node& node);
   std::uint32_t& slot_of(const Node& node);

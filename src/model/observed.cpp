@@ -1,9 +1,11 @@
 #include "model/observed.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <utility>
 
 #include "core/block.hpp"
+#include "core/text.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -26,8 +28,9 @@ class LackFinder {
       for (const std::uint32_t argument : node.arguments()) own = own + lacks[argument];
       if (node.kind == Graph::Kind::element) own = own + in_array(node.operands[1], operand(0));
       // An element may have no use for a column that others need.
-      if (node.op == Op::select && is_known(0)) own = select(operand(0), lacks[node.operands[1]], lacks[node.operands[2]]);
-      if (node.op == Op::multiply && (is_known(0) || is_known(1))) own = select(operand(is_known(0) ? 0 : 1), own, zero);
+      if (node.op == Op::select && is_known(0))
+        own = select(operand(0), lacks[node.operands[1]], lacks[node.operands[2]]);
+      if (!own.is_zero()) own = select(symbols_.arrays.survival(self), own, zero);
       lacks.push_back(own);
     }
     return lacks.back();
@@ -58,12 +61,15 @@ class ObservationBuilder {
     const ArrayId values = symbols_.uniform_array(slot, observed.size());
     Channel& element = observed.element;
     element.spec = &spec;
-    element.value = observed.axes.empty() ? symbols_.graph.uniform(slot) : arrays_.read(values, arrays_.place(observed.indices));
+    element.value =
+        observed.axes.empty() ? symbols_.graph.uniform(slot) : arrays_.read(values, arrays_.place(observed.indices));
 
     Scope scope(symbols_, {.state = Scope::given_states(symbols_), .columns = true});
     if (spec.distribution.syntax->name == "log_density") scope.bind_value(element.value);
-    Exprs inputs = is_multivariate(spec.distribution) ? lower_multivariate(observed, indices, scope, slot)
-                                                       : (element.distribution = lower_distribution(spec.distribution, indices, scope, false)).arguments;
+    Exprs inputs =
+        is_multivariate(spec.distribution)
+            ? lower_multivariate(observed, indices, scope, slot)
+            : (element.distribution = lower_distribution(spec.distribution, indices, scope, false)).arguments;
     if (observed.family() == Family::uniform)
       spec.distribution.refuse("uniform is for initial values; write the observation as log_density(...)");
     std::ranges::copy_if(scope.requirements, std::back_inserter(observed.requirements),
@@ -72,10 +78,12 @@ class ObservationBuilder {
     for (const Expr input : inputs) observed.lacks_input = observed.lacks_input + LackFinder(symbols_).in(input);
     if (spec.value) lower_source(observed, indices);
     if (spec.period) lower_period(observed, indices);
-    for (const auto& [formula, limit] : {std::pair(&spec.censored_below, &element.below), {&spec.censored_above, &element.above}}) {
+    for (const auto& [formula, limit] :
+         {std::pair(&spec.censored_below, &element.below), {&spec.censored_above, &element.above}}) {
       if (!*formula) continue;
       if (element.period || element.marginal || observed.family() == Family::log_density)
-        formula->refuse("an angle, a multivariate_normal or a log_density cannot be censored; write the tail into a log_density");
+        formula->refuse(
+            "an angle, a multivariate_normal or a log_density cannot be censored; write the tail into a log_density");
       inputs.push_back(limit->emplace(Scope(symbols_, {.columns = true}).lower(*formula, indices)));
     }
     observed.input_columns = symbols_.columns_in(inputs);
@@ -88,15 +96,18 @@ class ObservationBuilder {
   void check_unused_definitions() {
     const Scope::Lookup state = Scope::given_states(symbols_);
     const Expr zero = symbols_.graph.constant(0);
-    Scope scope(symbols_, {state, state, [zero](const Symbols::Symbol& /*draw*/, Expr /*place*/) { return zero; }, Instant::begin, true});
+    Scope scope(symbols_, {state, state, [zero](const Symbols::Symbol& /*draw*/, Expr /*place*/) { return zero; },
+                           Instant::begin, true});
     const std::vector<bool> used = symbols_.definition_used;
     for (std::size_t k = 0; const DefinitionSpec& definition : symbols_.spec.definitions) {
       if (used[k++]) continue;
-      const Formula name{make_syntax(Syntax::Kind::name, definition.name), definition.formula.text, definition.formula.origin};
+      const Formula name{make_syntax(Syntax::Kind::name, definition.name), definition.formula.text,
+                         definition.formula.origin};
       const Coverage covered = Scope::coverage(symbols_, name);
       Indices indices;
       for (std::size_t j = 0; j < indices.size(); ++j) {
-        if (covered[j] || (axes_in(covered).empty() && j < std::max<std::size_t>(1, symbols_.spec.grid.size()))) indices[j].value = zero;
+        if (covered[j] || (axes_in(covered).empty() && j < std::max<std::size_t>(1, symbols_.spec.grid.size())))
+          indices[j].value = zero;
       }
       scope.lower(*name.syntax, {definition.formula, indices});
     }
@@ -135,11 +146,13 @@ class ObservationBuilder {
     if (observed.axes.size() != 1 || observed.size() != observed.values.axes[0].length)
       formula.refuse("a multivariate_normal observes a whole array with one index, without a stride or an offset");
     observed.covariance = covariances_.size();
-    const Covariance& covariance = covariances_.emplace_back(formula, observed.size(), scope, symbols_, slot);
+    const Covariance& covariance = covariances_.emplace_back(formula, observed.values.axes[0], scope, symbols_, slot);
     const Expr value = observed.element.value;
     const Expr index = observed.indices[0];
-    const ArrayId misses = arrays_.formula(observed.indices, select(call(Op::equal, value, value), value - mean, symbols_.graph.constant(0)));
-    observed.element.distribution = {Family::normal, {mean + covariance.weighted_sum(misses, index), covariance.conditional_sd(index)}};
+    const ArrayId misses = arrays_.formula(
+        observed.indices, select(call(Op::equal, value, value), value - mean, symbols_.graph.constant(0)));
+    observed.element.distribution = {Family::normal,
+                                     {mean + covariance.weighted_sum(misses, index), covariance.conditional_sd(index)}};
     const auto [centre, variance] = observed.element.marginal.emplace(mean, covariance.variance(index));
     return {centre, variance};
   }
@@ -164,26 +177,41 @@ class ObservationBuilder {
   /// Gives positions in the row to an observation's values, and to the columns that have none yet.
   void lay_out(Observed* observed, std::size_t slot) {
     const std::size_t first_new = std::exchange(laid_out_, symbols_.columns.size());
-    const auto keeps_step = [&](std::size_t c) { return observed != nullptr && symbols_.column_inputs[c].indices == observed->indices; };
+    const auto keeps_step = [&](std::size_t c) {
+      return observed != nullptr && symbols_.column_inputs[c].indices == observed->indices;
+    };
     loops_.begin({});
     for (std::size_t c = first_new; c < laid_out_; ++c) {
       Column& column = symbols_.columns[c];
-      const std::vector<double> places = loops_.evaluate(symbols_.column_inputs[c].place, symbols_.column_inputs[c].indices);
+      const std::vector<double> places =
+          loops_.evaluate(symbols_.column_inputs[c].place, symbols_.column_inputs[c].indices);
       column.places.clear();
       for (const double place : places) column.places.push_back(std::abs(place) < 1e15 ? static_cast<long>(place) : 0);
-      if (keeps_step(c) && !column.axes.empty() && column.places == observed->values.places) column.axes = observed->values.axes;
+      if (keeps_step(c) && !column.axes.empty() && !observed->axes.empty() && column.places == observed->values.places)
+        column.axes = observed->values.axes;
     }
     for (std::size_t k = 0; k < (observed != nullptr ? observed->size() : 1); ++k) {
       if (observed != nullptr) enter(observed->values, slot, static_cast<std::uint32_t>(layout_.size++));
       for (std::size_t c = first_new; c < laid_out_; ++c) {
         Column& column = symbols_.columns[c];
         while (column.positions.size() < (keeps_step(c) ? k + 1 : column.size())) {
-          const auto [entry, is_new] = positions_[{column.name, column.axes.empty()}].try_emplace(column.places[column.positions.size()], layout_.size);
+          const auto [entry, is_new] = position_of(column, column.positions.size());
           layout_.size += is_new ? 1 : 0;
           enter(column, symbols_.column_inputs[c].first_slot, entry->second);
         }
       }
     }
+  }
+
+  /// Also whether it is new. `err[1]` in backquotes is the same cell as that element of err.
+  std::pair<std::unordered_map<long, std::uint32_t>::iterator, bool> position_of(const Column& column, std::size_t k) {
+    const std::size_t bracket = column.name.ends_with(']') ? column.name.rfind('[') : std::string::npos;
+    const std::optional<double> spelled =
+        bracket < column.name.size() ? parse_number(column.name.substr(bracket + 1, column.name.size() - bracket - 2))
+                                     : std::nullopt;
+    if (spelled && std::abs(*spelled) < 1e15 && *spelled == std::floor(*spelled))
+      return positions_[{column.name.substr(0, bracket), false}].try_emplace(static_cast<long>(*spelled), layout_.size);
+    return positions_[{column.name, column.axes.empty()}].try_emplace(column.places[k], layout_.size);
   }
 
   void enter(Cells& cells, std::size_t first_slot, std::uint32_t position) {
@@ -202,7 +230,8 @@ class ObservationBuilder {
 
 }  // namespace
 
-std::vector<Observed> lower_observations(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances, RowLayout& layout) {
+std::vector<Observed> lower_observations(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances,
+                                         RowLayout& layout) {
   ObservationBuilder builder(symbols, loops, covariances, layout);
   std::vector<Observed> all;
   for (const ObserveSpec& spec : symbols.spec.observations)

@@ -1,5 +1,7 @@
 #include "model/own_slope.hpp"
 
+#include <algorithm>
+
 #include "model/derivative.hpp"
 #include "model/functions.hpp"
 
@@ -22,6 +24,26 @@ class SlopeFinder {
   }
 
  private:
+  /// Of a whole array's sum that reads each state only in its own term, as a mean does.
+  std::optional<Expr> own_term(const Array& array) {
+    if (array.summed == 0 || array.summed != array.indices.size() ||
+        arrays_.count(array.indices) != arrays_.length(states_))
+      return std::nullopt;
+    const Exprs own_indices = arrays_.indices_in(place_);
+    const auto extent = [this](Expr index) { return arrays_.extent(index); };
+    if (!std::ranges::equal(own_indices, array.indices, {}, extent, extent) || arrays_.place(own_indices) != place_)
+      return std::nullopt;
+    const Expr summed = arrays_.place(array.indices);
+    for (const std::uint32_t id : arrays_.graph.reachable({&array.element, 1})) {
+      const Graph::Node& node = arrays_.graph[id];
+      if (node.kind != Graph::Kind::element || !node.varies()) continue;
+      if (node.operands[1] == states_ ? node.operands[0] != summed.id
+                                      : arrays_[node.operands[1]].element.graph != nullptr)
+        return std::nullopt;
+    }
+    return arrays_.at(array.element, array.indices, own_indices);
+  }
+
   Expr of_reading(Expr reading) {
     if (const auto found = slopes_.find(reading.id); found != slopes_.end()) return found->second;
     Graph& graph = arrays_.graph;
@@ -30,6 +52,8 @@ class SlopeFinder {
     if (id == states_) return place == place_ ? graph.constant(1) : call(Op::equal, place, place_);
     const Array& array = arrays_[id];
     if (array.element.graph == nullptr) return graph.constant(0);
+
+    if (const std::optional<Expr> term = own_term(array)) return slopes_[reading.id] = of(*term);
 
     // The element that is read is written out in place, with new indices for any sum.
     Exprs values(array.indices.size());

@@ -11,6 +11,10 @@
 
 namespace ipf::impl {
 
+std::size_t index_number(const std::string& name) {
+  return name == "i" ? 0 : (name == "j" ? 1 : (name == "k" ? 2 : 3));
+}
+
 Scope::Lookup Scope::given_states(Symbols& symbols) {
   return [&symbols](const Symbol& state, Expr place) { return symbols.arrays.read(state.array, place); };
 }
@@ -24,10 +28,10 @@ void Scope::require(const Requirement& requirement) {
 Expr Scope::lower(const Syntax& syntax, const Context& context) {
   if (syntax.kind == Syntax::Kind::number) return graph_.constant(syntax.number);
   if (syntax.kind == Syntax::Kind::text) {
-    context.formula.refuse(
-        fmt::format("{} is text, which serves only as a label, as in x['A'], or to choose rows, as in where = \"site == "
-                    "'A'\"; a column's name goes in `backquotes`",
-                    in_quotes(syntax.name)));
+    context.formula.refuse(fmt::format(
+        "{} is text, which serves only as a label, as in x['A'], or to choose rows, as in where = \"site == "
+        "'A'\"; a column's name goes in `backquotes`",
+        in_quotes(syntax.name)));
   }
   if (++depth_ > limits::expression_depth + 1) {
     context.formula.refuse(
@@ -40,9 +44,10 @@ Expr Scope::lower(const Syntax& syntax, const Context& context) {
 
 Scope::Key Scope::key_of(const Syntax& syntax, const Context& context) {
   Key key{&syntax, {context.locals != nullptr ? context.locals->index.value.id : 0}};
-  for (std::size_t k = 1; const auto& [value, length] : context.indices) {
-    key.second[k++] = value.graph != nullptr ? value.id + 1 : 0;
-    key.second[k++] = length;
+  for (std::size_t k = 1; const BoundIndex& index : context.indices) {
+    key.second[k++] = index.value.graph != nullptr ? index.value.id + 1 : 0;
+    key.second[k++] = 2 * index.length + (index.is_nameless ? 1 : 0);
+    key.second[k++] = reinterpret_cast<std::uintptr_t>(index.labels.get());
   }
   return key;
 }
@@ -60,9 +65,11 @@ std::optional<BoundIndex> Scope::index_named(const Syntax& syntax, const Context
   for (const Local* local = context.locals; local != nullptr; local = local->outer) {
     if (local->name == syntax.name) return local->index;
   }
-  const std::size_t which = syntax.name.size() == 1 ? std::string_view("ijk").find(syntax.name) : context.indices.size();
+  const std::size_t which = index_number(syntax.name);
   if (which >= context.indices.size() || symbols_.find(syntax.name) != nullptr) return std::nullopt;
-  return context.indices[which].value.graph != nullptr ? std::optional(context.indices[which]) : std::nullopt;
+  return context.indices[which].value.graph != nullptr && !context.indices[which].is_nameless
+             ? std::optional(context.indices[which])
+             : std::nullopt;
 }
 
 Expr Scope::reference(const Syntax& syntax, const Context& context) {
@@ -80,14 +87,16 @@ Expr Scope::reference(const Syntax& syntax, const Context& context) {
     symbols_.parameter_used[symbol->declaration] = true;
     if (!symbol->axes.empty()) return symbols_.arrays.read(symbol->array, place);
     const ParameterSpec& parameter = symbols_.spec.parameters[symbol->declaration];
-    return parameter.is_structural ? graph_.constant(parameter.values[0]) : graph_.uniform(symbol->first, Constancy::fixed);
+    return parameter.is_structural ? graph_.constant(parameter.values[0])
+                                   : graph_.uniform(symbol->first, Constancy::fixed);
   }
   if (!bindings_.state)
     context.formula.refuse(in_quotes(syntax.name) + " cannot be used here; use data columns, parameters and numbers");
   if (symbol->kind == Symbol::Kind::draw) return within_another_formula(bindings_.draw, *symbol, place);
   if (symbol->kind == Symbol::Kind::state) return within_another_formula(bindings_.state, *symbol, place);
   const auto instant = static_cast<ArrayId>(bindings_.instant);
-  return symbol->axes.empty() ? graph_.uniform(symbol->first + instant) : symbols_.arrays.read(symbol->array + instant, place);
+  return symbol->axes.empty() ? graph_.uniform(symbol->first + instant)
+                              : symbols_.arrays.read(symbol->array + instant, place);
 }
 
 Expr Scope::undeclared(const Syntax& syntax, const Context& context) {

@@ -10,10 +10,15 @@ namespace ipf::impl {
 struct BoundIndex {
   Expr value;              ///< has no graph if the name is not an index here
   std::size_t length = 0;  ///< if not 0, the value is less than this, which is the length that a bare array must have
+  std::shared_ptr<const Labels> labels;
+  bool is_nameless = false;  ///< it serves only bare arrays
 };
 
 /// For i, j and k.
 using Indices = std::array<BoundIndex, 3>;
+
+/// 0, 1 or 2 for i, j or k; 3 for any other name.
+std::size_t index_number(const std::string& name);
 
 /// For each of i, j and k, the axis of the first array that it indexes.
 using Coverage = std::array<std::optional<Axis>, 3>;
@@ -79,7 +84,7 @@ class Scope {
     const Axis* axis;
     std::string array;
   };
-  using Key = std::pair<const Syntax*, std::array<std::size_t, 7>>;
+  using Key = std::pair<const Syntax*, std::array<std::size_t, 10>>;
 
   static Key key_of(const Syntax& syntax, const Context& context);
   Expr argument(const SyntaxPointer& syntax, const Context& context);
@@ -93,6 +98,8 @@ class Scope {
   /// A scope that only finds out which arrays an expression indexes, and changes nothing in the model.
   [[nodiscard]] Scope trial() const;
   Indices new_indices(std::size_t count);
+  /// For what runs over whole arrays: without such a grid, j is no name there.
+  [[nodiscard]] Indices over_whole_arrays(Indices indices) const;
   Coverage coverage(const Syntax& syntax, const Context& context, std::size_t rank) const;
   [[nodiscard]] std::optional<Axis> axis_for(Expr index, bool plain_first) const;
   [[nodiscard]] std::optional<BoundIndex> index_named(const Syntax& syntax, const Context& context) const;
@@ -107,6 +114,7 @@ class Scope {
 
   // In sums.cpp and interpolation.cpp.
   Expr sum(const Syntax& syntax, const Context& context);
+  Expr sum_over_arrays(const Syntax& term, const Context& context);
   Expr sum_over_name(const Syntax& term, const Syntax& name, const Context& context);
   Expr add_up(Expr term, const Exprs& over, const Context& context);
   Expr interpolate(const Syntax& syntax, const Context& context);

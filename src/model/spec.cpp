@@ -7,35 +7,26 @@
 namespace ipf::impl {
 namespace {
 
-/// The first labelled state that has any of these labels.
-const StateSpec* state_sharing(const Labels& labels, const ModelSpec& model) {
-  for (const StateSpec& state : model.states) {
-    if (state.axes.empty() || !state.axes[0].labels) continue;
-    const auto is_there = [&](const std::string& label) { return state.axes[0].labels->find(label).has_value(); };
-    if (std::ranges::any_of(labels.names(), is_there)) return &state;
-  }
-  return nullptr;
-}
-
-void follow_labels(ParameterSpec& parameter, std::size_t which, const StateSpec& state) {
+void follow_labels(ParameterSpec& parameter, std::size_t which, const LabelledAxis& leader) {
   Axis& axis = parameter.axes[which];
   std::vector<std::size_t> stored;
-  for (const std::string& label : state.axes[0].labels->names()) {
+  for (const std::string& label : leader.axis.labels->names()) {
     const std::optional<std::size_t> found = axis.labels->find(label);
     if (!found) {
-      parameter.origin.refuse("it has no value for {}, which is a label of {}{}", in_quotes(label), state.name,
+      parameter.origin.refuse("it has no value for {}, which is a label of {}{}", in_quotes(label), leader.owner,
                               suggestion(label, axis.labels->names()));
     }
     stored.push_back(found.value_or(0));
   }
-  const std::size_t inner = element_count({parameter.axes.begin() + static_cast<long>(which) + 1, parameter.axes.end()});
+  const std::size_t inner =
+      element_count({parameter.axes.begin() + static_cast<long>(which) + 1, parameter.axes.end()});
   std::vector<double> values;
   for (std::size_t first = 0; first < parameter.values.size(); first += axis.length * inner) {
     for (const std::size_t index : stored)
       std::copy_n(&parameter.values[first + index * inner], inner, std::back_inserter(values));
   }
   parameter.values = std::move(values);
-  axis = state.axes[0];
+  axis = leader.axis;
 }
 
 }  // namespace
@@ -49,11 +40,34 @@ void ForcingSpec::at(double time, double* result) const {
   for (std::size_t k = 0; k < count; ++k) result[k] = earlier[k] + share * (earlier[count + k] - earlier[k]);
 }
 
+std::vector<LabelledAxis> labelled_axes(const ModelSpec& model) {
+  std::vector<LabelledAxis> found;
+  const auto add = [&](const auto& each) {
+    if (!each.axes.empty() && each.axes[0].labels) found.push_back({each.name, each.axes[0]});
+  };
+  std::ranges::for_each(model.states, add);
+  std::ranges::for_each(model.forcings, add);
+  return found;
+}
+
 void align_parameters(ModelSpec& model) {
+  std::vector<LabelledAxis> leaders = labelled_axes(model);
   for (ParameterSpec& parameter : model.parameters) {
     for (std::size_t k = 0; k < parameter.axes.size(); ++k) {
-      const StateSpec* state = parameter.axes[k].labels ? state_sharing(*parameter.axes[k].labels, model) : nullptr;
-      if (state != nullptr) follow_labels(parameter, k, *state);
+      const Labels* own = parameter.axes[k].labels.get();
+      if (own == nullptr) continue;
+      auto leader = std::ranges::find_if(leaders, [&](const LabelledAxis& each) {
+        return std::ranges::all_of(each.axis.labels->names(),
+                                   [&](const std::string& label) { return own->find(label).has_value(); });
+      });
+      if (leader == leaders.end())
+        leader =
+            std::ranges::find_if(leaders, [&](const LabelledAxis& each) { return own->overlaps(*each.axis.labels); });
+      if (leader != leaders.end()) {
+        follow_labels(parameter, k, *leader);
+      } else {
+        leaders.push_back({parameter.name, parameter.axes[k]});
+      }
     }
     const bool is_labelled = std::ranges::any_of(parameter.axes, [](const Axis& axis) { return bool(axis.labels); });
     if (!is_labelled && have_same_lengths(parameter.axes, model.grid)) parameter.axes = model.grid;

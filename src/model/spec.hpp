@@ -96,6 +96,13 @@ struct ModelSpec {
   Axes grid;
 };
 
+struct LabelledAxis {
+  std::string owner;
+  Axis axis;
+};
+/// Of the states, then of the forcings.
+std::vector<LabelledAxis> labelled_axes(const ModelSpec& model);
+
 /// Puts labelled parameters in the order of the state that has their labels, and those of the grid's shape on it.
 void align_parameters(ModelSpec& model);
 

@@ -16,7 +16,10 @@ Symbols::Symbols(const ModelSpec& model_spec)
     if (parameter.axes.empty()) {
       symbol.first = add_slots(1);
     } else {  // no fit can change these, so their zeros may vanish
-      symbol.array = arrays.add({.kind = Array::Kind::constants, .size = symbol.size(), .constants = parameter.values, .constancy = Constancy::known});
+      symbol.array = arrays.add({.kind = Array::Kind::constants,
+                                 .size = symbol.size(),
+                                 .constants = parameter.values,
+                                 .constancy = Constancy::known});
     }
   }
   for (std::size_t k = 0; const DefinitionSpec& definition : spec.definitions)
@@ -31,7 +34,8 @@ Symbols::Symbols(const ModelSpec& model_spec)
     if (state.size() > limits::states - state_count)
       state.origin.refuse("a model may have at most {} states", limits::states);
     declare(state.name, state.origin,
-            {Symbol::Kind::state, k++, state.axes, state_count, arrays.add({Array::Kind::states, state.size(), state_count})});
+            {Symbol::Kind::state, k++, state.axes, state_count,
+             arrays.add({Array::Kind::states, state.size(), state_count})});
     state_count += state.size();
   }
   declare_draws();
@@ -85,8 +89,9 @@ Exprs Symbols::indices_for(const Axes& axes) {
 
 std::size_t Symbols::add_slots(std::size_t count) { return std::exchange(slot_count_, slot_count_ + count); }
 
-ArrayId Symbols::uniform_array(std::size_t first_slot, std::size_t count, Constancy constancy) {
-  return arrays.add({.kind = Array::Kind::uniforms, .size = count, .first = first_slot, .constancy = constancy});
+ArrayId Symbols::uniform_array(std::size_t first_slot, std::size_t count) {
+  return arrays.add(
+      {.kind = Array::Kind::uniforms, .size = count, .first = first_slot, .constancy = Constancy::shared});
 }
 
 Expr Symbols::column(const std::string& name, const Axes& axes, Expr place, const Formula& use) {
@@ -96,8 +101,9 @@ Expr Symbols::column(const std::string& name, const Axes& axes, Expr place, cons
     const std::size_t count = arrays.count(indices);
     const std::size_t slot = add_slots(count);
     columns.push_back({{name, axes, {static_cast<long>(place.constant().value_or(0))}}, use});
-    column_inputs.push_back({place, indices, slot,
-                             indices.empty() ? graph.uniform(slot) : arrays.read(uniform_array(slot, count), arrays.place(indices))});
+    column_inputs.push_back(
+        {place, indices, slot,
+         indices.empty() ? graph.uniform(slot) : arrays.read(uniform_array(slot, count), arrays.place(indices))});
     column_of_slot_[slot] = entry->second;
   }
   return column_inputs[entry->second].input;

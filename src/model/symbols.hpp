@@ -13,7 +13,8 @@ namespace ipf::impl {
 /// Where in a step the model is evaluated; Runge-Kutta needs all three.
 enum class Instant : std::uint8_t { begin, middle, end };
 
-/// The names that a model declares, and the slots of the inputs that all its particles share, which are called uniforms.
+/// The names that a model declares, and the slots of the inputs that all its particles share, which are called
+/// uniforms.
 class Symbols {
  public:
   struct Symbol {
@@ -43,7 +44,7 @@ class Symbols {
   /// Returns the first.
   std::size_t add_slots(std::size_t count);
   [[nodiscard]] std::size_t slot_count() const { return slot_count_; }
-  ArrayId uniform_array(std::size_t first_slot, std::size_t count, Constancy constancy = Constancy::shared);
+  ArrayId uniform_array(std::size_t first_slot, std::size_t count);
 
   /// The input for a data column, or for its element at a known `place`. It is added to `columns` when first named.
   Expr column(const std::string& name, const Axes& axes, Expr place, const Formula& use);

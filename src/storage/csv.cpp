@@ -15,7 +15,7 @@ std::string estimates_header(const Model& model, bool smoothed) {
   Csv csv;
   csv.name("time");
   for (std::size_t i = 0; i < model.state_count(); ++i) {
- const std::string state = model.state_name(i);
+    const std::string state = model.state_name(i);
     csv.name(state + "_mean").name(state + "_sd");
     if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
   }
@@ -39,6 +39,8 @@ std::string estimates_rows(std::span<const Estimate> estimates, const TimeAxis& 
 }  // namespace
 
 Csv& Csv::name(std::string_view text) {
+  const auto is_harmless = [](char letter) { return letter > '-' && letter != ';' && letter != '=' && letter != '@'; };
+  if (std::ranges::all_of(text, is_harmless)) return plain(text);
   std::string cell = text.find_first_of("=+-@") == 0 ? "'" : "";
   for (const char letter : text) cell.append(letter == '"' ? 2 : 1, letter);
   return plain(text.find_first_of(",;\"\n\t") == std::string_view::npos ? cell : '"' + cell + '"');
@@ -72,7 +74,7 @@ std::string forecast_csv(std::span<const Estimate> estimates, const Model& model
   Csv csv;
   csv.name("time");
   for (std::size_t i = 0; i < model.state_count(); ++i) {
- const std::string state = model.state_name(i);
+    const std::string state = model.state_name(i);
     csv.name(state + "_mean").name(state + "_sd");
     for (std::size_t k = 0; k < levels; ++k) csv.name(fmt::format("{}_q{:02.0f}", state, 100 * quantile_levels[k]));
   }
@@ -133,7 +135,8 @@ std::string observations_csv(std::span<const Observation> observations, const Mo
     for (const Row& row : observation.rows.empty() ? nothing : observation.rows) {
       csv.plain(observation.label);
       if (repeats_time) csv.plain(observation.label);
-      for (const auto& [position, labelled] : cells) labelled != nullptr ? csv.name(cell_text(*labelled, row[position])) : csv.number(row[position]);
+      for (const auto& [position, labelled] : cells)
+        labelled != nullptr ? csv.name(cell_text(*labelled, row[position])) : csv.number(row[position]);
       csv.end_row();
     }
   }

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "core/precision.hpp"
 #include "core/text.hpp"
 #include "ensemble/weights.hpp"
 #include "model/rows.hpp"
@@ -15,6 +16,12 @@ std::map<std::string, std::string> coordinate_attributes(const GridAxis& line) {
   if (line.kind == GridAxis::Kind::longitude)
     return {{"standard_name", "longitude"}, {"units", "degrees_east"}, {"axis", "X"}};
   return {{"standard_name", "latitude"}, {"units", "degrees_north"}, {"axis", "Y"}};
+}
+
+/// As it would be written, so that a point can be picked by it.
+double tidy_coordinate(const GridAxis& line, std::size_t index) {
+  const double exact = line.coordinate(index);
+  return std::abs(exact) < 1e-9 * line.spacing ? 0 : without_rounding(exact);
 }
 
 auto element_of(std::vector<double> Estimate::*field) {
@@ -56,7 +63,7 @@ std::string ResultFile::add_dimension(const std::string& owner, const Axis& axis
   if (is_shared && !grid_dimensions_.insert(name).second) return name;
   Variable variable{{name}};
   for (std::size_t k = offset; k < axis.length; k += stride) {
-    variable.values.push_back(axis.grid ? axis.grid->coordinate(k) : static_cast<double>(k));
+    variable.values.push_back(axis.grid ? tidy_coordinate(*axis.grid, k) : static_cast<double>(k));
     if (axis.labels) variable.labels.push_back(axis.labels->names()[k]);
   }
   if (axis.grid) variable.attributes = coordinate_attributes(*axis.grid);

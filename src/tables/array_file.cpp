@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <set>
 #include <span>
 
 #include "core/block.hpp"
@@ -15,65 +16,82 @@
 namespace ipf::impl {
 namespace {
 
-void read_variable(const ArraySource& source, const Axes& grid, ParameterSpec& parameter) {
+/// The model's, in lower case.
+using KnownLabels = std::set<std::string>;
+
+void read_variable(const ArraySource& source, const Axes& grid, const KnownLabels& known, ParameterSpec& parameter) {
   const NetcdfFile file(source.file);
   const std::string& name = source.variable.empty() ? parameter.name : source.variable;
   const NetcdfVariable* variable = file.find(name);
   if (variable == nullptr || variable->is_text()) {
     std::vector<std::string> names;
     for (const NetcdfVariable& each : file.variables()) names.push_back(each.origin.key);
-    parameter.origin.refuse("{} has no numbers called {}; name them with `variable`{}", source.file.string(), in_quotes(name), suggestion(name, names));
+    parameter.origin.refuse("{} has no numbers called {}; name them with `variable`{}", source.file.string(),
+                            in_quotes(name), suggestion(name, names));
   }
   const StoredArray stored{file, *variable, variable->dimensions.size()};
   if (stored.size() == 0 || stored.size() > limits::states)
     variable->origin.refuse("it has {} values; a parameter has from 1 to {}", stored.size(), limits::states);
   if (stored.lies_on(grid)) {
-    stored.read(stored.find_all(parameter.axes = grid), 0, 1, [&](std::size_t /*row*/, const std::vector<double>& values) { parameter.values = values; });
+    stored.read(stored.find_all(parameter.axes = grid), 0, 1,
+                [&](std::size_t /*row*/, const std::vector<double>& values) { parameter.values = values; });
     return;
   }
-  parameter.axes = stored.axes();
-  if (parameter.axes.size() > 3) variable->origin.refuse("it has {} dimensions, and a parameter may have three", parameter.axes.size());
+  parameter.axes = stored.axes([&](const std::string& label) { return known.contains(label); });
+  if (parameter.axes.size() > 3)
+    variable->origin.refuse("it has {} dimensions, and a parameter may have three", parameter.axes.size());
   parameter.values = variable->read(variable->whole());
 }
 
 /// The cells of a text file that may have no header.
 class TextMatrix {
  public:
-  explicit TextMatrix(const FilePath& file, const Origin& asked)
+  explicit TextMatrix(const FilePath& file, const Origin& asked, const KnownLabels& known, bool wants_column)
       : file_(file), text_(decode_text(read_file(file, limits::table_bytes, asked), {file})) {
     for (long number = 0; const std::string& line : split(text_, '\n')) {
       ++number;
       const std::string_view content = trimmed(line);
+      if (content.empty() && !lines_.empty()) blank_ = blank_ > 0 ? blank_ : number;
       if (content.empty() || content.find_first_of("#%!") == 0 || content.starts_with("sep=")) continue;
       lines_.push_back({number, line});
     }
     if (lines_.empty()) Origin{file}.refuse("it has no numbers");
     const std::string& last = lines_.back().text;
-    const std::size_t mark = last.find_first_of(";\t|") != std::string::npos ? last.find_first_of(";\t|") : last.find(',');
+    const std::size_t mark =
+        last.find_first_of(";\t|") != std::string::npos ? last.find_first_of(";\t|") : last.find(',');
     delimiter_ = mark == std::string::npos ? ' ' : last[mark];
     for (Line& line : lines_) line.cells = cells_of(line.text);
+    if (lines_.back().cells.size() == 1 && blank_ > 0 && blank_ < lines_.back().number)
+      Origin{file, blank_}.refuse(
+          "a blank line in a list would move the later values up; remove it, or write NA for a missing value");
     std::erase_if(lines_, [](const Line& line) { return std::ranges::all_of(line.cells, &std::string::empty); });
     if (lines_.empty()) Origin{file}.refuse("it has no numbers");
-    take_names();
+    take_names(known, wants_column);
   }
 
   void fill(const std::string& column, ParameterSpec& parameter) const {
     const auto named = std::ranges::find(column_names_, column);
     if (!column.empty() && named == column_names_.end())
-      parameter.origin.refuse("{} has no column {}{}", file_.string(), in_quotes(column), suggestion(column, column_names_));
+      parameter.origin.refuse("{} has no column {}{}", file_.string(), in_quotes(column),
+                              suggestion(column, column_names_));
     const std::size_t first = column.empty() ? 0 : static_cast<std::size_t>(named - column_names_.begin());
     const std::size_t width = column.empty() ? lines_[0].cells.size() : 1;
     for (const Line& line : lines_) {
       for (const std::string& cell : std::span(line.cells).subspan(first, width)) {
         if (!number_in(cell) && !is_missing_word(cell))
-          Origin{file_, line.number}.refuse("{} is not a readable number; mend it, or choose one column with `variable`", in_quotes(cell));
+          Origin{file_, line.number}.refuse(
+              "{} is not a readable number; mend it, or choose one column with `variable`", in_quotes(cell));
         parameter.values.push_back(number_in(cell).value_or(not_a_number));
       }
     }
-    const auto labels = [this](const std::vector<std::string>& names) { return names.empty() ? nullptr : std::make_shared<Labels>(names, Origin{file_}); };
+    const auto labels = [this](const std::vector<std::string>& names) {
+      return names.empty() ? nullptr : std::make_shared<Labels>(names, Origin{file_});
+    };
     if (lines_.size() > 1 || width == 1) parameter.axes.push_back({lines_.size(), labels(row_names_)});
     if (width > 1) parameter.axes.push_back({width, labels(column_names_)});
-    if (parameter.axes.size() == 2 && row_names_.empty() && width == lines_.size()) parameter.axes[0] = parameter.axes[1];
+    if (parameter.axes.size() != 2 || width != lines_.size()) return;
+    if (row_names_.empty()) parameter.axes[0] = parameter.axes[1];  // one set of names serves both ways of a square
+    if (column_names_.empty()) parameter.axes[1] = parameter.axes[0];
   }
 
  private:
@@ -96,7 +114,8 @@ class TextMatrix {
     }
     for (std::string& cell : cells) {
       const std::string_view content = trimmed(cell);
-      cell = unescaped(content.size() > 1 && content.starts_with('"') ? content.substr(1, content.size() - 2) : content);
+      cell =
+          unescaped(content.size() > 1 && content.starts_with('"') ? content.substr(1, content.size() - 2) : content);
     }
     return cells;
   }
@@ -107,46 +126,78 @@ class TextMatrix {
   }
 
   /// A header has a word, an empty corner, or no cell above the row names.
-  void take_names() {
+  void take_names(const KnownLabels& known, bool wants_column) {
     const auto is_word = [this](const std::string& cell) { return !number_in(cell) && !is_missing_word(cell); };
     const std::vector<std::string> top = lines_[0].cells;
     const std::size_t width = lines_.back().cells.size();
-    const bool is_first_named = is_word(lines_.back().cells[0]);
+    const auto below_top = std::span(lines_).subspan(lines_.size() > 1 ? 1 : 0);
+    const bool is_first_named =
+        std::ranges::any_of(below_top, [&](const Line& line) { return is_word(line.cells[0]); });
     const bool has_corner = lines_.size() > 1 && (top[0].empty() || top.size() + 1 == width);
-    const bool has_header = has_corner || (lines_.size() > 1 && std::any_of(top.begin() + (is_first_named && width > 1 ? 1 : 0), top.end(), is_word));
-    const bool has_row_names = width > 1 && (has_corner || is_first_named);
-    if (has_header) {
-      column_names_.assign(top.begin() + (has_row_names && top.size() == width ? 1 : 0), top.end());
+    if (has_corner ||
+        (lines_.size() > 1 &&
+         std::any_of(top.begin() + (is_first_named && width > 1 && top.size() > 1 ? 1 : 0), top.end(), is_word))) {
+      column_names_.assign(top.size() + 1 == width ? 1 : 0, "");
+      column_names_.insert(column_names_.end(), top.begin(), top.end());
       lines_.erase(lines_.begin());
     }
-    for (Line& line : lines_) {
-      if (line.cells.size() != width || (has_header && column_names_.size() + (has_row_names ? 1 : 0) != width))
+    for (const Line& line : lines_) {
+      if (line.cells.size() != width || (!column_names_.empty() && column_names_.size() != width))
         Origin{file_, line.number}.refuse("the rows differ in length; give each the same number of cells");
-      if (!has_row_names) continue;
-      row_names_.push_back(line.cells[0]);
-      line.cells.erase(line.cells.begin());
     }
+    if (width == 1) return;
+    const std::optional<std::size_t> labelled = column_of_labels(known);
+    if (labelled || ((has_corner || is_first_named) && !wants_column)) {
+      for (const Line& line : lines_) row_names_.push_back(line.cells[labelled.value_or(0)]);
+      drop_column(labelled.value_or(0));
+      if (labelled > 0 && has_corner) drop_column(0);  // the rows' numbers, as pandas and R write them
+    }
+  }
+
+  /// The one that holds most of the model's labels, each once. Numbers count only under a header.
+  [[nodiscard]] std::optional<std::size_t> column_of_labels(const KnownLabels& known) const {
+    std::optional<std::size_t> best;
+    for (std::size_t k = 0, most = 0; k < lines_[0].cells.size(); ++k) {
+      std::set<std::string> cells;
+      for (const Line& line : lines_) cells.insert(lowercase(line.cells[k]));
+      const auto count = static_cast<std::size_t>(std::ranges::count_if(cells, [&](const std::string& cell) {
+        return known.contains(cell) && (!number_in(cell) || (!column_names_.empty() && !number_in(column_names_[k])));
+      }));
+      if (cells.size() == lines_.size() && count > most) std::tie(best, most) = std::pair(k, count);
+    }
+    return best;
+  }
+
+  void drop_column(std::size_t column) {
+    for (Line& line : lines_) line.cells.erase(line.cells.begin() + static_cast<long>(column));
+    if (!column_names_.empty()) column_names_.erase(column_names_.begin() + static_cast<long>(column));
   }
 
   FilePath file_;
   std::string text_;
   char delimiter_ = ' ';
+  long blank_ = 0;  ///< the first such line
   std::vector<Line> lines_;
   std::vector<std::string> column_names_, row_names_;
 };
 
 }  // namespace
 
-void read_array(const ArraySource& source, const Axes& grid, ParameterSpec& parameter) {
+void read_array(const ArraySource& source, const ModelSpec& model, ParameterSpec& parameter) {
+  KnownLabels known;
+  for (const LabelledAxis& each : labelled_axes(model)) {
+    for (const std::string& label : each.axis.labels->names()) known.insert(lowercase(label));
+  }
   if (is_netcdf(source.file)) {
-    read_variable(source, grid, parameter);
+    read_variable(source, model.grid, known, parameter);
   } else {
-    TextMatrix(source.file, parameter.origin).fill(source.variable, parameter);
+    TextMatrix(source.file, parameter.origin, known, !source.variable.empty()).fill(source.variable, parameter);
   }
   for (long place = 0; double& value : parameter.values) {
     if (!std::isfinite(value) && !source.fill) {
-      parameter.origin.refuse("in {}, {} is missing or not finite; mend it, or give a number to use there, as in fill = 0",
-                              source.file.string(), element_name(parameter.name, parameter.axes, place));
+      parameter.origin.refuse(
+          "in {}, {} is missing or not finite; mend it, or give a number to use there, as in fill = 0",
+          source.file.string(), element_name(parameter.name, parameter.axes, place));
     }
     if (!std::isfinite(value)) value = source.fill.value_or(0);
     ++place;

@@ -14,6 +14,6 @@ struct ArraySource {
 };
 
 /// Fills in the parameter's values and axes. Text is a list or a matrix, with or without a header and row names.
-void read_array(const ArraySource& source, const Axes& grid, ParameterSpec& parameter);
+void read_array(const ArraySource& source, const ModelSpec& model, ParameterSpec& parameter);
 
 }  // namespace ipf::impl

@@ -17,13 +17,15 @@ std::vector<std::size_t> elements_named(const std::string& name, const TimedTabl
   Table& table = *source.table;
   const std::size_t column = table.require(name, forcing.origin);
   const Axis& axis = forcing.axes[0];
-  const std::optional<IndexColumn> labelled = axis.labels ? std::optional(IndexColumn(table, column, *axis.labels)) : std::nullopt;
+  const std::optional<IndexColumn> labelled =
+      axis.labels ? std::optional(IndexColumn(table, column, *axis.labels)) : std::nullopt;
   const std::vector<double> numbers = labelled ? std::vector<double>() : table.numbers(column);
   const Requirement rule{{}, Requirement::Rule::index, name, nullptr, 0, static_cast<double>(axis.length - 1)};
   std::vector<std::size_t> elements(table.rows());
   for (const std::size_t row : source.rows) {
     const double index = labelled ? labelled->at(row) : numbers[row];
-    if (const std::string objection = rule.objection(index); !objection.empty()) table.origin(row).refuse("{}", objection);
+    if (const std::string objection = rule.objection(index); !objection.empty())
+      table.origin(row).refuse("{}", objection);
     elements[row] = static_cast<std::size_t>(index);
   }
   return elements;
@@ -42,13 +44,16 @@ void bridge_gaps(ForcingSpec& forcing, const std::string& file) {
       if (std::isnan(values[k]) && last && forcing.holds) values[k] = values[*last];
       if (std::isnan(values[k])) continue;
       for (std::size_t gap = last.value_or(k) + 1; gap < k; ++gap)
-        values[gap] = values[*last] + (times[gap] - times[*last]) / (times[k] - times[*last]) * (values[k] - values[*last]);
+        values[gap] =
+            values[*last] + (times[gap] - times[*last]) / (times[k] - times[*last]) * (values[k] - values[*last]);
       if (!last) first = std::max(first, k);
       last = k;
     }
     if (!last) {
-      forcing.origin.refuse("{} has no value for {}{}", file, width == 1 ? "this forcing" : element_name(forcing.name, forcing.axes, static_cast<long>(element)),
-                            width == 1 ? "" : "; give a number to use where values are missing, as in fill = 0");
+      forcing.origin.refuse(
+          "{} has no value for {}{}", file,
+          width == 1 ? "this forcing" : element_name(forcing.name, forcing.axes, static_cast<long>(element)),
+          width == 1 ? "" : "; give a number to use where values are missing, as in fill = 0");
     }
     end = std::min(end, *last + 1);
   }
@@ -63,7 +68,8 @@ void bridge_gaps(ForcingSpec& forcing, const std::string& file) {
 
 }  // namespace
 
-void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing, std::vector<std::string>& cautions) {
+void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing,
+                  std::vector<std::string>& cautions) {
   const bool is_long = !source.index.empty();
   const std::size_t width = element_count(forcing.axes);
   const std::size_t in_a_row = is_long ? 1 : width;
@@ -72,26 +78,30 @@ void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec
   formula.add_wanted(wanted);
   const TimedTable timed(source.table, axis, wanted);
   const std::vector<double> values = formula.values(*timed.table, timed.times, axis);
-  const std::vector<std::size_t> elements = is_long ? elements_named(source.index, timed, forcing) : std::vector<std::size_t>(timed.times.size());
+  const std::vector<std::size_t> elements =
+      is_long ? elements_named(source.index, timed, forcing) : std::vector<std::size_t>(timed.times.size());
   for (const std::size_t row : timed.rows) {
     for (std::size_t k = 0; k < in_a_row; ++k) {
-      const double given = values[row * in_a_row + k];
-      const double value = std::isnan(given) ? source.fill.value_or(given) : given;
-      if (std::isnan(value)) continue;
+      const double value = values[row * in_a_row + k];
+      if (std::isnan(value) && !source.fill) continue;
       if (forcing.times.empty() || forcing.times.back() != timed.times[row]) {
         forcing.times.push_back(timed.times[row]);
         forcing.values.resize(forcing.values.size() + width, not_a_number);
       }
       double& kept = forcing.values[forcing.values.size() - width + elements[row] + k];
+      if (std::isnan(value)) continue;
       if (!std::isnan(kept) && kept != value) {
-        timed.table->origin(row).refuse("forcing {} has two values at this time; keep one{}",
-                                        in_quotes(element_name(forcing.name, forcing.axes, static_cast<long>(elements[row] + k))),
-                                        width > 1 && !is_long ? ", or name the column that tells the elements apart with `index`" : "");
+        timed.table->origin(row).refuse(
+            "forcing {} has two values at this time; keep one{}",
+            in_quotes(element_name(forcing.name, forcing.axes, static_cast<long>(elements[row] + k))),
+            width > 1 && !is_long ? ", or name the column that tells the elements apart with `index`" : "");
       }
       kept = value;
     }
   }
   cautions.insert(cautions.end(), timed.table->cautions.begin(), timed.table->cautions.end());
+  std::ranges::replace_if(
+      forcing.values, [](double value) { return std::isnan(value); }, source.fill.value_or(not_a_number));
   bridge_gaps(forcing, source.table.file);
 }
 

@@ -23,9 +23,10 @@ struct MemberSource {
   /// Passes on each value of some members with its member and its row.
   template <class Visit>
   void read(const NetcdfFile& file, std::size_t first, std::size_t end, Visit visit) const {
-    StoredArray{file, *file.find(variable), member_axis}.read(stored, first, end, [&](std::size_t member, const std::vector<double>& values) {
-      for (std::size_t row = first_row; const double value : values) visit(member, row++, value);
-    });
+    StoredArray{file, *file.find(variable), member_axis}.read(
+        stored, first, end, [&](std::size_t member, const std::vector<double>& values) {
+          for (std::size_t row = first_row; const double value : values) visit(member, row++, value);
+        });
   }
 };
 
@@ -57,7 +58,8 @@ struct EnsembleFile {
     const StoredArray array{file, variable, axis};
     const std::size_t count = rank == 0 ? 0 : variable.dimensions[axis].length;
     const bool is_plain = state.axes.empty() || (!state.axes[0].grid && !state.axes[0].labels);
-    if (count == 0 || (is_plain && array.size() != state.size()) || (members > 0 && count != members)) {
+    if (count == 0 || (!is_plain && rank <= state.axes.size()) || (is_plain && array.size() != state.size()) ||
+        (members > 0 && count != members)) {
       origin.refuse("in {}, '{}' must have the shape (members{}), with the same number of members for every state",
                     path.string(), name, state.axes.empty() ? "" : ", " + lengths_of(state.axes));
     }
@@ -102,7 +104,9 @@ struct EnsembleFile {
     for (const MemberSource& source : sources) {
       const NetcdfVariable* stored = file.find(source.variable);
       const std::vector<std::size_t> shape = stored != nullptr ? stored->whole().count : std::vector<std::size_t>();
-      if (shape.size() <= source.member_axis || StoredArray{file, *stored, source.member_axis}.size() <= std::ranges::max(source.stored)) origin.refuse("{} has changed since the run began", path.string());
+      if (shape.size() <= source.member_axis ||
+          StoredArray{file, *stored, source.member_axis}.size() <= std::ranges::max(source.stored))
+        origin.refuse("{} has changed since the run began", path.string());
       source.read(file, chosen.front(), chosen.back() + 1, [&](std::size_t member, std::size_t row, double value) {
         const auto [begin, end] = std::equal_range(chosen.begin(), chosen.end(), member);
         std::fill_n(states.row(row) + (begin - chosen.begin()), end - begin, value);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <set>
 
 #include "core/text.hpp"
 
@@ -12,7 +13,54 @@ namespace {
 struct StoredAxis {
   NetcdfVariable::Dimension dimension;
   std::size_t stride;
+  const NetcdfVariable *coordinate, *names;  ///< of numbers, and of text; either may be null
 };
+
+/// The dimension's namesake; or else any text, or a longitude or latitude.
+const NetcdfVariable* variable_along(const NetcdfFile& file, const NetcdfVariable::Dimension& dimension, bool text) {
+  const NetcdfVariable* found = nullptr;
+  for (const NetcdfVariable& each : file.variables()) {
+    if (each.dimensions.size() != 1 || each.dimensions[0].id != dimension.id || each.is_text() != text ||
+        dimension.length == 0)
+      continue;
+    const bool is_namesake = each.origin.key == dimension.name || each.origin.key.ends_with("/" + dimension.name);
+    if (is_namesake || (found == nullptr && (text || kind_of_coordinate(each.origin.key) != GridAxis::Kind::plain)))
+      found = &each;
+  }
+  return found;
+}
+
+GridAxis::Kind kind_along(const StoredAxis& axis) {
+  std::vector<std::string> names{axis.dimension.name};
+  if (axis.coordinate != nullptr) {
+    const std::string units = lowercase(axis.coordinate->text_in("units"));
+    names.insert(names.end(), {axis.coordinate->origin.key, axis.coordinate->text_in("standard_name"),
+                               units == "degrees_east" ? "lon" : (units == "degrees_north" ? "lat" : "")});
+  }
+  for (const std::string& name : names) {
+    if (kind_of_coordinate(name) != GridAxis::Kind::plain) return kind_of_coordinate(name);
+  }
+  return GridAxis::Kind::plain;
+}
+
+/// x, y or z where the name or the kind tells; or else the name.
+std::string direction_of(GridAxis::Kind kind, const std::string& name) {
+  std::string word = lowercase(name);
+  if (kind == GridAxis::Kind::longitude || word == "easting" || word == "east" || word == "nx" || word == "nlon")
+    return "x";
+  if (kind == GridAxis::Kind::latitude || word == "northing" || word == "north" || word == "ny" || word == "nlat")
+    return "y";
+  return word == "depth" || word == "height" || word == "level" || word == "lev" || word == "nz" ? "z" : word;
+}
+
+std::vector<std::string> names_along(const StoredAxis& axis) {
+  if (axis.names != nullptr) return axis.names->read_texts();
+  std::vector<std::string> numbers;
+  for (const double number :
+       axis.coordinate != nullptr ? axis.coordinate->read(axis.coordinate->whole()) : std::vector<double>())
+    numbers.push_back(round_trip(number));
+  return numbers;
+}
 
 /// Those of length 1 are dropped while there are more than `rank`.
 std::vector<StoredAxis> stored_axes(const StoredArray& array, std::size_t rank) {
@@ -20,7 +68,9 @@ std::vector<StoredAxis> stored_axes(const StoredArray& array, std::size_t rank) 
   std::size_t stride = 1;
   for (std::size_t k = array.variable.dimensions.size(); k-- > 0;) {
     if (k == array.left_out) continue;
-    found.insert(found.begin(), {array.variable.dimensions[k], stride});
+    const NetcdfVariable::Dimension& dimension = array.variable.dimensions[k];
+    found.insert(found.begin(), {dimension, stride, variable_along(array.file, dimension, false),
+                                 variable_along(array.file, dimension, true)});
     stride *= array.variable.dimensions[k].length;
   }
   for (std::size_t k = 0; k < found.size() && found.size() > rank;) {
@@ -35,21 +85,21 @@ std::vector<StoredAxis> stored_axes(const StoredArray& array, std::size_t rank) 
 
 std::string shape_text(const std::vector<StoredAxis>& axes) {
   std::vector<std::string> parts;
-  for (const StoredAxis& axis : axes) parts.push_back(fmt::format("{} = {}", axis.dimension.name, axis.dimension.length));
+  for (const StoredAxis& axis : axes)
+    parts.push_back(fmt::format("{} = {}", axis.dimension.name, axis.dimension.length));
   return "(" + listed(parts) + ")";
 }
 
-bool is_same_coordinate(const GridAxis& line, const std::string& name) {
-  return lowercase(line.name) == lowercase(name) || (line.kind != GridAxis::Kind::plain && line.kind == kind_of_coordinate(name));
+bool is_same_coordinate(const GridAxis& line, const StoredAxis& axis) {
+  return lowercase(line.name) == lowercase(axis.dimension.name) ||
+         (line.kind != GridAxis::Kind::plain && line.kind == kind_along(axis));
 }
 
-/// Also a plain x with a longitude, and y with a latitude, whose coordinates cannot be compared.
-bool is_same_direction(const GridAxis& line, const std::string& name) {
-  const auto direction = [](const std::string& word) {
-    const GridAxis::Kind kind = kind_of_coordinate(word);
-    return kind == GridAxis::Kind::plain ? lowercase(word) : (kind == GridAxis::Kind::longitude ? "x" : "y");
-  };
-  return direction(line.name) == direction(name);
+/// Also a plain x with a longitude, whose coordinates cannot be compared.
+bool is_same_direction(const GridAxis& line, const StoredAxis& axis) {
+  const std::string own = direction_of(line.kind, line.name);
+  return own == direction_of(kind_along(axis), axis.dimension.name) ||
+         (axis.coordinate != nullptr && own == lowercase(axis.coordinate->text_in("axis")));
 }
 
 /// In the grid's order: those that are named alike, and the others by their lengths, as stored or else reversed.
@@ -58,7 +108,8 @@ std::optional<std::vector<StoredAxis>> oriented(std::vector<StoredAxis> stored, 
   std::vector<StoredAxis> result(grid.size());
   std::vector<std::size_t> unnamed;
   for (std::size_t k = 0; k < grid.size(); ++k) {
-    const auto found = std::ranges::find_if(stored, [&](const StoredAxis& axis) { return grid[k].grid && is_same_direction(*grid[k].grid, axis.dimension.name); });
+    const auto found = std::ranges::find_if(
+        stored, [&](const StoredAxis& axis) { return grid[k].grid && is_same_direction(*grid[k].grid, axis); });
     if (found == stored.end()) {
       unnamed.push_back(k);
       continue;
@@ -71,16 +122,6 @@ std::optional<std::vector<StoredAxis>> oriented(std::vector<StoredAxis> stored, 
   if (!std::ranges::equal(unnamed, stored, fits)) return std::nullopt;
   for (std::size_t k = 0; k < unnamed.size(); ++k) result[unnamed[k]] = stored[k];
   return result;
-}
-
-const NetcdfVariable* variable_along(const NetcdfFile& file, const NetcdfVariable::Dimension& dimension, bool text) {
-  const NetcdfVariable* found = nullptr;
-  for (const NetcdfVariable& each : file.variables()) {
-    if (each.dimensions.size() != 1 || each.dimensions[0].id != dimension.id || each.is_text() != text) continue;
-    const bool is_namesake = each.origin.key == dimension.name || each.origin.key.ends_with("/" + dimension.name);
-    if (is_namesake || (text && found == nullptr)) found = &each;
-  }
-  return found;
 }
 
 /// The file may run the other way, start at another longitude, or cover more.
@@ -97,33 +138,59 @@ std::vector<std::size_t> by_coordinates(const NetcdfVariable& stored, const Axis
   }
   if (const auto lacking = std::ranges::find(found, values.size()); lacking != found.end()) {
     const auto [low, high] = std::ranges::minmax(values);
-    stored.origin.refuse("the grid has a point at {} = {:.10g}, and the file has none; it has {} from {:.7g} to {:.7g}, {:.7g} apart on average, so set grid.size, grid.origin and grid.spacing to match",
-                         line.name, line.coordinate(static_cast<std::size_t>(lacking - found.begin())), values.size(), low, high,
-                         (high - low) / static_cast<double>(std::max<std::size_t>(1, values.size() - 1)));
+    stored.origin.refuse(
+        "the grid has a point at {} = {:.10g}, and the file has none; it has {} from {:.7g} to {:.7g}, {:.7g} apart on "
+        "average, so set grid.size, grid.origin and grid.spacing to match",
+        line.name, line.coordinate(static_cast<std::size_t>(lacking - found.begin())), values.size(), low, high,
+        (high - low) / static_cast<double>(std::max<std::size_t>(1, values.size() - 1)));
   }
   return found;
 }
 
-std::vector<std::size_t> by_labels(const NetcdfVariable& stored, const Labels& wanted) {
-  const Labels given(stored.read_texts(), stored.origin);
+std::vector<std::size_t> by_labels(const Labels& given, const Origin& origin, const Labels& wanted) {
   std::vector<std::size_t> found;
   for (const std::string& label : wanted.names()) {
-    if (!given.find(label)) stored.origin.refuse("it lacks the label {}{}", in_quotes(label), suggestion(label, given.names()));
+    if (!given.find(label))
+      origin.refuse("it lacks the label {}{}", in_quotes(label), suggestion(label, given.names()));
     found.push_back(given.find(label).value_or(0));
   }
   return found;
 }
 
 /// For each index of the model's axis, that of the stored one.
-std::vector<std::size_t> indices_along(const StoredArray& array, const NetcdfVariable::Dimension& dimension, const Axis& axis) {
-  const NetcdfVariable* along = dimension.length > 0 ? variable_along(array.file, dimension, !axis.grid) : nullptr;
-  if (along != nullptr && axis.labels) return by_labels(*along, *axis.labels);
-  if (along != nullptr && axis.grid && is_same_coordinate(*axis.grid, dimension.name)) return by_coordinates(*along, axis);
-  if (dimension.length != axis.length)
-    array.variable.origin.refuse("its dimension {} has {} elements, and the model has {}; make them agree", dimension.name, dimension.length, axis.length);
-  std::vector<std::size_t> same(axis.length);
-  std::iota(same.begin(), same.end(), 0);
-  return same;
+std::vector<std::size_t> indices_along(const StoredArray& array, const StoredAxis& stored, const Axis& axis) {
+  const Origin& origin = array.variable.origin;
+  if (axis.labels) {
+    const std::vector<std::string> names = names_along(stored);
+    const auto is_label = [&](const std::string& name) { return axis.labels->find(name).has_value(); };
+    if (stored.names != nullptr || std::ranges::any_of(names, is_label))
+      return by_labels(Labels(names, origin), origin, *axis.labels);
+  }
+  const bool has_coordinates = stored.coordinate != nullptr && axis.grid;
+  if (has_coordinates && is_same_coordinate(*axis.grid, stored)) return by_coordinates(*stored.coordinate, axis);
+  if (stored.dimension.length != axis.length)
+    origin.refuse("its dimension {} has {} elements, and the model has {}; make them agree", stored.dimension.name,
+                  stored.dimension.length, axis.length);
+  std::vector<std::size_t> indices(axis.length);
+  std::iota(indices.begin(), indices.end(), 0);
+  if (has_coordinates) {  // a grid's coordinates always rise
+    const std::vector<double> values = stored.coordinate->read(stored.coordinate->whole());
+    if (values.back() < values.front()) std::ranges::reverse(indices);
+  }
+  return indices;
+}
+
+/// Dimensions that have coordinates of their own, and the same length, must not be guessed.
+void refuse_if_ambiguous(const std::vector<StoredAxis>& ordered, const Axes& wanted, const Origin& origin) {
+  std::set<std::size_t> lengths;
+  for (std::size_t k = 0; k < wanted.size(); ++k) {
+    if (!wanted[k].grid || ordered[k].coordinate == nullptr || is_same_direction(*wanted[k].grid, ordered[k])) continue;
+    if (!lengths.insert(wanted[k].length).second)
+      origin.refuse(
+          "its dimensions {} could lie on the grid either way round; give their names, in the grid's order, in "
+          "grid.coordinates",
+          shape_text(ordered));
+  }
 }
 
 }  // namespace
@@ -134,16 +201,19 @@ std::size_t StoredArray::size() const {
   return count;
 }
 
-Axes StoredArray::axes() const {
+Axes StoredArray::axes(const std::function<bool(const std::string&)>& is_label) const {
   Axes result;
   for (const StoredAxis& axis : stored_axes(*this, 0)) {
-    const NetcdfVariable* names = variable_along(file, axis.dimension, true);
-    result.push_back({axis.dimension.length, names != nullptr ? std::make_shared<Labels>(names->read_texts(), names->origin) : nullptr});
+    const std::vector<std::string> names = names_along(axis);
+    const bool is_labelled = axis.names != nullptr || std::ranges::any_of(names, is_label);
+    result.push_back({axis.dimension.length, is_labelled ? std::make_shared<Labels>(names, variable.origin) : nullptr});
   }
   return result;
 }
 
-bool StoredArray::lies_on(const Axes& grid) const { return !grid.empty() && oriented(stored_axes(*this, grid.size()), grid); }
+bool StoredArray::lies_on(const Axes& grid) const {
+  return !grid.empty() && oriented(stored_axes(*this, grid.size()), grid);
+}
 
 std::vector<std::size_t> StoredArray::find(const Axes& wanted, const std::vector<long>& places) const {
   std::vector<std::size_t> result;
@@ -151,14 +221,19 @@ std::vector<std::size_t> StoredArray::find(const Axes& wanted, const std::vector
   if (wanted.empty() || (wanted.size() == 1 && !wanted[0].grid && !wanted[0].labels)) {
     const auto [low, high] = std::ranges::minmax(places);
     if (low < 0 || static_cast<std::size_t>(high) >= size())
-      variable.origin.refuse("it has the shape {}, so it has fewer values at each time than the model observes", shape_text(stored));
+      variable.origin.refuse("it has the shape {}, so it has fewer values at each time than the model observes",
+                             shape_text(stored));
     return {places.begin(), places.end()};
   }
-  const std::optional<std::vector<StoredAxis>> ordered = wanted[0].labels && stored.size() == 1 ? stored : oriented(stored, wanted);
-  if (!ordered) variable.origin.refuse("it has the shape {}, and the model needs {}; make them agree", shape_text(stored), lengths_of(wanted));
+  const std::optional<std::vector<StoredAxis>> ordered =
+      wanted[0].labels && stored.size() == 1 ? stored : oriented(stored, wanted);
+  if (!ordered)
+    variable.origin.refuse("it has the shape {}, and the model needs {}; make them agree", shape_text(stored),
+                           lengths_of(wanted));
+  refuse_if_ambiguous(*ordered, wanted, variable.origin);
   result.resize(places.size());
   for (std::size_t k = wanted.size(), repeats = 1; k-- > 0; repeats *= wanted[k].length) {
-    const std::vector<std::size_t> along = indices_along(*this, (*ordered)[k].dimension, wanted[k]);
+    const std::vector<std::size_t> along = indices_along(*this, (*ordered)[k], wanted[k]);
     for (std::size_t j = 0; j < places.size(); ++j)
       result[j] += (*ordered)[k].stride * along[static_cast<std::size_t>(places[j]) / repeats % wanted[k].length];
   }
@@ -175,7 +250,8 @@ void StoredArray::read(const std::vector<std::size_t>& stored, std::size_t first
                        const std::function<void(std::size_t, const std::vector<double>&)>& visit) const {
   NetcdfVariable::Box box = variable.whole();
   const bool has_rows = left_out < box.count.size();
-  const std::size_t inner = std::reduce(box.count.begin() + (has_rows ? static_cast<long>(left_out) + 1 : 0), box.count.end(), std::size_t{1}, std::multiplies<>());
+  const std::size_t inner = std::reduce(box.count.begin() + (has_rows ? static_cast<long>(left_out) + 1 : 0),
+                                        box.count.end(), std::size_t{1}, std::multiplies<>());
   const std::size_t at_once = std::max<std::size_t>(1, (1U << 20U) / std::max<std::size_t>(1, size()));
   std::vector<double> picked(stored.size());
   for (; first < end; first += at_once) {
@@ -183,7 +259,8 @@ void StoredArray::read(const std::vector<std::size_t>& stored, std::size_t first
     if (has_rows) std::tie(box.first[left_out], box.count[left_out]) = std::pair(first, count);
     const std::vector<double> values = variable.read(box);
     for (std::size_t row = 0; row < count; ++row) {
-      for (std::size_t k = 0; k < stored.size(); ++k) picked[k] = values[(stored[k] / inner * count + row) * inner + stored[k] % inner];
+      for (std::size_t k = 0; k < stored.size(); ++k)
+        picked[k] = values[(stored[k] / inner * count + row) * inner + stored[k] % inner];
       visit(first + row, picked);
     }
   }

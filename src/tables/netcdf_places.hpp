@@ -16,8 +16,8 @@ struct StoredArray {
   std::size_t left_out;  ///< the rank, for none
 
   [[nodiscard]] std::size_t size() const;
-  /// Without those of length 1, with labels where a text variable runs along one.
-  [[nodiscard]] Axes axes() const;
+  /// Without those of length 1, with labels where a text variable runs along one, or numbers that are labels.
+  [[nodiscard]] Axes axes(const std::function<bool(const std::string&)>& is_label) const;
   /// Whether its dimensions are the grid's, by their names or their lengths.
   [[nodiscard]] bool lies_on(const Axes& grid) const;
   /// Where each of these places of the model's array is stored. Refuses a variable that does not hold them.

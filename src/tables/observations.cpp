@@ -35,15 +35,18 @@ class RowReader {
   Row read(std::size_t index, double time) {
     Row row(model_.row_size(), not_a_number);
     for (const auto& [positions, values] : inputs_) {
-      for (std::size_t k = index * positions->size(); const std::size_t position : *positions) row[position] = values[k++];
+      for (std::size_t k = index * positions->size(); const std::size_t position : *positions)
+        row[position] = values[k++];
     }
     for (const auto& [position, column] : labelled_) row[position] = column.at(index);
     std::string objection;
     for (std::size_t k = 0; const Observed& observed : model_.observed()) {
       if (computed[k++] && objection.empty()) objection = compute_values(observed, time, row);
-      for (const std::size_t position : purpose_ == ReadFor::simulating ? std::span(observed.values.positions) : std::span<const std::uint32_t>())
+      for (const std::size_t position :
+           purpose_ == ReadFor::simulating ? std::span(observed.values.positions) : std::span<const std::uint32_t>())
         row[position] = 0;
     }
+    step_past_strict_signs(index, row);
     if (objection.empty()) objection = admit_row(model_.equations(), time, row, purpose_ == ReadFor::filtering);
     if (objection.empty()) objection = unexplained_sign(index, row);
     if (!objection.empty())
@@ -56,13 +59,17 @@ class RowReader {
  private:
   bool take_own_values(const Observed& observed, const std::string& file) {
     const Cells own = own_cells(observed, model_);
-    if (observed.source && !table_.has(own)) return false;
+    const bool is_computed = observed.source && !table_.has(own);
     if (observed.element.below || observed.element.above) {
+      const Cells& marked = is_computed ? model_.symbols().columns[observed.source_columns[0]] : own;
       std::vector<std::optional<std::size_t>>& columns = censored_[&observed];
-      for (std::size_t k = 0; k < own.size(); ++k) {
-        if (const auto column = columns.emplace_back(table_.find(own, k))) table_.allow_signs(*column);
+      for (std::size_t k = 0;
+           k < own.size() && marked.size() == own.size() && (!is_computed || observed.source_columns.size() == 1);
+           ++k) {
+        if (const auto column = columns.emplace_back(table_.find(marked, k))) table_.allow_signs(*column);
       }
     }
+    if (is_computed) return false;
     inputs_.emplace_back(&observed.values.positions, table_.cells(own, observed.spec->origin));
     const auto is_there = [&](std::size_t k) { return table_.has(model_.symbols().columns[k]); };
     if (observed.source && std::ranges::all_of(observed.source_columns, is_there)) {
@@ -81,10 +88,21 @@ class RowReader {
     const std::vector<double> lacks_input = equations.evaluate(observed.lacks_input, observed.indices);
     for (std::size_t k = 0; k < values.size(); ++k) {
       if (lacks[k] != 0 || lacks_input[k] != 0) continue;
-      if (std::isnan(values[k])) return objection_to_value(observed, k, values[k], impossible_value(observed.family(), values[k]));
+      if (std::isnan(values[k]))
+        return objection_to_value(observed, k, values[k], impossible_value(observed.family(), values[k]));
       row[observed.values.positions[k]] = values[k];
     }
     return "";
+  }
+
+  /// A count written <5 is at most 4.
+  void step_past_strict_signs(std::size_t index, Row& row) {
+    for (const auto& [observed, columns] : censored_) {
+      for (std::size_t k = 0; k < columns.size() && is_count(observed->family()); ++k) {
+        if (const std::optional<std::size_t> column = columns[k])
+          row[observed->values.positions[k]] += table_.strict_sign(*column, index);
+      }
+    }
   }
 
   std::string unexplained_sign(std::size_t index, const Row& row) {
@@ -92,8 +110,10 @@ class RowReader {
       const std::vector<bool> censored = censored_values(model_.equations(), *observed, row);
       for (std::size_t k = 0; k < columns.size(); ++k) {
         const std::optional<std::size_t> column = columns[k];
-        if (column && !censored[k] && !std::isnan(row[observed->values.positions[k]]) && table_.has_sign(*column, index))
-          return observed->values.name_of(k) + " is marked as past a limit, but no censored_below or censored_above reaches it";
+        if (column && !censored[k] && !std::isnan(row[observed->values.positions[k]]) &&
+            table_.has_sign(*column, index))
+          return observed->values.name_of(k) +
+                 " is marked as past a limit, but no censored_below or censored_above reaches it";
       }
     }
     return "";
@@ -133,12 +153,11 @@ void refuse_undefined(const Column& column, const Symbols& symbols, const Table*
   const std::string name = column.name_of(0);
   std::vector<std::string> known = symbols.names();
   if (table != nullptr) known.insert(known.begin(), table->names().begin(), table->names().end());
-  column.first_use.refuse(
-      fmt::format("undefined name {}: it is not declared, and {}{}", in_quotes(name),
-                  table != nullptr ? file + " has no such column" : "no data file supplies such a column",
-                  table != nullptr && table->hint_for(name) != suggestion(name, table->names())
-                      ? table->hint_for(name)
-                      : suggestion(name, known)));
+  column.first_use.refuse(fmt::format(
+      "undefined name {}: it is not declared, and {}{}", in_quotes(name),
+      table != nullptr ? file + " has no such column" : "no data file supplies such a column",
+      table != nullptr && table->hint_for(name) != suggestion(name, table->names()) ? table->hint_for(name)
+                                                                                    : suggestion(name, known)));
 }
 
 // With value = "log(y)" under [observe.y], the column y holds the raw data, so the value needs another name.

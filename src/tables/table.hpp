@@ -60,6 +60,8 @@ class Table {
   /// Lets a column's cells be written as <0.05 or >100, which are read as those numbers.
   void allow_signs(std::size_t column) { signed_columns_.insert(column); }
   [[nodiscard]] virtual bool has_sign(std::size_t /*column*/, std::size_t /*row*/) const { return false; }
+  /// -1 for <, 1 for >, and 0 for <=, >= or none.
+  [[nodiscard]] virtual int strict_sign(std::size_t /*column*/, std::size_t /*row*/) const { return 0; }
   [[nodiscard]] virtual bool holds_text(std::size_t /*column*/) const { return false; }
   /// Refuses a column of numbers.
   virtual std::vector<std::string> texts(std::size_t column);

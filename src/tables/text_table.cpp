@@ -80,6 +80,11 @@ class TextTable : public Table {
     return without_sign(cell(row, column)) != cell(row, column);
   }
 
+  [[nodiscard]] int strict_sign(std::size_t column, std::size_t row) const override {
+    const std::string_view text = cell(row, column);
+    return !has_sign(column, row) || text.find('=') != std::string_view::npos ? 0 : (text[0] == '<' ? -1 : 1);
+  }
+
   [[nodiscard]] bool holds_text(std::size_t /*column*/) const override { return true; }
 
   std::vector<std::string> texts(std::size_t column) override {
@@ -179,8 +184,8 @@ class TextTable : public Table {
     for (std::size_t row = 0; row < rows(); ++row) {
       for (std::size_t column = first_column; column < end_column; ++column) {
         if (cell(row, column).find_first_of(".,") == std::string_view::npos) continue;
-        const bool by_point = read_number(cell(row, column), '.').has_value();
-        const bool by_comma = read_number(cell(row, column), ',').has_value();
+        const bool by_point = read_number(without_sign(cell(row, column)), '.').has_value();
+        const bool by_comma = read_number(without_sign(cell(row, column)), ',').has_value();
         if (by_point && by_comma && !found.undecided_row) found.undecided_row = row;
         if (by_point != by_comma) ++(by_point ? found.point : found.comma);
       }
@@ -194,7 +199,7 @@ class TextTable : public Table {
     if (own.point > 0 || own.comma > 0 || !own.undecided_row) return own.comma > own.point ? ',' : '.';
     if (!whole_file_) whole_file_ = evidence(0, names().size());
     if ((whole_file_->point > 0) != (whole_file_->comma > 0)) return whole_file_->comma > 0 ? ',' : '.';
-    const std::string_view text = cell(*own.undecided_row, column);
+    const std::string_view text = without_sign(cell(*own.undecided_row, column));
     if (text.find(',') == std::string_view::npos && layout_.delimiter != ';' && whole_file_->comma == 0) return '.';
     origin(*own.undecided_row)
         .refuse("{} in column {} is ambiguous: it could be {} or {}; set {}.decimal to \".\" or \",\"", in_quotes(text),

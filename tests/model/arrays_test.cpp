@@ -15,7 +15,8 @@ std::vector<double> outcome_of(Model& model, bool as_loops, const std::vector<do
   constexpr std::size_t lanes = 11;
   model.run_as_loops(as_loops);
   Row row(model.row_size());
-  for (std::size_t k = 0; const std::size_t position : model.positions()) row[position] = ++k % 5 == 0 ? not_a_number : 1;
+  for (std::size_t k = 0; const std::size_t position : model.positions())
+    row[position] = ++k % 5 == 0 ? not_a_number : 1;
   for (std::size_t k = 0; k < columns.size(); ++k) row[model.symbols().columns.at(k).positions[0]] = columns[k];
   const Observation observation{3, "3", {row}};
   std::vector<Step> steps;
@@ -34,21 +35,30 @@ std::vector<double> outcome_of(Model& model, bool as_loops, const std::vector<do
 TEST(Arrays, LoopsAndUnrolledCodeGiveTheSameBits) {
   const std::vector<std::pair<std::string, std::vector<double>>> cases{
       {R"toml(state.x = {size = 300, initial = "normal(sin(i), 0.1)", drift = "((x[i+1] - x[i-2]) * x[i-1] - x + 1) / 30", noise = 0.1}
-          observe.y = {distribution = "student_t(3, x, 1 + i / 7)", stride = 3, offset = 1})toml", {}},
+          observe.y = {distribution = "student_t(3, x, 1 + i / 7)", stride = 3, offset = 1})toml",
+       {}},
       {R"toml(parameters = {C = [[0, 1, 0.5], [1, 0, 2], [0.5, 2, 0]], next_to = [2, 0, 1]}
           define.flux = "x[i+1] - x"
           state.x = {labels = ["a", "b", "c"], initial = "multivariate_normal(i, exp(-abs(i - j)))", noise = {x = 0.1, wind = "i"}, drift = "0.1 * (sum(C[i, m] * (x[m] - x[i]), m) + flux[i-1] + x[next_to[i]] - sum(x^2) / 30)"}
           state.s = {initial = "x['b']", next = "s + next(x[2]) / 3", min = 0}
           observe.y.distribution = "normal(flux[site] + s, 1)"
-          observe.z.distribution = "multivariate_normal(x, C + 3 * (i == j))")toml", {2}},
+          observe.z.distribution = "multivariate_normal(x, C + 3 * (i == j))")toml",
+       {2}},
       {R"toml(grid = {size = [7, 70], spacing = [0.5, 2], boundary = ["zero", "nearest"]}
           state.u = {grid = true, initial = "lognormal(0, 0.2)", initial_correlation = 3, noise = 0.1, noise_correlation = 7, drift = "(3 + u[i+1, j]) / 70 - (u[i, j-1] - u) / 9 + (i > 0) * log(u^2 * i) / 99"}
           observe.y.distribution = "normal(at(u^2, east, north), 1)"
-          observe.z = {distribution = "normal(if(i == j, u, 1) / 3, 1)", stride = 2})toml", {1.3, 77.7}},
+          observe.z = {distribution = "normal(if(i == j, u, 1) / 3, 1)", stride = 2})toml",
+       {1.3, 77.7}},
+      {R"toml(grid = {size = 3, boundary = "zero"}
+          parameters = {C = [[0, 1, 0], [0, 0, 0], [1, 2, 0]], w = [0, 1, 1]}
+          define = {isolated = "sum(C[i, m] * x[m], m) / sum(C[i, m] * x[m]^2, m)", masked = "(w * x + w * x[i+1]) / (w * x)"}
+          state.x = {grid = true, initial = "uniform(1, 2)", next = "1 + isolated + x[i-1]^2 / x[i-1] + masked"})toml",
+       {}},
       {R"toml(draw = {births = "poisson(0.3 * n[i-1] * dt)", deaths = "binomial(n, 0.2)"}
           state.n = {size = 9, initial = "poisson(20 + i)", next = "n + births - deaths[i+1]"}
           state.total = {initial = 0, next = "total + sum(births) + n[mod(total, 9)]", reset = true}
-          observe.y.distribution = "poisson(n / 10 + 1)")toml", {}}};
+          observe.y.distribution = "poisson(n / 10 + 1)")toml",
+       {}}};
   for (const auto& [body, columns] : cases) {
     for (const std::string scheme : {"euler", "rk4", "balanced"}) {
       Model model(spec_from(body, {"time.scheme=" + scheme}));
@@ -60,8 +70,10 @@ TEST(Arrays, LoopsAndUnrolledCodeGiveTheSameBits) {
 }
 
 TEST(Arrays, TheBalancedSchemeSeesAStateThroughSumsAndOtherStates) {
-  Model model(spec_from("state.x = {size = 2, initial = 0, drift = '-sum(x^2) - x[i+2] - next(y)'}\n"
-                        "state.y = {size = 2, initial = 0, next = '5 * x + x[i+1]'}", {"time.scheme=balanced"}));
+  Model model(
+      spec_from("state.x = {size = 2, initial = 0, drift = '-sum(x^2) - x[i+2] - next(y)'}\n"
+                "state.y = {size = 2, initial = 0, next = '5 * x + x[i+1]'}",
+                {"time.scheme=balanced"}));
   std::vector<double> states{1, 2, 0, 0};
   std::vector<double> next(4);
   model.advance({0, 1}, {states.data()}, {}, {next.data()});
@@ -101,7 +113,8 @@ TEST(Arrays, ACorrelationLengthGivesItsBellOnAnyAxis) {
       return sum;
     };
     const GridAxis line{"x", 0.5, 0, wraps ? Boundary::wrap : Boundary::zero};
-    const std::vector<double> found = covariances_with(element, {{size, nullptr, std::make_shared<GridAxis>(line)}}, length);
+    const std::vector<double> found =
+        covariances_with(element, {{size, nullptr, std::make_shared<GridAxis>(line)}}, length);
     for (std::size_t k = 0; k < size; ++k)
       RC_ASSERT(std::abs(found[k] - bell(static_cast<double>(k) - static_cast<double>(element)) / bell(0)) < 1e-6);
   }));
@@ -109,18 +122,23 @@ TEST(Arrays, ACorrelationLengthGivesItsBellOnAnyAxis) {
 
 TEST(Arrays, OnASphereTheCorrelationFollowsTheDistanceInKilometres) {
   constexpr double radians = std::numbers::pi / 180;
-  const Axis longitudes{72, nullptr, std::make_shared<GridAxis>(GridAxis{"lon", 5, 0, Boundary::wrap, GridAxis::Kind::longitude})};
-  const Axis latitudes{15, nullptr, std::make_shared<GridAxis>(GridAxis{"lat", 5, 20, Boundary::nearest, GridAxis::Kind::latitude})};
+  const Axis longitudes{72, nullptr,
+                        std::make_shared<GridAxis>(GridAxis{"lon", 5, 0, Boundary::wrap, GridAxis::Kind::longitude})};
+  const Axis latitudes{15, nullptr,
+                       std::make_shared<GridAxis>(GridAxis{"lat", 5, 20, Boundary::nearest, GridAxis::Kind::latitude})};
   for (const bool lon_first : {true, false}) {
     const auto place = [&](std::size_t i, std::size_t j) { return lon_first ? i * 15 + j : j * 72 + i; };
-    const std::vector<double> found = covariances_with(place(0, 7), lon_first ? Axes{longitudes, latitudes} : Axes{latitudes, longitudes}, 600);
+    const std::vector<double> found =
+        covariances_with(place(0, 7), lon_first ? Axes{longitudes, latitudes} : Axes{latitudes, longitudes}, 600);
     for (std::size_t k = 0; k < found.size(); ++k) {
       const std::size_t j = k % 15;
       const std::size_t i = k / 15;
       const double latitude = radians * latitudes.grid->coordinate(j);
-      const double cosine = std::sin(55 * radians) * std::sin(latitude) +
-                            std::cos(55 * radians) * std::cos(latitude) * std::cos(radians * longitudes.grid->coordinate(i));
-      EXPECT_NEAR(found[place(i, j)], std::exp(-0.5 * std::pow(6371 * std::acos(std::min(cosine, 1.0)) / 600, 2)), 0.01) << i << " " << j;
+      const double cosine =
+          std::sin(55 * radians) * std::sin(latitude) +
+          std::cos(55 * radians) * std::cos(latitude) * std::cos(radians * longitudes.grid->coordinate(i));
+      EXPECT_NEAR(found[place(i, j)], std::exp(-0.5 * std::pow(6371 * std::acos(std::min(cosine, 1.0)) / 600, 2)), 0.01)
+          << i << " " << j;
     }
   }
 }

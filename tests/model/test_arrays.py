@@ -79,6 +79,7 @@ MATRIX_FILES = {
     "pandas": ",0,1,2\n0,1,2,3\n1,4,5,6\n2,7,8,9.5\n",
     "R, in another order": '"c" "a" "b"\n"b" 6 4 5\n"c" 9.5 7 8\n"a" 3 1 2\n',
     "spreadsheet": "\ufeffto;b;a;c;other\r\nc;8;7;9,5;0\r\na;2;1;3;0\r\nb;5;4;6;0\r\n;;;;\r\n",
+    "row names alone": "b,5,4,6\na,2,1,3\nc,8,7,9.5\n",
     "header alone": "b\ta\tc\n5\t4\t6\n2\t1\t3\n8\t7\t9.5\n",
 }
 
@@ -88,6 +89,52 @@ def test_a_matrix_file_is_read_as_people_save_it(ipf, name):
     ipf.write("C.txt", MATRIX_FILES[name])
     body = "parameters.C = {file = 'C.txt'}\nstate.x = {labels = ['a', 'b', 'c'], initial = 'sum(C[i, m] * 10^m, m)'}"
     np.testing.assert_allclose(ipf.run(ipf.problem(body, "time\n0\n"))["x_mean"][0], [321, 654, 1037])
+
+
+@pytest.mark.parametrize(
+    ("labels", "text"),
+    [
+        ("'a', 'b'", ",site,v\n0,b,2\n1,a,1\n"),
+        ("'a', 'b'", "region,v,site\nN,2,b\nN,1,a\n"),
+        ("101, 102", "site,v\n102,2\n101,1\n"),
+        ("'NA', 'EU'", "site,v\nEU,2\nNA,1\n"),
+    ],
+)
+def test_a_list_is_matched_by_whichever_column_holds_the_labels(ipf, labels, text):
+    ipf.write("v.csv", text)
+    body = f"parameters.v = {{file = 'v.csv', variable = 'v'}}\nstate.x = {{labels = [{labels}], initial = 'v'}}"
+    assert list(ipf.run(ipf.problem(body, "time\n0\n"))["x_mean"][0]) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [("flux[3]", -3), ("x[four]", 1), ("sum(x[m + lag] * x[m], m)", 24), ("mirrored[0]", 2), ("centred[0]", -1.5)],
+)
+def test_indices_wrap_through_definitions_and_long_chains_stay_cheap(ipf, formula, expected):
+    chains = "".join(
+        f"d{k + 1} = '(d{k}[i+1] + d{k}[3-i]) / 2'\nc{k + 1} = 'c{k} - sum(c{k}) / 4'\n" for k in range(40)
+    )
+    body = f"""parameters.lag = 1
+state = {{x = {{size = 4, initial = 'i + 1'}}, z.initial = '{formula}'}}
+[define]\nright = 'i + 1'\nflux = 'x[right] - x'\nfour = 4\nd0 = 'x'\nc0 = 'x'\nmirrored = 'd40'\ncentred = 'c40'\n{chains}"""
+    assert ipf.run(ipf.problem(body, "time\n0\n"))["z_mean"][0] == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_lone_observation_reads_the_element_that_it_names(ipf):
+    body = "state.x.initial = 0\nobserve.y.distribution = 'normal(x, err[0])'"
+    result = ipf.run(ipf.problem(body, "time,y,err,err[0]\n0,0,9,2\n"))
+    assert result.log_likelihood == pytest.approx(-0.5 * np.log(8 * np.pi))
+
+
+def test_fill_stands_for_the_absent_rows_of_a_long_forcing(ipf):
+    body = "forcing.q = {labels = ['a', 'b'], index = 'site', fill = 0}\nstate.x = {size = 2, initial = 0, drift = 'q'}"
+    result = ipf.run(ipf.problem(body, "time,site,q\n0,a,1\n1,b,5\n2,a,1\n"))
+    assert list(result["x_mean"][2]) == [1, 5]
+
+
+def test_a_count_written_below_a_limit_is_at_most_one_less(ipf):
+    body = "state.x.initial = 3\nobserve.y = {distribution = 'poisson(x)', censored_below = 1}"
+    assert ipf.run(ipf.problem(body, "time,y\n0,<2\n")).log_likelihood == pytest.approx(np.log(4) - 3)
 
 
 def test_a_list_comes_from_a_column_and_a_change_in_it_stops_a_resume(ipf):
@@ -167,6 +214,9 @@ THREE = "time,y[0],y[1],y[2],rho\n1,0,0,0,0.1\n2,0,0,0,-0.8\n"
         (SITES + "parameters.to = [1, 2, 3]\nstate.z = {size = 3, initial = 'x[to[i]]'}", "", [":5", "element 2", "3"]),
         (SITES + "parameters.N = {a = 1, b = 2, cc = 3}", "", ["problem.toml:4", "no value for 'c'"]),
         (SITES.replace("'c'", "'a'"), "", ["problem.toml:3", "'a' appears twice"]),
+        (SITES + "state.z = {labels = ['b', 'a', 'c'], initial = 'x'}", "", ["problem.toml:4", "same order"]),
+        (SITES + "parameters.N = {A = 1, B = 2, C = 3}", "", ["problem.toml:4", "no value for 'a'"]),
+        (WITH_MATRIX + "state.z.initial = 'sum(C[i, j])'", "", ["problem.toml:5", "undefined name 'j'"]),
         (WITH_MATRIX + "define.d = 'C[0, 2]'", "", ["problem.toml:5", "no element 2"]),
         (WITH_MATRIX + "define.d = 'C[0]'", "", ["problem.toml:5", "2 subscript"]),
         (WITH_MATRIX + "define.d = 'sum(C[0, m] * x[m], m)'", "", ["problem.toml:5", "2 elements", "has 3"]),

@@ -99,6 +99,33 @@ output.particles = true"""
     assert "lat = 10" in message and "from -30 to 90" in message
 
 
+@pytest.mark.parametrize(
+    ("names", "axes"), [(("lat", "lon"), ""), (("northing", "easting"), ""), (("yt", "xt"), "YX"), (("p", "q"), "")]
+)
+def test_a_square_field_is_turned_by_its_names_and_coordinates_or_refused(ipf, names, axes):
+    with netCDF4.Dataset(ipf.folder / "in.nc", "w") as file:
+        for k, (name, values) in enumerate(zip(names, ([60, 50], [10, 20]), strict=True)):
+            file.createDimension(name, 2)
+            file.createVariable(name, "f4", (name,))[:] = values
+            file[name].axis = axes[k : k + 1]
+        file.createVariable("f", "f8", names)[:] = [[1, 11], [0, 10]]
+    body = "grid.size = [2, 2]\nparameters.f.file = 'in.nc'\nstate.u = {grid = true, initial = 'f'}"
+    config = ipf.problem(body, "time\n0\n")
+    if names[0] == "p":
+        assert "grid.coordinates" in ipf.refusal(config)
+    else:
+        np.testing.assert_array_equal(ipf.run(config)["u_mean"][0], [[0, 1], [10, 11]])
+
+
+def test_a_small_part_of_the_earth_has_the_correlation_of_its_distances(ipf):
+    body = """grid = {coordinates = ['lat', 'lon'], size = [2, 3], origin = [60, 0]}
+state.u = {grid = true, initial = 'normal(0, 1)', initial_correlation = 80}
+observe.y.distribution = 'normal(u[0, 0], 1)'"""
+    distances = 6371 * np.radians([0.5, 1])
+    means = ipf.run(ipf.problem(body, "time,y\n0,2\n"))["u_mean"][0]
+    np.testing.assert_allclose([means[0, 1], means[1, 0]], np.exp(-0.5 * (distances / 80) ** 2), rtol=1e-4)
+
+
 def test_a_wide_variable_is_read_without_naming_its_elements(ipf):
     values = np.random.default_rng(1).normal(size=(2, 90, 70))
     values[1, 3, 5] = -999

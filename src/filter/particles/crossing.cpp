@@ -32,10 +32,25 @@ Crossing::Crossing(FilterParts& parts, Population& population)
       state_(parts.state),
       population_(population),
       steers_(parts.settings.most_steered() > 0 && excess_for_solver(parts.model, parts.settings).empty()),
+      crosses_early_(!steers_ && parts.model.state_count() > 10'000 && parts.settings.lag == 0 &&
+                     parts.model.dynamics(false).requirements.empty()),
       free_run_(parts.model),
       pilot_(parts, population.first(), population.count()) {}
 
 Proposer& Crossing::proposer() { return proposer_ ? *proposer_ : proposer_.emplace(parts_.model, parts_.settings.map); }
+
+void Crossing::aim(const Window& window) {
+  if (!crosses_early_) return pilot_.aim(window.steps);
+  const Stopwatch watch;
+  std::vector<Step> steps = window.steps;
+  steps.back().observed = nullptr;
+  increments_.reshape(1, population_.count());
+  free_run_.propose(steps, {state_.states.view(), population_.first(), population_.count()},
+                    parts_.stream(Purpose::reference), increments_.row(0));
+  population_.take_up_weights();
+  pilot_.follow_ensemble(population_.weights());
+  parts_.times.solve += watch.seconds();
+}
 
 Terrain Crossing::prepare_proposer(const Window& window) {
   if (!steers_) return {};
@@ -67,15 +82,19 @@ void Crossing::cross(const Window& window, View noises, Estimate& estimate) {
   for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
     const Batch batch{state_.states.view(0, lane), population_.first() + lane,
                       std::min(lanes, population_.count() - lane)};
-    const bool may_blame_draw =
-        weighing.impossible_draw.empty() && !parts_.model.dynamics(false).requirements.empty();
+    const bool may_blame_draw = weighing.impossible_draw.empty() && !parts_.model.dynamics(false).requirements.empty();
     starts_.reshape(may_blame_draw ? state_.states.rows() : 0, batch.lanes);
     copy_rows(batch.states, starts_.view(), starts_.rows(), batch.lanes);
     if (steered_steps > 0) {
-      proposer().propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0), from_lane(noises, lane));
+      proposer().propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0),
+                         from_lane(noises, lane));
       weighing.counts.add(proposer().last_draw().notes, state_.log_weights.row(0) + lane, batch.lanes);
+    } else if (crosses_early_) {
+      increments_.fill(0);
+      parts_.model.subtract_misfit(window.observation, batch.states, increments_.row(0), batch.lanes);
     } else {
-      free_run_.propose(window.steps, batch, parts_.stream(Purpose::reference), increments_.row(0), from_lane(noises, lane));
+      free_run_.propose(window.steps, batch, parts_.stream(Purpose::reference), increments_.row(0),
+                        from_lane(noises, lane));
     }
     const std::size_t dead_before = weighing.newly_dead;
     add_increments(increments_.row(0), lane, batch.lanes, weighing);

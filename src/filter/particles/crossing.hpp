@@ -13,8 +13,8 @@ class Crossing {
 
   [[nodiscard]] PathProblem& problem() { return proposer().problem(); }
 
-  /// Names the next window.
-  void aim(const Window& window) { pilot_.aim(window.steps); }
+  /// Names the next window. A large model that is not steered crosses it now, which spares the pilot's run.
+  void aim(const Window& window);
   void predict(const Window& window, Predictions& predictions) { pilot_.predict(window.observation, predictions); }
 
   /// Steers, where the settings and the policy say so. `noises`, if it has data, receives those of all the steps.
@@ -47,7 +47,7 @@ class Crossing {
   FilterParts& parts_;
   FilterState& state_;
   Population& population_;
-  bool steers_;
+  bool steers_, crosses_early_;
   FreeRun free_run_;
   std::optional<Proposer> proposer_;
   Pilot pilot_;

@@ -55,22 +55,23 @@ void MonteCarloErrors::measure(const Weights& weights, View values, const Moment
         static_cast<std::uint32_t>(std::clamp(edge - first, 0.0, static_cast<double>(weights.local().size()))));
   const std::size_t groups = local_bounds_.size() - 1;
   const std::size_t rows = moments.mean.size();
-  sums_.resize((rows + 1) * groups);
-  const auto add_up = [&](const double* row, double centre, double range, double* sums) {
-    kernels().group_sums(weights.local().data(), row, centre, weights.grid_for(range).coarse, local_bounds_.data(),
-                         groups, sums);
-  };
-  add_up(nullptr, 0, 0.5, &sums_[rows * groups]);
-  for (std::size_t i = 0; i < rows; ++i)
-    add_up(values.row(i), moments.mean[i], moments.highest[i] - moments.lowest[i], &sums_[i * groups]);
-  parts_.communicator.sum(sums_);
-  const auto squares = [&](std::size_t row) {
-    return dot_product(&sums_[row * groups], &sums_[row * groups], groups) /
-           (weights.coarse_total() * weights.coarse_total());
-  };
+  // Row `rows` is the weights themselves. A large state is taken in parts, which bounds the memory.
+  constexpr std::size_t rows_at_once = 1U << 15U;
+  std::vector<double> squares;
+  for (std::size_t begin = 0; begin <= rows; begin += rows_at_once) {
+    sums_.resize(std::min(rows_at_once, rows + 1 - begin) * groups);
+    for (std::size_t i = begin; i < begin + sums_.size() / groups; ++i) {
+      const double range = i < rows ? moments.highest[i] - moments.lowest[i] : 0.5;
+      kernels().group_sums(weights.local().data(), i < rows ? values.row(i) : nullptr, i < rows ? moments.mean[i] : 0,
+                           weights.grid_for(range).coarse, local_bounds_.data(), groups, &sums_[(i - begin) * groups]);
+    }
+    parts_.communicator.sum(sums_);
+    for (std::size_t k = 0; k < sums_.size(); k += groups)
+      squares.push_back(dot_product(&sums_[k], &sums_[k], groups) / (weights.coarse_total() * weights.coarse_total()));
+  }
 
   auto totals = parts_.state.recall<Totals>();
-  totals.concentration = squares(rows);
+  totals.concentration = squares[rows];
   totals.groups_since = variance_between(totals.first_concentration, totals.concentration);
   totals.particles_since = variance_between(1 / static_cast<double>(partition_.total), 1 / weights.effective_size());
   parts_.state.remember(totals);
@@ -82,7 +83,7 @@ void MonteCarloErrors::measure(const Weights& weights, View values, const Moment
     const double spread = moments.sd[i] * moments.sd[i];
     const double inherited = anchored != parts_.state.shared.end() ? anchored->second[i] * spread * spread : 0;
     const double own =
-        std::max(squares(i) / std::max(1 - totals.concentration, 0.02), spread / weights.effective_size());
+        std::max(squares[i] / std::max(1 - totals.concentration, 0.02), spread / weights.effective_size());
     (*errors)[i] = spread < infinity ? std::sqrt(std::min(own + inherited, spread)) : infinity;
   }
 }

@@ -38,6 +38,11 @@ void Pilot::aim(std::span<const Step> steps) {
   alive_.reset();
 }
 
+void Pilot::follow_ensemble(Weights& weights) {
+  ensemble_weights_ = &weights;
+  alive_ = true;
+}
+
 bool Pilot::weigh(const double* increments) {
   const WeighResult local =
       kernels().weigh(log_weights_.row(0), increments, 0, states_.view(), states_.rows(), padded(runners_.count));
@@ -64,24 +69,24 @@ bool Pilot::cross_window() {
 Predictions::Value Pilot::circular_moments(std::size_t row, double period) {
   const double radians = 2 * std::numbers::pi / period;
   const double* angles = moments_.row(row);
-  angles_.reshape(2, runners_.count);
+  angles_.reshape(2, predicting_weights().local().size());
   angles_.fill(0);
-  for (std::size_t lane = 0; lane < runners_.count; ++lane) {
+  for (std::size_t lane = 0; lane < predicting_weights().local().size(); ++lane) {
     angles_.row(0)[lane] = apply(Op::sin, radians * angles[lane]);
     angles_.row(1)[lane] = apply(Op::cos, radians * angles[lane]);
   }
-  weights_.moments(angles_.view(), 2, angle_summary_);
+  predicting_weights().moments(angles_.view(), 2, angle_summary_);
   const double direction = apply(Op::atan2, angle_summary_.mean[0], angle_summary_.mean[1]) / radians;
-  for (std::size_t lane = 0; lane < runners_.count; ++lane)
+  for (std::size_t lane = 0; lane < predicting_weights().local().size(); ++lane)
     angles_.row(0)[lane] = std::remainder(angles[lane] - direction, period);
-  weights_.moments(angles_.view(), 1, angle_summary_);
+  predicting_weights().moments(angles_.view(), 1, angle_summary_);
   return {direction + angle_summary_.mean[0], angle_summary_.sd[0]};
 }
 
 void Pilot::predict(const Observation& observation, Predictions& predictions) {
   if (!cross_window()) return;
   constexpr double fewest_to_judge_by = 5;
-  predictions.can_judge = weights_.effective_size() >= fewest_to_judge_by;
+  predictions.can_judge = predicting_weights().effective_size() >= fewest_to_judge_by;
   Model& model = parts_.model;
   const std::size_t channels = model.channel_count();
   const std::size_t at_once = model.runs_as_loops() ? 1U << 15U : channels;
@@ -89,11 +94,14 @@ void Pilot::predict(const Observation& observation, Predictions& predictions) {
   for (std::size_t r = 0; r < observation.rows.size(); ++r) {
     for (std::size_t first = 0; first < channels; first += at_once) {
       const std::size_t count = std::min(at_once, channels - first);
-      moments_.reshape(2 * count, runners_.count);
-      model.predict(observation.time, observation.rows[r], states_.view(), moments_.view(), runners_.count, first, count);
-      weights_.moments(moments_.view(), moments_.rows(), summary_);
+      moments_.reshape(2 * count, predicting_weights().local().size());
+      model.predict(observation.time, observation.rows[r],
+                    (ensemble_weights_ != nullptr ? parts_.state.states : states_).view(), moments_.view(),
+                    predicting_weights().local().size(), first, count);
+      predicting_weights().moments(moments_.view(), moments_.rows(), summary_);
       for (std::size_t k = 0; k < count; ++k) {
-        predictions.values[r * channels + first + k] = prediction(k, periods[first + k], observation.rows[r][model.positions()[first + k]]);
+        predictions.values[r * channels + first + k] =
+            prediction(k, periods[first + k], observation.rows[r][model.positions()[first + k]]);
       }
     }
   }
@@ -102,7 +110,8 @@ void Pilot::predict(const Observation& observation, Predictions& predictions) {
 Predictions::Value Pilot::prediction(std::size_t row, double period, double value) {
   const double range = summary_.highest[row] - summary_.lowest[row];
   if (!std::isfinite(range)) return {};
-  Predictions::Value centre = range > period / 2 ? circular_moments(row, period) : Predictions::Value{summary_.mean[row], summary_.sd[row]};
+  Predictions::Value centre =
+      range > period / 2 ? circular_moments(row, period) : Predictions::Value{summary_.mean[row], summary_.sd[row]};
   const double turns = std::round((value - centre.mean) / period);
   if (period < infinity && std::isfinite(turns)) centre.mean += turns * period;
   return {centre.mean, std::sqrt(centre.sd * centre.sd + summary_.mean[moments_.rows() / 2 + row])};
@@ -111,7 +120,8 @@ Predictions::Value Pilot::prediction(std::size_t row, double period, double valu
 Survival Pilot::surviving_share() {
   if (!cross_window()) return {};
   if (!has_heavy_tails_)
-    has_heavy_tails_ = std::ranges::any_of(parts_.model.channels(), [](const Channel& channel) { return normal_at_peak(channel).has_value(); });
+    has_heavy_tails_ = std::ranges::any_of(parts_.model.channels(),
+                                           [](const Channel& channel) { return normal_at_peak(channel).has_value(); });
   const double before = weights_.effective_size();
   // One effective particle is what any weights leave, so it is no evidence.
   return {weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0, has_heavy_tails_.value_or(false)};

@@ -16,6 +16,8 @@ class Pilot {
 
   /// Names the next window. The subsample crosses it once, when its findings are first asked for.
   void aim(std::span<const Step> steps);
+  /// In place of that: the whole ensemble has crossed the window freely, and predicts by itself.
+  void follow_ensemble(Weights& weights);
 
   void predict(const Observation& observation, Predictions& predictions);
 
@@ -36,6 +38,7 @@ class Pilot {
   /// Returns whether any of the subsample is alive.
   bool cross_window();
   bool weigh(const double* increments);
+  Weights& predicting_weights() { return ensemble_weights_ != nullptr ? *ensemble_weights_ : weights_; }
   /// From a row of means in `moments_`, and their variances. An angle's is the one nearest its value.
   Predictions::Value prediction(std::size_t row, double period, double value);
   /// The mean and standard deviation round the circle of the angles in a row of `moments_`.
@@ -45,6 +48,7 @@ class Pilot {
   FreeRun free_run_;
   std::span<const Step> steps_;
   Subsample runners_, probes_;
+  Weights* ensemble_weights_ = nullptr;
   Weights weights_;
   std::optional<bool> alive_;  ///< known once the window is crossed
   Block states_, log_weights_, increments_, moments_, angles_;

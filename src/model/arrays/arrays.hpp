@@ -77,6 +77,12 @@ class Arrays {
   /// The expression with other values for some indices.
   Expr at(Expr expr, std::span<const Expr> indices, std::span<const Expr> values);
 
+  /// A known expression that is 0 at the elements where unrolling makes `expr` vanish: where a factor is a known zero
+  /// or lies past a wall, even if the other is NaN.
+  Expr survival(Expr expr);
+  /// The expression with that written into it, so that a loop gives the same.
+  Expr with_vanishing_terms(Expr expr);
+
   /// Visits each node that the expressions need, in the arrays that they read too, once for each formula.
   template <class Visit>
   void walk(Exprs roots, Visit visit) const {
@@ -99,7 +105,11 @@ class Arrays {
   [[nodiscard]] double unrolled_operations() const;
 
  private:
+  Expr survival_of_reading(ArrayId id, Expr place);
+
   std::deque<Array> arrays_;
+  std::map<std::uint32_t, Expr> survivals_;
+  std::map<ArrayId, std::optional<ArrayId>> array_survivals_;
   std::vector<std::size_t> extents_;
   std::map<std::pair<std::size_t, std::size_t>, Expr> by_axis_and_length_;
 };

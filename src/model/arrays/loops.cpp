@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstring>
 
+#include "core/limits.hpp"
 #include "model/program.hpp"
 
 namespace ipf::impl {
@@ -35,6 +36,13 @@ struct Loops::Runs {
     all.push_back({element, place, 0});
   }
 
+  /// Where the elements lie, if they are next to each other.
+  [[nodiscard]] double* in_place(Strided source, std::size_t first, std::size_t count) const {
+    const auto run = std::ranges::upper_bound(all, first, {}, &Run::first) - 1;
+    if (source.stride != 1 || run->step != 1 || (run + 1 != all.end() && run[1].first < first + count)) return nullptr;
+    return source.data + run->place + (first - run->first);
+  }
+
   void gather(Strided source, std::size_t first, std::size_t count, double* to) const {
     auto run = std::ranges::upper_bound(all, first, {}, &Run::first) - 1;
     for (const std::size_t end = first + count; first < end; ++run) {
@@ -43,7 +51,8 @@ struct Loops::Runs {
       if (place < 0) {
         std::fill_n(to, length, 0);
       } else {  // a backward step goes round the unsigned numbers
-        copy_numbers({&source[static_cast<std::size_t>(place)], source.stride * static_cast<std::size_t>(run->step)}, {to}, length);
+        copy_numbers({&source[static_cast<std::size_t>(place)], source.stride * static_cast<std::size_t>(run->step)},
+                     {to}, length);
       }
       first += length;
       to += length;
@@ -56,19 +65,29 @@ class Loops::Loop {
  public:
   Loop(Loops& loops, Expr formula, std::span<const Expr> indices)
       : loops_(loops), indices_(indices.begin(), indices.end()), width_(std::min(tile, loops.arrays_.count(indices))) {
-    const Recipe recipe(formula);
+    const Recipe recipe(loops.arrays_.with_vanishing_terms(formula));
     Graph graph;
-    const Exprs made = translate(recipe, graph);
+    const std::vector<bool> is_tabled = worth_a_table(recipe, loops.arrays_.count(indices));
+    Exprs made;
+    for (const Graph::Node& node : recipe.nodes)
+      made.push_back(is_tabled[made.size()] ? graph.variables(1)[0] : counterpart(node, made, graph));
     const std::vector<std::uint32_t> used = graph.reachable({&made.back(), 1});
     Exprs variables;
     for (std::size_t k = 0; k < made.size(); ++k) {
       const Graph::Kind kind = recipe.nodes[k].kind;
-      if ((kind != Graph::Kind::index && kind != Graph::Kind::element) || !std::ranges::binary_search(used, made[k].id))
-        continue;
+      const bool is_input = kind == Graph::Kind::index || kind == Graph::Kind::element || is_tabled[k];
+      if (!is_input || !std::ranges::binary_search(used, made[k].id)) continue;
       variables.push_back(made[k]);
-      readings_.push_back(reading({formula.graph, recipe.ids[k]}));
+      const Expr leaf{formula.graph, recipe.ids[k]};
+      readings_.push_back(is_tabled[k] ? Reading{.table = loops.table_of(leaf, indices).data()} : reading(leaf));
     }
-    program_ = Program(graph, {variables}, {{&made.back(), 1}});
+    const auto own = [&](std::size_t k) {
+      return std::span(variables).subspan(std::min(k, variables.size()), k < variables.size() ? 1 : 0);
+    };
+    program_ = Program(graph,
+                       {own(0), own(1), own(2), own(3), own(4), own(5), own(6),
+                        std::span(variables).subspan(std::min(own_views, variables.size()))},
+                       {{&made.back(), 1}});
     rows_ = Block(readings_.size() + 1, width_);
   }
 
@@ -81,22 +100,57 @@ class Loops::Loop {
     for (Reading& each : readings_) each.source = each.array ? loops_.values(*each.array) : Strided{};
   }
 
-  /// At most a tile. The result lasts until the next call.
-  double* run(std::size_t first, std::size_t count) {
-    for (std::size_t k = 0; k < readings_.size(); ++k) gather(readings_[k], first, count, rows_.row(k));
-    program_.run(loops_.inputs_.uniforms, {rows_.view(), rows_.view(readings_.size())}, count);
-    return rows_.row(readings_.size());
+  /// At most a tile, which goes to `result` if that is given. Otherwise what is returned lasts until the next call.
+  double* run(std::size_t first, std::size_t count, double* result = nullptr) {
+    const bool is_whole = count % lane_multiple == 0;  // or the program would go past the end
+    std::array<View, own_views> own;
+    for (std::size_t k = 0; k < readings_.size(); ++k) {
+      const Reading& each = readings_[k];
+      double* there =
+          k < own_views && is_whole && each.runs != nullptr ? each.runs->in_place(each.source, first, count) : nullptr;
+      if (there == nullptr) gather(each, first, count, there = rows_.row(k));
+      if (k < own_views) own[k].data = there;
+    }
+    double* to = is_whole && result != nullptr ? result : rows_.row(readings_.size());
+    program_.run(loops_.inputs_.uniforms,
+                 {own[0],
+                  own[1],
+                  own[2],
+                  own[3],
+                  own[4],
+                  own[5],
+                  own[6],
+                  rows_.view(std::min(own_views, readings_.size())),
+                  {to}},
+                 count);
+    if (result != nullptr && to != result) std::copy_n(to, count, result);
+    return to;
   }
 
  private:
-  /// An index, or an array's elements: at places that are known, or that another loop gives.
+  /// A program has few views. So many readings get one each, and need no copy where they lie in one piece.
+  static constexpr std::size_t own_views = 7;
+
+  /// An index, a table, or an array's elements: at places that are known, or that another loop gives.
   struct Reading {
     std::size_t repeats = 1, extent = 1;
     std::optional<ArrayId> array;
     const Runs* runs = nullptr;
     Loop* place = nullptr;
     Strided source;
+    const double* table = nullptr;
   };
+
+  /// An elementary function of the indices alone, such as sin(i), is worked out once for all particles and steps.
+  static std::vector<bool> worth_a_table(const Recipe& recipe, std::size_t elements) {
+    std::vector<bool> chosen;
+    for (const Graph::Node& node : recipe.nodes) {
+      const bool is_dear = (node.op > Op::round && node.op < Op::add) || node.op == Op::pow || node.op == Op::atan2;
+      chosen.push_back(is_dear && node.constancy == Constancy::known &&
+                       recipe.nodes.back().constancy != Constancy::known && elements <= limits::states);
+    }
+    return chosen;
+  }
 
   static Expr counterpart(const Graph::Node& node, const Exprs& made, Graph& graph) {
     switch (node.kind) {
@@ -108,24 +162,6 @@ class Loops::Loop {
     }
   }
 
-  /// Unrolled, a product with a known zero vanishes, even if the other factor is NaN. So it must here.
-  static Exprs translate(const Recipe& recipe, Graph& graph) {
-    Exprs made;
-    Exprs survives;
-    const Expr always = graph.constant(1);
-    for (const Graph::Node& node : recipe.nodes) {
-      Expr& own = made.emplace_back(counterpart(node, made, graph));
-      Expr& condition = survives.emplace_back(node.constancy == Constancy::known && !own.constant() ? own : always);
-      if (node.kind != Graph::Kind::operation || node.constancy == Constancy::known) continue;
-      const Expr first = survives[node.operands[0]];
-      if (node.op == Op::negate || node.op == Op::divide) condition = first;
-      if (node.op == Op::multiply)
-        condition = first == always ? survives[node.operands[1]] : select(first, survives[node.operands[1]], graph.constant(0));
-      own = select(condition, own, graph.constant(0));
-    }
-    return made;
-  }
-
   Reading reading(Expr leaf) {
     const Graph::Node node = (*leaf.graph)[leaf.id];
     if (node.kind == Graph::Kind::index) {
@@ -133,17 +169,22 @@ class Loops::Loop {
       return {loops_.arrays_.count({later, indices_.end()}), loops_.arrays_.extent(leaf)};
     }
     const Expr place{leaf.graph, node.operands[0]};
-    if (place.constancy() == Constancy::known) return {.array = node.operands[1], .runs = &loops_.runs_for(place, indices_)};
-    return {.extent = loops_.arrays_.length(node.operands[1]), .array = node.operands[1], .place = &loops_.loop_for(place, indices_)};
+    if (place.constancy() == Constancy::known)
+      return {.array = node.operands[1], .runs = &loops_.runs_for(place, indices_)};
+    return {.extent = loops_.arrays_.length(node.operands[1]),
+            .array = node.operands[1],
+            .place = &loops_.loop_for(place, indices_)};
   }
 
   static void gather(const Reading& reading, std::size_t first, std::size_t count, double* to) {
+    if (reading.table != nullptr) return void(std::copy_n(reading.table + first, count, to));
     if (reading.runs != nullptr) return reading.runs->gather(reading.source, first, count, to);
     if (reading.place != nullptr) {
       const double* places = reading.place->run(first, count);
       for (std::size_t k = 0; k < count; ++k) {
         const bool is_there = places[k] >= 0 && places[k] < static_cast<double>(reading.extent);
-        to[k] = is_there ? reading.source[static_cast<std::size_t>(places[k])] : (places[k] == Arrays::beyond_wall ? 0 : not_a_number);
+        to[k] = is_there ? reading.source[static_cast<std::size_t>(places[k])]
+                         : (places[k] == Arrays::beyond_wall ? 0 : not_a_number);
       }
       return;
     }
@@ -184,6 +225,12 @@ Loops::Loop& Loops::loop_for(Expr formula, std::span<const Expr> indices) {
   return *loop;
 }
 
+const std::vector<double>& Loops::table_of(Expr known, std::span<const Expr> indices) {
+  std::vector<double>& table = tables_[key_of(known, indices)];
+  if (table.empty()) table = evaluate(known, indices);
+  return table;
+}
+
 const Loops::Runs& Loops::runs_for(Expr place, std::span<const Expr> indices) {
   std::unique_ptr<Runs>& runs = runs_[key_of(place, indices)];
   if (runs) return *runs;
@@ -203,7 +250,8 @@ const Loops::Runs& Loops::runs_for(Expr place, std::span<const Expr> indices) {
   return *runs;
 }
 
-void Loops::evaluate(Expr formula, std::span<const Expr> indices, Strided result, std::size_t first, std::size_t count) {
+void Loops::evaluate(Expr formula, std::span<const Expr> indices, Strided result, std::size_t first,
+                     std::size_t count) {
   const Graph::Node& node = arrays_.graph[formula.id];
   if (node.kind == Graph::Kind::constant || node.kind == Graph::Kind::uniform) {
     double value = node.kind == Graph::Kind::constant ? node.value() : inputs_.uniforms[node.operands[0]];
@@ -213,7 +261,11 @@ void Loops::evaluate(Expr formula, std::span<const Expr> indices, Strided result
   loop.prepare();
   for (std::size_t done = 0; done < count; done += tile) {
     const std::size_t length = std::min(tile, count - done);
-    copy_numbers({loop.run(first + done, length)}, result.from(done), length);
+    if (result.stride == 1) {
+      loop.run(first + done, length, &result[done]);
+    } else {
+      copy_numbers({loop.run(first + done, length)}, result.from(done), length);
+    }
   }
 }
 

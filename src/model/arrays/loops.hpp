@@ -13,7 +13,9 @@ struct Strided {
   [[nodiscard]] Strided from(std::size_t index) const { return {data + index * stride, stride}; }
 };
 
-inline Strided lane_of(View rows, std::size_t lane) { return rows.data != nullptr ? Strided{rows.data + lane, rows.pitch} : Strided{}; }
+inline Strided lane_of(View rows, std::size_t lane) {
+  return rows.data != nullptr ? Strided{rows.data + lane, rows.pitch} : Strided{};
+}
 
 /// Runs arrays as loops, for one particle at a time. The lanes of the vector instructions lie along the array.
 class Loops {
@@ -50,6 +52,7 @@ class Loops {
 
   static Key key_of(Expr formula, std::span<const Expr> indices);
   Loop& loop_for(Expr formula, std::span<const Expr> indices);
+  const std::vector<double>& table_of(Expr known, std::span<const Expr> indices);
   const Runs& runs_for(Expr place, std::span<const Expr> indices);
   [[nodiscard]] bool is_fresh(ArrayId id) const;
   Strided values(ArrayId id);
@@ -61,6 +64,7 @@ class Loops {
   std::map<ArrayId, Computed> computed_;
   std::map<Key, std::unique_ptr<Loop>> loops_;
   std::map<Key, std::unique_ptr<Runs>> runs_;
+  std::map<Key, std::vector<double>> tables_;
 };
 
 }  // namespace ipf::impl
