@@ -33,11 +33,15 @@ if(IPF_FUZZ)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
+# Code outside the filter's cycle gains nothing from more than this, and it compiles in half the time.
+set(quick_to_compile $<$<CONFIG:Release>:-O1>)
+
 function(ipf_compile_by_folder target)
   set_target_properties(${target} PROPERTIES UNITY_BUILD ${IPF_UNITY} UNITY_BUILD_MODE GROUP)
   foreach(source ${ARGN})
     file(RELATIVE_PATH name ${CMAKE_CURRENT_SOURCE_DIR} ${source})
-    string(REGEX MATCH "^[a-z]+" folder ${name})
+    string(REGEX MATCH "^(filter/local|[a-z]+)" folder ${name})
+    string(REPLACE "/" "_" folder ${folder})
     set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder})
   endforeach()
 endfunction()

@@ -20,20 +20,28 @@ find_library(NETCDF_LIBRARY NAMES netcdf_mpi netcdf NAMES_PER_DIR REQUIRED)
 cmake_path(GET NETCDF_LIBRARY PARENT_PATH netcdf_folder)
 find_path(NETCDF_INCLUDE netcdf.h HINTS ${netcdf_folder}/netcdf/mpi/include ${netcdf_folder}/../include REQUIRED)
 
-file(GLOB_RECURSE engine_sources CONFIGURE_DEPENDS
-     core/*.cpp model/*.cpp sampling/*.cpp ensemble/*.cpp filter/*.cpp tables/*.cpp config/*.cpp storage/*.cpp
-     inference/*.cpp jobs/*.cpp)
-list(FILTER engine_sources EXCLUDE REGEX "core/kernels.cpp$")
-add_library(ipf_engine STATIC ${engine_sources})
-ipf_compile_by_folder(ipf_engine ${engine_sources})
-target_include_directories(ipf_engine PUBLIC . ../include)
-target_include_directories(ipf_engine SYSTEM PUBLIC ${RANDOM123_INCLUDE} PRIVATE ${NLOPT_INCLUDE} ${NETCDF_INCLUDE})
+add_library(ipf_headers INTERFACE)
+target_include_directories(ipf_headers INTERFACE . ../include)
+target_include_directories(ipf_headers SYSTEM INTERFACE ${RANDOM123_INCLUDE})
 # Eigen would otherwise block its loops by the processor's cache sizes, and round differently from node to node.
-target_compile_definitions(ipf_engine PUBLIC IPF_VERSION="${PROJECT_VERSION}" EIGEN_NO_CPUID OMPI_SKIP_MPICXX)
-target_link_libraries(ipf_engine
-  PUBLIC MPI::MPI_CXX fmt::fmt Eigen3::Eigen nlohmann_json::nlohmann_json
-  PRIVATE Boost::mpi Boost::serialization hdf5::hdf5 hdf5::hdf5_hl tomlplusplus::tomlplusplus FastFloat::fast_float
-          date::date ${SLEEF_LIBRARY} ${NLOPT_LIBRARY} ${NETCDF_LIBRARY} ${CMAKE_DL_LIBS})
+target_compile_definitions(ipf_headers INTERFACE IPF_VERSION="${PROJECT_VERSION}" EIGEN_NO_CPUID OMPI_SKIP_MPICXX)
+target_link_libraries(ipf_headers INTERFACE MPI::MPI_CXX fmt::fmt Eigen3::Eigen nlohmann_json::nlohmann_json)
+
+file(GLOB_RECURSE engine_sources CONFIGURE_DEPENDS
+     core/*.cpp model/*.cpp sampling/*.cpp ensemble/*.cpp filter/*.cpp tables/*.cpp storage/*.cpp)
+list(FILTER engine_sources EXCLUDE REGEX "core/kernels.cpp$")
+file(GLOB upper_sources CONFIGURE_DEPENDS config/*.cpp inference/*.cpp jobs/*.cpp)
+add_library(ipf_upper OBJECT ${upper_sources})
+target_compile_options(ipf_upper PRIVATE ${quick_to_compile})
+add_library(ipf_engine STATIC ${engine_sources} $<TARGET_OBJECTS:ipf_upper>)
+foreach(part upper engine)
+  ipf_compile_by_folder(ipf_${part} ${${part}_sources})
+  target_include_directories(ipf_${part} SYSTEM PRIVATE ${NLOPT_INCLUDE} ${NETCDF_INCLUDE})
+  target_link_libraries(ipf_${part}
+    PUBLIC ipf_headers
+    PRIVATE Boost::mpi Boost::serialization hdf5::hdf5 hdf5::hdf5_hl tomlplusplus::tomlplusplus FastFloat::fast_float
+            date::date ${SLEEF_LIBRARY} ${NLOPT_LIBRARY} ${NETCDF_LIBRARY} ${CMAKE_DL_LIBS})
+endforeach()
 
 find_path(XBYAK_INCLUDE xbyak/xbyak.h)
 if(XBYAK_INCLUDE)
@@ -66,6 +74,7 @@ add_executable(ipf_program ${cli_sources})
 ipf_compile_by_folder(ipf_program ${cli_sources})
 set_target_properties(ipf_program PROPERTIES OUTPUT_NAME ipf)
 target_include_directories(ipf_program PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
+target_compile_options(ipf_program PRIVATE ${quick_to_compile})
 target_link_libraries(ipf_program PRIVATE ipf_engine spdlog::spdlog CLI11::CLI11)
 
 # The public library exports include/ipf/ipf.hpp and nothing else, so its users need only MPI.

@@ -26,7 +26,7 @@ from harness import (
     show,
     simulated,
 )
-from large import large
+from large import large, local_sizes
 
 Rows = Iterator[Sequence[object]]
 Timed = Callable[[], float]
@@ -308,7 +308,14 @@ def growth() -> None:
             gaussians(10000 * k, 20), {"method": "implicit", "particles": 64}
         ),
         "Lorenz-96, from 400 states": lambda k: case(
-            "lorenz96", {"particles": 64, "state.x.size": 400 * k, "observe.y.stride": 1, "simulate.count": 100}
+            "lorenz96",
+            {
+                "method": "implicit",
+                "particles": 64,
+                "state.x.size": 400 * k,
+                "observe.y.stride": 1,
+                "simulate.count": 100,
+            },
         ),
     }
     show(
@@ -400,6 +407,8 @@ def collapse() -> None:
             model = {
                 "state.x.size": size,
                 "observe.y.stride": 1,
+                "simulate.count": 40,
+                "method": "implicit",
                 "particles": 1000,
                 "resample_below": 1,
                 "refresh": "off",
@@ -434,6 +443,7 @@ if __name__ == "__main__":
             checkpoint,
             costs,
             large,
+            local_sizes,
             traffic,
             collapse,
         ]

@@ -1,4 +1,4 @@
-"""A million states: the start, the memory and the step."""
+"""A million states: the start, the memory, the step, and the local filter."""
 
 import subprocess
 import time
@@ -7,20 +7,26 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import rings
 from harness import BUILD, ipf, scratch_file, scratch_path, show
 
 STATES, MEMBERS = 1_000_000, 20
 
 
-def lorenz96(steps: int, stride: int) -> Path:
-    data = scratch_path(".h5")
+def lorenz96(steps: int, stride: int, states: int = STATES, cycles: int = 1) -> Path:
+    data, random = scratch_path(".h5"), np.random.default_rng(1)
+    x = 2 + 3 * np.sin(np.arange(states))
     with h5py.File(data, "w") as file:
-        file["time"] = [0.05 * steps]
-        file["y"] = 2 + 3 * np.sin(np.arange(STATES))[None]
+        file["time"] = 0.05 * steps * np.arange(1, cycles + 1)
+        values = file.create_dataset("y", (cycles, states), float)
+        for cycle in range(cycles):
+            for _ in range(steps):
+                x = rings.lorenz96(x)
+            values[cycle] = random.normal(x, 1)
     drift = "(x[i+1] - x[i-2]) * x[i-1] - x[i] + 8"
     return scratch_file(
         f"""time = {{start = 0, step = 0.05, scheme = 'rk4'}}
-state.x = {{size = {STATES}, initial = 'normal(2 + 3 * sin(i), 0.1)', drift = '{drift}'}}
+state.x = {{size = {states}, initial = 'normal(2 + 3 * sin(i), 0.1)', drift = '{drift}'}}
 observe.y = {{distribution = 'normal(x, 1)', stride = {stride}}}
 data.file = '{data}'
 filter.particles = {MEMBERS}
@@ -58,3 +64,26 @@ def large() -> None:
         yield "Their ratio", f"{np.median(ours / plain):.2f}", ""
 
     show(f"A million Lorenz-96 states and {MEMBERS} particles, which fill 160 MB", ["", "Time", "Memory"], rows())
+
+
+def local_sizes() -> None:
+    configs = {states: lorenz96(1, 1, states, cycles=10) for states in (STATES // 10, STATES)}
+
+    def rows() -> Iterator[Sequence[object]]:
+        first = None
+        for states, ranks in ((STATES // 10, 1), (STATES, 1), (STATES, 2), (STATES, 4)):
+            began = time.perf_counter()
+            out = ipf("run", configs[states], {"radius": 14}, ranks=ranks)
+            whole, first = time.perf_counter() - began, first or out["seconds"]
+            memory = (f"{out['per_rank']['peak_memory_bytes'][key] / 1e6:.0f}" for key in ("mean", "max"))
+            yield (
+                f"{states:,}",
+                ranks,
+                f"{out['seconds']:.1f}",
+                f"{out['seconds'] / first:.1f}",
+                f"{whole:.1f}",
+                *memory,
+            )
+
+    header = ["States", "Ranks", "Seconds", "Over the first", "With the files", "MB, mean rank", "MB, largest"]
+    show(f"Ten cycles of Lorenz-96 with {MEMBERS} members, a radius of 14, and every state observed", header, rows())

@@ -41,12 +41,19 @@ std::string file_in(const Options& options, const char* name) { return FilePath(
 /// " +- error", unless it is unknown or none.
 std::string plus_minus(double error) { return error > 0 ? fmt::format(" +- {:.2g}", error) : ""; }
 
+bool has_members(const Outcome& outcome) {
+  const std::string method = outcome.summary.value("method", "");
+  return method == "local" || method == "letkf";
+}
+
 void say_trust(const Outcome& outcome) {
   const Json& warnings = outcome.summary["warnings"];
   const std::string trust = outcome.summary["trust"];
   say(fmt::format("  trust           {}{}", trust,
                   trust == "good" || warnings.empty() ? "" : ": " + warnings[0].get<std::string>()));
-  if (outcome.summary.value("approximate", false))
+  if (has_members(outcome))
+    say("  approximate     each site's forecast is taken as normal, and distant data are left out");
+  else if (outcome.summary.value("approximate", false))
     say("  approximate     a fitted density stood for the older data, so more particles would not remove all the "
         "error");
   if (!warnings.empty()) say(fmt::format("  warnings        {}, listed in summary.json", warnings.size()));
@@ -55,14 +62,16 @@ void say_trust(const Outcome& outcome) {
 ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
   const bool finished = outcome.ending == Ending::done;
   const bool exact = outcome.summary["method"] == "kalman";
-  say(fmt::format("{} {} observations with {} on {} rank(s) in {}.", finished ? "Assimilated" : stopped_by(outcome),
-                  tally(outcome, "observations"),
-                  exact ? "the Kalman filter" : fmt::format("{} particles", tally(outcome, "particles")),
-                  tally(outcome, "ranks"), seconds_of(outcome)));
+  say(fmt::format(
+      "{} {} observations with {} on {} rank(s) in {}.", finished ? "Assimilated" : stopped_by(outcome),
+      tally(outcome, "observations"),
+      exact ? "the Kalman filter"
+            : fmt::format("{} {}", tally(outcome, "particles"), has_members(outcome) ? "members" : "particles"),
+      tally(outcome, "ranks"), seconds_of(outcome)));
   if (!outcome.estimates.empty()) {
     const Estimate& last = outcome.estimates.back();
     say(fmt::format("  log-likelihood  {:.3f}{}", last.log_likelihood, plus_minus(last.log_likelihood_se)));
-    if (tally(outcome, "observations") > 0 && !exact) {
+    if (tally(outcome, "observations") > 0 && !exact && !has_members(outcome)) {
       say(fmt::format("  effective size  {:.0f}% of the particles, on average",
                       100 * figure(outcome, "mean_ess_fraction")));
     }

@@ -99,11 +99,12 @@ class Run:
             self.layout = json.loads(file.attrs["layout"])
             self.values = {name: file[name][()] for name in file if not name.endswith("_particles")}
             self.dated = "units" in file["time"].attrs
-            self.has_particles = "ess" in file and text_of(file, "method", "") != "kalman"
-        for name in ("time", "forecast_time", "row"):
+            self.has_particles = "ess" in file and text_of(file, "method", "") not in ("kalman", "local", "letkf")
+        for name in ("time", "forecast_time", "field_time", "row"):
             if self.dated and name in self.values:
                 self.values[name] = np.round(self.values[name] * 1000).astype("int64").astype("datetime64[ms]")
         self.time = self.values["time"]
+        self.field_time = self.values.get("field_time", self.time)
         self.row_time = self.values.get("row", self.time)
         self.periods: dict[str, float] = self.layout.get("periods", {})
 
@@ -226,7 +227,7 @@ def field_panels(runs: list[Run], name: str, truth: Columns) -> list[Panel]:
         return field_panel(time, values, title, colours)
 
     panels = [
-        panel(run, run.time, run.values[f"{name}_{part}"], f"{run.label} {literal(name)} {part}".strip(), colours)
+        panel(run, run.field_time, run.values[f"{name}_{part}"], f"{run.label} {literal(name)} {part}".strip(), colours)
         for run in runs
         for part, colours in (("mean", "viridis"), ("sd", "magma"))
         if name + "_mean" in run.values

@@ -26,15 +26,33 @@ void read_method(const Entry& filter, MethodRequest& request) {
   }
 }
 
+void read_local(const Entry& entry, Config& config) {
+  FilterSettings& filter = config.filter;
+  const auto is_set = [](const Entry& key) { return key && key.spelling() != "auto"; };
+  if (const Entry radius = entry["radius"]) filter.radius = radius.spelling() == "inf" ? infinity : radius.positive();
+  if (const Entry inflation = entry["inflation"]; is_set(inflation)) {
+    if (inflation.number() < 1 || inflation.number() > 10) inflation.expected(R"("auto", or a factor from 1 to 10)");
+    filter.inflation = inflation.number();
+  }
+  if (const Entry passes = entry["passes"]; is_set(passes)) filter.passes = passes.count(1, 20);
+  MethodRequest& request = config.method_request;
+  request.sets_radius = static_cast<bool>(entry["radius"]);
+  request.sets_particles = static_cast<bool>(entry["particles"]);
+  request.particles_origin = entry["particles"].origin();
+  for (const char* key : {"inflation", "passes"}) {
+    if (is_set(entry[key])) request.local_key = entry[key].origin();
+  }
+}
+
 void read_filter(const Entry& entry, Config& config) {
   entry.only({"method", "map", "always_steer", "window", "particles", "seed", "resample", "resample_below",
-              "resample_ratio", "subset", "reject_above", "refresh"});
+              "resample_ratio", "subset", "reject_above", "refresh", "radius", "inflation", "passes"});
   FilterSettings& filter = config.filter;
   read_method(entry, config.method_request);
+  read_local(entry, config);
   entry["map"].choose(filter.map, map_names);
   entry["resample"].choose(filter.resample, resampling_names);
   config.map_origin = entry["map"].origin();
-  config.particles_origin = entry["particles"].origin();
   entry["refresh"].choose(filter.refresh, refresh_names);
   if (const Entry always = entry["always_steer"]) filter.always_steer = always.flag();
   if (const Entry window = entry["window"]) filter.window = window.count(1, limits::steps_between_times);
@@ -55,7 +73,7 @@ void read_filter(const Entry& entry, Config& config) {
 
 void read_smoother(const Entry& entry, Config& config) {
   entry.only({"lag", "backward"});
-  config.lag_origin = entry["lag"].origin();
+  config.method_request.lag_origin = entry["lag"].origin();
   if (const Entry lag = entry["lag"]) config.filter.lag = lag.count(0, limits::particles);
   if (const Entry backward = entry["backward"]) {
     config.filter.backward = backward.flag();
@@ -64,7 +82,13 @@ void read_smoother(const Entry& entry, Config& config) {
 }
 
 void read_output(const Entry& entry, Config& config) {
-  entry.only({"quantiles", "predictions", "particles"});
+  entry.only({"quantiles", "predictions", "particles", "states", "every", "stride"});
+  for (const char* key : {"every", "stride", "states"}) {
+    if (entry[key]) config.output.origin = entry[key].origin();
+  }
+  if (const Entry chosen = entry["states"]) config.output.states = chosen.texts();
+  if (const Entry every = entry["every"]) config.output.every = every.count(1, limits::times);
+  if (const Entry stride = entry["stride"]) config.output.stride = stride.count(1, limits::states);
   std::size_t states = 0;
   for (const StateSpec& state : config.model.states) states += state.size();
   constexpr std::size_t most_states_with_cheap_quantiles = 100;

@@ -60,6 +60,13 @@ struct BridgeSettings {
   Origin origin;
 };
 
+/// How the local filter's outputs are thinned.
+struct OutputChoice {
+  std::optional<std::vector<std::string>> states;
+  std::size_t every = 1, stride = 1;
+  std::optional<Origin> origin;  ///< of one of those keys, if any is set
+};
+
 /// A config file with its overrides, checked key by key. The files that it names are not yet read.
 struct Config {
   FilePath path;
@@ -75,8 +82,9 @@ struct Config {
   TableSpec data;         ///< its file is empty if none is named
   FilterSettings filter;  ///< its method is chosen once the model is built
   MethodRequest method_request;
-  Origin map_origin, particles_origin, lag_origin;
+  Origin map_origin;
   bool output_particles = false;
+  OutputChoice output;
   CheckpointSettings checkpoint;
   SimulateSettings simulate;
   Schedule forecast;

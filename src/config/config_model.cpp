@@ -61,17 +61,23 @@ double read_correlation(const Entry& entry, const StateSpec& state, bool is_rand
   const double length = read_structural_number(entry, model);
   if (length < 0) entry.expected("a length of 0 or more");
   if (state.axes.empty() || state.axes[0].labels)
-    entry.origin().refuse("this needs a state on the grid, or with a size; labelled sites can share a source of noise, or start from a multivariate_normal");
-  if (!is_random) entry.origin().refuse("there is nothing random for this to correlate; give the state a noise of its own, or an initial distribution such as normal(0, 1)");
+    entry.origin().refuse(
+        "this needs a state on the grid, or with a size; labelled sites can share a source of noise, or start from a "
+        "multivariate_normal");
+  if (!is_random)
+    entry.origin().refuse(
+        "there is nothing random for this to correlate; give the state a noise of its own, or an initial distribution "
+        "such as normal(0, 1)");
   return length;
 }
 
 StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
-  entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "labels", "grid", "period", "reset", "noise_correlation", "initial_correlation"});
+  entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "labels", "grid", "position", "period",
+              "reset", "noise_correlation", "initial_correlation"});
   if (!has_ensemble) entry["initial"].required("initial = 0, or initial = \"normal(0, 1)\"");
   StateSpec state{entry.name(),
                   entry.origin(),
- read_axes(entry, model),
+                  read_axes(entry, model),
                   entry["initial"].formula(),
                   entry["drift"].formula(),
                   entry["next"].formula(),
@@ -85,9 +91,16 @@ StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
   } else if (noise) {
     state.noises.push_back({state.name, noise.formula()});
   }
+  const Entry position = entry["position"];
+  for (const Entry& coordinate : position.is_table() ? position.members() : position.items())
+    state.position.push_back({position.is_table() ? coordinate.name() : "", coordinate.formula()});
+  if (state.position.size() > 3)
+    position.origin().refuse(
+        "a position has at most three coordinates; for an array, name a list under [parameters] for each");
   const bool is_drawn = state.initial && names_a_distribution(state.initial) && !is_multivariate(state.initial);
   state.initial_correlation = read_correlation(entry["initial_correlation"], state, is_drawn, model);
-  state.noise_correlation = read_correlation(entry["noise_correlation"], state, std::ranges::count(state.noises, state.name, &NoiseSpec::source) > 0, model);
+  state.noise_correlation = read_correlation(
+      entry["noise_correlation"], state, std::ranges::count(state.noises, state.name, &NoiseSpec::source) > 0, model);
   return state;
 }
 
@@ -174,7 +187,8 @@ void read_forcing(const Entry& entry, Config& config) {
   entry["interpolation"].choose(forcing.holds, std::array{"linear", "hold"});
   if (const Entry fill = entry["fill"]) source.fill = fill.number();
   if (const Entry index = entry["index"]) {
-    if (forcing.axes.size() != 1) index.origin().refuse("this names each row's element, so give the forcing `labels` or a `size`");
+    if (forcing.axes.size() != 1)
+      index.origin().refuse("this names each row's element, so give the forcing `labels` or a `size`");
     source.index = index.text();
   }
   config.forcing_sources.push_back(std::move(source));

@@ -23,6 +23,24 @@ Block sample_numbers() {
   return block;
 }
 
+void add_results_of_sites(const Kernels& set, std::vector<double>& results) {
+  constexpr std::size_t members = 5;
+  const Block numbers = sample_numbers();
+  const std::array<const double*, 3> values{numbers.row(1), numbers.row(1) + members, numbers.row(2)};
+  constexpr std::array periods{64.0, infinity, infinity};
+  std::vector<double> tapers(values.size() * lane_multiple);
+  set.tapers(numbers.row(3), values.data(), values.size(), periods.data(), 100, tapers.data());
+  std::vector<double> pull(members * lane_multiple);
+  set.combine(values.data(), tapers.data(), values.size(), members, pull.data());
+  SiteProblem problem{members, values.size(), values.data(),  tapers.data(),  pull.data(),
+                      1e-6,    members,       periods.data(), periods.data(), 1};
+  std::vector<double> work(problem.work_needed());
+  problem.work = work.data();
+  std::vector<double> moved(numbers.row(2), numbers.row(2) + (members + 2) * lane_multiple);
+  set.transform(problem, moved.data(), &moved[members * lane_multiple], &moved[(members + 1) * lane_multiple]);
+  results.insert(results.end(), moved.begin(), moved.end());
+}
+
 /// Calls every kernel, and returns all that they give.
 std::vector<double> results_of(const Kernels& set) {
   Block numbers = sample_numbers();
@@ -56,6 +74,7 @@ std::vector<double> results_of(const Kernels& set) {
   set.group_sums(weights, x, 0.25, grid.coarse, bounds.data(), 3, &sums[11]);
   results.insert(results.end(), weights, weights + checked_lanes);
   results.insert(results.end(), sums.begin(), sums.end());
+  add_results_of_sites(set, results);
   return results;
 }
 

@@ -3,6 +3,7 @@
 #include "core/kernels.hpp"
 
 #include "core/pack_draws.hpp"
+#include "core/pack_sites.hpp"
 
 namespace ipf::impl::IPF_ISA {
 namespace {
@@ -262,6 +263,9 @@ const Kernels table{width == 1 ? "scalar" : (width == 4 ? "avx2" : "avx512"),
                     exponentiate,
                     extent,
                     moments,
-                    group_sums};
+                    group_sums,
+                    tapers,
+                    combine,
+                    transform};
 
 }  // namespace ipf::impl::IPF_ISA

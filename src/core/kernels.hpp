@@ -84,6 +84,27 @@ struct WeighResult {
   std::size_t newly_dead;
 };
 
+constexpr std::size_t shifts_at_once = 8;
+
+/// The Hessian I + A of a few sites, one in each of `lane_multiple` lanes. A is the sum over the values of
+/// precision * anomalies anomalies'. Rows of lanes lie one after another.
+struct SiteProblem {
+  std::size_t members, values;
+  const double* const* anomalies;  ///< of each value: a number for each member, and at least four
+  const double* precisions;        ///< a row for each value
+  const double* pull;              ///< a row for each member
+  double tolerance;
+  std::size_t most_steps;
+  /// 1 / sqrt(x) is taken as the sum of weight / (x + shift).
+  const double *shifts, *shift_weights;
+  std::size_t shift_count;
+  double* work;
+
+  [[nodiscard]] [[gnu::always_inline]] std::size_t work_needed() const {
+    return lane_multiple * (most_steps * (3 + shifts_at_once) + values + (most_steps + 1) * members);
+  }
+};
+
 struct Kernels {
   const char* name;
   void (*run)(const Instruction* code, std::size_t length, const View* banks, std::size_t lanes);
@@ -105,6 +126,15 @@ struct Kernels {
   /// For each run of lanes between two bounds, the coarse sum of w (x - centre); or of w, if `x` is null.
   void (*group_sums)(const double* weight, const double* x, double centre, double grid, const std::uint32_t* bounds,
                      std::size_t groups, double* sums);
+  /// For three rows of sites' coordinates and values that begin with theirs: a row of tapers for each value.
+  void (*tapers)(const double* sites, const double* const* values, std::size_t count, const double* periods,
+                 double radius, double* out);
+  /// For each member, a row of sums over the values of anomaly * weight.
+  void (*combine)(const double* const* anomalies, const double* weights, std::size_t values, std::size_t members,
+                  double* out);
+  /// For anomalies x, a row for each member: shift = x' (I + A)^-1 pull, and squares = x' (I + A)^-1 x. If there are
+  /// shifts, x becomes (I + A)^-1/2 x.
+  void (*transform)(const SiteProblem& problem, double* anomalies, double* shift, double* squares);
 };
 
 /// The widest kernels that this processor runs rightly, unless IPF_SIMD names others.

@@ -2,6 +2,7 @@
 
 #include <boost/mpi/collectives/all_gather.hpp>
 #include <boost/mpi/collectives/all_reduce.hpp>
+#include <boost/mpi/collectives/all_to_all.hpp>
 #include <boost/mpi/collectives/broadcast.hpp>
 #include <boost/mpi/nonblocking.hpp>
 #include <boost/mpi/operations.hpp>
@@ -129,6 +130,49 @@ void Communicator::exchange(const std::vector<Parcel>& parcels, const std::funct
     receive(arrived);
   }
   mpi::wait_all(sends.begin(), sends.end());
+}
+
+void Communicator::transfer(std::span<const Transfer> sends, std::span<const Transfer> receives) {
+  constexpr int tag = 2;
+  std::vector<mpi::request> requests;
+  std::vector<double*> own;
+  for (const auto& [rank, numbers] : receives) {
+    if (rank == rank_) {
+      own.push_back(numbers.data());
+    } else {
+      requests.push_back(ranks_->world.irecv(static_cast<int>(rank), tag, numbers.data(), count_of(numbers.size())));
+    }
+  }
+  for (std::size_t copied = 0; const auto& [rank, numbers] : sends) {
+    if (rank == rank_) {
+      std::ranges::copy(numbers, own.at(copied++));
+      continue;
+    }
+    requests.push_back(ranks_->world.isend(static_cast<int>(rank), tag, numbers.data(), count_of(numbers.size())));
+    ++traffic_.messages;
+    traffic_.message_bytes += numbers.size_bytes();
+  }
+  if (!requests.empty()) mpi::wait_all(requests.begin(), requests.end());
+}
+
+std::vector<std::vector<double>> Communicator::all_to_all(std::vector<std::vector<double>> lists) {
+  if (!needs_mpi(size_ * sizeof(std::size_t))) return lists;
+  std::vector<std::size_t> lengths;
+  for (const std::vector<double>& list : lists) lengths.push_back(list.size());
+  std::vector<std::size_t> coming;
+  mpi::all_to_all(ranks_->world, lengths, coming);
+  std::vector<std::vector<double>> received(size_);
+  std::vector<Transfer> sends;
+  std::vector<Transfer> receives;
+  for (std::size_t rank = 0; rank < size_; ++rank) {
+    if (rank == rank_) continue;
+    received[rank].resize(coming[rank]);
+    if (lengths[rank] > 0) sends.push_back({rank, lists[rank]});
+    if (coming[rank] > 0) receives.push_back({rank, received[rank]});
+  }
+  transfer(sends, receives);
+  received[rank_] = std::move(lists[rank_]);
+  return received;
 }
 
 void Communicator::idle_barrier() {

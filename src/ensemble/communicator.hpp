@@ -27,6 +27,12 @@ struct Parcel {
   std::vector<double> content;
 };
 
+/// Numbers to send to a rank, or room for those from it.
+struct Transfer {
+  std::size_t rank;
+  std::span<double> numbers;
+};
+
 /// The few kinds of communication that the project needs. Every call but the accessors is collective.
 class Communicator {
  public:
@@ -62,6 +68,11 @@ class Communicator {
   /// A collective must lie between two exchanges, or the parcels of the second could be taken for the first's.
   void exchange(const std::vector<Parcel>& parcels, const std::function<bool()>& expects_more,
                 const std::function<void(std::span<const double>)>& receive);
+
+  /// Between any two ranks, the sends and the receives must agree in order and in length.
+  void transfer(std::span<const Transfer> sends, std::span<const Transfer> receives);
+  /// Gives each rank its list, and returns those that the ranks give this one.
+  std::vector<std::vector<double>> all_to_all(std::vector<std::vector<double>> lists);
 
   /// A barrier that sleeps, where MPI's own would spin.
   void idle_barrier();

@@ -79,7 +79,7 @@ class Analysis {
   virtual void revise_past(Report& /*report*/) {}
 
   /// The estimates at the ends of the oldest `count` windows in the history. The caller numbers them.
-  virtual std::vector<Smoothed> smoothed(std::size_t count) = 0;
+  virtual std::vector<Smoothed> smoothed(std::size_t /*count*/) { return {}; }
 
   /// This rank's part of a weighted sample of the present state, for those who ask for one. It lasts until the next
   /// call.

@@ -21,9 +21,10 @@ struct Estimate {
   double iterations = 0;  ///< for each particle
   double nan_particles = 0, unconverged = 0, fell_back = 0, diverged = 0, heavy_tailed = 0;
   double backward_acceptance = not_a_number;
-  double log_likelihood_se = not_a_number;  ///< the Monte Carlo standard error of the running total
-  double refresh_sweeps = 0;                ///< Metropolis moves for each particle
-  double approximate = 0;                   ///< 1 once more particles would no longer remove the error
+  double log_likelihood_se = not_a_number;                 ///< the Monte Carlo standard error of the running total
+  double refresh_sweeps = 0;                               ///< Metropolis moves for each particle
+  double approximate = 0;                                  ///< 1 once more particles would no longer remove the error
+  double inflation = not_a_number, passes = not_a_number;  ///< of the local filter
 
   std::vector<double> mean, sd;
   std::vector<double> mean_se;    ///< Monte Carlo standard errors
@@ -35,7 +36,7 @@ struct Estimate {
   std::vector<double> places;  ///< by row, the columns that say where its values were taken
 
   /// Checkpoints store the fields in the order of these two lists, so new ones go at the end.
-  static constexpr std::array<std::pair<const char*, double Estimate::*>, 17> scalars{{
+  static constexpr std::array<std::pair<const char*, double Estimate::*>, 19> scalars{{
       {"time", &Estimate::time},
       {"ess", &Estimate::ess},
       {"log_likelihood", &Estimate::log_likelihood},
@@ -53,6 +54,8 @@ struct Estimate {
       {"log_likelihood_se", &Estimate::log_likelihood_se},
       {"refresh_sweeps", &Estimate::refresh_sweeps},
       {"approximate", &Estimate::approximate},
+      {"inflation", &Estimate::inflation},
+      {"passes", &Estimate::passes},
   }};
   static constexpr std::array<std::vector<double> Estimate::*, 13> vectors{
       &Estimate::mean,           &Estimate::sd,
@@ -60,7 +63,8 @@ struct Estimate {
       &Estimate::smoothed_sd,    &Estimate::observed,
       &Estimate::predicted,      &Estimate::predicted_sd,
       &Estimate::mean_se,        &Estimate::observed_rows,
-      &Estimate::predicted_rows, &Estimate::predicted_sd_rows, &Estimate::places};
+      &Estimate::predicted_rows, &Estimate::predicted_sd_rows,
+      &Estimate::places};
 };
 
 /// The estimate of an earlier time, given later observations.

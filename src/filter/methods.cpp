@@ -2,6 +2,7 @@
 
 #include "filter/kalman/kalman_analysis.hpp"
 #include "filter/kalman/linearity.hpp"
+#include "filter/local/local_analysis.hpp"
 #include "filter/particles/particle_analysis.hpp"
 #include "filter/particles/survey.hpp"
 
@@ -18,6 +19,8 @@ constexpr std::array<MethodEntry, method_names.size()> methods{{
     {make_particle_analysis, survey_particles},
     {make_particle_analysis, survey_particles},
     {make_kalman_analysis, survey_kalman},
+    {make_local_analysis, survey_local},
+    {make_local_analysis, survey_local},
 }};
 
 const MethodEntry& entry_for(const FilterSettings& settings) {
@@ -42,6 +45,24 @@ std::string excess_for_kalman(const Model& model, const FilterSettings& settings
   return "";
 }
 
+void settle_local(const Model& model, const MethodRequest& request, FilterSettings& settings) {
+  const std::string method = name_of(settings.method, method_names);
+  const auto has_position = [](const StateSpec& state) {
+    return !state.position.empty() || (!state.axes.empty() && !state.axes[0].labels);
+  };
+  if (!request.sets_radius && std::ranges::any_of(model.spec().states, has_position))
+    request.origin.refuse(
+        R"(method "{}" needs filter.radius, the distance at which an observation's influence ends; inf is no localisation)",
+        method);
+  if (settings.lag > 0) request.lag_origin.refuse(R"(method "{}" has no smoother; remove smoother.lag)", method);
+  if (request.needs_particles)
+    request.needs_particles->refuse(R"(this follows the paths of particles, which method "{}" has not)", method);
+  constexpr std::size_t usual_members = 40;
+  if (!request.sets_particles) settings.particles = usual_members;
+  if (settings.particles < 2)
+    request.particles_origin.refuse(R"(method "{}" needs at least 2 members, and usually 20 or more)", method);
+}
+
 }  // namespace
 
 std::string choose_method(const Model& model, const MethodRequest& request, FilterSettings& settings) {
@@ -51,8 +72,11 @@ std::string choose_method(const Model& model, const MethodRequest& request, Filt
                               obstacle->cause);
     }
   }
-  settings.method = request.method.value_or(Method::implicit);
+  settings.method = request.method.value_or(request.sets_radius ? Method::local : Method::implicit);
+  if (settings.is_local()) settle_local(model, request, settings);
   if (request.method) return "filter.method asks for it";
+  if (request.sets_radius) return "filter.radius is set";
+  if (request.local_key) request.local_key->refuse("this serves the local filter; set filter.radius too");
   if (std::string excess = excess_for_kalman(model, settings); !excess.empty()) return excess;
   if (const std::optional<Obstacle> obstacle = obstacle_in_problem(model, request))
     return fmt::format("of {}: {}", obstacle->origin.key, obstacle->cause);
@@ -67,7 +91,7 @@ std::string choose_method(const Model& model, const MethodRequest& request, Filt
 bool adopt_method(const Model& model, const MethodRequest& request, const FilterSettings& stored,
                   FilterSettings& settings) {
   if (!request.sets_refresh && stored.method == Method::implicit) settings.refresh = stored.refresh;
-  if (request.method || stored.method == settings.method) return false;
+  if (request.method || stored.method == settings.method || stored.is_local() != settings.is_local()) return false;
   if (stored.method == Method::kalman && obstacle_in_problem(model, request)) return false;
   settings.method = stored.method;
   return true;

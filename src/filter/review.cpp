@@ -31,8 +31,8 @@ class Reviewer {
                                  "more noise, or errors with heavier tails, such as student_t";
       warn("outlier",
            fmt::format("{} = {}{} is {:.0f} standard deviations from the predicted {:.6g}; {}",
-                       model_.channel_name(outlier.channel), round_trip(outlier.value), outlier.place, outlier.deviations,
-                       outlier.predicted, advice),
+                       model_.channel_name(outlier.channel), round_trip(outlier.value), outlier.place,
+                       outlier.deviations, outlier.predicted, advice),
            Trust::good)
           .most_kept = 20;
     }
@@ -52,7 +52,7 @@ class Reviewer {
                      std::sqrt(memory.surprise),
                      settings_.method == Method::bootstrap || settings_.method == Method::implicit
                          ? ", or use more particles"
-                         : "",
+                         : (settings_.is_local() ? ", or use more members or a shorter filter.radius" : ""),
                      settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
          verdict(memory.surprise));
   }
@@ -76,7 +76,7 @@ class Reviewer {
                        settings_.method == Method::kalman
                            ? ""
                            : "; or the particles have lost a mode or lag behind, and more of them would help"),
-           Trust::doubtful)
+           settings_.is_local() && model_.channel_count() > 100 ? Trust::good : Trust::doubtful)
           .most_kept = 1;
     }
   }
@@ -88,9 +88,12 @@ class Reviewer {
     if (!collapsed) return;
     warn("collapse",
          fmt::format("the effective sample size is {:.1f} of {}; try {}more particles, or check the noise levels and "
-                     "this observation",
+                     "this observation{}",
                      estimate_.ess, settings_.particles,
-                     settings_.method == Method::bootstrap ? "filter.method = \"implicit\" or " : ""),
+                     settings_.method == Method::bootstrap ? "filter.method = \"implicit\" or " : "",
+                     std::min(model_.state_count(), model_.values_in(window_.observation)) >= 10
+                         ? "; with so many values at a time, set filter.radius to use the local filter"
+                         : ""),
          memory.collapses > 0.25 ? Trust::lost : Trust::doubtful);
   }
 

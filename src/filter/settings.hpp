@@ -9,13 +9,13 @@
 
 namespace ipf::impl {
 
-enum class Method : std::uint8_t { implicit, bootstrap, kalman };
+enum class Method : std::uint8_t { implicit, bootstrap, kalman, local, letkf };
 
 /// How static and slow states are renewed. `withheld` is `off` for a job that cannot use it, whatever the config says.
 enum class Refresh : std::uint8_t { automatic, exact, off, withheld };
 
 // The names in a config, in the order of the enumerators.
-inline constexpr std::array method_names{"implicit", "bootstrap", "kalman"};
+inline constexpr std::array method_names{"implicit", "bootstrap", "kalman", "local", "letkf"};
 inline constexpr std::array refresh_names{"auto", "exact", "off"};
 inline constexpr std::array map_names{"auto", "linear", "iterated", "rotation", "random", "substitute", "isotropic"};
 inline constexpr std::array resampling_names{"systematic", "stratified", "multinomial", "residual"};
@@ -45,6 +45,12 @@ struct FilterSettings {
   bool backward = true;
   bool quantiles = true;
   bool predictions = true;
+  double radius = infinity;
+  std::optional<double> inflation;  ///< a factor on the spread; none adapts
+  std::optional<std::size_t> passes;
+
+  /// Whether it works site by site, with members in place of weighted particles.
+  [[nodiscard]] bool is_local() const { return method == Method::local || method == Method::letkf; }
 
   /// Renewing needs the whole ensemble to be resampled.
   [[nodiscard]] bool may_refresh() const {
@@ -60,7 +66,9 @@ struct FilterSettings {
 struct MethodRequest {
   std::optional<Method> method;  ///< none for "auto"
   Origin origin;
-  bool sets_refresh = false;
+  bool sets_refresh = false, sets_particles = false, sets_radius = false;
+  std::optional<Origin> local_key;  ///< one that is set, and serves only the local methods
+  Origin lag_origin, particles_origin;
   std::string particle_key;                ///< one that is set, and says how particles are drawn or resampled
   std::optional<Origin> needs_particles;   ///< a key whose work the Kalman filter cannot do
   std::optional<Origin> initial_ensemble;  ///< the key that names one

@@ -34,6 +34,12 @@ struct FilterState {
   // What else an analysis must remember, by name: numbers that follow each particle, and numbers that all ranks share.
   std::map<std::string, Block> blocks;
   std::map<std::string, std::vector<double>> shared;
+  /// And numbers whose lanes are this rank's sites, of so many in all.
+  struct BySite {
+    Block block;
+    std::size_t sites = 0;
+  };
+  std::map<std::string, BySite> by_site;
 
   /// A struct of doubles, kept under its `name` in `shared`. Members that it gains later keep their defaults.
   template <class Numbers>

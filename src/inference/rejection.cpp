@@ -9,11 +9,7 @@ namespace ipf::impl {
 
 std::size_t count_values(std::span<const Observation> observations, const Model& model) {
   std::size_t count = 0;
-  for (const Observation& observation : observations) {
-    for (const Row& row : observation.rows) {
-      for (const std::size_t position : model.positions()) count += std::isnan(row[position]) ? 0 : 1;
-    }
-  }
+  for (const Observation& observation : observations) count += model.values_in(observation);
   return count;
 }
 

@@ -69,6 +69,9 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator) : communic
     cautions.push_back(std::move(caution));
   check_names(config, *model);
   communicator.collectively([&] { method_reason = choose_method(*model, config.method_request, config.filter); });
+  if (config.output.origin && !config.filter.is_local())
+    cautions.push_back(config.output.origin->describe(
+        R"(this is not used, because only the methods "local" and "letkf" thin their outputs)"));
   std::ranges::move(model->cautions(), std::back_inserter(cautions));
 }
 

@@ -40,6 +40,7 @@ Trials::Trials(Setup& setup, Communicator& communicator, std::function<void(bool
 
 bool Trials::is_exact() const {
   const Model& model = *setup_.model;
+  if (setup_.config.filter.is_local()) return false;
   return setup_.config.filter.method == Method::kalman ||
          (!setup_.initial && model.noise_count(true) == 0 && model.noise_count(false) == 0);
 }
@@ -71,6 +72,7 @@ FilterSettings Trials::settings_for(bool rough) const {
   const bool all_have_noise = setup_.model->noise_count(false) >= setup_.model->state_count();
   if (follows_particles(setup_.config.fit) || (all_have_noise && settings.refresh == Refresh::automatic))
     settings.refresh = Refresh::withheld;
+  if (settings.is_local()) return settings;  // its few members cannot be made fewer
   if (is_exact()) {
     settings.particles = 1;
     if (settings.method != Method::kalman) settings.method = Method::bootstrap;

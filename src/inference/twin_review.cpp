@@ -32,6 +32,8 @@ std::string cause_of_poor_coverage(const Setup& setup) {
         listed(changed));
   }
   const FilterSettings& filter = setup.config.filter;
+  if (filter.is_local())
+    return "the filter is surer than it should be; use more members, a shorter filter.radius or more inflation";
   std::vector<std::string> cures;
   if (filter.reject_above < infinity) cures.emplace_back("raise filter.reject_above, or ");
   if (filter.method == Method::bootstrap) cures.emplace_back("set filter.method = \"implicit\", or ");

@@ -16,10 +16,11 @@ BridgeOutcome bridge_job(const Job& job) {
   if (config.method_request.method == Method::kalman)
     config.method_request.origin.refuse(R"(a bridge is made of particles, and "kalman" has none; use "auto")");
   const std::size_t rows =
-      model.state_count() * (model.times().step_count(config.model.start, config.bridge->until, config.bridge->origin) + 2);
+      model.state_count() *
+      (model.times().step_count(config.model.start, config.bridge->until, config.bridge->origin) + 2);
   require_memory(static_cast<double>(sizeof(double) * rows) *
                      static_cast<double>(Partition{particles, communicator.size()}.count(0)),
-                 config.particles_origin, "use fewer particles or more nodes", communicator);
+                 config.method_request.particles_origin, "use fewer particles or more nodes", communicator);
   const OutputFolder folder = job.open_folder("bridge");
 
   const Stopwatch watch;
@@ -38,7 +39,8 @@ BridgeOutcome bridge_job(const Job& job) {
                      {"particles", particles},
                      {"mean_ess_fraction", share},
                      {"seconds", watch.seconds()}};
-  ResultFile result(config, model, "bridge");
+  const OutputPlan plan(config, model, false);
+  ResultFile result(config, model, plan, "bridge");
   RunRecord record;
   for (const Estimate& estimate : bridge.estimates) record.add(estimate);
   result.add_estimates(record);
@@ -48,7 +50,7 @@ BridgeOutcome bridge_job(const Job& job) {
     result.write(*folder.path() / "result.h5", communicator);
     communicator.on_root([&] {
       GrowingFile table(*folder.path() / "estimates.csv");
-      publish_estimates_csv(table, record, model, config.axis, false, true);
+      publish_estimates_csv(table, record, model, plan, config.axis, false, true);
     });
   }
   return {{.summary = folder.write_summary("done", details, warnings)}, std::move(bridge)};

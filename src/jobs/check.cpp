@@ -1,6 +1,8 @@
 #include "core/text.hpp"
+#include "filter/particles/survey.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
+#include "storage/output_plan.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -131,10 +133,21 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
   const Survey found = survey(*setup.model, config.filter, data.observations, ranks);
   const bool exact = config.filter.method == Method::kalman;
   tell("Method: " + method_and_reason(setup));
-  tell("Filter: " + (exact ? "" : fmt::format("{} particles; ", config.filter.particles)) + found.method);
+  tell("Filter: " +
+       (exact ? ""
+              : fmt::format("{} {}; ", config.filter.particles, config.filter.is_local() ? "members" : "particles")) +
+       found.method);
   tell(fmt::format("Memory: about {} for the {} on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
                    exact ? "matrices" : "ensemble", ranks));
   for (const Concern& caution : cautions_about(setup, data, found, communicator)) tell("Warning: " + caution.message);
+  const OutputPlan plan(config, *setup.model, true);
+  if (plan.is_thinned())
+    tell(fmt::format("Outputs: {} state(s) in estimates.csv, and {} of fields in result.h5 at every {} time(s)",
+                     plan.listed_count(), readable_bytes(static_cast<double>(plan.record_size() * sizeof(double))),
+                     config.output.every));
+  const std::string collapse =
+      forecast_of_collapse(*setup.model, config.filter, data.observations, communicator, setup.initial);
+  if (!collapse.empty()) tell("Warning: " + collapse);
   if (!config.fit.parameters.empty() && !data.observations.empty()) {
     Trials trials(setup, communicator, {});
     const FitProblem problem(setup, data.observations, trials);

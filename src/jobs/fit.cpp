@@ -130,8 +130,7 @@ class FitJob {
       head.journal = stored_runs_.sync();
       head.table = stored_runs_.tail();
     });
-    checkpoints_->add(checkpoint_number_,
-                      [&](const FilePath& path) { write_archive(path, head, {}, 0, communicator_); });
+    checkpoints_->add(checkpoint_number_, [&](const FilePath& path) { write_archive(path, head, {}, communicator_); });
     timetable_.checkpointed(runs(), watch.seconds());
   }
 

@@ -14,13 +14,13 @@ void require_memory_for(const Survey& found, const Config& config, Communicator&
   const bool lag_is_to_blame = 2 * found.history_bytes_per_rank > found.bytes_per_rank;
   if (config.filter.method == Method::kalman) {
     require_memory(
-        found.bytes_per_rank, lag_is_to_blame ? config.lag_origin : config.method_request.origin,
+        found.bytes_per_rank, lag_is_to_blame ? config.method_request.lag_origin : config.method_request.origin,
         lag_is_to_blame ? "use a shorter lag" : R"(use one rank on each node, or filter.method = "implicit")",
         communicator);
     return;
   }
   require_memory(
-      found.bytes_per_rank, lag_is_to_blame ? config.lag_origin : config.particles_origin,
+      found.bytes_per_rank, lag_is_to_blame ? config.method_request.lag_origin : config.method_request.particles_origin,
       lag_is_to_blame ? "use a shorter lag, fewer particles or more nodes" : "use fewer particles or more nodes",
       communicator);
 }
@@ -77,7 +77,8 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
   if (!data.account.empty()) job.observer.inform(data.account);
   job.observer.inform("method " + method_and_reason(setup));
   if (config.filter.method != Method::kalman) {
-    job.observer.inform(fmt::format("{} particles on {} rank(s), {}; {}", config.filter.particles, communicator.size(),
+    job.observer.inform(fmt::format("{} {} on {} rank(s), {}; {}", config.filter.particles,
+                                    config.filter.is_local() ? "members" : "particles", communicator.size(),
                                     kernels().name, found.method));
   }
   Warnings warnings;

@@ -1,5 +1,7 @@
 #include "jobs/recorded_run.hpp"
 
+#include <fmt/ranges.h>
+
 #include "core/text.hpp"
 #include "filter/review.hpp"
 #include "jobs/preflight.hpp"
@@ -36,8 +38,15 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   const Config& config = setup.config;
   if (job.destination.resume || command == "serve") adopt_stored_method(job, setup);
   identity_.setup = Fingerprint(config.model, config.axis, config.filter);
+  plan_.emplace(config, *setup.model, job.destination.folder.has_value());
+  if (plan_->is_thinned()) {
+    identity_.setup.add(
+        "output.states, every and stride",
+        fmt::format("{}; {}; {}", fmt::join(config.output.states.value_or(std::vector<std::string>{"all"}), ", "),
+                    config.output.every, config.output.stride));
+  }
   // A dry run of the outputs, so that their faults show now and not after hours.
-  ResultFile names(config, *setup.model, "run");
+  ResultFile names(config, *setup.model, *plan_, "run");
   names.add_estimates(record);
   if (config.forecast.count > 0) names.add_forecast({});
   setup.check_forecast(data);
@@ -49,6 +58,10 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
                   [&](const std::string& message) { job.observer.warn(message); });
   if (folder_->path())
     record = RunRecord(checkpoints_.emplace(*folder_->path(), config.checkpoint.keep, communicator_).path());
+  if (plan_->record_size() > 0)
+    fields_.emplace(checkpoints_->path(), *plan_, config.output.every, communicator_,
+                    [this](const std::string& message) { notice("damaged fields", message); });
+  if (fields_ && checkpoints_->is_empty()) fields_->restore(0);
   record.warnings = std::move(warnings);
   start_outputs();
 }
@@ -87,6 +100,7 @@ bool RecordedRun::resume() {
       for (const Estimate& estimate : batch) totals_.add(estimate, setup_.config.filter.particles);
     });
   });
+  if (fields_) fields_->restore(state().index);
   start_outputs();
   checkpointed_index_ = state().index;
   timetable.start_at(state().index);
@@ -102,19 +116,25 @@ void RecordedRun::assimilate(const Observation& observation) {
        {&Traffic::collectives, &Traffic::collective_bytes, &Traffic::messages, &Traffic::message_bytes}) {
     traffic_.*field += communicator_.traffic().*field - before.*field;
   }
+  Stopwatch writing;
+  if (fields_) fields_->add(report.estimate, state().index);
+  const double written = writing.lap();
+  filter_->times().write += written;
   if (communicator_.is_root()) {
+    report.estimate = plan_->thinned(std::move(report.estimate), false);
     for (const Concern& concern : report.concerns) job_.warn(record.warnings, concern);
     totals_.add(report.estimate, setup_.config.filter.particles);
     record.add(std::move(report.estimate), digest_of(observation));
     record.set_smoothed(std::move(report.settled));
     record.settle(state().history.size());
   }
-  seconds_ += watch.seconds();
+  seconds_ += watch.seconds() - written;
 }
 
 void RecordedRun::checkpoint() {
   if (!checkpoints_ || checkpointed_index_ == state().index) return;
   const Stopwatch watch;
+  if (fields_) fields_->flush();
   checkpoints_->add(state().index, [this](const FilePath& path) {
     write_checkpoint(path, identity_, filter_->state(), record, communicator_);
   });
@@ -158,7 +178,7 @@ void RecordedRun::write_estimates() {
   const Config& config = setup_.config;
   communicator_.on_root([&] {
     if (estimates_file_)
-      publish_estimates_csv(*estimates_file_, record, *setup_.model, config.axis, config.filter.lag > 0,
+      publish_estimates_csv(*estimates_file_, record, *setup_.model, *plan_, config.axis, config.filter.lag > 0,
                             status_ != "running");
   });
 }
@@ -184,12 +204,15 @@ void RecordedRun::write_result() {
   const bool forecasts = whole && config.forecast.count > 0;
   if (forecasts) {
     forecast_ = filter_->forecast(setup_.scheduled(config.forecast, state().time.value_or(config.model.start)));
-    folder_->write("forecast.csv", [&] { return forecast_csv(forecast_.estimates, *setup_.model, config.axis); });
+    for (Estimate& estimate : forecast_.estimates) estimate = plan_->thinned(std::move(estimate), true);
+    folder_->write("forecast.csv",
+                   [&] { return forecast_csv(forecast_.estimates, *setup_.model, *plan_, config.axis); });
   }
   if (!folder_->path()) return;
   const Stopwatch watch;
-  ResultFile result(config, *setup_.model, "run");
-  result.add_estimates(record);
+  ResultFile result(config, *setup_.model, *plan_, "run");
+  if (fields_) fields_->flush();
+  result.add_estimates(record, fields_ ? &*fields_ : nullptr);
   if (forecasts) result.add_forecast(forecast_.estimates);
   result.set_trust(present_warnings());
   if (whole && config.output_particles && state().time) {
@@ -215,6 +238,13 @@ std::vector<Estimate> RecordedRun::estimates_to_return() {
   return estimates;
 }
 
+std::function<std::string(std::size_t)> RecordedRun::state_namer() const {
+  if (!plan_->is_thinned()) return setup_.model->state_namer();
+  std::vector<std::string> names;
+  for (std::size_t k = 0; k < plan_->listed_count(); ++k) names.push_back(setup_.model->state_name(plan_->row_of(k)));
+  return [names](std::size_t k) { return names.at(k); };
+}
+
 RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
   const bool finished = work();
   status_ = finished ? "done" : "stopped";
@@ -222,7 +252,7 @@ RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
   write_result();
   Json summary = write_report();
   return {{finished ? Ending::done : timetable.stop_reason(), std::move(summary)},
-          setup_.model->state_namer(),
+          state_namer(),
           estimates_to_return(),
           std::move(forecast_.estimates)};
 } catch (const RunError& error) {

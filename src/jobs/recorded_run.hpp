@@ -7,6 +7,7 @@
 #include "jobs/run_summary.hpp"
 #include "jobs/timetable.hpp"
 #include "storage/checkpoint.hpp"
+#include "storage/field_store.hpp"
 #include "storage/growing_file.hpp"
 
 namespace ipf::impl {
@@ -50,6 +51,7 @@ class RecordedRun {
   Json write_summary();
   Json write_report();
   void start_outputs();
+  [[nodiscard]] std::function<std::string(std::size_t)> state_namer() const;
   std::vector<Estimate> estimates_to_return();
 
   const Job& job_;
@@ -57,6 +59,8 @@ class RecordedRun {
   Communicator& communicator_;
   double until_;
   RunIdentity identity_;
+  std::optional<OutputPlan> plan_;
+  std::optional<FieldStore> fields_;
   std::set<std::string> noticed_kinds_{"setup"};
   std::optional<OutputFolder> folder_;
   std::optional<CheckpointFolder> checkpoints_;

@@ -286,6 +286,16 @@ Dynamics initial_dynamics(Symbols& symbols, std::vector<Covariance>& covariances
   return InitialBuilder(symbols, covariances).build();
 }
 
+std::vector<ArrayId> states_within_bounds(Symbols& symbols) {
+  Dynamics found;
+  const Scope::Lookup given = Scope::given_states(symbols);
+  Scope scope(symbols, {given, given});
+  found.next = LazyArrays(symbols, [&](const Target& target) {
+                 return bounded(given(target.symbol, target.place), target, symbols, scope, found);
+               }).of_all_states();
+  return found.has_bounds ? found.next : std::vector<ArrayId>();
+}
+
 Dynamics step_dynamics(Symbols& symbols) {
   for (const StateSpec& state : symbols.spec.states) {
     if (state.drift && state.next) state.next.refuse("a state has either a drift or a next, not both; remove one");

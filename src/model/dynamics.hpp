@@ -4,7 +4,8 @@
 
 namespace ipf::impl {
 
-/// The new states as arrays, from the old ones and independent standard normal noises: one time step, or the initial draw.
+/// The new states as arrays, from the old ones and independent standard normal noises: one time step, or the initial
+/// draw.
 struct Dynamics {
   std::vector<ArrayId> next;  ///< for each of the spec's states
   std::size_t noise_count = 0;
@@ -15,6 +16,9 @@ struct Dynamics {
 
 /// The given states are the initial ensemble's values, for those without a formula.
 Dynamics initial_dynamics(Symbols& symbols, std::vector<Covariance>& covariances);
+
+/// For a filter that moves the states by itself. None if no state has a bound.
+std::vector<ArrayId> states_within_bounds(Symbols& symbols);
 
 /// With a plug-in, the external inputs are its deterministic step.
 Dynamics step_dynamics(Symbols& symbols);

@@ -27,6 +27,14 @@ Equations::Equations(ModelSpec given) : spec(prepared(std::move(given))), symbol
   }
   step = step_dynamics(symbols);
   initial = initial_dynamics(symbols, covariances);
+  for (const StateSpec& state : spec.states) {
+    for (const auto& [name, formula] : state.position) {
+      const Expr coordinate = positions_of_states[&formula] =
+          Scope(symbols, {}).lower(formula, indices_over(state.axes, symbols.indices_for(state.axes)));
+      if (coordinate.constancy() > Constancy::fixed) formula.refuse("a state's position cannot change with time");
+      symbols.require({coordinate, Requirement::Rule::finite, "the position", &formula});
+    }
+  }
   observed = lower_observations(symbols, loops, covariances, layout);
   for (const Observed& each : observed) std::ranges::copy(each.values.positions, std::back_inserter(positions));
   uniforms.resize(symbols.slot_count());
@@ -95,6 +103,11 @@ void Equations::check_parameters() {
     if (const std::string objection = objection_to(requirement); !objection.empty()) throw InputError(objection);
   }
   for (const Covariance& covariance : covariances) covariance.check(loops, uniforms);
+}
+
+const std::vector<ArrayId>& Equations::bounded_states() {
+  if (!bounded_states_) bounded_states_ = states_within_bounds(symbols);
+  return *bounded_states_;
 }
 
 /// The most varying elements on which one reading may depend.

@@ -21,6 +21,9 @@ struct Equations {
   std::string objection_to(const Requirement& requirement);
   void check_parameters();
 
+  /// For each state, an array of its given values kept within its bounds; none if no state has any.
+  const std::vector<ArrayId>& bounded_states();
+
   /// About how many operations there would be if all the arrays were unrolled.
   [[nodiscard]] double unrolled_operations() const { return unrolled_operations_; }
   /// The same with the implicit filter's derivatives and eliminations.
@@ -36,10 +39,12 @@ struct Equations {
   std::vector<Observed> observed;
   std::vector<std::uint32_t> positions;  ///< of each channel's value in a row
   std::vector<double> uniforms;
+  std::map<const Formula*, Expr> positions_of_states;
 
  private:
   [[nodiscard]] double widest_reading(const Exprs& formulas) const;
 
+  std::optional<std::vector<ArrayId>> bounded_states_;
   double unrolled_operations_ = 0;
   std::vector<std::size_t> forcing_slots_;
   std::optional<std::pair<double, double>> entered_;  ///< time and length

@@ -24,14 +24,16 @@ Model::Model(ModelSpec spec)
       state_count_(symbols().state_count),
       noise_counts_{equations_.step.noise_count, equations_.initial.noise_count},
       runs_as_loops_(are_loops_better(equations_)) {
-  if (const std::optional<PluginSpec>& given = equations_.spec.plugin) shared_->plugin = std::make_unique<Plugin>(*given, state_count_);
+  if (const std::optional<PluginSpec>& given = equations_.spec.plugin)
+    shared_->plugin = std::make_unique<Plugin>(*given, state_count_);
 }
 
 Model::Model(Model& whole, Exprs states, Transition initial, Transition step, std::vector<Channel> channels)
     : shared_(whole.shared_),
       state_count_(states.size()),
       noise_counts_{step.noises.size(), initial.noises.size()},
-      unrolled_(std::make_unique<Unrolled>(whole.unrolled(), graph(), std::move(states), std::move(initial), std::move(step), std::move(channels))) {}
+      unrolled_(std::make_unique<Unrolled>(whole.unrolled(), graph(), std::move(states), std::move(initial),
+                                           std::move(step), std::move(channels))) {}
 
 Unrolled& Model::unrolled() const {
   if (!unrolled_) unrolled_ = std::make_unique<Unrolled>(equations_, graph(), has_step_derivatives());
@@ -64,13 +66,22 @@ std::string Model::channel_name(std::size_t channel) const {
 std::vector<double> Model::periods() const {
   std::vector<double> result(channel_count(), infinity);
   for (const Observed& each : observed()) {
-    if (const std::optional<Expr>& period = each.element.period) std::ranges::copy(equations_.evaluate(*period, each.indices), &result[each.first]);
+    if (const std::optional<Expr>& period = each.element.period)
+      std::ranges::copy(equations_.evaluate(*period, each.indices), &result[each.first]);
   }
   return result;
 }
 
 bool Model::observes(const Row& row) const {
   return std::ranges::any_of(positions(), [&](std::size_t position) { return !std::isnan(row[position]); });
+}
+
+std::size_t Model::values_in(const Observation& observation) const {
+  std::size_t count = 0;
+  for (const Row& row : observation.rows) {
+    for (const std::size_t position : positions()) count += std::isnan(row[position]) ? 0 : 1;
+  }
+  return count;
 }
 
 std::vector<std::string> Model::cautions() const {
@@ -125,9 +136,11 @@ void Model::run_loops(const Step& step, const Loops::Inputs& inputs, Strided nex
 void Model::advance(const Step& step, View states, View noises, View next, std::size_t lanes) {
   const View external = enter_step(step, states, lanes);
   if (!runs_as_loops_)
-    return (step.initial ? unrolled().draw_initial : unrolled().advance).run(uniforms(), {states, noises, external, next}, lanes);
+    return (step.initial ? unrolled().draw_initial : unrolled().advance)
+        .run(uniforms(), {states, noises, external, next}, lanes);
   for (std::size_t lane = 0; lane < lanes; ++lane)
-    run_loops(step, {uniforms(), lane_of(states, lane), lane_of(noises, lane), lane_of(external, lane)}, lane_of(next, lane));
+    run_loops(step, {uniforms(), lane_of(states, lane), lane_of(noises, lane), lane_of(external, lane)},
+              lane_of(next, lane));
 }
 
 void Model::advance(const Step& step, Strided states, Strided noises, Strided next) {
@@ -157,7 +170,8 @@ void Model::subtract_misfit(const Observation& observation, View states, double*
   }
 }
 
-void Model::predict(double time, const Row& row, View states, View moments, std::size_t lanes, std::size_t first, std::size_t count) {
+void Model::predict(double time, const Row& row, View states, View moments, std::size_t lanes, std::size_t first,
+                    std::size_t count) {
   if (first == 0) enter_row(time, row);
   if (!runs_as_loops_) return unrolled().predict.run(uniforms(), {states, moments}, lanes);
   for (std::size_t lane = 0; lane < lanes; ++lane) {

@@ -42,6 +42,7 @@ class Model {
   [[nodiscard]] std::size_t row_size() const { return equations_.layout.size; }
   /// Whether a row has any value.
   [[nodiscard]] bool observes(const Row& row) const;
+  [[nodiscard]] std::size_t values_in(const Observation& observation) const;
 
   /// What is allowed, but is more likely a slip.
   [[nodiscard]] std::vector<std::string> cautions() const;
@@ -62,7 +63,8 @@ class Model {
   void subtract_misfit(const Observation& observation, View states, double* total, std::size_t lanes);
   /// For each of `count` channels from `first` its mean, then for each its variance. Unless the model runs as loops,
   /// these must be all the channels.
-  void predict(double time, const Row& row, View states, View moments, std::size_t lanes, std::size_t first, std::size_t count);
+  void predict(double time, const Row& row, View states, View moments, std::size_t lanes, std::size_t first,
+               std::size_t count);
   /// For each lane, why one of a step's draws cannot be made or an index is out of range; or nothing.
   std::vector<std::string> objections_to_step(const Step& step, View states, View noises, std::size_t lanes);
 
@@ -74,7 +76,9 @@ class Model {
 
   [[nodiscard]] Graph& graph() const { return shared_->graph; }
   [[nodiscard]] const Exprs& states() const { return unrolled().states; }
-  [[nodiscard]] const Transition& transition(bool initial) const { return initial ? unrolled().initial : unrolled().step; }
+  [[nodiscard]] const Transition& transition(bool initial) const {
+    return initial ? unrolled().initial : unrolled().step;
+  }
   [[nodiscard]] const std::vector<Channel>& channels() const { return unrolled().channels; }
   [[nodiscard]] Expr misfit() const { return unrolled().misfit; }
   [[nodiscard]] std::span<const double> uniforms() const { return equations_.uniforms; }
@@ -83,7 +87,9 @@ class Model {
   [[nodiscard]] const std::vector<KnownGradient>& external_gradients() const { return unrolled().external_gradients; }
   [[nodiscard]] bool has_step_derivatives() const;
   /// About how many instructions a particle needs for one step, and for one row of data.
-  [[nodiscard]] std::size_t step_cost() const { return unrolled().advance.length() + (plugin() != nullptr ? 40 * state_count() : 0); }
+  [[nodiscard]] std::size_t step_cost() const {
+    return unrolled().advance.length() + (plugin() != nullptr ? 40 * state_count() : 0);
+  }
   [[nodiscard]] std::size_t row_cost() const { return unrolled().subtract_misfit.length(); }
 
   /// Sets the uniforms for a step, and returns the values of `external()` at `states`.

@@ -43,6 +43,11 @@ struct NoiseSpec {
   Formula size;
 };
 
+struct Coordinate {
+  std::string name;  ///< may be empty
+  Formula formula;
+};
+
 struct StateSpec {
   std::string name;
   Origin origin;
@@ -54,6 +59,7 @@ struct StateSpec {
   bool resets = false;           ///< to zero, after each time in the data
   /// The distances over which its own noise, and its initial draw, are correlated; 0 for not at all.
   double noise_correlation = 0, initial_correlation = 0;
+  std::vector<Coordinate> position;  ///< for the local filter, in place of the grid's or the index
 
   [[nodiscard]] std::size_t size() const { return element_count(axes); }
 };

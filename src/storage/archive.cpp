@@ -8,12 +8,13 @@
 namespace ipf::impl {
 namespace {
 
-std::uint64_t checksum_of_blocks(const NamedBlocks& blocks, const Partition& partition, Communicator& communicator) {
+std::uint64_t checksum_of_blocks(const NamedBlocks& blocks, Communicator& communicator) {
   std::uint64_t sum = 0;
-  std::size_t place = partition.first(communicator.rank());
-  for (const auto& [name, block] : blocks) {
-    for (std::size_t row = 0; row < block->rows(); ++row, place += partition.total)
-      sum += checksum({block->row(row), partition.count(communicator.rank())}, place);
+  for (std::size_t place = 0; const auto& [name, block, columns] : blocks) {
+    const Partition partition{columns, communicator.size()};
+    for (std::size_t row = 0; row < block->rows(); ++row, place += columns)
+      sum += checksum({block->row(row), partition.count(communicator.rank())},
+                      place + partition.first(communicator.rank()));
   }
   communicator.wrapping_sum({&sum, 1});
   return sum;
@@ -38,15 +39,15 @@ std::vector<std::uint64_t> read_head(const Hdf5File& file, const FilePath& path,
   return expected;
 }
 
-NamedBlocks read_blocks(const Hdf5File& file, const FilePath& path, std::size_t rank, Partition& partition,
+NamedBlocks read_blocks(const Hdf5File& file, const FilePath& path, std::size_t rank, std::size_t ranks,
                         Archive& archive) try {
   NamedBlocks blocks;
   for (const std::string& name : split(file.bytes("blocks"), '\n')) {
     if (name.empty()) continue;
     const Shape shape = file.shape(name);
-    partition.total = shape.at(1);
-    blocks.emplace_back(name, &(archive.blocks[name] = Block(shape[0], partition.count(rank))));
-    file.read_rows({name, blocks.back().second->view()}, partition.first(rank), partition.count(rank));
+    const Partition partition{shape.at(1), ranks};
+    blocks.push_back({name, &(archive.blocks[name] = Block(shape[0], partition.count(rank))), partition.total});
+    file.read_rows({name, blocks.back().block->view()}, partition.first(rank), partition.count(rank));
   }
   return blocks;
 } catch (const std::bad_alloc&) {
@@ -78,17 +79,15 @@ void looking_for_damage(const FilePath& path, Communicator& communicator, const 
 
 }  // namespace
 
-void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, std::size_t particles,
-                   Communicator& communicator) {
-  Hdf5File::Work work{.bytes = 8192 + head.metadata.size() + (head.table.size() + head.shared.size()) * sizeof(double),
-                      .partition = {particles, communicator.size()}};
+void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, Communicator& communicator) {
+  Hdf5File::Work work{.bytes = 8192 + head.metadata.size() + (head.table.size() + head.shared.size()) * sizeof(double)};
   std::string names;
-  for (const auto& [name, block] : blocks) {
+  for (const auto& [name, block, columns] : blocks) {
     names += name + "\n";
     work.shared.push_back({name, block->view()});
-    work.bytes += 1024 + block->rows() * particles * sizeof(double);
+    work.bytes += 1024 + block->rows() * columns * sizeof(double);
   }
-  const std::uint64_t block_sum = checksum_of_blocks(blocks, work.partition, communicator);
+  const std::uint64_t block_sum = checksum_of_blocks(blocks, communicator);
   work.build = [&](Hdf5File& file) {
     file.set_checked_attribute("format_version", std::array{checkpoint_format_version});
     file.set_checked_attribute("checksums", std::array{Digest().add(head.metadata).add(names).value(),
@@ -98,7 +97,7 @@ void write_archive(const FilePath& path, const Archive& head, const NamedBlocks&
     file.add_bytes("blocks", names);
     file.add("table", {head.table.size()}, head.table);
     file.add("shared", {head.shared.size()}, head.shared);
-    for (const auto& [name, block] : blocks) file.declare(name, {block->rows(), particles});
+    for (const auto& [name, block, columns] : blocks) file.declare(name, {block->rows(), columns});
   };
   Hdf5File::write(path, work, communicator);
 }
@@ -107,7 +106,6 @@ void write_archive(const FilePath& path, const Archive& head, const NamedBlocks&
 Archive read_archive(const FilePath& path, Communicator& communicator, ArchivePart part) {
   Archive archive;
   NamedBlocks blocks;
-  Partition partition{0, communicator.size()};
   std::vector<std::uint64_t> expected;
   looking_for_damage(path, communicator, [&] {
     const Hdf5File file = Hdf5File::open(path);
@@ -117,9 +115,9 @@ Archive read_archive(const FilePath& path, Communicator& communicator, ArchivePa
       throw Damaged("its estimates fail their checksum");
     if (archive.version > 1 && checksum(archive.shared = file.read("shared"), 0) != expected[3])
       throw Damaged("its shared numbers fail their checksum");
-    blocks = read_blocks(file, path, communicator.rank(), partition, archive);
+    blocks = read_blocks(file, path, communicator.rank(), communicator.size(), archive);
   });
-  if (part == ArchivePart::whole && checksum_of_blocks(blocks, partition, communicator) != expected[2])
+  if (part == ArchivePart::whole && checksum_of_blocks(blocks, communicator) != expected[2])
     throw Damaged("its particles fail their checksum");
   return archive;
 }

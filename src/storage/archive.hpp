@@ -12,7 +12,12 @@ namespace ipf::impl {
 
 constexpr std::uint64_t checkpoint_format_version = 3;
 
-using NamedBlocks = std::vector<std::pair<std::string, Block*>>;
+struct NamedBlock {
+  std::string name;
+  Block* block;
+  std::size_t columns;  ///< on all ranks together
+};
+using NamedBlocks = std::vector<NamedBlock>;
 
 struct Archive {
   std::uint64_t version = checkpoint_format_version;
@@ -24,8 +29,7 @@ struct Archive {
 };
 
 /// All but the `blocks` is taken from the root's `head`.
-void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, std::size_t particles,
-                   Communicator& communicator);
+void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, Communicator& communicator);
 
 enum class ArchivePart : std::uint8_t { metadata, whole };
 

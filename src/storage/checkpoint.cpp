@@ -10,13 +10,14 @@ namespace {
 
 using nlohmann::json;
 
-NamedBlocks blocks_of(FilterState& state) {
-  NamedBlocks blocks{{"states", &state.states}, {"log_weights", &state.log_weights}};
+NamedBlocks blocks_of(FilterState& state, std::size_t particles) {
+  NamedBlocks blocks{{"states", &state.states, particles}, {"log_weights", &state.log_weights, particles}};
   for (std::size_t k = 0; k < state.history.size(); ++k) {
-    blocks.emplace_back(fmt::format("history_{}_start", k), &state.history[k].start);
-    blocks.emplace_back(fmt::format("history_{}_noises", k), &state.history[k].noises);
+    blocks.push_back({fmt::format("history_{}_start", k), &state.history[k].start, particles});
+    blocks.push_back({fmt::format("history_{}_noises", k), &state.history[k].noises, particles});
   }
-  for (auto& [name, block] : state.blocks) blocks.emplace_back(name, &block);
+  for (auto& [name, block] : state.blocks) blocks.push_back({name, &block, particles});
+  for (auto& [name, each] : state.by_site) blocks.push_back({name, &each.block, each.sites});
   return blocks;
 }
 
@@ -94,10 +95,11 @@ void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterS
   }
   for (const auto& [name, numbers] : state.shared) metadata["shared"].push_back(name);
   for (const auto& [name, block] : state.blocks) metadata["own_blocks"].push_back(name);
+  for (const auto& [name, each] : state.by_site) metadata["by_site"][name] = each.sites;
   Archive head{.metadata = to_text(metadata)};
   for (const std::vector<double>* list : shared_lists_of(state)) append_list(*list, head.shared);
   communicator.on_root([&] { std::tie(head.journal, head.table) = record.store(); });
-  write_archive(path, head, blocks_of(state), identity.particles, communicator);
+  write_archive(path, head, blocks_of(state, identity.particles), communicator);
 }
 
 void restore_checkpoint(Archive archive, const std::string& where, const RunIdentity& identity, FilterState& state,
@@ -121,10 +123,13 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
   }
   for (const std::string name : metadata.value("shared", json::array())) state.shared[name] = {};
   for (const std::string name : metadata.value("own_blocks", json::array())) state.blocks[name] = {};
+  const json by_site = metadata.value("by_site", json::object());
+  for (const auto& [name, sites] : by_site.items()) state.by_site[name].sites = sites;
   std::span<const double> shared = archive.shared;
   for (std::vector<double>* list : shared_lists_of(state))
     *list = shared.empty() ? std::vector<double>() : copy_of(take_list(shared));
-  for (const auto& [name, block] : blocks_of(state)) *block = std::move(archive.blocks.at(name));
+  for (const auto& [name, block, columns] : blocks_of(state, identity.particles))
+    *block = std::move(archive.blocks.at(name));
   const std::size_t count = Partition{identity.particles, communicator.size()}.count(communicator.rank());
   if (state.log_weights.rows() > 0)
     std::fill(state.log_weights.row(0) + count, state.log_weights.row(0) + padded(count), -infinity);

@@ -11,11 +11,11 @@
 namespace ipf::impl {
 namespace {
 
-std::string estimates_header(const Model& model, bool smoothed) {
+std::string estimates_header(const Model& model, const OutputPlan& plan, bool smoothed) {
   Csv csv;
   csv.name("time");
-  for (std::size_t i = 0; i < model.state_count(); ++i) {
-    const std::string state = model.state_name(i);
+  for (std::size_t i = 0; i < plan.listed_count(); ++i) {
+    const std::string state = model.state_name(plan.row_of(i));
     csv.name(state + "_mean").name(state + "_sd");
     if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
   }
@@ -53,15 +53,15 @@ Csv& Csv::plain(std::string_view text) {
 
 Csv& Csv::number(double value) { return plain(std::isnan(value) ? "" : round_trip(value)); }
 
-void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Model& model, const TimeAxis& axis,
-                           bool smoothed, bool durably) {
+void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Model& model, const OutputPlan& plan,
+                           const TimeAxis& axis, bool smoothed, bool durably) {
   GrowingFile::Draft draft = file.take_draft();
   std::size_t& offset = draft.contents.settled_bytes;
   const auto append = [&](const std::string& text) {
     draft.file->write(text, offset);
     offset += text.size();
   };
-  if (draft.is_new) append(estimates_header(model, smoothed));
+  if (draft.is_new) append(estimates_header(model, plan, smoothed));
   record.read_settled(draft.contents.settled,
                       [&](std::span<const Estimate> batch) { append(estimates_rows(batch, axis, smoothed)); });
   draft.file->write(estimates_rows(record.unsettled(), axis, smoothed), offset);
@@ -69,19 +69,20 @@ void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Mod
   file.publish(std::move(draft), durably);
 }
 
-std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis) {
+std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const OutputPlan& plan,
+                         const TimeAxis& axis) {
   const std::size_t levels = estimates.empty() || estimates[0].quantiles.empty() ? 0 : quantile_levels.size();
   Csv csv;
   csv.name("time");
-  for (std::size_t i = 0; i < model.state_count(); ++i) {
-    const std::string state = model.state_name(i);
+  for (std::size_t i = 0; i < plan.listed_count(); ++i) {
+    const std::string state = model.state_name(plan.row_of(i));
     csv.name(state + "_mean").name(state + "_sd");
     for (std::size_t k = 0; k < levels; ++k) csv.name(fmt::format("{}_q{:02.0f}", state, 100 * quantile_levels[k]));
   }
   csv.end_row();
   for (const Estimate& estimate : estimates) {
     csv.plain(axis.label(estimate.time));
-    for (std::size_t i = 0; i < estimate.mean.size(); ++i) {
+    for (std::size_t i = 0; i < plan.listed_count(); ++i) {
       csv.number(estimate.mean[i]).number(estimate.sd[i]);
       for (std::size_t k = 0; k < levels; ++k) csv.number(estimate.quantiles[i * levels + k]);
     }

@@ -7,6 +7,7 @@
 #include "filter/estimate.hpp"
 #include "model/model.hpp"
 #include "storage/growing_file.hpp"
+#include "storage/output_plan.hpp"
 #include "tables/calendar.hpp"
 
 namespace ipf::impl {
@@ -27,10 +28,11 @@ class Csv {
 };
 
 /// Brings estimates.csv up to date with the record.
-void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Model& model, const TimeAxis& axis,
-                           bool smoothed, bool durably);
+void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Model& model, const OutputPlan& plan,
+                           const TimeAxis& axis, bool smoothed, bool durably);
 
-std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const TimeAxis& axis);
+std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const OutputPlan& plan,
+                         const TimeAxis& axis);
 std::string truth_csv(std::span<const Observation> times, const std::vector<std::vector<double>>& truth,
                       const Model& model);
 

@@ -50,6 +50,8 @@ void add_states(Fingerprint& print, const ModelSpec& model) {
     add_axes(print, key, state.axes);
     if (state.noise_correlation > 0) print.add(key + ".noise_correlation", round_trip(state.noise_correlation));
     if (state.initial_correlation > 0) print.add(key + ".initial_correlation", round_trip(state.initial_correlation));
+    for (std::size_t k = 0; const auto& [name, formula] : state.position)
+      print.add(element_name(key + ".position", k++) + name, formula);
     if (state.resets) print.add(key + ".reset", "true");
     if (state.period) print.add(key + ".period", round_trip(*state.period));
     for (const auto& [name, formula] : {std::pair(".initial", &state.initial),
@@ -86,6 +88,11 @@ void add_filter(Fingerprint& print, const FilterSettings& filter) {
   // Absent means off, as it was before the key existed.
   if (filter.refresh < Refresh::off && filter.method == Method::implicit)
     print.add("filter.refresh", name_of(filter.refresh, refresh_names));
+  if (filter.is_local()) {
+    print.add("filter.radius", round_trip(filter.radius));
+    print.add("filter.inflation", filter.inflation ? round_trip(*filter.inflation) : "auto");
+    print.add("filter.passes", filter.passes ? std::to_string(*filter.passes) : "auto");
+  }
   print.add("filter.map", name_of(filter.map, map_names));
   print.add("filter.always_steer", fmt::format("{}", filter.always_steer));
   print.add("filter.window", limit_text(filter.window));
@@ -112,8 +119,9 @@ Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const Fil
         axis.unit_months > 0 ? fmt::format("{} months", axis.unit_months) : fmt::format("{} s", axis.unit_seconds));
   for (const ParameterSpec& parameter : model.parameters) add_parameter(*this, parameter);
   for (std::size_t k = 0; const Axis& each : model.grid) {
-    add(element_name("grid", k++), fmt::format("{}: {} points from {}, {} apart, {}", each.grid->name, each.length, each.grid->origin,
-                                               each.grid->spacing, name_of(each.boundary(), boundary_names)));
+    add(element_name("grid", k++),
+        fmt::format("{}: {} points from {}, {} apart, {}", each.grid->name, each.length, each.grid->origin,
+                    each.grid->spacing, name_of(each.boundary(), boundary_names)));
   }
   for (const ForcingSpec& forcing : model.forcings) {
     add_axes(*this, "forcing." + forcing.name, forcing.axes);

@@ -125,14 +125,14 @@ std::pair<Id, Id> row_spaces(hid_t dataset, View local, std::size_t first, std::
           slab(shape, shape.size() - 1, first, count)};
 }
 
-Id create_dataset(hid_t file, const std::string& name, hid_t type, const Shape& shape, std::size_t chunk_rows = 0) {
+Id create_dataset(hid_t file, const std::string& name, hid_t type, const Shape& shape, std::size_t chunk_rows = 0,
+                  bool is_shared = false) {
   const Id creation(H5Pcreate(H5P_DATASET_CREATE), "start");
   const Id space = space_of(shape);
   if (H5Tis_variable_str(type) <= 0) H5Pset_fill_time(creation, H5D_FILL_TIME_NEVER);  // texts must be filled
   H5Pset_obj_track_times(creation, false);
-  if (chunk_rows == 0) {
-    H5Pset_alloc_time(creation, H5D_ALLOC_TIME_EARLY);
-  } else {
+  if (chunk_rows == 0 || is_shared) H5Pset_alloc_time(creation, H5D_ALLOC_TIME_EARLY);
+  if (chunk_rows > 0) {
     const std::vector<hsize_t> lengths(shape.begin(), shape.end());
     std::vector<hsize_t> other = lengths;
     other[0] = H5S_UNLIMITED;
@@ -199,7 +199,7 @@ void Hdf5File::write_aside(const AsideFile* aside, const Work& work, Communicato
     });
     if (is_new) aside->reserve(std::filesystem::file_size(path));
   });
-  if (work.shared.empty()) return;
+  if (work.shared.empty() && !work.fill) return;
   std::string name = aside != nullptr ? std::filesystem::absolute(aside->path()).string() : "";
   communicator.broadcast(name);
   communicator.broadcast(destination);
@@ -209,32 +209,33 @@ void Hdf5File::write_aside(const AsideFile* aside, const Work& work, Communicato
                                  communicator.rank(), FilePath(destination).parent_path().string()));
   });
   communicator.collectively([&] {
-    naming_the_file([&] { write_rows(name, work.shared, work.partition, communicator); });
+    naming_the_file([&] { write_rows(name, work, communicator); });
     sync_to_disk(name);
   });
 }
 
-void Hdf5File::write_rows(const FilePath& path, const std::vector<SharedRows>& shared, const Partition& partition,
-                          Communicator& communicator) {
+void Hdf5File::write_rows(const FilePath& path, const Work& work, Communicator& communicator) {
   const Id access = file_access();
   const Id transfer(H5Pcreate(H5P_DATASET_XFER), "start");
-  if (communicator.size() > 1) {
-    checked(H5Pset_fapl_mpio(access, communicator.handle(), MPI_INFO_NULL), "use MPI-IO");
-    // Short pieces are worth collecting into long writes; long ones would only be copied.
-    constexpr std::size_t long_piece = 8192;
-    if (partition.count(0) < long_piece) H5Pset_dxpl_mpio(transfer, H5FD_MPIO_COLLECTIVE);
-  }
-  Id file(H5Fopen(path.c_str(), H5F_ACC_RDWR, access), "open the file on all ranks");
+  if (communicator.size() > 1) checked(H5Pset_fapl_mpio(access, communicator.handle(), MPI_INFO_NULL), "use MPI-IO");
+  Hdf5File opened(H5Fopen(path.c_str(), H5F_ACC_RDWR, access));
+  Id& file = *opened.file_;
   bool failed = false;  // a rank that fails still makes every collective call
-  for (const auto& [name, local] : shared) {
+  for (const auto& [name, local] : work.shared) {
     const Id dataset = dataset_in(file, name);
     if (size_of(shape_of(dataset)) == 0) continue;
+    const Partition partition{shape_of(dataset).back(), communicator.size()};
+    // Short pieces are worth collecting into long writes; long ones would only be copied.
+    constexpr std::size_t long_piece = 8192;
+    if (communicator.size() > 1)
+      H5Pset_dxpl_mpio(transfer, partition.count(0) < long_piece ? H5FD_MPIO_COLLECTIVE : H5FD_MPIO_INDEPENDENT);
     const auto [in_memory, in_file] =
         row_spaces(dataset, local, partition.first(communicator.rank()), partition.count(communicator.rank()));
     const double nothing = 0;
     failed |= H5Dwrite(dataset, H5T_NATIVE_DOUBLE, in_memory, in_file, transfer,
                        local.data != nullptr ? local.data : &nothing) < 0;
   }
+  if (work.fill) work.fill(opened);
   file.close();
   checked(failed ? -1 : 0, "write the particles");
 }
@@ -272,8 +273,39 @@ void Hdf5File::add_bytes(const std::string& name, const std::string& bytes) {
   checked(H5Dwrite(dataset, H5T_NATIVE_UINT8, H5S_ALL, H5S_ALL, H5P_DEFAULT, bytes.data()), "write a dataset");
 }
 
-void Hdf5File::declare(const std::string& name, const Shape& shape, std::size_t chunk_rows) {
-  create_dataset(*file_, name, H5T_IEEE_F64LE, shape, chunk_rows);
+void Hdf5File::declare(const std::string& name, const Shape& shape, std::size_t chunk_rows, bool is_shared) {
+  create_dataset(*file_, name, H5T_IEEE_F64LE, shape, chunk_rows, is_shared);
+}
+
+void Hdf5File::extend(const std::string& name, std::size_t rows) {
+  const Id dataset = dataset_in(*file_, name);
+  Shape shape = shape_of(dataset);
+  if (std::exchange(shape[0], rows) == rows) return;
+  checked(H5Dset_extent(dataset, std::vector<hsize_t>(shape.begin(), shape.end()).data()), "extend a dataset");
+}
+
+// As a few boxes: each time, the most whole rows, planes and so on that begin at the next element.
+void Hdf5File::set_stretch(const std::string& name, std::size_t first, std::span<const double> values) {
+  const Quiet quiet;
+  const Id dataset = dataset_in(*file_, name);
+  const Shape shape = shape_of(dataset);
+  while (!values.empty()) {
+    std::vector<hsize_t> start(shape.size());
+    std::vector<hsize_t> lengths(shape.size(), 1);
+    for (std::size_t k = shape.size(), rest = first; k-- > 0; rest /= shape[k]) start[k] = rest % shape[k];
+    std::size_t count = 1;
+    for (std::size_t k = shape.size(); k-- > 0;) {
+      count *= lengths[k] = std::min<hsize_t>(shape[k] - start[k], values.size() / count);
+      if (lengths[k] < shape[k]) break;
+    }
+    const Id in_file = space_of(shape);
+    H5Sselect_hyperslab(in_file, H5S_SELECT_SET, start.data(), nullptr, lengths.data(), nullptr);
+    checked(H5Dwrite(dataset, H5T_NATIVE_DOUBLE, space_of({lengths.begin(), lengths.end()}), in_file, H5P_DEFAULT,
+                     values.data()),
+            "write the fields");
+    first += count;
+    values = values.subspan(count);
+  }
 }
 
 void Hdf5File::set_rows(const std::string& name, std::size_t first, std::span<const double> values) {

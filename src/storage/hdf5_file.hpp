@@ -24,7 +24,7 @@ class Hdf5Id;
 
 using Shape = std::vector<std::size_t>;
 
-/// A dataset whose last dimension runs over all particles, and this rank's part of it.
+/// A dataset whose last dimension is split evenly over the ranks, and this rank's part of it.
 struct SharedRows {
   std::string dataset;
   View local;
@@ -45,7 +45,8 @@ class Hdf5File {
     std::size_t bytes;  ///< not short of what `build` adds to the file
     std::function<void(Hdf5File&)> build;
     std::vector<SharedRows> shared;
-    Partition partition;
+    /// Run by every rank, if given. It may only call `set_stretch`, on datasets that have their space.
+    std::function<void(Hdf5File&)> fill;
   };
 
   /// Writes a file aside, syncs it and renames it.
@@ -62,9 +63,13 @@ class Hdf5File {
   void add_texts(const std::string& name, const std::vector<std::string>& texts);
   void add_bytes(const std::string& name, const std::string& bytes);
   /// With `chunk_rows`, the first dimension can grow, by so many rows at a time.
-  void declare(const std::string& name, const Shape& shape, std::size_t chunk_rows = 0);
+  void declare(const std::string& name, const Shape& shape, std::size_t chunk_rows = 0, bool is_shared = false);
   /// Along the first dimension, which grows if need be.
   void set_rows(const std::string& name, std::size_t first, std::span<const double> values);
+  /// Gives a growing dataset that many rows, with their space.
+  void extend(const std::string& name, std::size_t rows);
+  /// Consecutive elements, with the last dimension running fastest.
+  void set_stretch(const std::string& name, std::size_t first, std::span<const double> values);
   /// Gives each dataset the named datasets as its dimensions. One that names only itself is a dimension.
   void set_dimensions(const std::map<std::string, std::vector<std::string>>& dimensions_of);
 
@@ -80,8 +85,7 @@ class Hdf5File {
 
  private:
   explicit Hdf5File(std::int64_t id);
-  static void write_rows(const FilePath& path, const std::vector<SharedRows>& shared, const Partition& partition,
-                         Communicator& communicator);
+  static void write_rows(const FilePath& path, const Work& work, Communicator& communicator);
 
   std::shared_ptr<Hdf5Id> file_;
 };

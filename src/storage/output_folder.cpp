@@ -7,7 +7,7 @@
 #include <fstream>
 
 #include "core/kernels.hpp"
-#include "storage/journal.hpp"
+#include "storage/field_store.hpp"
 #include "storage/json.hpp"
 #include "tables/calendar.hpp"
 
@@ -27,6 +27,9 @@ std::vector<FilePath> earlier_outputs(const FilePath& folder, bool results) {
   for (const fs::directory_entry& entry : fs::directory_iterator(folder / "checkpoints")) {
     if (entry.path().extension() == ".h5" || entry.path().extension() == ".damaged") found.push_back(entry.path());
   }
+  if (const FilePath fields = FieldStore::folder_in(folder / "checkpoints");
+      fs::is_directory(fields) && !fs::is_empty(fields))
+    found.push_back(fields);
   for (const FilePath& file : Journal::files_in(folder / "checkpoints")) {
     if (fs::exists(file)) found.push_back(file);
   }
@@ -62,7 +65,9 @@ OutputFolder::OutputFolder(const Destination& destination, std::string command, 
           "this folder already holds {}; {}--overwrite replaces what is there, or choose another --out",
           earlier[0].filename().string(), resumable ? "--resume goes on from it, " : "");
     }
-    if (destination.overwrite) std::ranges::for_each(earlier, [](const FilePath& file) { fs::remove(file); });
+    if (destination.overwrite)
+      std::ranges::for_each(
+          earlier, [](const FilePath& file) { file.filename() == "fields" ? fs::remove_all(file) : fs::remove(file); });
     AsideFile::sweep(folder);
     if (!checkpoints) return;
     require_writable(folder / "checkpoints");

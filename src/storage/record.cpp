@@ -51,7 +51,8 @@ void for_each_row(const Estimate& estimate, Visit visit) {
 }
 
 std::string what_changed(const Estimate& then, const Observation& now, const Model& model) {
-  for (std::size_t k = 0; k < model.channel_count() && now.rows.size() <= 1; ++k) {
+  for (std::size_t k = 0;
+       k < model.channel_count() && now.rows.size() <= 1 && then.observed.size() == model.channel_count(); ++k) {
     const std::string before = round_trip(then.observed[k]);
     const std::string after = round_trip(now.rows.empty() ? not_a_number : now.rows[0][model.positions()[k]]);
     if (before != after) return fmt::format("{} was {} and is now {}", model.channel_name(k), before, after);
@@ -68,12 +69,15 @@ std::vector<Estimate> row_by_row(std::span<const Estimate> estimates) {
       const auto part = [&](const std::vector<double>& only, const std::vector<double>& all) {
         return all.empty() ? only : std::vector<double>(all.data() + first, all.data() + first + only.size());
       };
-      const std::size_t each = estimate.places.empty() ? 0 : estimate.places.size() * estimate.observed.size() / estimate.observed_rows.size();
+      const std::size_t each = estimate.places.empty()
+                                   ? 0
+                                   : estimate.places.size() * estimate.observed.size() / estimate.observed_rows.size();
       const double* places = estimate.places.data() + first / estimate.observed.size() * each;
       rows.push_back({.time = estimate.time,
                       .observed = part(estimate.observed, estimate.observed_rows),
                       .predicted = part(estimate.predicted, estimate.predicted_rows),
-                      .predicted_sd = part(estimate.predicted_sd, estimate.predicted_sd_rows), .places = {places, places + each}});
+                      .predicted_sd = part(estimate.predicted_sd, estimate.predicted_sd_rows),
+                      .places = {places, places + each}});
     });
   }
   return rows;

@@ -30,21 +30,11 @@ auto element_of(std::vector<double> Estimate::*field) {
 
 }  // namespace
 
-ResultFile::ResultFile(const Config& config, const Model& model, std::string kind)
-    : config_(config), model_(model), kind_(std::move(kind)) {
-  for (const StateSpec& state : model.spec().states) {
-    Group& group = states_.emplace_back(Group{state.name, model.symbols()[state.name].first, state.size()});
-    for (const Axis& axis : state.axes) group.dimensions.push_back(add_dimension(state.name, axis, 0, 1, "_index"));
-  }
-  for (const Observed& observed : model.observed()) {
-    const ObserveSpec& spec = *observed.spec;
-    Group& group = observations_.emplace_back(Group{spec.name, observed.first, observed.size()});
-    for (const Axis& axis : observed.values.axes) {
-      const std::string ending =
-          "_observed_index" + (group.dimensions.empty() ? "" : std::to_string(group.dimensions.size()));
-      group.dimensions.push_back(add_dimension(spec.name, axis, spec.offset, spec.stride, ending));
-    }
-  }
+ResultFile::ResultFile(const Config& config, const Model& model, const OutputPlan& plan, std::string kind)
+    : config_(config), model_(model), plan_(plan), kind_(std::move(kind)) {
+  for (const OutputPlan::Group& state : plan.states()) states_.push_back({state, add_dimensions(state, "_index")});
+  for (const OutputPlan::Group& observed : plan.observations())
+    observations_.push_back({observed, add_dimensions(observed, "_observed_index")});
   if (config.filter.quantiles) add("quantile", {{"quantile"}, {quantile_levels.begin(), quantile_levels.end()}});
 }
 
@@ -58,7 +48,7 @@ void ResultFile::add(const std::string& name, Variable variable) {
 /// Everything on the whole grid shares its coordinates. Returns the dimension's name.
 std::string ResultFile::add_dimension(const std::string& owner, const Axis& axis, std::size_t offset,
                                       std::size_t stride, const std::string& ending) {
-  const bool is_shared = axis.grid && offset == 0 && stride == 1;
+  const bool is_shared = axis.grid && offset == 0 && stride == (plan_.is_thinned() ? config_.output.stride : 1);
   std::string name = is_shared ? axis.grid->name : owner + (axis.grid ? "_" + axis.grid->name : ending);
   if (is_shared && !grid_dimensions_.insert(name).second) return name;
   Variable variable{{name}};
@@ -69,6 +59,14 @@ std::string ResultFile::add_dimension(const std::string& owner, const Axis& axis
   if (axis.grid) variable.attributes = coordinate_attributes(*axis.grid);
   add(name, std::move(variable));
   return name;
+}
+
+std::vector<std::string> ResultFile::add_dimensions(const OutputPlan::Group& group, const std::string& ending) {
+  std::vector<std::string> names;
+  for (const Axis& axis : group.axes)
+    names.push_back(add_dimension(group.name, axis, group.offset, group.stride,
+                                  ending + (names.empty() ? "" : std::to_string(names.size()))));
+  return names;
 }
 
 void ResultFile::add_places() {
@@ -88,10 +86,16 @@ void ResultFile::add_times(const std::string& dimension) {
 }
 
 void ResultFile::add_field(const std::vector<Group>& groups, const std::string& suffix, const std::string& time,
-                           const Field& field, bool by_quantile) {
+                           OutputPlan::Part part, const Field& field) {
+  const bool by_quantile = part == &Estimate::quantiles;
   const std::size_t levels = by_quantile ? quantile_levels.size() : 1;
   for (const Group& group : groups) {
-    Variable variable{{time}, {}, field, group.first * levels, group.size * levels};
+    Variable variable{{time}, {}, field ? field : element_of(part), group.first * levels, group.size * levels};
+    if (group.is_field && time != "forecast_time") {
+      variable = {
+          .dimensions = {field_time()}, .width = variable.width, .in_record = plan_.place_in_record(part, group)};
+      if (!variable.in_record || time == "row") continue;
+    }
     variable.dimensions.insert(variable.dimensions.end(), group.dimensions.begin(), group.dimensions.end());
     if (by_quantile) variable.dimensions.emplace_back("quantile");
     add(group.name + suffix, std::move(variable));
@@ -100,23 +104,26 @@ void ResultFile::add_field(const std::vector<Group>& groups, const std::string& 
 
 void ResultFile::add_states(const std::string& infix, const std::string& time) {
   add_times(time);
-  add_field(states_, infix + "_mean", time, element_of(&Estimate::mean));
-  add_field(states_, infix + "_sd", time, element_of(&Estimate::sd));
-  if (config_.filter.quantiles) add_field(states_, infix + "_quantiles", time, element_of(&Estimate::quantiles), true);
+  add_field(states_, infix + "_mean", time, &Estimate::mean);
+  add_field(states_, infix + "_sd", time, &Estimate::sd);
+  if (config_.filter.quantiles) add_field(states_, infix + "_quantiles", time, &Estimate::quantiles);
 }
 
-void ResultFile::add_estimates(const RunRecord& record) {
+void ResultFile::add_estimates(const RunRecord& record, const FieldStore* fields) {
   record_ = &record;
+  fields_ = fields;
+  if (plan_.record_size() > 0 && field_time() != "time") add_times(field_time());
   add_states("", "time");
   if (kind_ != "run") return;
   for (const auto& [name, member] : std::span(Estimate::scalars).subspan(1)) {
+    if (!config_.filter.is_local() && (member == &Estimate::inflation || member == &Estimate::passes)) continue;
     add(name, {.dimensions = {"time"},
                .field = [scalar = member](const Estimate& estimate, std::size_t) { return estimate.*scalar; }});
   }
-  add_field(states_, "_mean_se", "time", element_of(&Estimate::mean_se));
+  add_field(states_, "_mean_se", "time", &Estimate::mean_se);
   if (config_.filter.lag > 0) {
-    add_field(states_, "_smoothed_mean", "time", element_of(&Estimate::smoothed_mean));
-    add_field(states_, "_smoothed_sd", "time", element_of(&Estimate::smoothed_sd));
+    add_field(states_, "_smoothed_mean", "time", &Estimate::smoothed_mean);
+    add_field(states_, "_smoothed_sd", "time", &Estimate::smoothed_sd);
   }
   add_observations("", "time");
   if (!record.has_several_rows_at_a_time()) return;
@@ -126,16 +133,17 @@ void ResultFile::add_estimates(const RunRecord& record) {
 }
 
 void ResultFile::add_observations(const std::string& ending, const std::string& time) {
-  add_field(observations_, "_observed" + ending, time, element_of(&Estimate::observed));
+  add_field(observations_, "_observed" + ending, time, &Estimate::observed);
   if (!config_.filter.predictions) return;
-  add_field(observations_, "_predicted" + ending, time, element_of(&Estimate::predicted));
-  add_field(observations_, "_predicted_sd" + ending, time, element_of(&Estimate::predicted_sd));
-  add_field(
-      observations_, "_innovation" + ending, time,
-      [periods = std::make_shared<std::vector<double>>(model_.periods())](const Estimate& estimate, std::size_t k) {
-        const double difference = estimate.observed[k] - estimate.predicted[k];
-        return (*periods)[k] < infinity ? std::remainder(difference, (*periods)[k]) : difference;
-      });
+  add_field(observations_, "_predicted" + ending, time, &Estimate::predicted);
+  add_field(observations_, "_predicted_sd" + ending, time, &Estimate::predicted_sd);
+  add_field(observations_, "_innovation" + ending, time, nullptr,
+            [this, periods = std::make_shared<std::vector<double>>(model_.periods())](const Estimate& estimate,
+                                                                                      std::size_t k) {
+              const double difference = estimate.observed[k] - estimate.predicted[k];
+              const double period = (*periods)[plan_.channel_of(k)];
+              return period < infinity ? std::remainder(difference, period) : difference;
+            });
 }
 
 void ResultFile::add_forecast(std::span<const Estimate> estimates) {
@@ -149,10 +157,12 @@ void ResultFile::add_particles(const Block& states, const Block& log_weights, st
   shared_.push_back({"log_weight", log_weights.view()});
   for (const Group& state : states_) {
     if (times == 0) {
-      Variable variable{state.dimensions};
+      OutputPlan::Group whole = state;
+      whole.stride = 1;
+      Variable variable{state.stride == 1 ? state.dimensions : add_dimensions(whole, "_particle_index")};
       variable.dimensions.emplace_back("particle");
       add(state.name + "_particles", std::move(variable));
-      shared_.push_back({state.name + "_particles", states.view(state.first)});
+      shared_.push_back({state.name + "_particles", states.view(model_.symbols()[state.name].first)});
       continue;
     }
     for (std::size_t row = state.first; row < state.first + state.size; ++row) {
@@ -177,7 +187,8 @@ std::string ResultFile::layout() const {
     if (state.period) layout["periods"][state.name] = *state.period;
   }
   const std::vector<double> periods = model_.periods();
-  for (const Observed& observed : model_.observed()) {
+  for (const Group& group : observations_) {
+    const Observed& observed = model_.observed()[group.declaration];
     const Family family = observed.family();
     const Graph& graph = model_.symbols().graph;
     const Graph::Node& node = graph[observed.element.distribution.arguments[family == Family::student_t ? 1 : 0].id];

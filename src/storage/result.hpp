@@ -5,8 +5,8 @@
 
 #include "config/config.hpp"
 #include "filter/estimate.hpp"
+#include "storage/field_store.hpp"
 #include "storage/growing_file.hpp"
-#include "storage/hdf5_file.hpp"
 
 namespace ipf::impl {
 
@@ -16,10 +16,11 @@ constexpr std::int64_t result_format_version = 2;
 /// Adding refuses a model whose names would give two variables the same name.
 class ResultFile {
  public:
-  ResultFile(const Config& config, const Model& model, std::string kind);
+  ResultFile(const Config& config, const Model& model, const OutputPlan& plan, std::string kind);
 
   /// The estimates and diagnostics along `time`. They are read when the file is written; only the root's count.
-  void add_estimates(const RunRecord& record);
+  void add_estimates(const RunRecord& record, const FieldStore* fields = nullptr);
+  /// These are thinned with their fields.
   void add_forecast(std::span<const Estimate> estimates);
 
   /// `states` holds this rank's particles at `times` consecutive times (none: at the end of the run).
@@ -43,20 +44,21 @@ class ResultFile {
     std::size_t first = 0, width = 1;
     std::vector<std::string> labels;  ///< stored in place of the values
     std::map<std::string, std::string> attributes;
+    std::optional<std::size_t> in_record;  ///< or else the field store gives each row, from here
   };
-  /// A state or an observation, with all its elements.
-  struct Group {
-    std::string name;
-    std::size_t first, size;
+  struct Group : OutputPlan::Group {
     std::vector<std::string> dimensions;
   };
 
   void add(const std::string& name, Variable variable);
-  std::string add_dimension(const std::string& owner, const Axis& axis, std::size_t offset, std::size_t stride, const std::string& ending);
+  std::string add_dimension(const std::string& owner, const Axis& axis, std::size_t offset, std::size_t stride,
+                            const std::string& ending);
+  std::vector<std::string> add_dimensions(const OutputPlan::Group& group, const std::string& ending);
+  [[nodiscard]] std::string field_time() const { return config_.output.every > 1 ? "field_time" : "time"; }
   void add_places();
   void add_times(const std::string& dimension);
   void add_field(const std::vector<Group>& groups, const std::string& suffix, const std::string& time,
-                 const Field& field, bool by_quantile = false);
+                 OutputPlan::Part part, const Field& field = {});
   void add_states(const std::string& infix, const std::string& time);
   void add_observations(const std::string& ending, const std::string& time);
   [[nodiscard]] std::string layout() const;
@@ -66,15 +68,18 @@ class ResultFile {
   [[nodiscard]] Shape shape_of(const Variable& variable) const;
   [[nodiscard]] std::size_t chunk_rows(const Variable& variable) const;
   [[nodiscard]] std::uint64_t digest_of_layout() const;
-  [[nodiscard]] Hdf5File::Work work_from(const RunRecord::Mark& mark, const Communicator& communicator) const;
+  [[nodiscard]] Hdf5File::Work work_from(const RunRecord::Mark& mark, Communicator& communicator) const;
   void lay_out(Hdf5File& file, bool growing) const;
   void write_verdict(Hdf5File& file) const;
   void write_along(Hdf5File& file, const std::string& dimension, std::size_t first,
                    std::span<const Estimate> estimates) const;
+  void write_fields(Hdf5File& file, std::size_t first, Communicator& communicator) const;
   void write_rows(Hdf5File& file, RunRecord::Mark from) const;
 
   const Config& config_;
   const Model& model_;
+  const OutputPlan& plan_;
+  const FieldStore* fields_ = nullptr;
   std::string kind_;
   Warnings warnings_;
   const RunRecord* record_ = nullptr;

@@ -9,13 +9,16 @@
 namespace ipf::impl {
 namespace {
 
-bool grows(const std::string& dimension) { return dimension == "time" || dimension == "row"; }
+bool grows(const std::string& dimension) {
+  return dimension == "time" || dimension == "row" || dimension == "field_time";
+}
 
 }  // namespace
 
 std::size_t ResultFile::length_of(const std::string& dimension) const {
   if (dimension == "time") return record_->end().times;
   if (dimension == "row") return record_->end().rows;
+  if (dimension == "field_time") return record_->end().times / config_.output.every;
   if (dimension == "forecast_time") return forecast_.size();
   return dimension == "particle" ? config_.filter.particles : variables_.at(dimension).values.size();
 }
@@ -54,7 +57,7 @@ void ResultFile::lay_out(Hdf5File& file, bool growing) const {
   std::map<std::string, std::vector<std::string>> dimensions_of;
   for (const auto& [name, variable] : variables_) {
     if (variable.labels.empty()) {
-      file.declare(name, shape_of(variable), growing ? chunk_rows(variable) : 0);
+      file.declare(name, shape_of(variable), growing ? chunk_rows(variable) : 0, variable.in_record.has_value());
       file.set_rows(name, 0, variable.values);
     } else {
       file.add_texts(name, variable.labels);
@@ -94,7 +97,15 @@ void ResultFile::write_along(Hdf5File& file, const std::string& dimension, std::
 
 void ResultFile::write_rows(Hdf5File& file, RunRecord::Mark from) const {
   write_along(file, "forecast_time", 0, forecast_);
+  for (const auto& [name, variable] : variables_) {
+    if (variable.in_record) file.extend(name, length_of(variable.dimensions[0]));
+  }
   record_->read(RunRecord::Mark(from), [&](std::span<const Estimate> batch) {
+    for (std::size_t k = 0; k < batch.size() && variables_.contains("field_time"); ++k) {
+      const std::size_t times = from.times + k + 1;
+      if (times % config_.output.every == 0)
+        write_along(file, "field_time", times / config_.output.every - 1, batch.subspan(k, 1));
+    }
     write_along(file, "time", std::exchange(from.times, from.times + batch.size()), batch);
     if (!variables_.contains("row")) return;
     const std::vector<Estimate> rows = row_by_row(batch);
@@ -102,19 +113,44 @@ void ResultFile::write_rows(Hdf5File& file, RunRecord::Mark from) const {
   });
 }
 
+void ResultFile::write_fields(Hdf5File& file, std::size_t first, Communicator& communicator) const {
+  std::exception_ptr failure;  // it waits, since the other ranks read on
+  fields_->read(static_cast<std::size_t>(communicator.max(static_cast<double>(first))),
+                [&](std::size_t record, std::size_t place, std::span<const double> values) {
+                  for (const auto& [name, variable] : variables_) {
+                    if (!variable.in_record || failure) continue;
+                    const std::size_t begin = std::max(place, *variable.in_record);
+                    const std::size_t end = std::min(place + values.size(), *variable.in_record + variable.width);
+                    try {
+                      if (begin < end)
+                        file.set_stretch(name, record * variable.width + begin - *variable.in_record,
+                                         values.subspan(begin - place, end - begin));
+                    } catch (const Hdf5Error&) {
+                      failure = std::current_exception();
+                    }
+                  }
+                });
+  if (failure) std::rethrow_exception(failure);
+}
+
 /// All but `build`, for a file that holds the estimates up to a mark.
-Hdf5File::Work ResultFile::work_from(const RunRecord::Mark& mark, const Communicator& communicator) const {
-  Hdf5File::Work work{.bytes = (16U << 10U) + config_.text.size(),
-                      .shared = shared_,
-                      .partition = {config_.filter.particles, communicator.size()}};
+Hdf5File::Work ResultFile::work_from(const RunRecord::Mark& mark, Communicator& communicator) const {
+  Hdf5File::Work work{.bytes = (16U << 10U) + config_.text.size(), .shared = shared_};
   for (const std::string& warning : warnings_.all()) work.bytes += 2 * warning.size();
   for (const auto& [name, variable] : variables_) {
     Shape shape = shape_of(variable);
-    if (grows(variable.dimensions[0])) shape[0] -= variable.dimensions[0] == "row" ? mark.rows : mark.times;
+    if (grows(variable.dimensions[0]))
+      shape[0] -= variable.dimensions[0] == "row"
+                      ? mark.rows
+                      : mark.times / (variable.dimensions[0] == "time" ? 1 : config_.output.every);
     for (const std::string& label : variable.labels) work.bytes += 64 + 2 * label.size();
     for (const auto& [key, text] : variable.attributes) work.bytes += 256 + 2 * text.size();
     work.bytes += 2048 + std::reduce(shape.begin(), shape.end(), sizeof(double), std::multiplies<>());
   }
+  if (fields_ != nullptr)
+    work.fill = [this, &communicator, first = fields_->records_in(mark.times)](Hdf5File& file) {
+      write_fields(file, first, communicator);
+    };
   return work;
 }
 

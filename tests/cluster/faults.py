@@ -11,9 +11,9 @@ from program import Ipf, Result, kill, ranks_of
 SETTINGS = {"method": "implicit", "particles": 20000, "sets": {"checkpoint.every": 4, "smoother.lag": 1}}
 
 
-def strike(ipf, out, chance, duration, while_writing):
+def strike(ipf, out, chance, duration, while_writing, config, settings):
     """Returns what was killed and when, or nothing if the run finished first."""
-    process = ipf.start(*ipf.arguments("nile", out=out, flags=["--resume"], **SETTINGS), ranks=chance.choice([1, 2, 3]))
+    process = ipf.start(*ipf.arguments(config, out=out, flags=["--resume"], **settings), ranks=chance.choice([1, 2, 3]))
     partial = set((out / "checkpoints").glob(".*.h5.*"))
     moment = time.monotonic() + chance.uniform(0, duration)
 
@@ -37,19 +37,19 @@ def strike(ipf, out, chance, duration, while_writing):
     return [] if process.returncode == 0 else ["kills", victims, *(["during a checkpoint"] if writing() else [])]
 
 
-def torture(ipf, kills, seed):
+def torture(ipf, kills, seed, config="nile", settings=SETTINGS):
     chance = random.Random(seed)
     began = time.monotonic()
-    whole = ipf.run("nile", ranks=2, **SETTINGS)
+    whole = ipf.run(config, ranks=2, **settings)
     duration = time.monotonic() - began
     tally = collections.Counter()
     while tally["kills"] < kills:
         out = ipf.folder / f"victim{tally['runs']}"
         for _ in range(2):
-            struck = strike(ipf, out, chance, 0.7 * duration, while_writing=tally["kills"] % 2 == 0)
+            struck = strike(ipf, out, chance, 0.7 * duration, tally["kills"] % 2 == 0, config, settings)
             tally.update(struck)
             duration *= 1.05 if struck else 0.8  # follows the machine's load, so that few runs finish first
-        ipf.run("nile", "--resume", out=out, ranks=chance.choice([1, 2, 3]), **SETTINGS)
+        ipf.run(config, "--resume", out=out, ranks=chance.choice([1, 2, 3]), **settings)
         Result(out).assert_same_as(whole)
         tally["runs"] += 1
     return tally

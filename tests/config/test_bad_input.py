@@ -147,7 +147,9 @@ def test_an_unwritable_folder_is_found_at_the_start(ipf):
 
 def test_a_model_with_too_many_operations_is_refused_before_it_is_built(ipf):
     process = ipf.call(
-        *ipf.arguments("lorenz96", always_steer="true", sets={"state.x.size": 10**6, "observe.y.stride": 10**6}),
+        *ipf.arguments(
+            "lorenz96", method="implicit", always_steer="true", sets={"state.x.size": 10**6, "observe.y.stride": 10**6}
+        ),
         expect=2,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (200_000_000,) * 2),
     )

@@ -9,7 +9,10 @@ CASES = {
     "pilot": ("plankton", {"particles": 300, "sets": {"data.where": "t < 150"}}),
     "more ranks than particles": ("ship", {"particles": 3}),
     "more ranks than bootstrap particles": ("nile", {"particles": 3, "method": "bootstrap"}),
-    "arrays": ("lorenz96", {"particles": 50, "sets": {"data.where": "t < 0.5", "forecast.count": 2}}),
+    "arrays": (
+        "lorenz96",
+        {"method": "implicit", "particles": 50, "sets": {"data.where": "t < 0.5", "forecast.count": 2}},
+    ),
     "smoother": ("double-well", {"particles": 37, "sets": {"smoother.lag": 3}}),
     "smoother without fixed ends": ("ship", {"particles": 20, "sets": {"smoother.lag": 3}}),
     "multinomial": ("nile", {"particles": 101, "resample": "multinomial", "resample_below": 1}),

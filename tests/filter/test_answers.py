@@ -2,17 +2,14 @@
 
 import os
 import subprocess
-import sys
 
 import numpy as np
 import pytest
+import solvers
+from answers import Run, criteria
+from catalogue import MAKERS, problem_named
 from program import BUILD, ROOT
 from scipy.stats import multivariate_normal, norm
-
-sys.path.insert(0, str(ROOT / "run" / "problems"))
-import solvers  # noqa: E402
-from answers import Run, criteria  # noqa: E402
-from catalogue import MAKERS, problem_named  # noqa: E402
 
 
 def test_verdicts_and_stated_errors_are_honest(ipf):

@@ -68,6 +68,6 @@ def test_every_shipped_config_runs_cleanly(ipf, name):
 
 
 def test_forty_chaotic_states_need_renewing_and_the_run_says_so(ipf):
-    run = ipf.run("lorenz96", refresh="off")
+    run = ipf.run("lorenz96", "--until=2", method="implicit", particles=1000, refresh="off")
     assert np.isfinite(run.log_likelihood)
     assert (run.trust, "few ancestors" in run.warnings) == ("doubtful", True)

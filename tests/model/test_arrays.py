@@ -248,6 +248,6 @@ def test_a_large_array_runs_unsteered_and_gives_the_same_bytes_on_any_ranks(ipf)
         "observe.y.stride": 50000,
         "data.file": ipf.write("y.csv", "time,y[0],y[50000]\n0.1,3,2\n0.2,3,\n"),
     }
-    alone = ipf.run("lorenz96", particles=12, sets=sets)
+    alone = ipf.run("lorenz96", method="implicit", particles=12, sets=sets)
     assert "not steered" in alone.warnings
-    ipf.run("lorenz96", particles=12, sets=sets, ranks=3).assert_same_as(alone)
+    ipf.run("lorenz96", method="implicit", particles=12, sets=sets, ranks=3).assert_same_as(alone)

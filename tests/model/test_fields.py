@@ -3,9 +3,9 @@
 import netCDF4
 import numpy as np
 import pytest
-from scipy.interpolate import RegularGridInterpolator
 from exact import kalman
 from program import CONFIGS, read_csv
+from scipy.interpolate import RegularGridInterpolator
 
 
 def heat_answer():

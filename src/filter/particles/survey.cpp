@@ -59,7 +59,7 @@ double survey_solver(Model& model, const FilterSettings& settings, std::span<con
   for (const std::size_t k : {std::size_t{0}, longest}) {
     std::vector<Step> steps;
     model.times().append_steps(k == 0 ? std::nullopt : std::optional(observations[k - 1].time),
-                       observations.empty() ? stand_in : observations[k], steps);
+                               observations.empty() ? stand_in : observations[k], steps);
     proposer.prepare({steps}, settings.most_steered());
     if (proposer.steered_steps() == 0) continue;
     if (result.objection.empty()) result.objection = proposer.objection();
@@ -92,12 +92,16 @@ std::string excess_for_solver(const Model& model, const FilterSettings& settings
   const double operations = model.equations().solver_operations();
   const bool is_asked = settings.most_steered() > 0 && (settings.always_steer || settings.map != MapKind::automatic);
   if (is_asked && operations > 1.5 * limits::operations) {
-    Origin{.key = "filter"}.refuse("steering this model needs about {:.0f} million operations, and the limit is {} million; use shorter arrays, or filter.method = \"bootstrap\"",
-                                   operations / 1e6, limits::operations / 1'000'000);
+    Origin{.key = "filter"}.refuse(
+        "steering this model needs about {:.0f} million operations, and the limit is {} million; use shorter arrays, "
+        "or filter.method = \"bootstrap\"",
+        operations / 1e6, limits::operations / 1'000'000);
   }
   if (is_asked || operations <= affordable) return "";
-  return fmt::format("the particles are not steered, and a smoother only follows their ancestors, because the solver would need about {:.0f} million operations; filter.always_steer = true builds it, up to {} million",
-                     operations / 1e6, limits::operations / 1'000'000);
+  return fmt::format(
+      "the particles are not steered, and a smoother only follows their ancestors, because the solver would need about "
+      "{:.0f} million operations; filter.always_steer = true builds it, up to {} million",
+      operations / 1e6, limits::operations / 1'000'000);
 }
 
 Survey survey_particles(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
@@ -116,7 +120,8 @@ Survey survey_particles(Model& model, const FilterSettings& settings, std::span<
   const bool needs_solver = settings.most_steered() > 0 || (settings.lag > 0 && settings.backward);
   double workspace = 0;
   result.method = unsteered;
-  if (needs_solver && excess.empty()) workspace = survey_solver(model, settings, observations, step_counts, longest, result);
+  if (needs_solver && excess.empty())
+    workspace = survey_solver(model, settings, observations, step_counts, longest, result);
   if (needs_solver && !excess.empty()) result.cautions.push_back(excess);
 
   const double local = std::ceil(static_cast<double>(settings.particles) / static_cast<double>(ranks));
@@ -128,6 +133,46 @@ Survey survey_particles(Model& model, const FilterSettings& settings, std::span<
       result.history_bytes_per_rank +
       sizeof(double) * (local * (migrating * static_cast<double>(model.state_count()) + bookkeeping_rows) + workspace);
   return result;
+}
+
+std::string forecast_of_collapse(Model& model, const FilterSettings& settings,
+                                 std::span<const Observation> observations, Communicator& communicator,
+                                 const InitialEnsemble& initial) {
+  constexpr std::size_t many = 10;
+  std::size_t values = observations.empty() ? model.channel_count() : 0;
+  for (const Observation& observation : observations) values = std::max(values, model.values_in(observation));
+  if (settings.is_local() || settings.method == Method::kalman || std::min(values, model.state_count()) < many)
+    return "";
+  const std::string advice =
+      R"(; the local filter is made for such problems: set filter.radius, with filter.method = "local" and 20 to 40 particles)";
+  if (observations.empty() || model.runs_as_loops()) {
+    const bool is_hopeless = std::min(values, model.state_count()) >= 5 * many;
+    return is_hopeless ? fmt::format("the weights will probably collapse, with {} values at a time{}", values, advice)
+                       : "";
+  }
+  const FilterSettings trial{.method = settings.method,
+                             .window = 1,
+                             .particles = std::min<std::size_t>(settings.particles, 256),
+                             .refresh = Refresh::off,
+                             .quantiles = false,
+                             .predictions = false};
+  Filter filter(model, trial, communicator, initial);
+  double fewest = infinity;
+  double error = 0;  // it also counts what repeated resampling loses, which the effective size hides
+  try {
+    for (const Observation& observation : observations.first(std::min<std::size_t>(observations.size(), 100))) {
+      const Estimate estimate = filter.assimilate(observation).estimate;
+      fewest = std::min(fewest, estimate.ess);
+      if ((error = estimate.log_likelihood_se) > 2.5) break;
+    }
+  } catch (const RunError&) {
+    return "";  // the run itself will say so
+  }
+  if (error <= 2.5 && fewest > 2) return "";
+  return fmt::format(
+      "the weights will probably collapse: with {} values at a time, a trial of {} particles fell to about {:.0f} "
+      "effective ones{}",
+      values, trial.particles, fewest, advice);
 }
 
 std::string trial_of_map(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
@@ -145,7 +190,8 @@ std::string trial_of_map(Model& model, const FilterSettings& settings, std::span
                        .predictions = false};
   if (trial.particles < 256) return "";
   std::vector<Step> steps;
-  model.times().append_steps(first == observations.begin() ? std::nullopt : std::optional(first[-1].time), *first, steps);
+  model.times().append_steps(first == observations.begin() ? std::nullopt : std::optional(first[-1].time), *first,
+                             steps);
   Proposer proposer(model, settings.map);
   proposer.prepare({steps}, settings.most_steered());
   if (proposer.steered_steps() == 0 || proposer.problem().is_linear()) return "";

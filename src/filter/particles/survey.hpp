@@ -15,4 +15,9 @@ Survey survey_particles(Model& model, const FilterSettings& settings, std::span<
 std::string trial_of_map(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
                          Communicator& communicator, const InitialEnsemble& initial);
 
+/// A warning if there are so many values at a time that the weights will collapse, as a short trial shows. Collective.
+std::string forecast_of_collapse(Model& model, const FilterSettings& settings,
+                                 std::span<const Observation> observations, Communicator& communicator,
+                                 const InitialEnsemble& initial);
+
 }  // namespace ipf::impl

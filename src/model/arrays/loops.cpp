@@ -27,7 +27,10 @@ struct Loops::Runs {
   };
   std::vector<Run> all;
 
+  std::vector<std::uint32_t> by_tile;  ///< a run that begins no later than the tile
+
   void append(std::size_t element, long place) {
+    if (element % tile == 0) by_tile.push_back(static_cast<std::uint32_t>(std::max<std::size_t>(all.size(), 1) - 1));
     if (!all.empty() && (place < 0) == (all.back().place < 0)) {
       Run& last = all.back();
       if (element == last.first + 1) last.step = place - last.place;
@@ -36,15 +39,21 @@ struct Loops::Runs {
     all.push_back({element, place, 0});
   }
 
+  [[nodiscard]] std::vector<Run>::const_iterator run_of(std::size_t element) const {
+    auto run = all.begin() + by_tile[std::min(element / tile, by_tile.size() - 1)];
+    while (run + 1 != all.end() && run[1].first <= element) ++run;
+    return run;
+  }
+
   /// Where the elements lie, if they are next to each other.
   [[nodiscard]] double* in_place(Strided source, std::size_t first, std::size_t count) const {
-    const auto run = std::ranges::upper_bound(all, first, {}, &Run::first) - 1;
+    const auto run = run_of(first);
     if (source.stride != 1 || run->step != 1 || (run + 1 != all.end() && run[1].first < first + count)) return nullptr;
     return source.data + run->place + (first - run->first);
   }
 
   void gather(Strided source, std::size_t first, std::size_t count, double* to) const {
-    auto run = std::ranges::upper_bound(all, first, {}, &Run::first) - 1;
+    auto run = run_of(first);
     for (const std::size_t end = first + count; first < end; ++run) {
       const std::size_t length = (run + 1 == all.end() ? end : std::min(end, run[1].first)) - first;
       const long place = run->place + run->step * static_cast<long>(first - run->first);

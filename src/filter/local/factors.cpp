@@ -1,0 +1,301 @@
+#include "filter/local/factors.hpp"
+
+#include <cmath>
+#include <cstring>
+#include <numbers>
+#include <numeric>
+
+namespace ipf::impl {
+namespace {
+
+constexpr std::size_t longest_piece = 256;
+
+/// Gauss-Hermite nodes and their log-weights, for a second carrier.
+constexpr std::array<std::pair<double, double>, 5> second_nodes{{{-2.8569700138728056, -4.486728585},
+                                                                 {-1.355626179974266, -1.504735963},
+                                                                 {0, -0.628608659},
+                                                                 {1.355626179974266, -1.504735963},
+                                                                 {2.8569700138728056, -4.486728585}}};
+
+/// A value between two modes may widen the distribution, but at most to twice the variance.
+void match(double mean, double variance, double& precision, double& pull) {
+  precision = std::clamp(1 / variance - 1, -0.5, 1e24);
+  pull = mean * (1 + precision);
+}
+
+}  // namespace
+
+FactorMaker::FactorMaker(FilterParts& parts, const Geometry& geometry, const std::vector<Carried>& carried)
+    : model_(parts.model),
+      geometry_(geometry),
+      carried_(carried),
+      members_(parts.settings.particles),
+      reach_(geometry.space().reach_of(parts.settings.radius)) {}
+
+void FactorMaker::for_each_piece(const Observation& observation, const Sightings& sightings,
+                                 const std::function<void(const Piece&)>& visit) {
+  const std::size_t channels = model_.channel_count();
+  const std::size_t end = sightings.first + sightings.count;
+  for (std::size_t r = sightings.first / channels; r * channels < end && sightings.count > 0; ++r) {
+    model_.enter_row(observation.time, observation.rows[r]);
+    for (const Carried& carried : carried_) {
+      const std::size_t start = r * channels + carried.observed->first;
+      const std::size_t stop = std::min(end, start + carried.observed->size());
+      inputs_.resize(std::max(inputs_.size(), carried.carriers * carried.observed->size()));
+      for (std::size_t at = std::max(start, sightings.first); at < stop; at += longest_piece) {
+        const Piece piece{carried, observation.rows[r], at - start, std::min(longest_piece, stop - at),
+                          sightings.quantities.view(0, at - sightings.first)};
+        bool has_value = false;
+        for (std::size_t k = 0; k < piece.count; ++k) has_value |= !std::isnan(piece.value(k));
+        if (has_value) visit(piece);
+      }
+    }
+  }
+}
+
+void FactorMaker::evaluate(const Piece& piece, Expr formula, std::size_t first, std::size_t count, double* result) {
+  Loops& loops = model_.equations().loops;
+  loops.begin({.uniforms = model_.uniforms(), .external = {inputs_.data()}});
+  loops.evaluate(formula, piece.carried.observed->indices, {result}, piece.first + first, count);
+}
+
+/// By member, then by element.
+std::vector<double> FactorMaker::of_each_member(const Piece& piece, Expr formula) {
+  std::vector<double> values(members_ * piece.count);
+  for (std::size_t n = 0; n < members_; ++n) {
+    if (n > 0 && !formula.varies()) {
+      std::copy_n(values.data(), piece.count, &values[n * piece.count]);
+      continue;
+    }
+    for (std::size_t c = 0; c < piece.carried.carriers; ++c)
+      std::copy_n(piece.quantities.row(c * members_ + n), piece.count, &input(piece, c, 0));
+    evaluate(piece, formula, 0, piece.count, &values[n * piece.count]);
+  }
+  return values;
+}
+
+std::vector<double> FactorMaker::predict(const Observation& observation, const Sightings& sightings) {
+  std::vector<double> result(2 * sightings.count, not_a_number);
+  std::array<double, longest_piece> means{};
+  std::array<double, longest_piece> variances{};
+  for_each_piece(observation, sightings, [&](const Piece& piece) {
+    std::vector<double> centres = of_each_member(piece, piece.carried.mean);
+    column_means({centres.data(), piece.count}, members_, piece.count, means.data());
+    column_means({of_each_member(piece, piece.carried.variance).data(), piece.count}, members_, piece.count,
+                 variances.data());
+    double* to = &result[2 * static_cast<std::size_t>(piece.quantities.data - sightings.quantities.row(0))];
+    for (std::size_t k = 0; k < piece.count; ++k) {
+      double squares = 0;
+      for (std::size_t n = 0; n < members_; ++n)
+        squares += (centres[n * piece.count + k] - means[k]) * (centres[n * piece.count + k] - means[k]);
+      to[2 * k] = means[k];
+      to[2 * k + 1] = std::sqrt(variances[k] + squares / static_cast<double>(members_ - 1));
+    }
+  });
+  return result;
+}
+
+// The weighted centre of what is read, unless that is too widely spread to have one.
+std::vector<Position> FactorMaker::positions(const Carried& carried, std::size_t first, std::size_t count,
+                                             View quantities) const {
+  struct Centre {
+    Position anchor = Space::nowhere, offset{};
+    double weight = 0, span = 0;
+  };
+  const Space& space = geometry_.space();
+  const Arrays& arrays = model_.symbols().arrays;
+  Loops& loops = model_.equations().loops;
+  loops.begin({model_.uniforms()});
+  std::vector<Centre> centres(count);
+  for (const Carried::Reading& reading : carried.readings) {
+    const SiteGroup* group = geometry_.group_of(arrays[reading.states].first);
+    if (group == nullptr || reach_ == infinity || (reading.quantity && quantities.data == nullptr)) continue;
+    const std::size_t terms = arrays.count(reading.indices) / carried.observed->size();
+    std::vector<double> places(count * terms);
+    std::vector<double> weights(places.size());
+    loops.evaluate(reading.weight, reading.indices, {weights.data()}, first * terms, weights.size());
+    if (reading.quantity) {
+      std::copy_n(quantities.row(*reading.quantity * members_), count, places.data());
+    } else {
+      loops.evaluate(reading.place, reading.indices, {places.data()}, first * terms, places.size());
+    }
+    for (std::size_t k = 0; k < places.size(); ++k) {
+      if (!(weights[k] > 0 && places[k] >= 0)) continue;
+      Centre& centre = centres[k / terms];
+      const Position there = geometry_.position(*group, static_cast<std::size_t>(places[k]));
+      if (centre.weight == 0) centre.anchor = there;
+      const Position offset = space.offset(centre.anchor, there);
+      for (std::size_t axis = 0; axis < offset.size(); ++axis) centre.offset[axis] += weights[k] * offset[axis];
+      centre.weight += weights[k];
+      if (terms > 1 || carried.readings.size() > 1)
+        centre.span = std::max(centre.span, space.distance(centre.anchor, there));
+    }
+  }
+  std::vector<Position> result;
+  const double widest = 2 * std::accumulate(geometry_.spacings().begin(), geometry_.spacings().end(), reach_);
+  for (Centre& centre : centres) {
+    for (double& part : centre.offset) part /= centre.weight;
+    result.push_back(centre.span > widest ? Space::nowhere : space.moved(centre.anchor, centre.offset));
+  }
+  return result;
+}
+
+// Each carrier is regressed on the first two, after those are made independent and standard.
+void FactorMaker::standardise(const Piece& piece) {
+  const std::size_t carriers = piece.carried.is_normal ? 1 : piece.carried.carriers;
+  const auto degrees = static_cast<double>(members_ - 1);
+  lines_.assign(carriers * piece.count, {});
+  standard_.reshape(3 * members_, piece.count);
+  std::array<double, longest_piece> means{};
+  std::array<double, longest_piece> sums{};
+  for (std::size_t c = 0; c < carriers; ++c) {
+    const View given = piece.quantities.from_row(c * members_);
+    const View own = standard_.view(std::min<std::size_t>(c, 2) * members_);
+    column_means(given, members_, piece.count, means.data());
+    for (std::size_t n = 0; n < members_; ++n) {
+      for (std::size_t k = 0; k < piece.count; ++k) own.row(n)[k] = given.row(n)[k] - means[k];
+    }
+    for (std::size_t k = 0; k < piece.count; ++k) lines_[c * piece.count + k].mean = means[k];
+    for (std::size_t axis = 0; axis <= std::min<std::size_t>(c, 1); ++axis) {
+      const View other = standard_.view(axis * members_);
+      sums.fill(0);
+      for (std::size_t n = 0; n < members_; ++n) {
+        for (std::size_t k = 0; k < piece.count; ++k) sums[k] += own.row(n)[k] * other.row(n)[k];
+      }
+      for (std::size_t k = 0; k < piece.count; ++k) {
+        Line& line = lines_[c * piece.count + k];
+        const double along = axis == c ? std::sqrt(sums[k] / degrees) : sums[k] / degrees;
+        const bool is_rounding = axis == c && along <= 1e-9 * std::abs(line.along_first);
+        (axis == 0 ? line.along_first : line.along_second) = is_rounding ? 0 : along;
+        sums[k] = axis != c ? along : (is_rounding ? 0 : 1 / along);
+      }
+      for (std::size_t n = 0; n < members_; ++n) {
+        for (std::size_t k = 0; k < piece.count; ++k)
+          own.row(n)[k] = axis == c ? own.row(n)[k] * sums[k] : own.row(n)[k] - sums[k] * other.row(n)[k];
+      }
+    }
+  }
+}
+
+std::vector<FactorMaker::Outcome> FactorMaker::normal_outcomes(const Piece& piece, double power) {
+  std::array<double, longest_piece> variances{};
+  if (piece.carried.variance.varies()) {
+    column_means({of_each_member(piece, piece.carried.variance).data(), piece.count}, members_, piece.count,
+                 variances.data());
+  } else {
+    evaluate(piece, piece.carried.variance, 0, piece.count, variances.data());
+  }
+  const Family family = piece.carried.observed->family();
+  std::vector<Outcome> result;
+  for (std::size_t k = 0; k < piece.count; ++k) {
+    const double value = family == Family::lognormal ? apply(Op::log, piece.value(k)) : piece.value(k);
+    const double error = is_count(family) ? std::max(variances[k], 0.01) : variances[k];
+    const double miss = value - lines_[k].mean;
+    const double sd = lines_[k].along_first;
+    const double spread = error + power * sd * sd;
+    const double log_error = apply(Op::log, 2 * std::numbers::pi * error);
+    const double log_mass = -0.5 * (power * (log_error + miss * miss / spread) + apply(Op::log, spread / error)) -
+                            (family == Family::lognormal ? power * value : 0);
+    result.push_back({log_mass, {power * sd * sd / error}, {power * sd * miss / error}});
+  }
+  return result;
+}
+
+std::vector<Tilted> FactorMaker::tilted_along_first(const Piece& piece, double power, double second) {
+  const auto enter = [&](std::size_t k, double first) {
+    for (std::size_t c = 0; c < piece.carried.carriers; ++c) {
+      const Line& line = lines_[c * piece.count + k];
+      input(piece, c, k) = line.mean + line.along_first * first + line.along_second * second;
+    }
+  };
+  std::vector<double> misfits(even_nodes * piece.count);
+  for (std::size_t node = 0; node < even_nodes; ++node) {
+    for (std::size_t k = 0; k < piece.count; ++k) enter(k, even_node(node));
+    evaluate(piece, piece.carried.misfit, 0, piece.count, &misfits[node * piece.count]);
+  }
+  std::vector<Tilted> result(piece.count);
+  for (std::size_t k = 0; k < piece.count; ++k) {
+    if (std::isnan(piece.value(k)) || !std::isfinite(lines_[k].along_first)) continue;
+    std::array<double, even_nodes> at_nodes{};
+    for (std::size_t node = 0; node < even_nodes; ++node) at_nodes[node] = -power * misfits[node * piece.count + k];
+    const std::optional<Tilted> smooth = tilted_on_even_nodes(at_nodes);
+    result[k] = smooth ? *smooth : tilted_by_refining(at_nodes, [&](double z) {
+      double misfit = 0;
+      enter(k, z);
+      evaluate(piece, piece.carried.misfit, k, 1, &misfit);
+      return -power * misfit;
+    });
+  }
+  return result;
+}
+
+std::vector<FactorMaker::Outcome> FactorMaker::outcomes(const Piece& piece, double power) {
+  if (piece.carried.is_normal) return normal_outcomes(piece, power);
+  const bool has_second = piece.carried.carriers > 1;
+  std::vector<std::vector<Tilted>> slices;
+  for (const auto& [z, log_weight] :
+       std::span(second_nodes).subspan(has_second ? 0 : 2, has_second ? second_nodes.size() : 1))
+    slices.push_back(tilted_along_first(piece, power, z));
+  std::vector<Outcome> result(piece.count);
+  for (std::size_t k = 0; k < piece.count; ++k) {
+    Tilted first = slices[0][k];
+    if (has_second) {
+      double top = -infinity;
+      for (const std::vector<Tilted>& slice : slices) top = std::max(top, slice[k].log_mass);
+      std::array<double, 5> sums{};  // of the mass, z1, z1 squared, z2 and z2 squared
+      for (std::size_t s = 0; const auto& [z, log_weight] : second_nodes) {
+        const auto [log_mass, mean, variance] = slices[s++][k];
+        const std::array terms{1.0, mean, variance + mean * mean, z, z * z};
+        for (std::size_t j = 0; j < sums.size(); ++j) sums[j] += apply(Op::exp, log_weight + log_mass - top) * terms[j];
+      }
+      first = {top + apply(Op::log, sums[0]), sums[1] / sums[0],
+               std::max(1e-14, sums[2] / sums[0] - sums[1] * sums[1] / (sums[0] * sums[0]))};
+      const double mean = sums[3] / sums[0];  // five nodes cannot show a narrower peak than this
+      match(mean, std::max(0.3, sums[4] / sums[0] - mean * mean), result[k].precisions[1], result[k].pulls[1]);
+    }
+    result[k].log_mass = first.log_mass;
+    match(first.mean, first.variance, result[k].precisions[0], result[k].pulls[0]);
+  }
+  return result;
+}
+
+void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Factors& factors) {
+  standardise(piece);
+  const std::vector<Outcome> tempered = outcomes(piece, power);
+  const std::vector<Outcome> whole = with_slopes && power != 1 ? outcomes(piece, 1) : tempered;
+  const std::vector<Position> places = positions(piece.carried, piece.first, piece.count, piece.quantities);
+  const double scale = 1 / std::sqrt(static_cast<double>(members_ - 1));
+  for (std::size_t k = 0; k < piece.count; ++k) {
+    if (std::isnan(piece.value(k))) continue;
+    const Outcome& outcome = tempered[k];
+    if (!std::isfinite(outcome.log_mass + outcome.pulls[0] + outcome.precisions[0] + outcome.pulls[1] +
+                       whole[k].pulls[0])) {
+      ++factors.unusable;
+      continue;
+    }
+    factors.log_density.add(outcome.log_mass);
+    for (std::size_t axis = 0; axis < (piece.carried.is_normal || piece.carried.carriers == 1 ? 1 : 2); ++axis) {
+      Factor factor{places[k], outcome.precisions[axis], outcome.pulls[axis]};
+      if (with_slopes && axis == 0) {
+        const double variance = 1 / (1 + whole[k].precisions[0]);
+        const double mean = whole[k].pulls[0] * variance;
+        factor.slope = (std::min(mean * mean, 25.0) + variance - 1) / 2;
+        factor.information = (1 - variance) * (1 - variance) / 2;
+      }
+      const std::size_t at = factors.list.size();
+      factors.list.resize(at + Factor::length(members_));
+      std::memcpy(&factors.list[at], &factor, sizeof factor);
+      for (std::size_t n = 0; n < members_; ++n)
+        factors.list[at + Factor::head + n] = scale * standard_.row(axis * members_ + n)[k];
+    }
+  }
+}
+
+Factors FactorMaker::make(const Observation& observation, const Sightings& sightings, double power, bool with_slopes) {
+  Factors factors;
+  factors.list.reserve(sightings.count * Factor::length(members_));
+  for_each_piece(observation, sightings, [&](const Piece& piece) { append(piece, power, with_slopes, factors); });
+  return factors;
+}
+
+}  // namespace ipf::impl

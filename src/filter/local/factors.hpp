@@ -1,0 +1,92 @@
+#pragma once
+
+#include "ensemble/exact_sum.hpp"
+#include "filter/local/member_runs.hpp"
+#include "filter/local/tilted.hpp"
+
+namespace ipf::impl {
+
+/// What one observed value says of its carrier u, as exp(pull d - precision d^2 / 2), where d is u less its forecast
+/// mean. In a list of numbers this head is followed by the members' values of d, over the root of one less than their
+/// number.
+struct Factor {
+  Position position;
+  double precision, pull;
+  /// Of the value's predictive log-density by the log of the forecast variance, and that slope's expected square.
+  double slope, information;
+  double is_at_home;  ///< 1 on the one rank that counts it in the likelihood
+
+  static constexpr std::size_t head = 8;
+  /// The kernels read four members at least.
+  static std::size_t length(std::size_t members) { return head + std::max<std::size_t>(members, 4); }
+};
+static_assert(sizeof(Factor) == Factor::head * sizeof(double));
+
+struct Factors {
+  std::vector<double> list;  ///< in the order of the values
+  ExactSum log_density;      ///< of the values, each by itself
+  double unusable = 0;       ///< values that were NaN for some member, or impossible for all
+};
+
+/// Turns this rank's share of the values into normal factors. Each gives the mean and variance that the true likelihood
+/// would, as in expectation propagation (Minka 2001).
+class FactorMaker {
+ public:
+  FactorMaker(FilterParts& parts, const Geometry& geometry, const std::vector<Carried>& carried);
+
+  /// Of the likelihood to a power. The slopes are those of the whole likelihood, or else zero.
+  Factors make(const Observation& observation, const Sightings& sightings, double power, bool with_slopes);
+
+  /// A mean and an sd for each of this rank's values.
+  std::vector<double> predict(const Observation& observation, const Sightings& sightings);
+
+  /// Of an observation's elements on the row last entered. `quantities` are one member's, if any place varies.
+  [[nodiscard]] std::vector<Position> positions(const Carried& carried, std::size_t first, std::size_t count,
+                                                View quantities) const;
+
+ private:
+  /// Some neighbouring elements of one observation on one row.
+  struct Piece {
+    const Carried& carried;
+    const Row& row;
+    std::size_t first, count;
+    View quantities;
+
+    [[nodiscard]] double value(std::size_t k) const { return row[carried.observed->values.positions[first + k]]; }
+  };
+
+  /// A carrier is mean + along_first * z1 + along_second * z2, where z1 and z2 are independent standard normals.
+  struct Line {
+    double mean, along_first, along_second;
+  };
+  struct Outcome {
+    double log_mass;
+    std::array<double, 2> precisions, pulls;  ///< for z1 and z2
+  };
+
+  void for_each_piece(const Observation& observation, const Sightings& sightings,
+                      const std::function<void(const Piece&)>& visit);
+  /// The carriers are what `inputs_` holds.
+  void evaluate(const Piece& piece, Expr formula, std::size_t first, std::size_t count, double* result);
+  double& input(const Piece& piece, std::size_t carrier, std::size_t k) {
+    return inputs_[carrier * piece.carried.observed->size() + piece.first + k];
+  }
+  std::vector<double> of_each_member(const Piece& piece, Expr formula);
+
+  void standardise(const Piece& piece);
+  std::vector<Outcome> outcomes(const Piece& piece, double power);
+  std::vector<Outcome> normal_outcomes(const Piece& piece, double power);
+  std::vector<Tilted> tilted_along_first(const Piece& piece, double power, double second);
+  void append(const Piece& piece, double power, bool with_slopes, Factors& factors);
+
+  Model& model_;
+  const Geometry& geometry_;
+  const std::vector<Carried>& carried_;
+  std::size_t members_;
+  double reach_;
+  std::vector<double> inputs_;
+  std::vector<Line> lines_;  ///< by carrier, then by element
+  Block standard_;           ///< each member's z1, then each one's z2
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,287 @@
+#include "filter/local/local_analysis.hpp"
+
+#include <cmath>
+#include <utility>
+
+#include "core/stopwatch.hpp"
+#include "filter/local/site_updates.hpp"
+#include "filter/review.hpp"
+
+namespace ipf::impl {
+namespace {
+
+std::vector<Carried> carried_for(Model& model, const FilterSettings& settings) {
+  std::vector<Carried> all;
+  for (const Observed& observed : model.observed())
+    all.emplace_back(model.equations(), observed, settings.method == Method::letkf);
+  return all;
+}
+
+class LocalAnalysis : public Analysis {
+ public:
+  explicit LocalAnalysis(FilterParts& parts)
+      : parts_(parts),
+        geometry_(parts.model),
+        layout_(geometry_, parts),
+        carried_(carried_for(parts.model, parts.settings)),
+        runs_(parts, layout_, carried_),
+        factors_(parts, geometry_, carried_),
+        updates_(parts, geometry_, layout_) {}
+
+  // The members are drawn with the first window.
+  void start() override { start_ = ensemble_ = {}; }
+
+  void forecast(const Window& window) override {
+    const Stopwatch watch;
+    memory_ = parts_.state.recall<Memory>();
+    steps_ = std::span(window.steps).subspan(window.steps[0].initial ? 1 : 0);
+    ensemble_ = window.steps[0].initial ? runs_.draw_initial(window.steps[0]) : layout_.take_from(parts_.state);
+    if (std::exchange(memory_.was_updated, 0) != 0 && is_implicit())
+      layout_.for_each_field(ensemble_, Rotation(layout_.members(), parts_.stream(Purpose::resample)));
+    passes_ = window.is_observed() && !steps_.empty() ? choose_passes() : 1;
+    if (passes_ > 1) start_ = ensemble_;
+    failures_ = 0;
+    values_ = parts_.model.values_in(window.observation);
+    run(window, ensemble_, {.steps = steps_, .observation = window.is_observed() ? &window.observation : nullptr},
+        ensemble_);
+    parts_.times.solve += watch.seconds();
+  }
+
+  void predict(const Window& window, Predictions& predictions) override {
+    const std::vector<double> all =
+        parts_.communicator.gather_everywhere(factors_.predict(window.observation, sightings_));
+    for (std::size_t k = 0; k < predictions.values.size(); ++k) predictions.values[k] = {all[2 * k], all[2 * k + 1]};
+    predictions.can_judge = true;
+  }
+
+  void update(const Window& window, Report& report) override {
+    if (window.is_observed()) assimilate(window, report);
+    const Stopwatch watch;
+    start_ = {};
+    sightings_ = {};
+    fill(report.estimate);
+    review_members(window, report);
+    layout_.put_in(parts_.state, std::move(ensemble_));
+    parts_.state.remember(memory_);
+    parts_.times.gather += watch.seconds();
+  }
+
+  Particles particles() override {
+    ensemble_ = layout_.take_from(parts_.state);
+    whole_ = runs_.whole_members(ensemble_);
+    layout_.put_in(parts_.state, std::move(ensemble_));
+    log_weights_ = Block(1, Partition{layout_.members(), parts_.communicator.size()}.count(parts_.communicator.rank()));
+    return {whole_, log_weights_};
+  }
+
+ private:
+  struct Memory {
+    static constexpr const char* name = "local";
+    double was_updated = 0;
+    double bending = 0, looks = 0, windows_since_look = 0, steps_at_look = 0;
+    double surprise = 0, values = 0;  ///< recent sums
+    double failures = 0;              ///< as a share of the members
+  };
+
+  [[nodiscard]] bool is_implicit() const { return parts_.settings.method == Method::local; }
+
+  /// A look costs three members' runs, so it is taken only now and then.
+  std::size_t choose_passes() {
+    if (!is_implicit() || parts_.settings.passes) return is_implicit() ? parts_.settings.passes.value_or(1) : 1;
+    const auto steps = static_cast<double>(steps_.size());
+    const bool is_other_length = steps > 1.5 * memory_.steps_at_look || 1.5 * steps < memory_.steps_at_look;
+    if (++memory_.windows_since_look >= std::min(10.0, memory_.looks) || is_other_length) {
+      const double found = runs_.bending(ensemble_, steps_);
+      memory_.bending = is_other_length ? found : (memory_.bending + found) / 2;
+      memory_.steps_at_look = steps;
+      memory_.windows_since_look = 0;
+      ++memory_.looks;
+    }
+    return memory_.bending < 0.05 ? 1 : (memory_.bending < 0.1 ? 2 : 4);
+  }
+
+  void run(const Window& window, const SiteEnsemble& from, const MemberRuns::Plan& plan, SiteEnsemble& to) {
+    const std::size_t failed = runs_.run(from, plan, to, sightings_);
+    failures_ = std::max(failures_, failed);
+    if (failed + 2 <= layout_.members()) return;
+    throw RunError(fmt::format("{} of {} members became NaN or infinite by time {}; {}", failed, layout_.members(),
+                               window.observation.label, cure_for_nan));
+  }
+
+  /// What the noise added to each member, which the later passes add to runs without noise.
+  SiteEnsemble effect_of_noise(const Window& window) {
+    SiteEnsemble effect = layout_.blank();
+    run(window, start_, {.steps = steps_, .with_noise = false}, effect);
+    for (std::size_t g = 0; g < effect.groups.size(); ++g) {
+      for (std::size_t row = 0; row < effect.groups[g].rows(); ++row) {
+        double* own = effect.groups[g].row(row);
+        std::transform(own, own + layout_.site_count(g), ensemble_.groups[g].row(row), own,
+                       [](double quiet, double noisy) { return noisy - quiet; });
+      }
+    }
+    std::ranges::transform(ensemble_.unplaced, effect.unplaced, effect.unplaced.begin(), std::minus<>());
+    return effect;
+  }
+
+  // The likelihood comes in by powers that double. Each but the last corrects the window's start and its noise, and
+  // the model is run again.
+  void assimilate(const Window& window, Report& report) {
+    const Observation& observation = window.observation;
+    Stopwatch watch;
+    if (parts_.model.values_in(observation) != values_)
+      run(window, ensemble_, {.observation = &observation}, ensemble_);  // less outliers
+    const bool has_noise = passes_ > 1 && parts_.model.noise_count(false) > 0;
+    SiteEnsemble noise = has_noise ? effect_of_noise(window) : SiteEnsemble();
+    for (std::size_t pass = 0; pass < passes_; ++pass) {
+      const bool is_last = pass + 1 == passes_;
+      const double power = std::ldexp(1, static_cast<int>(pass)) / (std::ldexp(1, static_cast<int>(passes_)) - 1);
+      std::vector<SiteEnsemble*> moved{is_last ? &ensemble_ : &start_};
+      if (has_noise && !is_last) moved.push_back(&noise);
+      Factors factors = factors_.make(observation, sightings_, power, pass == 0);
+      sightings_ = {};
+      parts_.times.solve += watch.lap();
+      const SiteUpdates::Findings findings = updates_.run(std::move(factors), moved, pass == 0);
+      watch.lap();
+      parts_.state.log_likelihood += findings.log_likelihood;
+      if (pass == 0) review_pass(window, findings, report);
+      if (!is_last) run(window, start_, {steps_, false, has_noise ? &noise : nullptr, &observation}, ensemble_);
+    }
+    if (runs_.has_bounds()) {
+      parts_.model.equations().enter_time(observation.time, 0);
+      run(window, ensemble_, {}, ensemble_);
+    }
+    memory_.was_updated = 1;
+    parts_.times.solve += watch.lap();
+  }
+
+  void fill(Estimate& estimate) {
+    layout_.summarise(ensemble_, parts_.settings.quantiles, estimate);
+    const auto members = static_cast<double>(layout_.members());
+    for (std::size_t row = 0; const StateSpec& state : parts_.model.spec().states) {
+      for (const std::size_t end = row + state.size(); row < end; ++row) {
+        if (!state.period) continue;
+        const double turns = estimate.mean[row] - std::remainder(estimate.mean[row], *state.period);
+        estimate.mean[row] -= turns;
+        const std::size_t levels = estimate.quantiles.size() / estimate.mean.size();
+        for (std::size_t k = 0; k < levels; ++k) estimate.quantiles[row * levels + k] -= turns;
+      }
+    }
+    estimate.mean_se = estimate.sd;
+    for (double& error : estimate.mean_se) error /= std::sqrt(members);
+    estimate.ess = members;
+    estimate.largest_weight = 1 / members;
+    estimate.log_likelihood = parts_.state.log_likelihood;
+    estimate.approximate = 1;
+    estimate.nan_particles = static_cast<double>(failures_);
+  }
+
+  void review_pass(const Window& window, const SiteUpdates::Findings& findings, Report& report) const {
+    report.estimate.inflation = findings.mean_inflation;
+    report.estimate.passes = static_cast<double>(passes_);
+    if (findings.unusable > 0) {
+      report.concerns.push_back(
+          concern_at(window, "unusable values",
+                     fmt::format("{} value(s) were left out, because they are impossible for the ensemble or their "
+                                 "distribution is NaN for a member; keep the arguments of the distribution, and of any "
+                                 "log or sqrt in it, in range, as with a `min` on the states",
+                                 findings.unusable),
+                     Trust::doubtful));
+    }
+    if (findings.sites_reached == 0 && findings.unusable == 0) {
+      report.concerns.push_back(concern_at(
+          window, "out of reach",
+          fmt::format("no state has an observed value within filter.radius, {}, so the data changed nothing; raise it",
+                      parts_.settings.radius),
+          Trust::lost));
+      report.concerns.back().most_kept = 1;
+    }
+  }
+
+  // Among many values a modest excess of surprise is already significant, and may be a region that has lost track.
+  void review_members(const Window& window, Report& report) {
+    if (failures_ > 0) {
+      memory_.failures += static_cast<double>(failures_) / static_cast<double>(layout_.members());
+      report.concerns.push_back(
+          concern_at(window, "NaN",
+                     fmt::format("{} member(s) became NaN or infinite, and were replaced by the others' mean; {}",
+                                 failures_, cure_for_nan),
+                     memory_.failures > 1 ? Trust::lost : Trust::doubtful));
+    }
+    if (std::isnan(report.surprise)) return;
+    const double before = memory_.surprise / memory_.values;
+    const double values_before = memory_.values;
+    const double kept = 0.95;
+    memory_.values = kept * memory_.values + static_cast<double>(values_);
+    memory_.surprise = kept * memory_.surprise + static_cast<double>(values_) * report.surprise;
+    const auto verdict = [&](double surprise, double values) {
+      const double excess = surprise - 8 / std::sqrt(values);
+      return excess > 3 ? Trust::lost : (excess > 1.4 ? Trust::doubtful : Trust::good);
+    };
+    const Trust now = verdict(memory_.surprise / memory_.values, memory_.values);
+    if (now <= verdict(before, values_before)) return;
+    report.concerns.push_back(concern_at(
+        window, "too little spread",
+        fmt::format(
+            "the recent values miss their predictions by {:.1f} times the expected variance, so some states are "
+            "further out than their spread says; use more members, a shorter filter.radius{} or more model noise",
+            memory_.surprise / memory_.values, parts_.settings.inflation ? R"(, filter.inflation = "auto")" : ""),
+        now));
+  }
+
+  static constexpr const char* cure_for_nan =
+      "try a smaller time.step, or put a `min` on the states under log, sqrt or a power";
+
+  FilterParts& parts_;
+  Geometry geometry_;
+  EnsembleLayout layout_;
+  std::vector<Carried> carried_;
+  MemberRuns runs_;
+  FactorMaker factors_;
+  SiteUpdates updates_;
+
+  // Of the present window.
+  Memory memory_;
+  std::span<const Step> steps_;
+  std::size_t passes_ = 1, failures_ = 0, values_ = 0;
+  SiteEnsemble start_, ensemble_;
+  Sightings sightings_;
+  Block whole_, log_weights_;
+};
+
+}  // namespace
+
+std::unique_ptr<Analysis> make_local_analysis(FilterParts& parts) { return std::make_unique<LocalAnalysis>(parts); }
+
+Survey survey_local(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                    std::size_t ranks) {
+  const Geometry geometry(model);
+  const std::vector<Carried> carried = carried_for(model, settings);
+  std::ignore = model.equations().bounded_states();
+  Survey result{.method = fmt::format("{}, with a radius of {}{}",
+                                      settings.method == Method::local ? "local implicit filter" : "LETKF",
+                                      settings.radius, geometry.space().is_sphere() ? " km" : "")};
+  if (!geometry.has_positions() && settings.radius < infinity)
+    result.cautions.emplace_back(
+        "filter.radius has no effect, because no state has a position; give the states a `position`, a `size` or the "
+        "grid");
+  if (const double finest = geometry.spacings().empty() ? 0 : std::ranges::min(geometry.spacings());
+      settings.radius <= finest) {
+    result.cautions.push_back(
+        fmt::format("filter.radius is {} and the points are {:.4g}{} apart, so most states reach no observation but "
+                    "their own; a radius is usually 5 to 25 times the spacing",
+                    settings.radius, finest, geometry.space().is_sphere() ? " km" : ""));
+  }
+  std::size_t rows = 1;
+  for (const Observation& observation : observations) rows = std::max(rows, observation.rows.size());
+  const auto members = static_cast<double>(settings.particles);
+  const auto states = static_cast<double>(model.state_count());
+  const auto values = static_cast<double>(rows * model.channel_count());
+  const double copies = settings.method == Method::local && settings.passes != 1 ? 3 : 1;
+  constexpr double whole_vectors = 16;  // for running a member, and for the estimate
+  result.bytes_per_rank = sizeof(double) * ((copies * states * members + values * (2 * members + Factor::head)) /
+                                                static_cast<double>(ranks) +
+                                            whole_vectors * std::max(states, values));
+  return result;
+}
+
+}  // namespace ipf::impl

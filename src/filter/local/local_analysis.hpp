@@ -1,0 +1,14 @@
+#pragma once
+
+#include "filter/methods.hpp"
+
+namespace ipf::impl {
+
+/// For the methods `local` and `letkf`.
+std::unique_ptr<Analysis> make_local_analysis(FilterParts& parts);
+
+/// Refuses a model whose positions or observations they cannot use.
+Survey survey_local(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
+                    std::size_t ranks);
+
+}  // namespace ipf::impl

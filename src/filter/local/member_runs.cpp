@@ -1,0 +1,201 @@
+#include "filter/local/member_runs.hpp"
+
+#include <cmath>
+#include <numeric>
+
+namespace ipf::impl {
+namespace {
+
+bool is_finite(const std::vector<double>& numbers) {
+  return std::ranges::all_of(numbers, [](double x) { return std::abs(x) < 1e150; });
+}
+
+}  // namespace
+
+MemberRuns::MemberRuns(FilterParts& parts, const EnsembleLayout& layout, const std::vector<Carried>& carried)
+    : parts_(parts),
+      model_(parts.model),
+      layout_(layout),
+      carried_(carried),
+      bounds_(model_.equations().bounded_states()) {
+  for (const Carried& each : carried) most_quantities_ = std::max(most_quantities_, each.quantities.size());
+}
+
+/// Where there are more members than noises, these have exactly the mean 0 and the covariance I. Otherwise none.
+Block MemberRuns::balanced_noises() const {
+  const std::size_t count = model_.noise_count(true);
+  const std::size_t members = layout_.members();
+  if (count >= members || count * count * members > 1'000'000'000) return {};
+  Block noises(count + 1, members, 1);
+  parts_.stream(Purpose::sample).normals(0, count, 0, members, noises.view(1));
+  for (std::size_t k = 1; k <= count; ++k) {
+    double* row = noises.row(k);
+    for (std::size_t earlier = 0; earlier < 2 * k; ++earlier) {  // twice, for the rounding
+      const double* other = noises.row(earlier % k);
+      const double share = std::inner_product(row, row + members, other, 0.0) /
+                           static_cast<double>(earlier % k == 0 ? members : members - 1);
+      for (std::size_t n = 0; n < members; ++n) row[n] -= share * other[n];
+    }
+    const double sd = std::sqrt(std::inner_product(row, row + members, row, 0.0) / static_cast<double>(members - 1));
+    for (double& noise : std::span(row, members)) noise /= sd;
+  }
+  return noises;
+}
+
+SiteEnsemble MemberRuns::draw_initial(const Step& step) {
+  SiteEnsemble ensemble = layout_.blank();
+  const Block balanced = balanced_noises();
+  for (std::size_t round = 0; round < layout_.transposer().rounds(); ++round) {
+    parts_.communicator.collectively([&] {
+      const std::optional<std::size_t> own = layout_.transposer().member_in(round);
+      if (!own) return;
+      Block given(parts_.initial ? model_.state_count() : 0, 1);
+      if (parts_.initial) parts_.initial(given, *own, 1, layout_.members());
+      noises_.resize(padded(model_.noise_count(true)));
+      parts_.stream(Purpose::pilot).normals(0, 1, 0, model_.noise_count(true), {noises_.data()}, *own);
+      member_.resize(model_.state_count());
+      model_.advance(step, lane_of(given.view(), 0),
+                     balanced.rows() > 1 ? lane_of(balanced.view(1), *own) : Strided{noises_.data()}, {member_.data()});
+      if (!is_finite(member_)) throw RunError("an initial value is NaN or infinite; check the states' `initial`");
+    });
+    layout_.deliver(ensemble, round, member_);
+  }
+  noises_ = {};
+  return ensemble;
+}
+
+// The random numbers run along the state, so a member costs the same on any rank.
+void MemberRuns::advance(std::span<const Step> steps, std::optional<std::size_t> noisy_member,
+                         std::vector<double>& member) {
+  const std::size_t count = model_.noise_count(false);
+  noises_.assign(padded(count), 0);
+  next_.resize(member.size());
+  for (std::size_t k = 0; k < steps.size(); ++k) {
+    if (noisy_member) parts_.stream(Purpose::reference).normals(k, 1, 0, count, {noises_.data()}, *noisy_member);
+    model_.advance(steps[k], {member.data()}, {noises_.data()}, {next_.data()});
+    std::swap(member, next_);
+  }
+}
+
+void MemberRuns::keep_within_bounds(std::vector<double>& member) {
+  if (bounds_.empty()) return;
+  next_.resize(member.size());
+  Loops& loops = model_.equations().loops;
+  loops.begin({model_.uniforms(), {member.data()}});
+  for (std::size_t row = 0; const ArrayId array : bounds_) {
+    loops.evaluate(array, {&next_[row]});
+    row += model_.symbols().arrays.length(array);
+  }
+  std::swap(member, next_);
+}
+
+void MemberRuns::sight(const Observation& observation, std::size_t total) {
+  seen_.resize(most_quantities_ * total);
+  Loops& loops = model_.equations().loops;
+  for (std::size_t first = 0; const Row& row : observation.rows) {
+    model_.enter_row(observation.time, row);
+    loops.begin({model_.uniforms(), {member_.data()}});
+    for (const Carried& each : carried_) {
+      const Observed& observed = *each.observed;
+      if (observed.size() == 1 && std::isnan(row[observed.values.positions[0]])) continue;
+      for (std::size_t k = 0; k < each.quantities.size(); ++k)
+        loops.evaluate(each.quantities[k], observed.indices, {&seen_[k * total + first + observed.first]}, 0,
+                       observed.size());
+    }
+    first += model_.channel_count();
+  }
+}
+
+std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnsemble& to, Sightings& sightings) {
+  Communicator& communicator = parts_.communicator;
+  const std::size_t members = layout_.members();
+  std::vector<Strip> strips;
+  if (plan.observation != nullptr) {
+    const Partition values{plan.observation->rows.size() * model_.channel_count(), communicator.size()};
+    sightings = {values.total, values.first(communicator.rank()), values.count(communicator.rank()),
+                 std::move(sightings.quantities)};
+    communicator.collectively([&] { sightings.quantities.reshape(most_quantities_ * members, sightings.count); });
+    for (std::size_t k = 0; k < most_quantities_; ++k)
+      strips.push_back({sightings.quantities.view(k * members), values.total, k * values.total});
+  }
+  std::vector<double> failed(members);
+  for (std::size_t round = 0; round < layout_.transposer().rounds(); ++round) {
+    layout_.collect(from, round, member_);
+    if (plan.added != nullptr) layout_.collect(*plan.added, round, added_);
+    if (const std::optional<std::size_t> own = layout_.transposer().member_in(round)) {
+      if (!plan.steps.empty()) model_.equations().enter_step(plan.steps[0]);
+      keep_within_bounds(member_);
+      advance(plan.steps, plan.with_noise ? own : std::nullopt, member_);
+      if (plan.added != nullptr) {
+        std::ranges::transform(member_, added_, member_.begin(), std::plus<>());
+        keep_within_bounds(member_);
+      }
+      failed[*own] = is_finite(member_) ? 0 : 1;
+      if (plan.observation != nullptr) sight(*plan.observation, sightings.total);
+    }
+    layout_.deliver(to, round, member_);
+    layout_.transposer().deliver(strips, round, seen_.data());
+  }
+  communicator.sum(failed);
+  const auto count = static_cast<std::size_t>(std::ranges::count(failed, 1));
+  if (count > 0 && count < members) replace(failed, to, plan.observation != nullptr ? &sightings : nullptr);
+  return count;
+}
+
+void MemberRuns::replace(const std::vector<double>& failed, SiteEnsemble& ensemble, Sightings* sightings) const {
+  const auto sound = static_cast<double>(std::ranges::count(failed, 0));
+  const auto mend = [&](View members, std::size_t columns) {
+    for (std::size_t column = 0; column < columns; ++column) {
+      double sum = 0;
+      for (std::size_t n = 0; n < failed.size(); ++n) sum += failed[n] == 0 ? members.row(n)[column] : 0;
+      for (std::size_t n = 0; n < failed.size(); ++n)
+        members.row(n)[column] = failed[n] == 0 ? members.row(n)[column] : sum / sound;
+    }
+  };
+  layout_.for_each_field(ensemble, mend);
+  for (std::size_t k = 0; sightings != nullptr && k < most_quantities_; ++k)
+    mend(sightings->quantities.view(k * failed.size()), sightings->count);
+}
+
+// The root runs the mean, the first member and its mirror image, without noise. The state that bends most counts.
+double MemberRuns::bending(const SiteEnsemble& start, std::span<const Step> steps) {
+  std::vector<double> middle = layout_.mean(start);
+  layout_.collect(start, 0, member_);
+  double most = 0;
+  if (parts_.communicator.is_root()) {
+    std::vector<double> mirrored(middle.size());
+    std::ranges::transform(middle, member_, mirrored.begin(),
+                           [](double mean, double own) { return mean - (own - mean); });
+    for (std::vector<double>* each : {&middle, &member_, &mirrored}) {
+      model_.equations().enter_step(steps[0]);
+      keep_within_bounds(*each);
+      advance(steps, std::nullopt, *each);
+    }
+    for (std::size_t row = 0; const StateSpec& state : model_.spec().states) {
+      double bend = 0;
+      double stretch = 0;
+      for (const std::size_t end = row + state.size(); row < end; ++row) {
+        const double curve = (member_[row] - middle[row]) + (mirrored[row] - middle[row]);
+        bend += curve * curve;
+        stretch += (member_[row] - mirrored[row]) * (member_[row] - mirrored[row]) + 1e-20 * middle[row] * middle[row];
+      }
+      if (stretch > 0) most = std::max(most, std::min(1.0, std::sqrt(bend / stretch)));
+    }
+  }
+  return parts_.communicator.max(most);
+}
+
+Block MemberRuns::whole_members(const SiteEnsemble& ensemble) {
+  Block result;
+  const Partition members{layout_.members(), parts_.communicator.size()};
+  parts_.communicator.collectively(
+      [&] { result = Block(model_.state_count(), members.count(parts_.communicator.rank())); });
+  for (std::size_t round = 0; round < layout_.transposer().rounds(); ++round) {
+    layout_.collect(ensemble, round, member_);
+    for (std::size_t row = 0; layout_.transposer().member_in(round) && row < result.rows(); ++row)
+      result.row(row)[round] = member_[row];
+  }
+  return result;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,56 @@
+#pragma once
+
+#include "filter/local/site_ensemble.hpp"
+#include "model/carriers.hpp"
+
+namespace ipf::impl {
+
+/// The members' quantities, for this rank's share of a time's values: those are numbered by row, then by channel.
+struct Sightings {
+  std::size_t total = 0, first = 0, count = 0;
+  Block quantities;  ///< row quantity * members + member
+};
+
+/// Runs whole members through the model, each on its own rank. Every call is collective.
+class MemberRuns {
+ public:
+  MemberRuns(FilterParts& parts, const EnsembleLayout& layout, const std::vector<Carried>& carried);
+
+  struct Plan {
+    std::span<const Step> steps;
+    bool with_noise = true;
+    const SiteEnsemble* added = nullptr;       ///< to the result of the steps
+    const Observation* observation = nullptr;  ///< for which `sightings` are made
+  };
+
+  SiteEnsemble draw_initial(const Step& step);
+
+  /// `to` may be `from`. Members are kept within their bounds. One that becomes NaN is replaced by the others' mean,
+  /// and their number is returned.
+  std::size_t run(const SiteEnsemble& from, const Plan& plan, SiteEnsemble& to, Sightings& sightings);
+
+  [[nodiscard]] bool has_bounds() const { return !bounds_.empty(); }
+
+  /// How much the steps bend a line through the ensemble, beside how far they stretch it: 0 for a linear model.
+  double bending(const SiteEnsemble& start, std::span<const Step> steps);
+
+  /// This rank's members, with a lane for each.
+  Block whole_members(const SiteEnsemble& ensemble);
+
+ private:
+  void advance(std::span<const Step> steps, std::optional<std::size_t> noisy_member, std::vector<double>& member);
+  void keep_within_bounds(std::vector<double>& member);
+  void sight(const Observation& observation, std::size_t total);
+  Block balanced_noises() const;
+  void replace(const std::vector<double>& failed, SiteEnsemble& ensemble, Sightings* sightings) const;
+
+  FilterParts& parts_;
+  Model& model_;
+  const EnsembleLayout& layout_;
+  const std::vector<Carried>& carried_;
+  std::size_t most_quantities_ = 0;
+  std::vector<ArrayId> bounds_;
+  std::vector<double> member_, next_, added_, noises_, seen_;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,157 @@
+#include "filter/local/neighbours.hpp"
+
+#include <cmath>
+
+namespace ipf::impl {
+namespace {
+
+Position position_in(const double* factor) { return {factor[0], factor[1], factor[2]}; }
+
+constexpr std::size_t home_entry = offsetof(Factor, is_at_home) / sizeof(double);
+
+void widen(Position& low, Position& high, const Position& point) {
+  for (std::size_t k = 0; k < point.size(); ++k)
+    std::tie(low[k], high[k]) = std::pair(std::min(low[k], point[k]), std::max(high[k], point[k]));
+}
+
+}  // namespace
+
+Router::Router(const Geometry& geometry, const EnsembleLayout& layout, double reach, Communicator& communicator)
+    : space_(geometry.space()), reach_(reach), communicator_(communicator) {
+  std::vector<double> own;
+  for (std::size_t group = 0; group < geometry.groups().size(); ++group) {
+    if (layout.site_count(group) == 0) continue;
+    Box box{communicator.rank(), {infinity, infinity, infinity}, {-infinity, -infinity, -infinity}};
+    for (std::size_t k = 0; k < layout.site_count(group); ++k)
+      widen(box.low, box.high, geometry.position(geometry.groups()[group], layout.first_site(group) + k));
+    own.insert(own.end(), {static_cast<double>(box.rank), box.low[0], box.low[1], box.low[2], box.high[0], box.high[1],
+                           box.high[2]});
+  }
+  const std::vector<double> all = communicator.gather_everywhere(own);
+  for (std::size_t k = 0; k < all.size(); k += 7)
+    boxes_.push_back({static_cast<std::size_t>(all[k]), position_in(&all[k + 1]), position_in(&all[k + 4])});
+}
+
+double Router::distance(const Box& box, const Box& other) const {
+  double squares = 0;
+  for (std::size_t k = 0; k < box.low.size(); ++k) {
+    const double direct = std::max({0.0, other.low[k] - box.high[k], box.low[k] - other.high[k]});
+    const double round_about =
+        space_.periods[k] - (std::max(box.high[k], other.high[k]) - std::min(box.low[k], other.low[k]));
+    const double gap = std::max(0.0, std::min(direct, round_about));
+    squares += gap * gap;
+  }
+  return std::sqrt(squares);
+}
+
+// A factor is at home on the nearest rank, which must get its neighbours too. So all go a margin further than they
+// reach.
+std::vector<std::vector<double>> Router::route(std::vector<double> factors, std::size_t length) const {
+  std::vector<std::vector<double>> parcels(communicator_.size());
+  std::vector<std::uint32_t> homes;
+  double margin = 0;
+  for (std::size_t at = 0; at < factors.size() && parcels.size() > 1; at += length) {
+    const Box point{0, position_in(&factors[at]), position_in(&factors[at])};
+    const bool is_placed = !std::isnan(factors[at]);
+    const Box& nearest =
+        is_placed ? *std::ranges::min_element(boxes_, {}, [&](const Box& box) { return distance(box, point); })
+                  : boxes_[0];
+    if (is_placed) margin = std::max(margin, distance(nearest, point));
+    homes.push_back(static_cast<std::uint32_t>(nearest.rank));
+  }
+  const double limit = 1.000001 * (reach_ + communicator_.max(margin));
+  std::size_t kept = 0;  // this rank's own stay where they are
+  for (std::size_t at = 0, k = 0; at < factors.size(); at += length, ++k) {
+    const Box point{0, position_in(&factors[at]), position_in(&factors[at])};
+    bool stays = parcels.size() == 1;
+    for (std::size_t b = 0, last = parcels.size(); b < boxes_.size() && parcels.size() > 1; ++b) {
+      const std::size_t rank = boxes_[b].rank;
+      if (rank == last || (!std::isnan(factors[at]) && distance(boxes_[b], point) > limit)) continue;
+      factors[at + home_entry] = homes[k] == (last = rank) ? 1 : 0;
+      stays |= rank == communicator_.rank();
+      if (rank != communicator_.rank()) parcels[rank].insert(parcels[rank].end(), &factors[at], &factors[at] + length);
+    }
+    if (!stays) continue;
+    factors[at + home_entry] = homes.empty() || homes[k] == communicator_.rank() ? 1 : 0;
+    if (kept != at) std::copy_n(&factors[at], length, &factors[kept]);
+    kept += length;
+  }
+  factors.resize(kept);
+  parcels[communicator_.rank()] = std::move(factors);
+  return communicator_.all_to_all(std::move(parcels));
+}
+
+Neighbours::Neighbours(const Space& space, double reach, std::vector<std::vector<double>> lists, std::size_t length)
+    : lists_(std::move(lists)) {
+  for (std::size_t k = 0; k < widths_.size(); ++k) {
+    const double count = std::clamp(std::floor(space.periods[k] / (1.000001 * reach)), 1.0, 1e15);
+    counts_[k] = space.periods[k] < infinity ? static_cast<long>(count) : 0;
+    widths_[k] = space.periods[k] < infinity ? space.periods[k] / count : 1.000001 * reach;
+  }
+  for (const std::vector<double>& list : lists_) {
+    for (std::size_t at = 0; at < list.size(); at += length) {
+      const auto number = static_cast<std::uint32_t>(factors_.size());
+      factors_.push_back(&list[at]);
+      if (std::isnan(list[at])) {
+        everywhere_.push_back(number);
+        continue;
+      }
+      const Cell cell = cell_of(position_in(&list[at]));
+      for (std::size_t k = 0; k < cell.size(); ++k) is_used_[k] |= cell[k] != 0;
+      by_cell_.emplace_back(key_of(cell), number);
+    }
+  }
+  if (!std::ranges::is_sorted(by_cell_)) std::ranges::sort(by_cell_);
+}
+
+Neighbours::Cell Neighbours::cell_of(const Position& position) const {
+  Cell cell{};
+  for (std::size_t k = 0; k < cell.size(); ++k) {
+    cell[k] = static_cast<long>(std::clamp(std::floor(position[k] / widths_[k]), -1e15, 1e15));
+    if (counts_[k] > 0) cell[k] = std::min(cell[k], counts_[k] - 1);
+  }
+  return cell;
+}
+
+/// Two cells that shared a key would only cost time.
+std::uint64_t Neighbours::key_of(const Cell& cell) {
+  return (static_cast<std::uint64_t>(cell[0]) << 32U) + (static_cast<std::uint64_t>(cell[1]) << 16U) +
+         static_cast<std::uint64_t>(cell[2]);
+}
+
+void Neighbours::add_around(const Cell& cell, std::vector<std::uint64_t>& keys) const {
+  for (long shifts = 0; shifts < 27; ++shifts) {
+    Cell other = cell;
+    bool may_hold_any = true;
+    for (std::size_t k = 0, rest = static_cast<std::size_t>(shifts); k < cell.size(); ++k, rest /= 3) {
+      other[k] += static_cast<long>(rest % 3) - 1;
+      if (counts_[k] > 0) other[k] = (other[k] + counts_[k]) % counts_[k];
+      may_hold_any &= is_used_[k] || other[k] == 0;
+    }
+    if (may_hold_any) keys.push_back(key_of(other));
+  }
+}
+
+const std::vector<std::uint32_t>& Neighbours::near(std::span<const Position> sites) {
+  std::vector<Cell> cells;
+  for (const Position& site : sites) {
+    if (std::isnan(site[0])) continue;
+    if (const Cell cell = cell_of(site); std::ranges::count(cells, cell) == 0) cells.push_back(cell);
+  }
+  if (last_cells_ == cells) return found_;
+  std::vector<std::uint64_t> keys;
+  for (const Cell& cell : cells) add_around(cell, keys);
+  std::ranges::sort(keys);
+  keys.erase(std::unique(keys.begin(), keys.end()), keys.end());
+  found_ = everywhere_;
+  for (const std::uint64_t key : keys) {
+    for (auto entry = std::ranges::lower_bound(by_cell_, std::pair(key, 0U));
+         entry != by_cell_.end() && entry->first == key; ++entry)
+      found_.push_back(entry->second);
+  }
+  if (!std::ranges::is_sorted(found_)) std::ranges::sort(found_);
+  last_cells_ = std::move(cells);
+  return found_;
+}
+
+}  // namespace ipf::impl

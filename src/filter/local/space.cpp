@@ -1,0 +1,160 @@
+#include "filter/local/space.hpp"
+
+#include <cmath>
+#include <numbers>
+
+#include "core/text.hpp"
+
+namespace ipf::impl {
+namespace {
+
+constexpr double degree = std::numbers::pi / 180;
+
+bool is_ring(const StateSpec& state) {
+  return state.position.empty() && state.axes.size() == 1 && !state.axes[0].grid && !state.axes[0].labels;
+}
+
+bool is_on_grid(const StateSpec& state) { return state.position.empty() && !state.axes.empty() && state.axes[0].grid; }
+
+bool lie_together(const StateSpec& a, const StateSpec& b) {
+  const auto digest = [](const Coordinate& each) { return std::pair(each.name, each.formula.syntax->digest); };
+  return have_same_lengths(a.axes, b.axes) && std::ranges::equal(a.position, b.position, {}, digest, digest);
+}
+
+}  // namespace
+
+bool Space::is_sphere() const {
+  return std::ranges::count(kinds, GridAxis::Kind::longitude) > 0 &&
+         std::ranges::count(kinds, GridAxis::Kind::latitude) > 0;
+}
+
+Position Space::position_of(Position coordinates) const {
+  if (!is_sphere()) return moved({}, coordinates);
+  const auto angle = [&](GridAxis::Kind kind) {
+    return degree * coordinates.begin()[std::ranges::find(kinds, kind) - kinds.begin()];
+  };
+  const double across = earth_radius_km * apply(Op::cos, angle(GridAxis::Kind::latitude));
+  return {across * apply(Op::cos, angle(GridAxis::Kind::longitude)),
+          across * apply(Op::sin, angle(GridAxis::Kind::longitude)),
+          earth_radius_km * apply(Op::sin, angle(GridAxis::Kind::latitude))};
+}
+
+Position Space::offset(const Position& from, const Position& to) const {
+  Position result;
+  for (std::size_t k = 0; k < result.size(); ++k) {
+    result[k] = to[k] - from[k];
+    if (std::abs(result[k]) > periods[k] / 2) result[k] -= std::copysign(periods[k], result[k]);
+  }
+  return result;
+}
+
+double Space::distance(const Position& a, const Position& b) const {
+  const auto [x, y, z] = offset(a, b);
+  return std::sqrt(x * x + y * y + z * z);
+}
+
+Position Space::moved(const Position& from, const Position& offset) const {
+  Position result;
+  for (std::size_t k = 0; k < result.size(); ++k) {
+    result[k] = from[k] + offset[k];
+    if (periods[k] < infinity && (result[k] < 0 || result[k] >= periods[k]))
+      result[k] -= periods[k] * std::floor(result[k] / periods[k]);
+  }
+  return result;
+}
+
+double Space::reach_of(double radius) const {
+  if (!is_sphere() || radius >= std::numbers::pi * earth_radius_km) return radius;
+  return 2 * earth_radius_km * apply(Op::sin, radius / (2 * earth_radius_km));
+}
+
+Geometry::Geometry(const Model& model) {
+  const ModelSpec& spec = model.spec();
+  choose_space(spec);
+  for (const StateSpec& state : spec.states) {
+    const std::size_t first_row = model.symbols()[state.name].first;
+    if (state.position.empty() && !(spec.grid.empty() ? is_ring(state) : is_on_grid(state))) {
+      for (std::size_t k = 0; k < state.size(); ++k) unplaced_.push_back(first_row + k);
+      continue;
+    }
+    auto group = std::ranges::find_if(groups_, [&](const SiteGroup& each) { return lie_together(*each.first, state); });
+    if (group == groups_.end())
+      group = groups_.insert(group, {state.size(), {}, &state, given_positions(state, model.equations())});
+    group->fields.push_back(first_row);
+  }
+  if (std::ranges::any_of(groups_, [](const SiteGroup& group) { return group.given.empty(); })) {
+    for (const Axis& axis : spec.grid) {
+      const bool is_angle = space_.is_sphere() && axis.grid->kind != GridAxis::Kind::plain;
+      spacings_.push_back(axis.grid->spacing * (is_angle ? earth_radius_km * degree : 1));
+    }
+    if (spec.grid.empty()) spacings_.push_back(1);
+  }
+  if (groups_.empty()) groups_.push_back({1, {}, nullptr});
+}
+
+void Geometry::choose_space(const ModelSpec& spec) {
+  for (const Axis& axis : spec.grid) {
+    space_.kinds.at(rank_) = axis.grid->kind;
+    if (axis.boundary() == Boundary::wrap)
+      space_.periods.at(rank_) = static_cast<double>(axis.length) * axis.grid->spacing;
+    ++rank_;
+  }
+  for (const StateSpec& state : spec.states) {
+    if (!spec.grid.empty() || !is_ring(state)) continue;
+    const auto size = static_cast<double>(state.size());
+    if (rank_ > 0 && size != space_.periods[0]) {
+      state.origin.refuse(
+          R"(it has {} elements and another array has {}, so their distances are unclear; say where it lies, as in position = "i * {:.6g}")",
+          size, space_.periods[0], space_.periods[0] / size);
+    }
+    rank_ = 1;
+    space_.periods[0] = size;
+  }
+  for (const StateSpec& state : spec.states) {
+    if (rank_ > 0) break;
+    for (const Coordinate& coordinate : state.position) space_.kinds.at(rank_++) = kind_of_coordinate(coordinate.name);
+  }
+  if (space_.is_sphere()) space_.periods.fill(infinity);
+}
+
+std::vector<Position> Geometry::given_positions(const StateSpec& state, Equations& equations) const {
+  if (state.position.empty()) return {};
+  if (state.position.size() != rank_)
+    state.position[0].formula.origin.refuse("the model's other positions have {} coordinate(s), and this has {}", rank_,
+                                            state.position.size());
+  const Exprs indices = equations.symbols.indices_for(state.axes);
+  std::vector<Position> positions(state.size());
+  for (std::size_t k = 0; const auto& [name, formula] : state.position) {
+    const GridAxis::Kind kind = kind_of_coordinate(name);
+    const auto* same = std::ranges::find(space_.kinds, kind);
+    if (same == space_.kinds.end() && kind != GridAxis::Kind::plain)
+      formula.origin.refuse("the model's other positions are not on the Earth");
+    const std::size_t axis = kind == GridAxis::Kind::plain ? k : static_cast<std::size_t>(same - space_.kinds.begin());
+    ++k;
+    const Expr coordinate = equations.positions_of_states.at(&formula);
+    for (std::size_t site = 0; const double value : equations.evaluate(coordinate, indices))
+      positions[site++].at(axis) = value;
+  }
+  for (Position& position : positions) position = space_.position_of(position);
+  return positions;
+}
+
+Position Geometry::position(const SiteGroup& group, std::size_t site) const {
+  if (group.first == nullptr) return Space::nowhere;
+  if (!group.given.empty()) return group.given[site];
+  const Axes& axes = group.first->axes;
+  Position coordinates{};
+  for (std::size_t k = axes.size(); k-- > 0; site /= axes[k].length) {
+    const std::size_t index = k > 0 ? site % axes[k].length : site;
+    coordinates.at(k) = axes[k].grid ? axes[k].grid->coordinate(index) : static_cast<double>(index);
+  }
+  return space_.position_of(coordinates);
+}
+
+const SiteGroup* Geometry::group_of(std::size_t first_row) const {
+  const auto found = std::ranges::find_if(
+      groups_, [&](const SiteGroup& group) { return std::ranges::count(group.fields, first_row) > 0; });
+  return found == groups_.end() ? nullptr : &*found;
+}
+
+}  // namespace ipf::impl
