@@ -13,7 +13,7 @@ build_packages=(
 if [[ $(uname -m) == x86_64 ]]; then build_packages+=(libxbyak-dev); fi
 # shellcheck disable=SC2034  # used by the scripts that source this one
 test_packages=(
-  libgtest-dev librapidcheck-dev gfortran git make dpkg-dev file
+  libgtest-dev librapidcheck-dev gfortran libnetcdff-dev git make dpkg-dev file
   python3-pytest python3-pytest-xdist python3-scipy python3-xarray python3-netcdf4 python3-h5netcdf
 )
 

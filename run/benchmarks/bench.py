@@ -27,6 +27,7 @@ from harness import (
     simulated,
 )
 from large import large, local_sizes
+from programs import programs
 
 Rows = Iterator[Sequence[object]]
 Timed = Callable[[], float]
@@ -444,6 +445,7 @@ if __name__ == "__main__":
             costs,
             large,
             local_sizes,
+            programs,
             traffic,
             collapse,
         ]

@@ -62,15 +62,31 @@ class Console : public Observer {
       first_ = done;
       watch_.lap();
     }
+    std::tie(done_, total_, unit_, seconds_for_done_, members_) =
+        std::tuple(done, total, unit, watch_.seconds(), MemberCount());
+    show();
+  }
+
+  void members(const MemberCount& count) override {
+    members_ = count;
+    show();
+  }
+
+ private:
+  void show() {
     const double elapsed = watch_.seconds();
-    if (elapsed < std::max(next_report_, on_terminal() ? 0.2 : 5) || done <= *first_ ||
+    const std::size_t newly_done = done_ - first_.value_or(done_);
+    if (elapsed < std::max(next_report_, on_terminal() ? 0.2 : 5) || newly_done + members_.running == 0 ||
         !spdlog::should_log(spdlog::level::info))
       return;
-    std::string text = fmt::format("{} {}", done, unit);
-    if (total > 0) {
-      const double left = elapsed * static_cast<double>(total - done) / static_cast<double>(done - *first_);
-      text = fmt::format("{} of {} {}, about {} left", done, total, unit, readable_seconds(left));
-    }
+    std::string text =
+        total_ > 0 ? fmt::format("{} of {} {}", done_, total_, unit_) : fmt::format("{} {}", done_, unit_);
+    if (total_ > 0 && newly_done > 0)
+      text += fmt::format(", about {} left", readable_seconds(seconds_for_done_ * static_cast<double>(total_ - done_) /
+                                                              static_cast<double>(newly_done)));
+    if (members_.total > 0)
+      text = (first_ ? text + "; " : "") +
+             fmt::format("members: {} of {} done, {} running", members_.done, members_.total, members_.running);
     if (!on_terminal()) {
       next_report_ = elapsed + std::min(elapsed, 300.0);
       return inform(text);
@@ -78,12 +94,16 @@ class Console : public Observer {
     constexpr std::size_t width = 30;
     next_report_ = elapsed + 0.2;
     std::cerr << "\r\033[K" +
-                     (total > 0 ? fmt::format("[{:<{}}] ", std::string(width * done / total, '#'), width) : "") + text;
+                     (total_ > 0 ? fmt::format("[{:<{}}] ", std::string(width * done_ / total_, '#'), width) : "") +
+                     text;
     bar_is_shown = true;
   }
 
- private:
   std::optional<std::size_t> first_;
+  std::size_t done_ = 0, total_ = 0;
+  const char* unit_ = "";
+  double seconds_for_done_ = 0;
+  MemberCount members_;
   Stopwatch watch_;
   double next_report_ = 0;
 };

@@ -31,10 +31,13 @@ std::string described(const Json& status) {
     text +=
         fmt::format("log-likelihood   {}{}\n", shown(status, "log_likelihood"),
                     status.value("log_likelihood_se", Json()) > 0 ? " +- " + shown(status, "log_likelihood_se") : "");
-    if (status["method"] != "kalman")
+    if (status["method"] == "implicit" || status["method"] == "bootstrap")
       text +=
           fmt::format("ESS              {} of {} particles\n", shown(status, "last_ess"), shown(status, "particles"));
   }
+  if (const Json members = status.value("members", Json()); members.is_object())
+    text += fmt::format("members          {} of {} done, {} running\n", shown(members, "done"), shown(members, "total"),
+                        shown(members, "running"));
   if (status.contains("filter_runs"))
     text += fmt::format("progress         {} runs of the filter\n", shown(status, "filter_runs"));
   text += fmt::format("last checkpoint  {}\nupdated          {}\n", shown(status, "last_checkpoint"),

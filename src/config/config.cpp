@@ -89,10 +89,7 @@ void read_output(const Entry& entry, Config& config) {
   if (const Entry chosen = entry["states"]) config.output.states = chosen.texts();
   if (const Entry every = entry["every"]) config.output.every = every.count(1, limits::times);
   if (const Entry stride = entry["stride"]) config.output.stride = stride.count(1, limits::states);
-  std::size_t states = 0;
-  for (const StateSpec& state : config.model.states) states += state.size();
-  constexpr std::size_t most_states_with_cheap_quantiles = 100;
-  config.filter.quantiles = entry["quantiles"] ? entry["quantiles"].flag() : states <= most_states_with_cheap_quantiles;
+  if (const Entry quantiles = entry["quantiles"]) config.output_quantiles = quantiles.flag();
   if (const Entry predictions = entry["predictions"]) config.filter.predictions = predictions.flag();
   if (const Entry particles = entry["particles"]) config.output_particles = particles.flag();
 }
@@ -191,8 +188,9 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
   config.data.in_memory = std::move(data);
   const Document document(config.text, path, overrides);
   const Entry root(document, &document.root, "", "", 0);
-  root.only({"time", "parameters", "grid", "define", "draw", "forcing", "initial", "state", "plugin", "observe", "data",
-             "filter", "smoother", "output", "checkpoint", "simulate", "forecast", "fit", "bridge"});
+  root.only({"time",   "parameters", "grid",     "define",   "draw", "forcing", "initial",
+             "state",  "plugin",     "program",  "observe",  "data", "filter",  "smoother",
+             "output", "checkpoint", "simulate", "forecast", "fit",  "bridge"});
   read_model_sections(root, config);
   read_filter(root["filter"], config);
   read_smoother(root["smoother"], config);

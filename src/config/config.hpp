@@ -84,6 +84,7 @@ struct Config {
   MethodRequest method_request;
   Origin map_origin;
   bool output_particles = false;
+  std::optional<bool> output_quantiles;  ///< the default follows from the model's size
   OutputChoice output;
   CheckpointSettings checkpoint;
   SimulateSettings simulate;

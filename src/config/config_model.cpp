@@ -60,10 +60,14 @@ double read_correlation(const Entry& entry, const StateSpec& state, bool is_rand
   if (!entry) return 0;
   const double length = read_structural_number(entry, model);
   if (length < 0) entry.expected("a length of 0 or more");
-  if (state.axes.empty() || state.axes[0].labels)
+  if (state.axes.empty() ? !model.program : state.axes[0].labels != nullptr)
     entry.origin().refuse(
         "this needs a state on the grid, or with a size; labelled sites can share a source of noise, or start from a "
         "multivariate_normal");
+  if (!state.position.empty())
+    entry.origin().refuse(
+        "this length is counted along the array, and not by `position`; remove it, and use a multivariate_normal or "
+        "shared sources of noise");
   if (!is_random)
     entry.origin().refuse(
         "there is nothing random for this to correlate; give the state a noise of its own, or an initial distribution "
@@ -73,8 +77,8 @@ double read_correlation(const Entry& entry, const StateSpec& state, bool is_rand
 
 StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
   entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "labels", "grid", "position", "period",
-              "reset", "noise_correlation", "initial_correlation"});
-  if (!has_ensemble) entry["initial"].required("initial = 0, or initial = \"normal(0, 1)\"");
+              "reset", "noise_correlation", "initial_correlation", "variable", "also", "mask"});
+  if (!has_ensemble && !model.program) entry["initial"].required("initial = 0, or initial = \"normal(0, 1)\"");
   StateSpec state{entry.name(),
                   entry.origin(),
                   read_axes(entry, model),
@@ -83,6 +87,7 @@ StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
                   entry["next"].formula(),
                   entry["min"].formula(),
                   entry["max"].formula()};
+  state.stored = read_stored(entry, model);
   if (const Entry period = entry["period"]) state.period = period.positive();
   if (const Entry reset = entry["reset"]) state.resets = reset.flag();
   if (const Entry noise = entry["noise"]; noise.is_table()) {
@@ -208,6 +213,13 @@ void read_model_sections(const Entry& root, Config& config) {
     const Entry file = initial.only({"file"})["file"].required("file = \"ensemble.h5\"");
     config.initial_ensemble = file.path();
     config.initial_origin = file.origin();
+  }
+  if (const Entry program = root["program"]) {
+    if (root["plugin"]) program.origin().refuse("a model has a [program] or a [plugin], not both; remove one");
+    if (root["initial"])
+      config.initial_origin.refuse(
+          "a program starts from its restart files; name one for each member in program.members");
+    read_program(program, config);
   }
   for (const Entry& entry : root["state"].members())
     model.states.push_back(read_state(entry, config.initial_ensemble.has_value(), model));

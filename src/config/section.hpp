@@ -76,4 +76,8 @@ class Entry {
 /// The sections that describe the model and its files.
 void read_model_sections(const Entry& root, Config& config);
 
+void read_program(const Entry& entry, Config& config);
+/// A state's keys about the restart file.
+StoredSpec read_stored(const Entry& state, const ModelSpec& model);
+
 }  // namespace ipf::impl

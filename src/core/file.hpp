@@ -1,6 +1,9 @@
 #pragma once
 
 #include <filesystem>
+#include <functional>
+#include <memory>
+#include <span>
 #include <string>
 
 #include "core/error.hpp"
@@ -8,6 +11,8 @@
 namespace ipf::impl {
 
 using FilePath = std::filesystem::path;
+/// A file that no one changes. If it is ours, it is removed with its last owner.
+using SharedFile = std::shared_ptr<const FilePath>;
 
 /// An open file, or a negative number with the cause in errno.
 class Descriptor {
@@ -27,5 +32,11 @@ class Descriptor {
 
 /// `named_at` is where the user gave the path.
 std::string read_file(const FilePath& path, std::size_t most_bytes, const Origin& named_at);
+
+// These move a file's bytes in pieces, as 8-byte words that are padded with zeros. `visit` gets each piece with the
+// place of its first word, even after a failure. They return whether there was none.
+using WordVisitor = std::function<void(std::size_t first, std::span<double> words)>;
+bool read_words(const FilePath& path, std::size_t bytes, const WordVisitor& visit);
+bool write_words(const FilePath& path, std::size_t bytes, const WordVisitor& fill);
 
 }  // namespace ipf::impl

@@ -266,6 +266,7 @@ const Kernels table{width == 1 ? "scalar" : (width == 4 ? "avx2" : "avx512"),
                     group_sums,
                     tapers,
                     combine,
+                    project,
                     transform};
 
 }  // namespace ipf::impl::IPF_ISA

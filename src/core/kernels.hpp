@@ -126,12 +126,14 @@ struct Kernels {
   /// For each run of lanes between two bounds, the coarse sum of w (x - centre); or of w, if `x` is null.
   void (*group_sums)(const double* weight, const double* x, double centre, double grid, const std::uint32_t* bounds,
                      std::size_t groups, double* sums);
-  /// For three rows of sites' coordinates and values that begin with theirs: a row of tapers for each value.
+  /// For three rows of sites' coordinates and values that begin with theirs and their extent: a row of tapers for each.
   void (*tapers)(const double* sites, const double* const* values, std::size_t count, const double* periods,
                  double radius, double* out);
   /// For each member, a row of sums over the values of anomaly * weight.
   void (*combine)(const double* const* anomalies, const double* weights, std::size_t values, std::size_t members,
                   double* out);
+  /// For each value, a row of its precision * (its anomalies . vector).
+  void (*project)(const SiteProblem& problem, const double* vector, double* out);
   /// For anomalies x, a row for each member: shift = x' (I + A)^-1 pull, and squares = x' (I + A)^-1 x. If there are
   /// shifts, x becomes (I + A)^-1/2 x.
   void (*transform)(const SiteProblem& problem, double* anomalies, double* shift, double* squares);

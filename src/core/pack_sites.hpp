@@ -28,7 +28,7 @@ inline void tapers(const double* sites, const double* const* values, std::size_t
         const Pack shorter = smaller(gap, periods[axis] - gap);
         squares += shorter * shorter;
       }
-      const Pack taper = taper_at(sqrt(squares) * (2 / radius));
+      const Pack taper = taper_at(larger(sqrt(squares) - values[j][3], Pack{}) * (2 / radius));
       store(out + j * site_lanes + at, squares >= 0 ? taper : splat(1));  // NaN has no position, and reaches all
     }
   }

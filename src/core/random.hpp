@@ -21,6 +21,7 @@ enum class Purpose : std::uint8_t {
   refresh = 10,
   renewal = 11,
   sample = 12,
+  program = 13,
 };
 
 /// Counter-based random numbers: each is a function of the seed, the purpose, the time's index, the step, the
@@ -31,7 +32,8 @@ class RandomStream {
       : seed_(seed), stream_(static_cast<std::uint32_t>(time_index << 4U) | static_cast<std::uint32_t>(purpose)) {}
 
   /// Standard normals for `components` rows of consecutive particles; the padding lanes are filled too.
-  void normals(std::size_t step, std::size_t components, std::size_t first_particle, std::size_t lanes, View out, std::size_t first_component = 0) const;
+  void normals(std::size_t step, std::size_t components, std::size_t first_particle, std::size_t lanes, View out,
+               std::size_t first_component = 0) const;
 
   [[nodiscard]] double normal(std::size_t index, std::size_t step = 0) const;
 

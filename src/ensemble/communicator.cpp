@@ -34,6 +34,7 @@ void broadcast_sequence(const mpi::communicator& world, Sequence& values, std::s
 
 struct Communicator::Ranks {
   mpi::communicator world;
+  MPI_Request sum = MPI_REQUEST_NULL;
 };
 
 Communicator::Communicator(MPI_Comm ranks) {
@@ -173,6 +174,18 @@ std::vector<std::vector<double>> Communicator::all_to_all(std::vector<std::vecto
   transfer(sends, receives);
   received[rank_] = std::move(lists[rank_]);
   return received;
+}
+
+void Communicator::begin_sum(std::span<double> values) {
+  if (needs_mpi(values.size_bytes()))
+    MPI_Iallreduce(MPI_IN_PLACE, values.data(), count_of(values.size()), MPI_DOUBLE, MPI_SUM, handle(), &ranks_->sum);
+}
+
+bool Communicator::has_sum_ended() {
+  int has_ended = size_ == 1 ? 1 : 0;
+  for (int hop = 0; hop < 32 && has_ended == 0; ++hop)
+    MPI_Test(&ranks_->sum, &has_ended, MPI_STATUS_IGNORE);  // each moves it on by one
+  return has_ended != 0;
 }
 
 void Communicator::idle_barrier() {

@@ -74,6 +74,10 @@ class Communicator {
   /// Gives each rank its list, and returns those that the ranks give this one.
   std::vector<std::vector<double>> all_to_all(std::vector<std::vector<double>> lists);
 
+  /// A sum that goes on while this rank does other things, one at a time. The values must last until it has ended.
+  void begin_sum(std::span<double> values);
+  bool has_sum_ended();
+
   /// A barrier that sleeps, where MPI's own would spin.
   void idle_barrier();
 

@@ -6,11 +6,14 @@
 namespace ipf::impl {
 
 SumGrid Weights::grid_for(double bound) const {
-  int exponent = 0;
-  std::frexp(std::clamp(bound, 1e-250, 1e290), &exponent);
-  const auto headroom = static_cast<int>(std::bit_width(total_count_)) + 1;
-  const double coarse = std::ldexp(1.5, exponent + headroom);
-  return {coarse, std::ldexp(coarse, headroom - 53)};
+  // 1.5 times a power of two, made from the bound's exponent.
+  const std::uint64_t exponent =
+      (std::bit_cast<std::uint64_t>(!std::isnan(bound) ? std::clamp(bound, 1e-250, 1e290) : 0.5) >> 52U) + 1;
+  const std::uint64_t headroom = std::bit_width(total_count_) + 1;
+  const auto grid = [](std::uint64_t power) {
+    return std::bit_cast<double>((power << 52U) | (std::uint64_t{1} << 51U));
+  };
+  return {grid(exponent + headroom), grid(exponent + 2 * headroom - 53)};
 }
 
 void Weights::assign(const double* log_weights, double largest, std::size_t first, std::size_t count,

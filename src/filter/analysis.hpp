@@ -62,8 +62,9 @@ class Analysis {
   /// Fills a blank state.
   virtual void start() = 0;
 
-  /// Does as much of crossing the window as needs no data: all of it, or none for a method that steers.
-  virtual void forecast(const Window& window) = 0;
+  /// Does as much of crossing the window as needs no data: all of it, or none for a method that steers. It may
+  /// take the steps that it has made out of the window.
+  virtual void forecast(Window& window) = 0;
 
   /// Called only if predictions are wanted. `predictions` comes sized and blank.
   virtual void predict(const Window& window, Predictions& predictions) = 0;

@@ -25,6 +25,7 @@ struct Estimate {
   double refresh_sweeps = 0;                               ///< Metropolis moves for each particle
   double approximate = 0;                                  ///< 1 once more particles would no longer remove the error
   double inflation = not_a_number, passes = not_a_number;  ///< of the local filter
+  double failed_runs = 0;                                  ///< of a program, with those that were then retried
 
   std::vector<double> mean, sd;
   std::vector<double> mean_se;    ///< Monte Carlo standard errors
@@ -36,7 +37,7 @@ struct Estimate {
   std::vector<double> places;  ///< by row, the columns that say where its values were taken
 
   /// Checkpoints store the fields in the order of these two lists, so new ones go at the end.
-  static constexpr std::array<std::pair<const char*, double Estimate::*>, 19> scalars{{
+  static constexpr std::array<std::pair<const char*, double Estimate::*>, 20> scalars{{
       {"time", &Estimate::time},
       {"ess", &Estimate::ess},
       {"log_likelihood", &Estimate::log_likelihood},
@@ -56,6 +57,7 @@ struct Estimate {
       {"approximate", &Estimate::approximate},
       {"inflation", &Estimate::inflation},
       {"passes", &Estimate::passes},
+      {"failed_runs", &Estimate::failed_runs},
   }};
   static constexpr std::array<std::vector<double> Estimate::*, 13> vectors{
       &Estimate::mean,           &Estimate::sd,

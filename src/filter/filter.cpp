@@ -5,6 +5,7 @@
 
 #include "core/stopwatch.hpp"
 #include "filter/methods.hpp"
+#include "filter/program_runs.hpp"
 #include "filter/review.hpp"
 #include "filter/screening.hpp"
 #include "model/rows.hpp"
@@ -23,6 +24,17 @@ void Filter::restart(std::uint64_t seed) {
 }
 
 Report Filter::assimilate(const Observation& observation, bool may_renew) {
+  if (model().program() == nullptr) return cycle(observation, may_renew);
+  FilterState before = state();
+  try {
+    return cycle(observation, may_renew);
+  } catch (const WindowGivenUp&) {
+    state() = std::move(before);
+    throw;
+  }
+}
+
+Report Filter::cycle(const Observation& observation, bool may_renew) {
   Report report = open_window(observation);
   analysis_->forecast(window_);
   screen_values(report);
@@ -34,6 +46,8 @@ Report Filter::assimilate(const Observation& observation, bool may_renew) {
   close_window();
   if (smooths) report.settled = settle();
   review(parts_, window_, report);
+  for (const auto part : {&Estimate::mean, &Estimate::sd, &Estimate::mean_se, &Estimate::quantiles})
+    model().blank_land(report.estimate.*part);
   return report;
 }
 
@@ -53,7 +67,8 @@ Report Filter::open_window(const Observation& observation) {
     }
   }
   const std::vector<const Column*> places = place_columns(model().symbols());
-  for (const Row& row : std::span(observation.rows).first(observation.rows.size() > 1 || !places.empty() ? observation.rows.size() : 0)) {
+  for (const Row& row : std::span(observation.rows)
+                            .first(observation.rows.size() > 1 || !places.empty() ? observation.rows.size() : 0)) {
     for (const std::size_t position : positions) estimate.observed_rows.push_back(row[position]);
     for (const Column* column : places) estimate.places.push_back(row[column->positions[0]]);
   }
@@ -104,7 +119,11 @@ std::vector<Smoothed> Filter::settle() {
 std::vector<Smoothed> Filter::oldest_smoothed(std::size_t count) {
   if (count == 0) return {};
   std::vector<Smoothed> result = analysis_->smoothed(count);
-  for (std::size_t k = 0; k < count; ++k) result[k].index = state().index - state().history.size() + k;
+  for (std::size_t k = 0; k < count; ++k) {
+    result[k].index = state().index - state().history.size() + k;
+    model().blank_land(result[k].mean);
+    model().blank_land(result[k].sd);
+  }
   return result;
 }
 

@@ -19,7 +19,7 @@ class Filter {
   /// Back to before the first observation, keeping the compiled programs.
   void restart(std::uint64_t seed);
 
-  /// Times must increase. Throws RunError if no particle survives, and the state is then spoilt.
+  /// Times must increase. Throws RunError if no particle survives, and the state is then spoilt; or WindowGivenUp.
   Report assimilate(const Observation& observation, bool may_renew = true);
 
   /// The estimates of the times that still wait for some of their `lag` observations.
@@ -40,6 +40,7 @@ class Filter {
   [[nodiscard]] PhaseTimes& times() { return parts_.times; }
 
  private:
+  Report cycle(const Observation& observation, bool may_renew);
   Report open_window(const Observation& observation);
   void screen_values(Report& report);
   void remember_window();

@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "core/block.hpp"
+#include "core/file.hpp"
 #include "model/observation.hpp"
 
 namespace ipf::impl {
@@ -40,6 +41,7 @@ struct FilterState {
     std::size_t sites = 0;
   };
   std::map<std::string, BySite> by_site;
+  std::vector<SharedFile> restarts;  ///< of a program, for this rank's particles or members
 
   /// A struct of doubles, kept under its `name` in `shared`. Members that it gains later keep their defaults.
   template <class Numbers>

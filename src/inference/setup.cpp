@@ -1,6 +1,7 @@
 #include "inference/setup.hpp"
 
 #include <algorithm>
+#include <utility>
 
 #include "core/kernel_check.hpp"
 #include "core/limits.hpp"
@@ -8,6 +9,7 @@
 #include "filter/methods.hpp"
 #include "model/prior.hpp"
 #include "tables/initial_ensemble.hpp"
+#include "tables/restart_layout.hpp"
 
 namespace ipf::impl {
 
@@ -31,6 +33,22 @@ void check_names(const Config& config, const Model& model) {
   for (const std::string& name : config.fit.states) require_state(name, config.fit.origin, config.model);
   for (const NamedNumber& end : config.bridge.value_or(BridgeSettings{}).end)
     require_state(end.name, end.origin, config.model);
+}
+
+InitialEnsemble states_in_first_restarts(const ExternalProgram& program) {
+  return [&program](Block& states, std::size_t first, std::size_t count, std::size_t total) {
+    std::vector<double> values(states.rows());
+    FilePath last;
+    for (std::size_t lane = 0; lane < count; ++lane) {
+      const FilePath path = *program.first_restart(first + lane, total);
+      try {
+        if (std::exchange(last, path) != path) program.read_states(path, values);
+      } catch (const RunError& error) {
+        program.spec().members_origin.refuse("{} {}", path.string(), error.what());
+      }
+      for (std::size_t row = 0; row < values.size(); ++row) states.row(row)[lane] = values[row];
+    }
+  };
 }
 
 /// Of the lowest rank that has one.
@@ -58,10 +76,14 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator) : communic
     communicator.broadcast(forcing.values);
   }
   communicator.collectively([&] {
+    if (config.model.program) read_restart_layout(config.model);
     for (const ArraySource& array : config.array_sources)
       read_array(array, config.model, config.model.parameters[array.parameter]);
     model = std::make_unique<Model>(config.model);
   });
+  constexpr std::size_t most_states_with_cheap_quantiles = 100;
+  config.filter.quantiles = config.output_quantiles.value_or(model->state_count() <= most_states_with_cheap_quantiles);
+  if (model->program() != nullptr) initial = states_in_first_restarts(*model->program());
   if (config.initial_ensemble)
     initial =
         open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec(), communicator, cautions);
@@ -69,9 +91,16 @@ Setup::Setup(const ProblemSource& source, Communicator& communicator) : communic
     cautions.push_back(std::move(caution));
   check_names(config, *model);
   communicator.collectively([&] { method_reason = choose_method(*model, config.method_request, config.filter); });
+  if (config.filter.is_local() && !config.method_request.particle_key.empty())
+    cautions.push_back(config.method_request.particle_key + " is not used, because the local filter has no weights");
   if (config.output.origin && !config.filter.is_local())
     cautions.push_back(config.output.origin->describe(
         R"(this is not used, because only the methods "local" and "letkf" thin their outputs)"));
+  if (const std::size_t files = config.model.program ? config.model.program->first_restarts.size() : 1;
+      files > 1 && files < config.filter.particles && model->noise_count(true) == 0)
+    cautions.push_back(config.model.program->members_origin.describe(
+        fmt::format("there are {} files for {} members, so some start alike; set filter.particles = {}", files,
+                    config.filter.particles, files)));
   std::ranges::move(model->cautions(), std::back_inserter(cautions));
 }
 
@@ -115,6 +144,17 @@ Data Setup::simulation_times() {
   for (Observation& observation : data.observations) observation.rows.assign(model->observed().empty() ? 0 : 1, row);
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
   return data;
+}
+
+std::vector<double> Setup::example_state() const {
+  Block given(model->state_count(), 1);
+  if (initial) initial(given, 0, 1, 1);
+  std::vector<double> noises(padded(model->noise_count(true)));
+  RandomStream(1, Purpose::truth, 0).normals(0, 1, 0, model->noise_count(true), {noises.data()});
+  std::vector<double> drawn(model->state_count());
+  model->advance({.time = config.model.start, .initial = true}, lane_of(given.view(), 0), {noises.data()},
+                 {drawn.data()});
+  return drawn;
 }
 
 void Setup::check_forecast(const Data& data) const {

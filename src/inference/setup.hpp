@@ -27,6 +27,9 @@ class Setup {
   /// Evenly spaced times after `from`, with nothing observed.
   [[nodiscard]] std::vector<Observation> scheduled(const Schedule& schedule, double from) const;
 
+  /// A draw of the initial state. Not collective.
+  [[nodiscard]] std::vector<double> example_state() const;
+
   /// Refuses a forecast after the data that the model cannot make.
   void check_forecast(const Data& data) const;
 

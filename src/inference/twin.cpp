@@ -60,7 +60,8 @@ void add_residuals(Model& model, const Observation& observation, const Estimate&
   for (std::size_t c = 0; const Observed& observed : model.observed()) {
     for (const std::size_t position : observed.values.positions) {
       const double value = observation.rows[0][position];
-      const double residual = (observed.family() == Family::lognormal ? apply(Op::log, value) : value) - *moments.row(c);
+      const double residual =
+          (observed.family() == Family::lognormal ? apply(Op::log, value) : value) - *moments.row(c);
       residuals[c].add(std::remainder(residual, periods[c]));
       ++c;
     }
@@ -68,11 +69,13 @@ void add_residuals(Model& model, const Observation& observation, const Estimate&
 }
 
 TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> observations, std::size_t repeat,
-                      WarningTally& tally) {
+                      WarningTally& tally, Communicator& ranks) {
   const Config& config = setup.config;
-  const auto truth =
-      simulate_truth(setup, observations,
-                     RandomStream(config.simulate.seed.value_or(config.filter.seed), Purpose::repeat, 0).bits(repeat));
+  const std::uint64_t seed =
+      RandomStream(config.simulate.seed.value_or(config.filter.seed), Purpose::repeat, 0).bits(repeat);
+  std::vector<std::vector<double>> truth;
+  ranks.on_root([&] { truth = simulate_truth(setup, observations, seed); });
+  share(observations, *setup.model, config.axis, ranks);
   filter.restart(RandomStream(config.filter.seed, Purpose::repeat, 1).bits(repeat));
   std::optional<Discriminant> discriminant;
   if (config.fit.method == FitSettings::Method::discriminant)
@@ -82,12 +85,14 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
   for (const Observation& observation : observations) {
     Report report = filter.assimilate(observation);
     for (const Concern& concern : report.concerns) warnings.add(concern);
+    if (discriminant) discriminant->update();
+    if (!ranks.is_root()) continue;
     record.add(std::move(report.estimate));
     record.set_smoothed(std::move(report.settled));
-    if (discriminant) discriminant->update();
   }
   const std::vector<Smoothed> unsettled = filter.unsettled();
   if (const std::optional<Concern> concern = review_smoothed(unsettled, filter.settings())) warnings.add(*concern);
+  if (!ranks.is_root()) return {};
   record.set_smoothed(unsettled);
   const std::span<const Estimate> estimates = record.unsettled();  // all, since none was settled
   tally.add(repeat, warnings);
@@ -104,7 +109,10 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
   const std::size_t m = setup.model->state_count();
   for (std::size_t t = 0; const Estimate& estimate : estimates) {
     double squares = 0;
+    double counted = 0;
     for (std::size_t i = 0; i < m; ++i) {
+      if (std::isnan(truth[t][i])) continue;  // on land
+      ++counted;
       const double error = std::remainder(truth[t][i] - estimate.mean[i], periods[i]);
       const auto band = std::span(estimate.quantiles).subspan(i * quantile_levels.size(), quantile_levels.size());
       squares += error * error;
@@ -118,7 +126,7 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
     }
     add_residuals(*setup.model, observations[t], estimate,
                   std::span(result.residual).subspan(t * setup.model->channel_count()));
-    result.rmse.add(std::sqrt(squares / static_cast<double>(m)));
+    result.rmse.add(std::sqrt(squares / counted));
     result.ess_fraction.add(estimate.ess / static_cast<double>(config.filter.particles));
     result.distinct.add(estimate.distinct);
     result.largest_weight.add(estimate.largest_weight);
@@ -147,8 +155,14 @@ std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observat
   if (!restore.values.empty()) model.check_parameters();
   Block start(model.state_count(), 1);
   constexpr std::size_t places = 1U << 30U;  // a member of the initial ensemble, at random
-  if (setup.initial) setup.initial(start, RandomStream(seed, Purpose::truth, 0).bits(0) % places, 1, places);
-  return simulate(model, observations, seed, std::move(start));
+  const std::size_t place = RandomStream(seed, Purpose::truth, 0).bits(0) % places;
+  if (setup.initial) setup.initial(start, place, 1, places);
+  return simulate(model, observations, seed, std::move(start),
+                  model.program() != nullptr ? model.program()->first_restart(place, places) : nullptr);
+}
+
+bool shares_each_repeat(const Setup& setup, std::size_t repeats, std::size_t ranks) {
+  return (setup.config.filter.is_local() || setup.config.model.program) && 2 * repeats <= ranks;
 }
 
 TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::size_t repeats,
@@ -158,8 +172,12 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   if (setup.config.fit.method == FitSettings::Method::discriminant)
     settings.refresh = Refresh::withheld;  // it would bend the paths
   Communicator alone;
+  const bool is_shared = shares_each_repeat(setup, repeats, communicator.size());
+  Communicator& ranks = is_shared ? communicator : alone;
+  const std::size_t teams = is_shared ? 1 : communicator.size();
+  const std::size_t team = is_shared ? 0 : communicator.rank();
   std::optional<Filter> filter;
-  communicator.collectively([&] { filter.emplace(*setup.model, settings, alone, setup.initial); });
+  communicator.collectively([&] { filter.emplace(*setup.model, settings, ranks, setup.initial); });
   TwinResult total = empty_result(setup, times.size());
   const std::vector<RunningMoments*> statistics = statistics_of(total);
 
@@ -168,12 +186,12 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   std::string last_failure;
   WarningTally tally;
   for (std::size_t done = 0; done < repeats;) {
-    const Partition round{std::min(repeats - done, each_rank * communicator.size()), communicator.size()};
+    const Partition round{std::min(repeats - done, each_rank * teams), teams};
     std::vector<double> numbers;
     communicator.collectively([&] {
-      for (std::size_t k = round.first(communicator.rank()); k < round.first(communicator.rank() + 1); ++k) {
+      for (std::size_t k = round.first(team); k < round.first(team + 1); ++k) {
         try {
-          TwinResult result = one_repeat(setup, *filter, times, done + k, tally);
+          TwinResult result = one_repeat(setup, *filter, times, done + k, tally, ranks);
           for (const RunningMoments* statistic : statistics_of(result)) numbers.push_back(statistic->mean());
         } catch (const RunError& error) {
           last_failure = error.what();
@@ -181,6 +199,7 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
         }
       }
     });
+    if (!ranks.is_root()) numbers.clear();
     const std::vector<double> all = communicator.gather_everywhere(numbers);
     for (auto next = all.begin(); next != all.end(); next += static_cast<long>(statistics.size())) {
       if (*next == infinity) ++total.failed;

@@ -22,7 +22,10 @@ struct TwinResult {
   std::vector<Concern> concerns;
 };
 
-/// Simulates and filters `repeats` times, each repeat on one rank. The result is the root's, and does not depend on
+/// Whether all ranks work on one repeat at a time. Otherwise each repeat is on one rank.
+bool shares_each_repeat(const Setup& setup, std::size_t repeats, std::size_t ranks);
+
+/// Simulates and filters `repeats` times. The result is the root's, and does not depend on
 /// the number of ranks. `progress` is told how many repeats are done.
 TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::size_t repeats,
                     Communicator& communicator, const std::function<void(std::size_t)>& progress);

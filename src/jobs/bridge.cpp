@@ -13,6 +13,8 @@ BridgeOutcome bridge_job(const Job& job) {
   const Model& model = *setup.model;
   const std::size_t particles = config.filter.particles;
   if (!config.bridge) Origin{config.path}.refuse("there is no [bridge]; add one, with until = 1 and end = {{ x = 1 }}");
+  if (config.model.program)
+    config.model.program->origin.refuse("a bridge needs equations or a plug-in, since it steers each step");
   if (config.method_request.method == Method::kalman)
     config.method_request.origin.refuse(R"(a bridge is made of particles, and "kalman" has none; use "auto")");
   const std::size_t rows =

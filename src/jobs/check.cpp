@@ -2,6 +2,7 @@
 #include "filter/particles/survey.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
+#include "jobs/program_watch.hpp"
 #include "storage/output_plan.hpp"
 
 namespace ipf::impl {
@@ -36,16 +37,31 @@ void describe_arrays(const ModelSpec& model, const Tell& tell) {
   }
 }
 
+std::string stepper_of(const ModelSpec& model) {
+  if (model.program)
+    return fmt::format("by the program {}, from {} first restart(s)", in_quotes(model.program->command[0]),
+                       model.program->first_restarts.size());
+  return model.plugin ? "by the plug-in " + model.plugin->library
+                      : "by the " + name_of(model.scheme, scheme_names) + " scheme";
+}
+
+std::string nature_of(const StateSpec& state) {
+  if (!state.stored.values) return state.next ? "a map" : "an SDE";
+  std::string text =
+      "the variable " + state.stored.values.variable +
+      state.stored.values.text.substr(std::min(state.stored.values.text.size(), state.stored.values.text.find('[')));
+  if (!state.land.empty()) text += fmt::format(", with {} on land", std::ranges::count(state.land, 1));
+  for (const Coordinate& coordinate : state.position) text += ", placed by " + coordinate.formula.text;
+  return text;
+}
+
 void describe_model(const Config& config, const Model& model, const Tell& tell) {
   tell(fmt::format("Model: {} state(s), from {} in steps of at most {:.6g}, {}", model.state_count(),
-                   config.axis.label(config.model.start), config.model.step,
-                   model.plugin() != nullptr ? "by the plug-in " + config.model.plugin->library
-                                             : "by the " + name_of(config.model.scheme, scheme_names) + " scheme"));
+                   config.axis.label(config.model.start), config.model.step, stepper_of(config.model)));
   describe_arrays(model.spec(), tell);
   for (const StateSpec& state : config.model.states) {
-    std::string line =
-        fmt::format("  {}{}: {}, starts {}", state.name, size_note(state.axes), state.next ? "a map" : "an SDE",
-                    state.initial ? "at " + state.initial.text : "from the initial ensemble");
+    std::string line = fmt::format("  {}{}: {}, starts {}", state.name, size_note(state.axes), nature_of(state),
+                                   state.initial ? "at " + state.initial.text : "from the initial ensemble");
     for (const NoiseSpec& noise : state.noises)
       line +=
           ", noise " + noise.size.text + (noise.source == state.name ? "" : " from the shared source " + noise.source);
@@ -95,15 +111,8 @@ void describe_data(const Data& data, const Model& model, const Tell& tell) {
 /// At a draw of the initial state, since special values such as zero can hide a wrong derivative.
 void examine_plugin(Setup& setup, const Tell& tell) {
   Model& model = *setup.model;
-  Block given(model.state_count(), 1);
-  if (setup.initial) setup.initial(given, 0, 1, 1);
-  Block noises(model.noise_count(true), 1);
-  RandomStream(1, Purpose::truth, 0).normals(0, noises.rows(), 0, 1, noises.view());
-  Block drawn(model.state_count(), 1);
-  model.advance({.time = model.spec().start, .initial = true}, given.view(), noises.view(), drawn.view(), 1);
-  std::vector<double> state(model.state_count());
-  for (std::size_t i = 0; i < state.size(); ++i)
-    state[i] = *drawn.row(i) * (1 + 1e-3 * RandomStream(1, Purpose::truth, 1).normal(i));
+  std::vector<double> state = setup.example_state();
+  for (std::size_t i = 0; i < state.size(); ++i) state[i] *= 1 + 1e-3 * RandomStream(1, Purpose::truth, 1).normal(i);
   std::string faults;
   for (const std::string& finding :
        model.plugin()->examine(model.plugin_call({model.spec().start, model.spec().step}), state, model.state_namer()))
@@ -130,6 +139,7 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
     describe_data(data, *setup.model, tell);
   }
   if (ranks == 0) ranks = communicator.size();
+  if (config.model.program) communicator.on_root([&] { examine_program(setup, data, ranks, tell); });
   const Survey found = survey(*setup.model, config.filter, data.observations, ranks);
   const bool exact = config.filter.method == Method::kalman;
   tell("Method: " + method_and_reason(setup));

@@ -2,6 +2,7 @@
 #include "core/text.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
+#include "jobs/program_watch.hpp"
 #include "jobs/timetable.hpp"
 #include "storage/archive.hpp"
 #include "storage/csv.hpp"
@@ -70,7 +71,8 @@ class FitJob {
         problem_(setup, data.observations, trials_),
         fingerprint_(fit_fingerprint(setup, data.observations, communicator_)),
         warnings_(preflight(job, setup, data, 1)),
-        folder_(job.open_folder("fit")) {
+        folder_(job.open_folder("fit")),
+        program_watch_(job, *setup.model, folder_) {
     if (folder_.path())
       stored_runs_ = Journal(checkpoints_.emplace(*folder_.path(), config_.checkpoint.keep, communicator_).path());
     if (job.destination.resume) resume();
@@ -187,6 +189,7 @@ class FitJob {
   Fingerprint fingerprint_;
   Warnings warnings_;
   OutputFolder folder_;
+  ProgramWatch program_watch_;
   std::optional<CheckpointFolder> checkpoints_;
   Journal stored_runs_;  ///< each list is how much of the trials' journal stands, and then what follows
   std::size_t checkpoint_number_ = 0;

@@ -23,6 +23,8 @@ class Observer {
   virtual void warn(const std::string& /*message*/) {}
   /// The first call gives what was done before this launch. `total` is 0 if it is not known.
   virtual void progress(std::size_t /*done*/, std::size_t /*total*/, const char* /*unit*/) {}
+  /// Often, while a program runs.
+  virtual void members(const MemberCount& /*count*/) {}
   /// Until this, the job has touched no file, and its process may simply be ended.
   virtual void begin_writing() {}
   /// Asked at each safe point. One rank's yes stops them all.

@@ -3,6 +3,7 @@
 #include <fmt/ranges.h>
 
 #include "core/text.hpp"
+#include "filter/program_runs.hpp"
 #include "filter/review.hpp"
 #include "jobs/preflight.hpp"
 #include "storage/csv.hpp"
@@ -56,11 +57,14 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   job.observer.begin_writing();
   folder_.emplace(job.destination, command, communicator_,
                   [&](const std::string& message) { job.observer.warn(message); });
+  program_watch_.emplace(job, *setup.model, *folder_, [this] { return timetable.must_stop_now(); });
+  if (ExternalProgram* program = setup.model->program())
+    identity_.new_restart = [program] { return program->workspace().new_file(); };
   if (folder_->path())
     record = RunRecord(checkpoints_.emplace(*folder_->path(), config.checkpoint.keep, communicator_).path());
   if (plan_->record_size() > 0)
     fields_.emplace(checkpoints_->path(), *plan_, config.output.every, communicator_,
-                    [this](const std::string& message) { notice("damaged fields", message); });
+                    [this](const std::string& message) { keep_undamaged_result(message); });
   if (fields_ && checkpoints_->is_empty()) fields_->restore(0);
   record.warnings = std::move(warnings);
   start_outputs();
@@ -77,6 +81,16 @@ void RecordedRun::notice(const std::string& kind, const std::string& message) {
   noticed_kinds_.insert(kind);
   record.warnings.add({kind, message, Trust::good, 20});
   job_.observer.warn(message);
+}
+
+/// The published result may be the only copy of what was lost.
+void RecordedRun::keep_undamaged_result(const std::string& damage) {
+  const FilePath kept = *folder_->path() / "result-before-damage.h5";
+  std::error_code absent;
+  if (communicator_.is_root())
+    std::filesystem::copy_file(*folder_->path() / "result.h5", kept, std::filesystem::copy_options::skip_existing,
+                               absent);
+  notice("damaged fields", damage + (absent ? "" : ". The earlier result is kept as " + kept.string()));
 }
 
 bool RecordedRun::resume() {
@@ -245,8 +259,18 @@ std::function<std::string(std::size_t)> RecordedRun::state_namer() const {
   return [names](std::size_t k) { return names.at(k); };
 }
 
+/// A window that is given up leaves the filter whole, so all that came before it is kept.
+bool RecordedRun::until_given_up(const std::function<bool()>& work) try {
+  return work();
+} catch (const WindowGivenUp& given_up) {
+  if (state().index > 0) checkpoint();
+  if (!given_up.was_asked) throw;
+  timetable.is_asked_to_stop();
+  return false;
+}
+
 RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
-  const bool finished = work();
+  const bool finished = until_given_up(work);
   status_ = finished ? "done" : "stopped";
   record_unsettled();
   write_result();

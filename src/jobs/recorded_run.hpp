@@ -4,6 +4,7 @@
 
 #include "filter/filter.hpp"
 #include "jobs/jobs.hpp"
+#include "jobs/program_watch.hpp"
 #include "jobs/run_summary.hpp"
 #include "jobs/timetable.hpp"
 #include "storage/checkpoint.hpp"
@@ -43,6 +44,8 @@ class RecordedRun {
   std::optional<std::size_t> total_times;
 
  private:
+  bool until_given_up(const std::function<bool()>& work);
+  void keep_undamaged_result(const std::string& damage);
   void record_unsettled();
   /// The record's, with those about the forecast and the unsettled estimates, which the next cycle may undo.
   Warnings present_warnings();
@@ -63,6 +66,7 @@ class RecordedRun {
   std::optional<FieldStore> fields_;
   std::set<std::string> noticed_kinds_{"setup"};
   std::optional<OutputFolder> folder_;
+  std::optional<ProgramWatch> program_watch_;
   std::optional<CheckpointFolder> checkpoints_;
   std::optional<GrowingFile> estimates_file_, result_file_;  ///< on the root
   std::optional<Filter> filter_;

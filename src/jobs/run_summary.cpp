@@ -12,6 +12,7 @@ void RunTotals::add(const Estimate& estimate, std::size_t particles) {
   refreshes += estimate.refresh_sweeps > 0 ? 1 : 0;
   steered += estimate.steered_steps > 0 ? 1 : 0;
   nan_particles += estimate.nan_particles;
+  failed_runs += estimate.failed_runs;
   failed_solves += estimate.fell_back + estimate.diverged;
   unconverged += estimate.unconverged;
   last = estimate;
@@ -42,6 +43,7 @@ Json run_figures(const RunTotals& totals, const Config& config, std::optional<st
             {"nan_particles", whole(totals.nan_particles)},
             {"failed_solves", whole(totals.failed_solves)},
             {"unconverged_solves", whole(totals.unconverged)}};
+  if (config.model.program) json["failed_runs"] = whole(totals.failed_runs);
   if (config.filter.lag > 0) json["backward_acceptance"] = totals.acceptance.mean();
   return json;
 }

@@ -11,7 +11,7 @@ struct RunTotals {
 
   RunningMoments ess, distinct, acceptance;
   std::size_t times = 0, refreshes = 0, steered = 0;
-  double nan_particles = 0, failed_solves = 0, unconverged = 0;
+  double nan_particles = 0, failed_runs = 0, failed_solves = 0, unconverged = 0;
   Estimate last;
 };
 

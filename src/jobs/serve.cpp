@@ -1,6 +1,7 @@
 #include <fstream>
 #include <thread>
 
+#include "filter/program_runs.hpp"
 #include "jobs/deliveries.hpp"
 
 namespace ipf::impl {
@@ -79,6 +80,9 @@ class Service {
         run_.assimilate(observations[k]);
         stopping_ = k + 1 < observations.size() && run_.timetable.check(run_.state().index).stop;
       }
+    } catch (const WindowGivenUp&) {  // the file is not to blame, and stays in the inbox
+      run_.resume();
+      throw;
     } catch (const RunError& error) {
       failure = error.what();
     }

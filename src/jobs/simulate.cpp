@@ -1,4 +1,5 @@
 #include "jobs/jobs.hpp"
+#include "jobs/program_watch.hpp"
 #include "storage/csv.hpp"
 
 namespace ipf::impl {
@@ -9,9 +10,18 @@ Simulation simulate_job(const Job& job) {
   const Config& config = setup.config;
   std::vector<Observation> observations = setup.simulation_times().observations;
   std::vector<std::vector<double>> truth;
+  std::optional<OutputFolder> opened;  // late if it can be, so that a failure leaves earlier results alone
+  std::optional<ProgramWatch> watch;
+  const auto open = [&]() -> const OutputFolder& {
+    job.observer.begin_writing();
+    return opened ? *opened
+                  : opened.emplace(job.destination, "simulate", communicator,
+                                   [&](const std::string& message) { job.observer.warn(message); });
+  };
+  if (config.model.program) watch.emplace(job, *setup.model, open());
   communicator.on_root(
       [&] { truth = simulate_truth(setup, observations, config.simulate.seed.value_or(config.filter.seed)); });
-  const OutputFolder folder = job.open_folder("simulate");
+  const OutputFolder& folder = open();
   folder.write("truth.csv", [&] { return truth_csv(observations, truth, *setup.model); });
   folder.write("observations.csv", [&] {
     return observations_csv(observations, *setup.model, config.data.time_is_list ? "time" : config.data.time[0]);

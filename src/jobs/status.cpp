@@ -1,5 +1,8 @@
+#include <fstream>
+
 #include "core/limits.hpp"
 #include "jobs/jobs.hpp"
+#include "jobs/program_watch.hpp"
 #include "storage/archive.hpp"
 
 namespace ipf::impl {
@@ -17,6 +20,9 @@ Json read_status(const FilePath& folder) {
   }
   const std::vector<FilePath> checkpoints = list_checkpoints(folder);
   status["alive"] = alive;
+  if (const Json members = Json::parse(std::ifstream(ProgramWatch::file_in(folder)), nullptr, false);
+      alive && members.is_object())
+    status["members"] = members;
   status["last_checkpoint"] = checkpoints.empty() ? Json() : Json(checkpoints.back().string());
   return status;
 }

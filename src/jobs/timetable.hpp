@@ -18,6 +18,10 @@ class Timetable {
   /// `count` is the number of observations, or other units of work, done in all.
   Due check(std::size_t count);
   bool is_asked_to_stop();
+  /// Whether to give up the work in hand. Not collective.
+  [[nodiscard]] bool must_stop_now() const {
+    return job_.observer.wants_stop() || job_.launched.seconds() + 2 * checkpoint_seconds_ + 1 > 0.98 * job_.walltime;
+  }
 
   void checkpointed(std::size_t count, double seconds);
   void reported(double seconds);

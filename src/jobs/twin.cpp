@@ -1,5 +1,6 @@
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
+#include "jobs/program_watch.hpp"
 #include "model/simulation.hpp"
 #include "storage/csv.hpp"
 
@@ -13,7 +14,7 @@ std::string twin_csv(const TwinResult& result, const std::vector<Observation>& t
   Csv csv;
   csv.name("time");
   for (std::size_t i = 0; i < m; ++i) {
- const std::string state = model.state_name(i);
+    const std::string state = model.state_name(i);
     csv.name(state + "_error_mean").name(state + "_error_sd").name(state + "_coverage");
     if (smoothed) csv.name(state + "_smoothed_error_mean").name(state + "_smoothed_error_sd");
   }
@@ -41,9 +42,12 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
   check_can_simulate(*setup.model);
   const Data times = setup.simulation_times();
   Data example = times;
-  communicator.collectively([&] { simulate_truth(setup, example.observations, setup.config.filter.seed); });
-  Warnings warnings = preflight(job, setup, example, 1);
+  if (!setup.config.model.program)
+    communicator.collectively([&] { simulate_truth(setup, example.observations, setup.config.filter.seed); });
+  Warnings warnings =
+      preflight(job, setup, example, shares_each_repeat(setup, repeats, communicator.size()) ? communicator.size() : 1);
   const OutputFolder folder = job.open_folder("twin");
+  const ProgramWatch program_watch(job, *setup.model, folder);
 
   const Stopwatch watch;
   const auto progress = [&](std::size_t done) { job.observer.progress(done, repeats, "repeats"); };
@@ -62,6 +66,7 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
   Json details{{"repeats", repeats},
                {"failed_repeats", result.failed},
                {"particles", setup.config.filter.particles},
+               {"method", name_of(setup.config.filter.method, method_names)},
                {"rmse", result.rmse.mean()},
                {"rmse_standard_error", result.rmse.standard_error()},
                {"coverage", coverage.mean()},

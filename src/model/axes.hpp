@@ -18,7 +18,7 @@ inline constexpr std::array boundary_names{"wrap", "zero", "nearest"};
 
 constexpr double earth_radius_km = 6371;
 
-/// One direction of the grid: evenly spaced points.
+/// One direction of the grid.
 struct GridAxis {
   enum class Kind : std::uint8_t { plain, longitude, latitude };
 
@@ -26,8 +26,13 @@ struct GridAxis {
   double spacing = 1, origin = 0;
   Boundary boundary = Boundary::wrap;
   Kind kind = Kind::plain;
+  /// A restart file may give points that fall or are uneven, and `spacing` is then their mean distance.
+  std::vector<double> points;
+  std::optional<std::size_t> direction;  ///< the grid's axis that it runs along, if that is not its own place
 
-  [[nodiscard]] double coordinate(std::size_t index) const { return origin + static_cast<double>(index) * spacing; }
+  [[nodiscard]] double coordinate(std::size_t index) const {
+    return points.empty() ? origin + static_cast<double>(index) * spacing : points[index];
+  }
 };
 
 /// By its name, as in "lon" or "Latitude".

@@ -74,15 +74,18 @@ Carried::Carried(Equations& equations, const Observed& given, bool as_normal) : 
   if (as_normal && given.family() == Family::log_density)
     given.spec->distribution.refuse(
         R"(a log_density has no mean or variance for method "letkf"; use filter.method = "local")");
+  if (as_normal && (channel.below || channel.above))
+    given.spec->origin.refuse(
+        R"(method "letkf" would take a censored value for an exact one; use filter.method = "local")");
   std::tie(mean, variance) = channel.moments();
   quantities = is_normal ? Exprs{mean} : carriers_of(given);
   if (is_normal) add_once(quantities, variance);
   if (quantities.empty()) quantities.push_back(arrays.graph.constant(0));
   carriers = quantities.size();
-  constexpr std::size_t most_carriers = 8;
-  if (carriers > most_carriers)
+  if (carriers > 2 && given.family() == Family::log_density)
     given.spec->distribution.refuse(
-        "it depends on too many separate functions of the states for the local filter; use a named distribution");
+        "the local filter takes a log_density of at most two separate functions of the states; split it into several "
+        "observations");
   for (const Expr argument : given.element.marginal ? Exprs{given.element.marginal->first} : arguments)
     find_readings(arrays, argument, given.indices);
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <deque>
 #include <set>
+#include <utility>
 
 #include "core/block.hpp"
 #include "core/text.hpp"
@@ -72,6 +73,8 @@ Expr bounded(Expr value, const Target& target, Symbols& symbols, Scope& scope, D
     dynamics.has_bounds = true;
   }
   if (limits.size() == 2) symbols.require({limits[1] - limits[0], Rule::not_negative, "max - min", &state.max});
+  if (const std::optional<ArrayId> land = target.symbol.land)
+    value = select(symbols.arrays.read(*land, target.place), symbols.graph.constant(0), value);
   return value;
 }
 
@@ -237,9 +240,8 @@ class InitialBuilder {
   InitialBuilder(Symbols& symbols, std::vector<Covariance>& covariances)
       : symbols_(symbols),
         covariances_(covariances),
-        values_(symbols,
-                [this](const Target& target) { return bounded(value(target), target, symbols_, scope_, dynamics_); }),
-        scope_(symbols, {std::ref(values_)}) {}
+        values_(symbols, [this](const Target& target) { return element(target); }),
+        scope_(symbols, {[this](const Symbol& state, Expr place) { return read(state, place); }}) {}
 
   Dynamics build() {
     dynamics_.next = values_.of_all_states();
@@ -247,6 +249,19 @@ class InitialBuilder {
   }
 
  private:
+  Expr element(const Target& target) {
+    const Symbol* outer = std::exchange(building_, &target.symbol);
+    const Expr result = bounded(value(target), target, symbols_, scope_, dynamics_);
+    building_ = outer;
+    return result;
+  }
+
+  /// In its own formula, a state of a restart file stands for its value there.
+  Expr read(const Symbol& state, Expr place) {
+    const bool is_given = &state == building_ && symbols_.spec.states[state.declaration].stored.values;
+    return is_given ? symbols_.arrays.read(state.array, place) : values_(state, place);
+  }
+
   Expr value(const Target& target) {
     const StateSpec& state = symbols_.spec.states[target.symbol.declaration];
     const Formula& formula = state.initial;
@@ -277,6 +292,7 @@ class InitialBuilder {
   std::vector<Covariance>& covariances_;
   LazyArrays values_;
   Scope scope_;
+  const Symbol* building_ = nullptr;
   Dynamics dynamics_;
 };
 
@@ -301,6 +317,10 @@ Dynamics step_dynamics(Symbols& symbols) {
     if (state.drift && state.next) state.next.refuse("a state has either a drift or a next, not both; remove one");
     const Formula& equation = state.drift ? state.drift : state.next;
     if (equation && symbols.spec.plugin) equation.refuse("the plug-in steps every state; remove this equation");
+    if (equation && state.stored.values)
+      equation.refuse("the program steps this state, since it is in the restart file; remove this equation");
+    if (state.resets && state.stored.values)
+      state.origin.refuse("a state of the restart file cannot be reset; remove `reset`");
     if (state.resets && symbols.spec.plugin) state.origin.refuse("a plug-in's state cannot be reset; remove `reset`");
   }
   return StepBuilder(symbols).build();

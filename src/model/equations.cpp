@@ -28,7 +28,7 @@ Equations::Equations(ModelSpec given) : spec(prepared(std::move(given))), symbol
   step = step_dynamics(symbols);
   initial = initial_dynamics(symbols, covariances);
   for (const StateSpec& state : spec.states) {
-    for (const auto& [name, formula] : state.position) {
+    for (const auto& [name, formula, stored] : state.position) {
       const Expr coordinate = positions_of_states[&formula] =
           Scope(symbols, {}).lower(formula, indices_over(state.axes, symbols.indices_for(state.axes)));
       if (coordinate.constancy() > Constancy::fixed) formula.refuse("a state's position cannot change with time");

@@ -12,27 +12,48 @@ struct Bracket {
   Expr lower, upper, share;
 };
 
+/// The index that a position stands for.
+Expr cells_at(const GridAxis& line, Expr position) {
+  Graph& graph = *position.graph;
+  if (line.points.empty()) return graph.quotient(-line.origin + position, graph.constant(line.spacing));
+  LongSum passed(graph);
+  for (std::size_t k = 1; k < line.points.size(); ++k) {
+    const Expr share =
+        graph.quotient(-line.points[k - 1] + position, graph.constant(line.points[k] - line.points[k - 1]));
+    passed.add(call(Op::min, call(Op::max, share, graph.constant(0)), graph.constant(1)));
+  }
+  return passed.total();
+}
+
 /// NaN off the grid.
 Bracket bracket(const Axis& axis, Expr position, Scope& scope, const Formula& formula) {
   Graph& graph = *position.graph;
   const GridAxis line = axis.grid ? *axis.grid : GridAxis{"the array"};
   const Expr length = graph.constant(static_cast<double>(axis.length));
-  const bool wraps = line.boundary == Boundary::wrap;
-  Requirement rule{position, wraps ? Requirement::Rule::finite : Requirement::Rule::on_grid, "the position along " + line.name,
-                   &formula, line.origin, line.coordinate(axis.length - 1)};
+  const bool wraps = line.boundary == Boundary::wrap && line.points.empty();
+  Requirement rule{position,
+                   wraps ? Requirement::Rule::finite : Requirement::Rule::on_grid,
+                   "the position along " + line.name,
+                   &formula,
+                   line.origin,
+                   line.coordinate(axis.length - 1)};
+  if (rule.low > rule.high) std::swap(rule.low, rule.high);
   if (!wraps && line.kind == GridAxis::Kind::longitude)
     rule.value = position = position - 360 * call(Op::round, 1.0 / 360 * (-(rule.low + rule.high) / 2 + position));
   scope.require(rule);
 
-  Expr cells = graph.quotient(-line.origin + position, graph.constant(line.spacing));
+  Expr cells = cells_at(line, position);
   if (wraps) {
     cells = modulo(cells, length);
   } else {
-    const Expr is_off = less(position, graph.constant(rule.low - rule.slack())) + less(graph.constant(rule.high + rule.slack()), position);
-    cells = select(is_off, graph.constant(not_a_number), call(Op::min, call(Op::max, cells, graph.constant(0)), -1 + length));
+    const Expr is_off = less(position, graph.constant(rule.low - rule.slack())) +
+                        less(graph.constant(rule.high + rule.slack()), position);
+    cells = select(is_off, graph.constant(not_a_number),
+                   call(Op::min, call(Op::max, cells, graph.constant(0)), -1 + length));
   }
   const Expr lower = call(Op::min, floor_of(cells), -1 + length);
-  return {lower, select(call(Op::equal, 1 + lower, length), wraps ? graph.constant(0) : lower, 1 + lower), cells - lower};
+  return {lower, select(call(Op::equal, 1 + lower, length), wraps ? graph.constant(0) : lower, 1 + lower),
+          cells - lower};
 }
 
 }  // namespace
@@ -46,8 +67,9 @@ Expr Scope::interpolate(const Syntax& syntax, const Context& context) {
   const Coverage covered = coverage(field, context, rank);
   const Axes axes = axes_in(covered);
   if (axes.empty() || axes.size() != positions.size()) {
-    context.formula.refuse(fmt::format("at() takes an array and a position along each of its axes, as in at(u{})",
-                                       axes.size() < 2 ? ", east" : (axes.size() == 2 ? ", east, north" : ", east, north, depth")));
+    context.formula.refuse(
+        fmt::format("at() takes an array and a position along each of its axes, as in at(u{})",
+                    axes.size() < 2 ? ", east" : (axes.size() == 2 ? ", east, north" : ", east, north, depth")));
   }
   std::vector<Bracket> brackets;
   for (std::size_t k = 0; k < axes.size(); ++k) {

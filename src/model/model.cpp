@@ -26,6 +26,7 @@ Model::Model(ModelSpec spec)
       runs_as_loops_(are_loops_better(equations_)) {
   if (const std::optional<PluginSpec>& given = equations_.spec.plugin)
     shared_->plugin = std::make_unique<Plugin>(*given, state_count_);
+  if (equations_.spec.program) shared_->program = std::make_unique<ExternalProgram>(equations_);
 }
 
 Model::Model(Model& whole, Exprs states, Transition initial, Transition step, std::vector<Channel> channels)
@@ -42,6 +43,22 @@ Unrolled& Model::unrolled() const {
 
 bool Model::has_step_derivatives() const {
   return plugin() == nullptr || (plugin()->has_jacobian() && symbols().state_count <= most_plugin_states_with_jacobian);
+}
+
+ProgramCall Model::program_call(std::span<const Step> steps, const Observation& end, std::size_t member,
+                                const RandomStream& stream) const {
+  constexpr std::uint64_t seeds = 2'147'483'646;  // so that any program's integers can hold one
+  return {steps[0].initial ? spec().start : steps[0].time, steps.back().time + steps.back().length, member,
+          1 + stream.bits(member) % seeds, end.label};
+}
+
+void Model::blank_land(std::vector<double>& values) const {
+  const std::size_t width = values.size() / state_count_;
+  for (std::size_t first = 0; const StateSpec& state : spec().states) {
+    for (std::size_t k = 0; k < state.land.size() * width; ++k)
+      values[first + k] = state.land[k / width] != 0 ? not_a_number : values[first + k];
+    first += state.size() * width;
+  }
 }
 
 std::string Model::state_name(std::size_t row) const {
@@ -85,7 +102,7 @@ std::size_t Model::values_in(const Observation& observation) const {
 }
 
 std::vector<std::string> Model::cautions() const {
-  std::vector<std::string> found;
+  std::vector<std::string> found = program() != nullptr ? program()->cautions() : std::vector<std::string>();
   for (std::size_t k = 0; const ParameterSpec& parameter : spec().parameters) {
     if (!symbols().parameter_used[k++] && !parameter.is_structural)
       found.push_back(parameter.origin.describe("nothing uses this parameter; is its name misspelt?"));
@@ -160,14 +177,43 @@ void Model::subtract_misfit(const Observation& observation, View states, double*
       unrolled().subtract_misfit.run(uniforms(), {states, {total}, {total}}, lanes);
       continue;
     }
-    workspace_.resize(channel_count());
-    for (std::size_t lane = 0; lane < lanes; ++lane) {
-      equations_.loops.begin({uniforms(), lane_of(states, lane)});
-      for (const Observed& each : observed())
-        equations_.loops.evaluate(each.misfit, each.indices, {&workspace_[each.first]}, 0, each.size());
-      total[lane] -= pairwise_sum(workspace_.size(), [this](std::size_t k) { return workspace_[k]; });
+    // A power of two at a time, so that the sum of the sums has the bits of one pairwise sum.
+    const std::size_t at_once = are_channels_separate() ? channels_at_once() : channel_count();
+    const std::size_t pieces = (channel_count() + at_once - 1) / at_once;
+    std::vector<double> sums(lanes * pieces);
+    for (std::size_t piece = 0, first = 0; piece < pieces; ++piece, first += at_once) {
+      workspace_.resize(std::min(at_once, channel_count() - first));
+      for (std::size_t lane = 0; lane < lanes; ++lane) {
+        equations_.loops.begin({uniforms(), lane_of(states, lane)});
+        for (const Observed& each : observed()) {
+          const std::size_t begin = std::max(first, each.first);
+          const std::size_t end = std::min(first + workspace_.size(), each.first + each.size());
+          if (begin < end)
+            equations_.loops.evaluate(each.misfit, each.indices, {&workspace_[begin - first]}, begin - each.first,
+                                      end - begin);
+        }
+        sums[lane * pieces + piece] = pairwise_sum(workspace_.size(), [this](std::size_t k) { return workspace_[k]; });
+      }
     }
+    for (std::size_t lane = 0; lane < lanes; ++lane)
+      total[lane] -= pairwise_sum(pieces, [&](std::size_t k) { return sums[lane * pieces + k]; });
   }
+}
+
+/// Whether none reads an array that must be worked out whole.
+bool Model::are_channels_separate() const {
+  bool is_so = true;
+  for (const Observed& each : observed()) {
+    symbols().arrays.walk({each.misfit}, [&](const Graph::Node& node) {
+      is_so &= node.kind != Graph::Kind::element || symbols().arrays[node.operands[1]].element.graph == nullptr;
+    });
+  }
+  return is_so;
+}
+
+// A short piece stays in the cache while all the particles read it.
+std::size_t Model::channels_at_once() const {
+  return !runs_as_loops_ ? channel_count() : (are_channels_separate() ? 1U << 10U : 1U << 15U);
 }
 
 void Model::predict(double time, const Row& row, View states, View moments, std::size_t lanes, std::size_t first,

@@ -4,6 +4,8 @@
 // code across a batch of particles, which can also be differentiated.
 // A model is a step x' = g(x, w), with standard normal noises w, and a density p(y | x) for each observed value.
 
+#include "core/random.hpp"
+#include "model/external/external_program.hpp"
 #include "model/plugin.hpp"
 #include "model/step_times.hpp"
 #include "model/unrolled.hpp"
@@ -24,6 +26,13 @@ class Model {
   [[nodiscard]] Equations& equations() const { return equations_; }
   [[nodiscard]] StepTimes times() const { return StepTimes(spec()); }
   [[nodiscard]] Plugin* plugin() const { return shared_->plugin.get(); }
+
+  /// If there is one, it takes a member across a whole window, and the steps then add the noise.
+  [[nodiscard]] ExternalProgram* program() const { return shared_->program.get(); }
+  [[nodiscard]] ProgramCall program_call(std::span<const Step> steps, const Observation& end, std::size_t member,
+                                         const RandomStream& stream) const;
+  /// Puts NaN for the elements on land, in a list with equally many numbers for each state.
+  void blank_land(std::vector<double>& values) const;
 
   [[nodiscard]] std::size_t state_count() const { return state_count_; }
   [[nodiscard]] std::string state_name(std::size_t row) const;
@@ -61,6 +70,8 @@ class Model {
   void advance(const Step& step, View states, View noises, View next, std::size_t lanes);
   /// total -= log p(observation | states)
   void subtract_misfit(const Observation& observation, View states, double* total, std::size_t lanes);
+  /// So many channels of a batch are best predicted at a time.
+  [[nodiscard]] std::size_t channels_at_once() const;
   /// For each of `count` channels from `first` its mean, then for each its variance. Unless the model runs as loops,
   /// these must be all the channels.
   void predict(double time, const Row& row, View states, View moments, std::size_t lanes, std::size_t first,
@@ -103,9 +114,11 @@ class Model {
     Equations equations;
     Graph graph;
     std::unique_ptr<Plugin> plugin;
+    std::unique_ptr<ExternalProgram> program;
   };
 
   Unrolled& unrolled() const;
+  [[nodiscard]] bool are_channels_separate() const;
   void run_loops(const Step& step, const Loops::Inputs& inputs, Strided next);
 
   std::shared_ptr<Shared> shared_;

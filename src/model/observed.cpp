@@ -49,6 +49,30 @@ class LackFinder {
   Graph& graph_;
 };
 
+/// Positive for each element at which an expression gives weight to a state on land. A sum may include land, as zeros.
+Expr land_in(Expr expr, Symbols& symbols) {
+  Graph& graph = symbols.graph;
+  std::map<ArrayId, ArrayId> lands;
+  for (const StateSpec& state : symbols.spec.states) {
+    if (const Symbols::Symbol& symbol = symbols[state.name]; symbol.land) lands[symbol.array] = symbol.land.value_or(0);
+  }
+  const Expr zero = graph.constant(0);
+  if (lands.empty()) return zero;
+  const Recipe recipe(expr);
+  Exprs found;
+  for (const Graph::Node& node : recipe.nodes) {
+    const auto operand = [&](std::size_t k) { return Expr{&graph, recipe.ids[node.operands.at(k)]}; };
+    Expr own = zero;
+    for (const std::uint32_t argument : node.arguments()) own = own + found[argument];
+    if (node.kind == Graph::Kind::element && lands.contains(node.operands[1]) && !operand(0).varies())
+      own = less(zero, symbols.arrays.read(lands[node.operands[1]], operand(0)));
+    for (std::size_t k = 0; k < 2 && node.op == Op::multiply && !own.is_zero(); ++k)
+      own = operand(k).varies() ? own : select(operand(k), own, zero);
+    found.push_back(own);
+  }
+  return found.back();
+}
+
 class ObservationBuilder {
  public:
   ObservationBuilder(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances, RowLayout& layout)
@@ -75,7 +99,8 @@ class ObservationBuilder {
     std::ranges::copy_if(scope.requirements, std::back_inserter(observed.requirements),
                          [](const Requirement& each) { return !each.value.varies(); });
     observed.lacks_input = observed.lacks_source = symbols_.graph.constant(0);
-    for (const Expr input : inputs) observed.lacks_input = observed.lacks_input + LackFinder(symbols_).in(input);
+    for (const Expr input : inputs)
+      observed.lacks_input = observed.lacks_input + LackFinder(symbols_).in(input) + land_in(input, symbols_);
     if (spec.value) lower_source(observed, indices);
     if (spec.period) lower_period(observed, indices);
     for (const auto& [formula, limit] :

@@ -9,8 +9,8 @@ namespace ipf::impl {
 namespace {
 
 /// Of elements first ... end, on the row last entered.
-void sample_values(Model& model, const Observed& observed, std::pair<std::size_t, std::size_t> elements, Row& row, Strided states,
-                   const RandomStream& stream, std::size_t& draws) {
+void sample_values(Model& model, const Observed& observed, std::pair<std::size_t, std::size_t> elements, Row& row,
+                   Strided states, const RandomStream& stream, std::size_t& draws) {
   std::vector<std::vector<double>> arguments;
   for (const Expr argument : observed.element.distribution.arguments)
     arguments.push_back(model.equations().evaluate(argument, observed.indices, states));
@@ -39,14 +39,24 @@ void measure(Model& model, Observation& observation, Strided states, const Rando
       for (std::size_t k = 0; k < observed.size(); ++k) {
         double& value = row[observed.values.positions[k]];
         if (std::isinf(value)) {
-          throw RunError(fmt::format("the simulated {} is not finite at time {}; check its distribution, or give the states a `min`",
-                                     observed.values.name_of(k), observation.label));
+          throw RunError(fmt::format(
+              "the simulated {} is not finite at time {}; check its distribution, or give the states a `min`",
+              observed.values.name_of(k), observation.label));
         }
         value = std::remainder(value, periods[observed.first + k]);
       }
       apply_limits(model.equations(), observed, row);
     }
   }
+}
+
+void run_program(Model& model, const ProgramCall& call, Block& states, SharedFile& restart) {
+  std::vector<double> values(states.rows());
+  for (std::size_t i = 0; i < values.size(); ++i) values[i] = *states.row(i);
+  const ExternalProgram::Outcome outcome = model.program()->run(call, values, restart, [] { return true; });
+  if (!outcome.is_done)
+    throw RunError(fmt::format("the truth could not be simulated to time {}: {}", call.label, outcome.failure));
+  for (std::size_t i = 0; i < values.size(); ++i) *states.row(i) = values[i];
 }
 
 }  // namespace
@@ -59,7 +69,7 @@ void check_can_simulate(const Model& model) {
 }
 
 std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> observations, std::uint64_t seed,
-                                          Block start) {
+                                          Block start, SharedFile restart) {
   const std::size_t m = model.state_count();
   Block states = std::move(start);
   Block next(m, 1);
@@ -68,9 +78,13 @@ std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> o
   std::vector<std::vector<double>> truth;
   for (std::size_t index = 0; index < observations.size(); ++index) {
     steps.clear();
-    model.times().append_steps(index == 0 ? std::nullopt : std::optional(observations[index - 1].time), observations[index],
-                       steps);
+    model.times().append_steps(index == 0 ? std::nullopt : std::optional(observations[index - 1].time),
+                               observations[index], steps);
     for (std::size_t k = 0; k < steps.size(); ++k) {
+      if (restart && k == (index == 0 ? 1 : 0)) {
+        const RandomStream stream(RandomStream(seed, Purpose::truth, index).bits(1), Purpose::program, 0);
+        run_program(model, model.program_call(steps, observations[index], 0, stream), states, restart);
+      }
       noises.reshape(model.noise_count(steps[k].initial), 1);
       RandomStream(seed, Purpose::truth, index).normals(k, noises.rows(), 0, 1, noises.view());
       if (!steps[k].initial && !model.dynamics(false).requirements.empty()) {
@@ -88,6 +102,7 @@ std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> o
                                    model.state_name(i), observations[index].label));
       }
     }
+    model.blank_land(now);
     measure(model, observations[index], lane_of(states.view(), 0), {seed, Purpose::measurement, index});
   }
   return truth;

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "model/axes.hpp"
+#include "model/external/program_spec.hpp"
 #include "model/syntax.hpp"
 
 namespace ipf::impl {
@@ -46,6 +47,7 @@ struct NoiseSpec {
 struct Coordinate {
   std::string name;  ///< may be empty
   Formula formula;
+  std::vector<double> values;  ///< from a restart file; the formula is then their digest
 };
 
 struct StateSpec {
@@ -60,6 +62,8 @@ struct StateSpec {
   /// The distances over which its own noise, and its initial draw, are correlated; 0 for not at all.
   double noise_correlation = 0, initial_correlation = 0;
   std::vector<Coordinate> position;  ///< for the local filter, in place of the grid's or the index
+  StoredSpec stored;
+  std::vector<double> land;  ///< 1 for each element that is no part of the model, and is held at 0; or empty
 
   [[nodiscard]] std::size_t size() const { return element_count(axes); }
 };
@@ -100,6 +104,7 @@ struct ModelSpec {
   std::optional<PluginSpec> plugin;
   std::vector<DrawSpec> draws;
   Axes grid;
+  std::optional<ProgramSpec> program;
 };
 
 struct LabelledAxis {

@@ -67,10 +67,13 @@ std::size_t StepTimes::count_between(std::pair<double, double> ends, const Origi
 }
 
 void StepTimes::append_steps(std::optional<double> previous, const Observation& observation,
-                         std::vector<Step>& steps) const {
+                             std::vector<Step>& steps) const {
   if (!previous) steps.push_back({.time = spec_.start, .initial = true});
   const auto [from, to] = nominal_interval(previous.value_or(spec_.start), observation.time);
-  const std::size_t count = count_between({from, to}, {});
+  // After a program's run only noise is added, and one step does that as well as many.
+  const auto has_equation = [](const StateSpec& state) { return state.drift || state.next; };
+  const bool is_one_step = spec_.program && std::ranges::none_of(spec_.states, has_equation);
+  const std::size_t count = std::min(count_between({from, to}, {}), is_one_step ? 1 : limits::steps_between_times);
   const double length = (to - from) / static_cast<double>(count);
   for (std::size_t k = 0; k < count; ++k)
     steps.push_back(

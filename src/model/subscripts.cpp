@@ -149,6 +149,10 @@ Expr Scope::subscript(const Syntax& syntax, std::size_t which, const Axis& axis,
     context.formula.refuse(fmt::format("{} has no element {}; its indices run from 0 to {}", in_quotes(syntax.name),
                                        index.constant().value_or(0), axis.length - 1));
   }
+  const bool is_negated = written.arguments.size() == 1 && written.arguments[0]->kind == Syntax::Kind::number;
+  if ((is_literal || is_negated) && axis.boundary() != Boundary::wrap && index.constant() && index.constant() < 0)
+    context.formula.refuse(fmt::format("{} does not wrap along that axis, so count from 0; the last index is {}",
+                                       in_quotes(syntax.name), axis.length - 1));
   return index;
 }
 

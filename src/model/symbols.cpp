@@ -33,9 +33,14 @@ Symbols::Symbols(const ModelSpec& model_spec)
   for (std::size_t k = 0; const StateSpec& state : spec.states) {
     if (state.size() > limits::states - state_count)
       state.origin.refuse("a model may have at most {} states", limits::states);
-    declare(state.name, state.origin,
-            {Symbol::Kind::state, k++, state.axes, state_count,
-             arrays.add({Array::Kind::states, state.size(), state_count})});
+    Symbol& symbol = declare(state.name, state.origin,
+                             {Symbol::Kind::state, k++, state.axes, state_count,
+                              arrays.add({Array::Kind::states, state.size(), state_count})});
+    if (!state.land.empty())
+      symbol.land = arrays.add({.kind = Array::Kind::constants,
+                                .size = state.size(),
+                                .constants = state.land,
+                                .constancy = Constancy::known});
     state_count += state.size();
   }
   declare_draws();

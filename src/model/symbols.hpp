@@ -24,6 +24,7 @@ class Symbols {
     Axes axes;
     std::size_t first = 0;  ///< its first slot, or its first row among the states
     ArrayId array = 0;      ///< of a forcing, the first of three: one for each instant
+    std::optional<ArrayId> land;
 
     [[nodiscard]] std::size_t size() const { return element_count(axes); }
   };

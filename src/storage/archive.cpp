@@ -4,6 +4,7 @@
 
 #include "core/digest.hpp"
 #include "core/text.hpp"
+#include "storage/archived_files.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -79,7 +80,8 @@ void looking_for_damage(const FilePath& path, Communicator& communicator, const 
 
 }  // namespace
 
-void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, Communicator& communicator) {
+void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, Communicator& communicator,
+                   const std::vector<SharedFile>* files) {
   Hdf5File::Work work{.bytes = 8192 + head.metadata.size() + (head.table.size() + head.shared.size()) * sizeof(double)};
   std::string names;
   for (const auto& [name, block, columns] : blocks) {
@@ -99,12 +101,13 @@ void write_archive(const FilePath& path, const Archive& head, const NamedBlocks&
     file.add("shared", {head.shared.size()}, head.shared);
     for (const auto& [name, block, columns] : blocks) file.declare(name, {block->rows(), columns});
   };
+  if (files != nullptr) add_files(work, *files, communicator);
   Hdf5File::write(path, work, communicator);
 }
 
 // Each rank opens the file for itself: a collective open of a damaged file could fail on some ranks and hang the rest.
 Archive read_archive(const FilePath& path, Communicator& communicator, ArchivePart part) {
-  Archive archive;
+  Archive archive{.path = path};
   NamedBlocks blocks;
   std::vector<std::uint64_t> expected;
   looking_for_damage(path, communicator, [&] {
@@ -116,6 +119,7 @@ Archive read_archive(const FilePath& path, Communicator& communicator, ArchivePa
     if (archive.version > 1 && checksum(archive.shared = file.read("shared"), 0) != expected[3])
       throw Damaged("its shared numbers fail their checksum");
     blocks = read_blocks(file, path, communicator.rank(), communicator.size(), archive);
+    read_files(file, communicator);
   });
   if (part == ArchivePart::whole && checksum_of_blocks(blocks, communicator) != expected[2])
     throw Damaged("its particles fail their checksum");

@@ -26,10 +26,12 @@ struct Archive {
   std::vector<double> table;   ///< the rest of it, on the root
   std::vector<double> shared;  ///< on every rank
   std::map<std::string, Block> blocks;
+  FilePath path;  ///< that it was read from
 };
 
-/// All but the `blocks` is taken from the root's `head`.
-void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, Communicator& communicator);
+/// All but the `blocks` and the `files` is taken from the root's `head`.
+void write_archive(const FilePath& path, const Archive& head, const NamedBlocks& blocks, Communicator& communicator,
+                   const std::vector<SharedFile>* files = nullptr);
 
 enum class ArchivePart : std::uint8_t { metadata, whole };
 

@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "core/numbers.hpp"
+#include "storage/archived_files.hpp"
 #include "storage/json.hpp"
 
 namespace ipf::impl {
@@ -99,7 +100,8 @@ void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterS
   Archive head{.metadata = to_text(metadata)};
   for (const std::vector<double>* list : shared_lists_of(state)) append_list(*list, head.shared);
   communicator.on_root([&] { std::tie(head.journal, head.table) = record.store(); });
-  write_archive(path, head, blocks_of(state, identity.particles), communicator);
+  write_archive(path, head, blocks_of(state, identity.particles), communicator,
+                identity.new_restart ? &state.restarts : nullptr);
 }
 
 void restore_checkpoint(Archive archive, const std::string& where, const RunIdentity& identity, FilterState& state,
@@ -130,6 +132,9 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
     *list = shared.empty() ? std::vector<double>() : copy_of(take_list(shared));
   for (const auto& [name, block, columns] : blocks_of(state, identity.particles))
     *block = std::move(archive.blocks.at(name));
+  if (identity.new_restart)
+    communicator.collectively(
+        [&] { state.restarts = read_files(Hdf5File::open(archive.path), communicator, identity.new_restart); });
   const std::size_t count = Partition{identity.particles, communicator.size()}.count(communicator.rank());
   if (state.log_weights.rows() > 0)
     std::fill(state.log_weights.row(0) + count, state.log_weights.row(0) + padded(count), -infinity);

@@ -12,6 +12,7 @@ struct RunIdentity {
   const ModelSpec& model;
   Fingerprint setup;
   std::size_t particles;
+  std::function<SharedFile()> new_restart;  ///< names a file, if the model has a program
 };
 
 void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterState& state, RunRecord& record,

@@ -6,6 +6,7 @@
 #include <sstream>
 
 #include "core/digest.hpp"
+#include "core/limits.hpp"
 #include "core/text.hpp"
 #include "storage/json.hpp"
 
@@ -42,6 +43,27 @@ void add_parameter(Fingerprint& print, const ParameterSpec& parameter) {
   add_labels(print, key, parameter.axes);
 }
 
+void add_stored(Fingerprint& print, const std::string& key, const StateSpec& state) {
+  std::string parts = state.stored.values.text;
+  for (const Selection& other : state.stored.also) parts += ", and " + other.text;
+  print.add(key + ".variable", parts);
+  if (!state.land.empty())
+    print.add(key + ".mask", fmt::format("land with the digest {:016x}", checksum(state.land, 0)));
+}
+
+/// Not the program's own code, so that one that crashed can be mended.
+void add_program(Fingerprint& print, const ProgramSpec& program) {
+  std::vector<std::string> words;
+  for (const std::string& word : std::span(program.command).subspan(1)) words.push_back(FilePath(word).filename());
+  print.add("program.command's arguments", fmt::format("{}", fmt::join(words, " ")));
+  for (const std::string& name : program.templates)
+    print.add(
+        "program.templates: " + name,
+        fmt::format(
+            "text {:016x}",
+            Digest().add(read_file(program.folder / name, limits::config_bytes, program.templates_origin)).value()));
+}
+
 void add_states(Fingerprint& print, const ModelSpec& model) {
   std::string order;
   for (const StateSpec& state : model.states) {
@@ -50,8 +72,9 @@ void add_states(Fingerprint& print, const ModelSpec& model) {
     add_axes(print, key, state.axes);
     if (state.noise_correlation > 0) print.add(key + ".noise_correlation", round_trip(state.noise_correlation));
     if (state.initial_correlation > 0) print.add(key + ".initial_correlation", round_trip(state.initial_correlation));
-    for (std::size_t k = 0; const auto& [name, formula] : state.position)
+    for (std::size_t k = 0; const auto& [name, formula, stored] : state.position)
       print.add(element_name(key + ".position", k++) + name, formula);
+    if (state.stored.values) add_stored(print, key, state);
     if (state.resets) print.add(key + ".reset", "true");
     if (state.period) print.add(key + ".period", round_trip(*state.period));
     for (const auto& [name, formula] : {std::pair(".initial", &state.initial),
@@ -136,6 +159,7 @@ Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const Fil
     for (std::size_t k = 0; const Formula& formula : model.plugin->parameters)
       add(element_name("plugin.parameters", k++), formula);
   }
+  if (model.program) add_program(*this, *model.program);
   add_states(*this, model);
   add_observations(*this, model);
   add_filter(*this, filter);

@@ -5,7 +5,7 @@
 #include <fstream>
 #include <utility>
 
-#include "tables/netcdf_signature.hpp"
+#include "core/netcdf_signature.hpp"
 
 namespace ipf::impl {
 namespace {

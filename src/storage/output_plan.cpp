@@ -71,7 +71,7 @@ void OutputPlan::choose(const OutputChoice& wanted, const Model& model) {
     const bool is_state = state != nullptr && state->kind == Symbols::Symbol::Kind::state;
     if (!is_state && std::ranges::count(known, name) == 0)
       origin.refuse("{} is not a state or an observation{}", in_quotes(name), suggestion(whole, known));
-    named.insert(whole);
+    if (whole == name) named.insert(whole);
     if (whole != name) rows.insert(row_named(name, origin, *state));
     if (!is_state || whole != name || state->size() > most_listed_states) continue;
     const bool is_listed = wanted.states || state->axes.empty() || model.state_count() <= most_listed_states;

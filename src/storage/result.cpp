@@ -117,6 +117,7 @@ void ResultFile::add_estimates(const RunRecord& record, const FieldStore* fields
   if (kind_ != "run") return;
   for (const auto& [name, member] : std::span(Estimate::scalars).subspan(1)) {
     if (!config_.filter.is_local() && (member == &Estimate::inflation || member == &Estimate::passes)) continue;
+    if (!config_.model.program && member == &Estimate::failed_runs) continue;
     add(name, {.dimensions = {"time"},
                .field = [scalar = member](const Estimate& estimate, std::size_t) { return estimate.*scalar; }});
   }

@@ -7,10 +7,10 @@
 
 #include "core/block.hpp"
 #include "core/limits.hpp"
+#include "core/netcdf_signature.hpp"
 #include "core/text.hpp"
 #include "tables/encoding.hpp"
 #include "tables/netcdf_places.hpp"
-#include "tables/netcdf_signature.hpp"
 #include "tables/text_layout.hpp"
 
 namespace ipf::impl {

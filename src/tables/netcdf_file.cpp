@@ -10,8 +10,8 @@
 
 #include "core/block.hpp"
 #include "core/limits.hpp"
+#include "core/netcdf_signature.hpp"
 #include "core/text.hpp"
-#include "tables/netcdf_signature.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -114,18 +114,17 @@ bool NetcdfVariable::has_unpacked_range() const {
           is_floating(type_of("valid_max")));
 }
 
-void NetcdfVariable::unpack(std::vector<double>& values) const {
-  const std::map<nc_type, double> spans{{NC_BYTE, 0x1p8}, {NC_SHORT, 0x1p16}, {NC_INT, 0x1p32}};
-  const double wrap = lowercase(text_in("_Unsigned")) == "true" && spans.contains(type_) ? spans.at(type_) : 0;
-  // An attribute may have more digits than the variable, or lack its wrapping.
-  const auto as_stored = [&](double value) {
-    return type_ == NC_FLOAT && std::abs(value) < 3.4e38 ? static_cast<float>(value)
-                                                         : (value < 0 ? value + wrap : value);
-  };
-  const auto first_or = [this](const char* attribute, double otherwise) {
-    const std::vector<double> given = numbers_in(attribute);
-    return given.empty() ? otherwise : given[0];
-  };
+double NetcdfVariable::first_or(const char* attribute, double otherwise) const {
+  const std::vector<double> given = numbers_in(attribute);
+  return given.empty() ? otherwise : given[0];
+}
+
+/// An attribute may have more digits than the variable, or lack its wrapping.
+double NetcdfVariable::as_stored(double value, double wrap) const {
+  return type_ == NC_FLOAT && std::abs(value) < 3.4e38 ? static_cast<float>(value) : (value < 0 ? value + wrap : value);
+}
+
+NetcdfVariable::Packing NetcdfVariable::packing() const {
   std::vector<double> absent = numbers_in("_FillValue");
   if (absent.empty()) absent = default_fill(type_);
   std::ranges::copy(numbers_in("missing_value"), std::back_inserter(absent));
@@ -133,17 +132,23 @@ void NetcdfVariable::unpack(std::vector<double>& values) const {
     for (const double code : numbers_in("missing_value"))
       absent.push_back(parse_number(fmt::format("{}", static_cast<float>(code))).value_or(code));
   }
-  std::ranges::transform(absent, absent.begin(), as_stored);
-  const double scale = first_or("scale_factor", 1);
-  const double offset = first_or("add_offset", 0);
+  for (double& code : absent) code = as_stored(code, 0);
+  return {first_or("scale_factor", 1), first_or("add_offset", 0), std::move(absent), !is_floating(type_)};
+}
+
+void NetcdfVariable::unpack(std::vector<double>& values) const {
+  const std::map<nc_type, double> spans{{NC_BYTE, 0x1p8}, {NC_SHORT, 0x1p16}, {NC_INT, 0x1p32}};
+  const double wrap = lowercase(text_in("_Unsigned")) == "true" && spans.contains(type_) ? spans.at(type_) : 0;
+  auto [scale, offset, absent, is_integer] = packing();
+  for (double& code : absent) code = as_stored(code, wrap);
   std::vector<double> range = numbers_in("valid_range");
   if (range.size() != 2) range = {first_or("valid_min", -infinity), first_or("valid_max", infinity)};
   const bool unpacked = has_unpacked_range();
-  for (double& end : range) end = unpacked ? std::round((end - offset) / scale) : as_stored(end);
+  for (double& end : range) end = unpacked ? std::round((end - offset) / scale) : as_stored(end, wrap);
   const auto [low, high] = std::minmax(range[0], range[1]);
 
   for (double& value : values) {
-    value = std::ranges::find(absent, as_stored(value)) == absent.end() ? as_stored(value) : not_a_number;
+    value = std::ranges::find(absent, as_stored(value, wrap)) == absent.end() ? as_stored(value, wrap) : not_a_number;
     if (std::isnan(value)) continue;
     const bool is_valid = value >= low && value <= high;
     ++values_read_;

@@ -35,6 +35,13 @@ class NetcdfVariable {
   /// Empty if there is none.
   [[nodiscard]] std::string text_in(const char* attribute) const;
 
+  struct Packing {
+    double scale, offset;
+    std::vector<double> missing;  ///< as stored
+    bool is_integer;
+  };
+  [[nodiscard]] Packing packing() const;
+
   [[nodiscard]] bool is_text() const;
   /// Whether its numbers, or their scale, were stored with about seven digits.
   [[nodiscard]] bool is_single_precision() const;
@@ -48,6 +55,8 @@ class NetcdfVariable {
 
  private:
   [[nodiscard]] std::vector<double> numbers_in(const char* attribute) const;
+  [[nodiscard]] double first_or(const char* attribute, double otherwise) const;
+  [[nodiscard]] double as_stored(double value, double wrap) const;
   [[nodiscard]] int type_of(const char* attribute) const;
   [[nodiscard]] bool has_unpacked_range() const;
   void unpack(std::vector<double>& values) const;

@@ -31,16 +31,8 @@ const NetcdfVariable* variable_along(const NetcdfFile& file, const NetcdfVariabl
 }
 
 GridAxis::Kind kind_along(const StoredAxis& axis) {
-  std::vector<std::string> names{axis.dimension.name};
-  if (axis.coordinate != nullptr) {
-    const std::string units = lowercase(axis.coordinate->text_in("units"));
-    names.insert(names.end(), {axis.coordinate->origin.key, axis.coordinate->text_in("standard_name"),
-                               units == "degrees_east" ? "lon" : (units == "degrees_north" ? "lat" : "")});
-  }
-  for (const std::string& name : names) {
-    if (kind_of_coordinate(name) != GridAxis::Kind::plain) return kind_of_coordinate(name);
-  }
-  return GridAxis::Kind::plain;
+  const GridAxis::Kind named = kind_of_coordinate(axis.dimension.name);
+  return named != GridAxis::Kind::plain || axis.coordinate == nullptr ? named : kind_of_variable(*axis.coordinate);
 }
 
 /// x, y or z where the name or the kind tells; or else the name.
@@ -130,6 +122,10 @@ std::vector<std::size_t> by_coordinates(const NetcdfVariable& stored, const Axis
   const std::vector<double> values = stored.read(stored.whole());
   std::vector<std::size_t> found(axis.length, values.size());
   for (std::size_t k = 0; k < values.size(); ++k) {
+    for (std::size_t j = 0; j < line.points.size(); ++j)
+      found[j] =
+          std::abs(values[k] - line.points[j]) <= 1e-4 * line.spacing + 1e-6 * std::abs(values[k]) ? k : found[j];
+    if (!line.points.empty()) continue;
     double distance = values[k] - line.origin;
     if (line.kind == GridAxis::Kind::longitude) distance -= 360 * std::floor((distance + line.spacing / 2) / 360);
     const double index = std::round(distance / line.spacing);
@@ -173,9 +169,10 @@ std::vector<std::size_t> indices_along(const StoredArray& array, const StoredAxi
                   stored.dimension.length, axis.length);
   std::vector<std::size_t> indices(axis.length);
   std::iota(indices.begin(), indices.end(), 0);
-  if (has_coordinates) {  // a grid's coordinates always rise
+  if (has_coordinates) {
     const std::vector<double> values = stored.coordinate->read(stored.coordinate->whole());
-    if (values.back() < values.front()) std::ranges::reverse(indices);
+    if ((values.back() < values.front()) != (axis.grid->coordinate(axis.length - 1) < axis.grid->origin))
+      std::ranges::reverse(indices);
   }
   return indices;
 }
@@ -194,6 +191,17 @@ void refuse_if_ambiguous(const std::vector<StoredAxis>& ordered, const Axes& wan
 }
 
 }  // namespace
+
+GridAxis::Kind kind_of_variable(const NetcdfVariable& variable) {
+  const std::string units = lowercase(variable.text_in("units"));
+  const std::string& key = variable.origin.key;
+  for (const std::string& name :
+       {key.substr(key.rfind('/') + 1), variable.text_in("standard_name"),
+        std::string(units == "degrees_east" ? "lon" : (units == "degrees_north" ? "lat" : ""))}) {
+    if (kind_of_coordinate(name) != GridAxis::Kind::plain) return kind_of_coordinate(name);
+  }
+  return GridAxis::Kind::plain;
+}
 
 std::size_t StoredArray::size() const {
   std::size_t count = 1;

@@ -9,6 +9,9 @@
 
 namespace ipf::impl {
 
+/// By its name, its standard name or its units.
+GridAxis::Kind kind_of_variable(const NetcdfVariable& variable);
+
 /// A variable without one of its dimensions, such as time or the members.
 struct StoredArray {
   const NetcdfFile& file;

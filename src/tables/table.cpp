@@ -6,10 +6,10 @@
 
 #include "core/block.hpp"
 #include "core/limits.hpp"
+#include "core/netcdf_signature.hpp"
 #include "core/precision.hpp"
 #include "core/text.hpp"
 #include "model/spec.hpp"
-#include "tables/netcdf_signature.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -19,7 +19,8 @@ std::vector<std::string> spellings(const Cells& cells, std::size_t k) {
   const auto index = static_cast<std::size_t>(cells.places[k]);
   const std::string& label = cells.axes[0].labels->names()[index];
   // Labels that are numbers would pass for other elements' indices.
-  return {cells.name_of(k), (parse_number(label) ? label : element_name(cells.name, index)) + cells.suffix, label + cells.suffix};
+  return {cells.name_of(k), (parse_number(label) ? label : element_name(cells.name, index)) + cells.suffix,
+          label + cells.suffix};
 }
 
 }  // namespace
@@ -77,7 +78,8 @@ std::vector<double> Table::cells(const Cells& wanted, const Origin& asked) {
 
 void add_names_of(const Cells& cells, std::vector<std::string>& names) {
   constexpr std::size_t enough = 4096;
-  for (std::size_t k = 0; k < std::min(enough, cells.size()); ++k) std::ranges::move(spellings(cells, k), std::back_inserter(names));
+  for (std::size_t k = 0; k < std::min(enough, cells.size()); ++k)
+    std::ranges::move(spellings(cells, k), std::back_inserter(names));
 }
 
 std::size_t Table::require(const std::string& name, const Origin& asked) const {
@@ -118,7 +120,8 @@ std::vector<std::string> Table::texts(std::size_t column) {
 std::vector<std::string> Table::missing_codes(std::size_t column) const {
   std::vector<std::string> codes;
   for (const auto& [name, listed_codes] : spec_.missing) {
-    if (name.empty() ? !is_time(column) : find(name) == column || plain_name(names_[column]).starts_with(plain_name(name) + "["))
+    if (name.empty() ? !is_time(column)
+                     : find(name) == column || plain_name(names_[column]).starts_with(plain_name(name) + "["))
       codes.insert(codes.end(), listed_codes.begin(), listed_codes.end());
   }
   return codes;
@@ -173,8 +176,11 @@ std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::
                                  : is_netcdf(spec.file) ? open_netcdf_table(spec, wanted)
                                                         : parse_text_table(text(), spec, wanted);
   for (const auto& [name, codes] : spec.missing) {
-    const auto is_element = [prefix = plain_name(name) + "["](const std::string& each) { return plain_name(each).starts_with(prefix); };
-    if (!name.empty() && std::ranges::none_of(table->names(), is_element)) std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});
+    const auto is_element = [prefix = plain_name(name) + "["](const std::string& each) {
+      return plain_name(each).starts_with(prefix);
+    };
+    if (!name.empty() && std::ranges::none_of(table->names(), is_element))
+      std::ignore = table->require(name, {spec.origin.file, 0, spec.section + ".missing"});
   }
   return table;
 }

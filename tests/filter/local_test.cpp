@@ -22,14 +22,17 @@ TEST(Neighbours, AllWithinReachAreFoundInOrder) {
     const double reach = 0.1 + uniform(12);
     std::vector<Position> positions(100);
     std::vector<double> list;
-    for (Position& position : positions) std::ranges::copy(position = anywhere(), std::back_inserter(list));
-    Neighbours neighbours(space, reach, {list}, 3);
+    for (Position& position : positions) {
+      position = anywhere();
+      list.insert(list.end(), {position[0], position[1], position[2], uniform(trial % 2 == 0 ? 0 : reach)});
+    }
+    Neighbours neighbours(space, reach, {list}, 4);
     const std::array sites{anywhere(), anywhere()};
     const std::vector<std::uint32_t>& found = neighbours.near(sites);
     EXPECT_TRUE(std::ranges::adjacent_find(found, std::greater_equal<>()) == found.end());
     for (std::uint32_t k = 0; k < positions.size(); ++k) {
       const double distance = std::min(space.distance(sites[0], positions[k]), space.distance(sites[1], positions[k]));
-      EXPECT_TRUE(distance >= reach || std::ranges::binary_search(found, k)) << trial;
+      EXPECT_TRUE(distance >= reach + list[4 * k + 3] || std::ranges::binary_search(found, k)) << trial;
     }
   }
 }

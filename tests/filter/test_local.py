@@ -136,13 +136,58 @@ def test_one_value_of_each_distribution_gives_the_moments_that_quadrature_does(i
     assert run.log_likelihood == pytest.approx(np.log(joint.sum()), abs=0.02)
 
 
-def test_a_value_that_reads_two_functions_of_the_states_informs_both(ipf):
-    body = "state = {m.initial = 'normal(0, 1)', s.initial = 'normal(0, 0.4)'}\nobserve.y.distribution = 'normal(m, exp(s))'"
+@pytest.mark.parametrize(
+    ("distribution", "likelihood"),
+    [
+        ("normal(m, exp(s))", lambda m, s: stats.norm.pdf(3, m, np.exp(s))),
+        (
+            "log_density(-50 * (m - 1)^2 - 800 * (s - 0.3)^2)",
+            lambda m, s: np.exp(-50 * (m - 1) ** 2 - 800 * (s - 0.3) ** 2),
+        ),
+        ("log_density(-50 * (sinh(m) - exp(s))^2)", lambda m, s: np.exp(-50 * (np.sinh(m) - np.exp(s)) ** 2)),
+    ],
+)
+def test_a_value_that_reads_two_functions_of_the_states_informs_both(ipf, distribution, likelihood):
+    body = f"state = {{m.initial = 'normal(0, 1)', s.initial = 'normal(0, 0.4)'}}\nobserve.y.distribution = '{distribution}'"
     run = ipf.run(ipf.problem(body, "time,y\n0,3\n"), method="local", inflation=1)
-    m, s = np.meshgrid(np.linspace(-6, 8, 700), np.linspace(-3, 3, 300))
-    joint = stats.norm.pdf(m) * stats.norm.pdf(s, 0, 0.4) * stats.norm.pdf(3, m, np.exp(s))
+    m, s = np.meshgrid(np.linspace(-6, 8, 1401), np.linspace(-3, 3, 1201))
+    joint = stats.norm.pdf(m) * stats.norm.pdf(s, 0, 0.4) * likelihood(m, s) * 0.01 * 0.005
+    assert run.log_likelihood == pytest.approx(np.log(joint.sum()), abs=0.03)
     for name, values in (("m", m), ("s", s)):
-        assert run[f"{name}_mean"][0] == pytest.approx(np.average(values, weights=joint), abs=0.02)
+        mean = np.average(values, weights=joint)
+        sd = np.average((values - mean) ** 2, weights=joint) ** 0.5
+        assert (run[f"{name}_mean"][0], run[f"{name}_sd"][0]) == pytest.approx((mean, sd), abs=0.05 * sd)
+
+
+@pytest.mark.parametrize("gap", [2, 6, 9, 11, 14, 30])
+def test_a_value_reaches_the_states_that_it_reads_however_far_apart_they_are(ipf, gap):
+    body = f"state.x = {{size = 70, initial = 'normal(0, 1)'}}\nobserve.y.distribution = 'normal(x[10] - x[{10 + gap}], 0.1)'"
+    run = ipf.run(ipf.problem(body, "time,y\n0,3\n"), radius=5, particles=80, inflation=1, ranks=1 + gap % 3)
+    np.testing.assert_allclose(run["x_mean"][0, [10, 10 + gap]], [3 / 2.01, -3 / 2.01], atol=0.01)
+
+
+def test_angles_that_the_model_wraps_are_averaged_round_the_circle(ipf):
+    body = """state.a = {initial = 'normal(350, 4)', next = 'mod(a + 10, 360)', period = 360}
+observe.y = {distribution = 'normal(a, 4)', period = 360}"""
+    run = ipf.run(ipf.problem(body, "time,y\n1,2\n"), method="local", inflation=1)
+    assert (run["a_mean"][0], run["a_sd"][0]) == pytest.approx((1, 8**0.5), abs=0.02)
+
+
+def test_states_that_the_data_do_not_show_neither_swell_nor_collapse(ipf):
+    sets = {"state.idle.initial": "normal(0, 1)", "state.z.size": 40, "state.z.initial": "normal(0, 1)"}
+    run = ipf.run("lorenz96", "--until=15", sets=sets, particles=40)
+    assert (0.4 < run["idle_sd"][-1] < 2, abs(run["idle_mean"][-1]) < 2, run["z_sd"][-1].max() < 2) == (True,) * 3
+    body = "state.x = {size = 40, initial = 0, noise = 0.1}\nobserve.y = {distribution = 'normal(x, 1)', stride = 2}"
+    walks = ipf.run(ipf.problem(f"{body}\nsimulate.count = 400"), "--repeats=1", command="twin", radius=5)
+    assert walks.summary["rmse"] < 2 * (0.01 * 400 / 4) ** 0.5  # twice that of the exact filter
+
+
+def test_the_bias_of_one_sensor_among_many_is_found(ipf):
+    body = """state = {x = {size = 200, initial = 'normal(0, 0.1)'}, b.initial = 'normal(0, 2)'}
+observe = {y.distribution = 'normal(x, 0.1)', z.distribution = 'normal(x[5] + b, 0.1)'}"""
+    rows = "time,z," + ",".join(f"y[{k}]" for k in range(200)) + "\n1,2" + ",0" * 200 + "\n"
+    run = ipf.run(ipf.problem(body, rows), radius=5)
+    assert (run["b_mean"][0], run["b_sd"][0] < 0.3) == (pytest.approx(2, abs=0.15), True)
 
 
 def ring(ipf, case, *changes, **settings):

@@ -144,6 +144,9 @@ def test_a_radius_that_reaches_no_observation_is_warned_of(ipf):
         ("lorenz96", {"output.states": "x[40]"}, "no element"),
         ("lorenz96", {"output.states": "z"}, "not a state"),
         ("lorenz96", {"state.z.size": 8, "state.z.initial": 0}, 'position = "i * 5"'),
+        ("lorenz96", {"filter.method": "letkf", "observe.y.censored_below": 0}, "censored value"),
+        ("lorenz96", {"state.x.position": "{lon = 0, lat = '3 * i'}"}, "latitude 93"),
+        ("lorenz96", {"state.x.position": "i", "state.x.noise_correlation": 3}, "not by `position`"),
         ("heat", {"filter.method": "letkf"}, "needs filter.radius"),
         ("heat", {"filter.passes": 2}, "set filter.radius too"),
         ("heat", {"filter.radius": 3, "state.z.initial": 0, "state.z.position": 1}, "2 coordinate"),
@@ -155,8 +158,17 @@ def test_refusals(ipf, config, sets, message):
 
 def test_thinned_outputs_are_slices_of_the_whole(ipf, mixed):
     whole = ipf.run(mixed)
-    thin = ipf.run(mixed, sets={"output.states": "['u[3, 4]', 'gain', 'y']", "output.every": 3, "output.stride": 2})
-    assert list(thin.table())[:5] == ["time", "u[3,4]_mean", "u[3,4]_sd", "gain_mean", "gain_sd"]
+    thin = ipf.run(
+        mixed, sets={"output.states": "['u', 'v[3, 4]', 'gain', 'y']", "output.every": 3, "output.stride": 2}
+    )
+    assert list(thin.table())[-8:-2] == [
+        "u[10,5]_mean",
+        "u[10,5]_sd",
+        "v[3,4]_mean",
+        "v[3,4]_sd",
+        "gain_mean",
+        "gain_sd",
+    ]
     for name, column in thin.table().items():
         np.testing.assert_array_equal(column, whole.table()[name])
     for name in ("u_mean", "u_sd", "u_quantiles", "y_observed", "y_predicted"):
@@ -178,4 +190,6 @@ filter.radius = 3"""
     next((run.folder / "checkpoints/fields").iterdir()).write_bytes(b"lost")
     run = ipf.run(config, "--resume", out="out", ranks=2)
     assert (list(np.isnan(run["x_mean"][:, 0])), "damaged" in run.warnings) == ([True, True, False], True)
+    with h5py.File(run.folder / "result-before-damage.h5") as file:
+        assert np.isfinite(file["x_mean"]).all()
     assert "damaged" not in ipf.run(config, "--overwrite", out="out").warnings

@@ -26,7 +26,7 @@ class KalmanAnalysis : public Analysis {
     store();
   }
 
-  void forecast(const Window& window) override {
+  void forecast(Window& window) override {
     const Stopwatch watch;
     load();
     recursion_.cross(window, parts_.settings.lag > 0);

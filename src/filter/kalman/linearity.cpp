@@ -28,7 +28,8 @@ bool is_affine_in_readings(Expr formula, const Arrays& arrays) {
     const Graph::Node node = arrays.graph[id];
     if (node.kind != Graph::Kind::element || !node.varies()) continue;
     const Array& array = arrays[node.operands[1]];
-    if (arrays.graph[node.operands[0]].varies() || (array.summed > 0 && !is_affine_in_readings(array.element, arrays))) return false;
+    if (arrays.graph[node.operands[0]].varies() || (array.summed > 0 && !is_affine_in_readings(array.element, arrays)))
+      return false;
     readings.push_back({formula.graph, id});
   }
   return is_affine({&formula, 1}, readings);
@@ -39,14 +40,17 @@ class FormulaReader {
  public:
   explicit FormulaReader(const Model& model)
       : symbols_(model.spec()),
-        scope_(symbols_, {Scope::given_states(symbols_), Scope::given_states(symbols_), [this](const Symbols::Symbol& /*draw*/, Expr /*place*/) {
-                            return symbols_.arrays.read(symbols_[symbols_.spec.states[0].name].array, symbols_.graph.constant(0));
+        scope_(symbols_, {Scope::given_states(symbols_), Scope::given_states(symbols_),
+                          [this](const Symbols::Symbol& /*draw*/, Expr /*place*/) {
+                            return symbols_.arrays.read(symbols_[symbols_.spec.states[0].name].array,
+                                                        symbols_.graph.constant(0));
                           }}) {}
 
   std::optional<Obstacle> in_step(const StateSpec& state) {
     if (auto found = in_expression(state.next ? state.next : state.drift, over(state))) return found;
     for (const NoiseSpec& noise : state.noises) {
-      if (scope_.lower(noise.size, over(state)).varies()) return blame(noise.size, "is a noise that depends on a state");
+      if (scope_.lower(noise.size, over(state)).varies())
+        return blame(noise.size, "is a noise that depends on a state");
     }
     return std::nullopt;
   }
@@ -111,6 +115,7 @@ std::optional<Obstacle> obstacle_in_channel(const Channel& channel, const Exprs&
 
 std::optional<Obstacle> obstacle_to_kalman(const Model& model) {
   const ModelSpec& spec = model.spec();
+  if (spec.program) return Obstacle{spec.program->origin, "a program cannot be shown to be linear"};
   if (spec.plugin) return Obstacle{spec.plugin->origin, "a plug-in's step cannot be shown to be linear"};
   for (const StateSpec& state : spec.states) {
     if (state.min || state.max) return blame(state.min ? state.min : state.max, "is a bound, which is not linear");

@@ -10,13 +10,6 @@ namespace {
 
 constexpr std::size_t longest_piece = 256;
 
-/// Gauss-Hermite nodes and their log-weights, for a second carrier.
-constexpr std::array<std::pair<double, double>, 5> second_nodes{{{-2.8569700138728056, -4.486728585},
-                                                                 {-1.355626179974266, -1.504735963},
-                                                                 {0, -0.628608659},
-                                                                 {1.355626179974266, -1.504735963},
-                                                                 {2.8569700138728056, -4.486728585}}};
-
 /// A value between two modes may widen the distribution, but at most to twice the variance.
 void match(double mean, double variance, double& precision, double& pull) {
   precision = std::clamp(1 / variance - 1, -0.5, 1e24);
@@ -95,13 +88,13 @@ std::vector<double> FactorMaker::predict(const Observation& observation, const S
   return result;
 }
 
-// The weighted centre of what is read, unless that is too widely spread to have one.
-std::vector<Position> FactorMaker::positions(const Carried& carried, std::size_t first, std::size_t count,
-                                             View quantities) const {
+// The weighted centre of what is read. Neighbouring points count as one, and what is wider than the reach has no place.
+std::vector<Factor> FactorMaker::placed(const Piece& piece) const {
   struct Centre {
-    Position anchor = Space::nowhere, offset{};
-    double weight = 0, span = 0;
+    Position anchor = Space::nowhere, offset{}, low{}, high{};
+    double weight = 0;
   };
+  const auto& [carried, row, first, count, quantities] = piece;
   const Space& space = geometry_.space();
   const Arrays& arrays = model_.symbols().arrays;
   Loops& loops = model_.equations().loops;
@@ -109,7 +102,7 @@ std::vector<Position> FactorMaker::positions(const Carried& carried, std::size_t
   std::vector<Centre> centres(count);
   for (const Carried::Reading& reading : carried.readings) {
     const SiteGroup* group = geometry_.group_of(arrays[reading.states].first);
-    if (group == nullptr || reach_ == infinity || (reading.quantity && quantities.data == nullptr)) continue;
+    if (group == nullptr || reach_ == infinity) continue;
     const std::size_t terms = arrays.count(reading.indices) / carried.observed->size();
     std::vector<double> places(count * terms);
     std::vector<double> weights(places.size());
@@ -125,17 +118,26 @@ std::vector<Position> FactorMaker::positions(const Carried& carried, std::size_t
       const Position there = geometry_.position(*group, static_cast<std::size_t>(places[k]));
       if (centre.weight == 0) centre.anchor = there;
       const Position offset = space.offset(centre.anchor, there);
-      for (std::size_t axis = 0; axis < offset.size(); ++axis) centre.offset[axis] += weights[k] * offset[axis];
+      for (std::size_t axis = 0; axis < offset.size(); ++axis) {
+        centre.offset[axis] += weights[k] * offset[axis];
+        centre.low[axis] = std::min(centre.low[axis], offset[axis]);
+        centre.high[axis] = std::max(centre.high[axis], offset[axis]);
+      }
       centre.weight += weights[k];
-      if (terms > 1 || carried.readings.size() > 1)
-        centre.span = std::max(centre.span, space.distance(centre.anchor, there));
     }
   }
-  std::vector<Position> result;
-  const double widest = 2 * std::accumulate(geometry_.spacings().begin(), geometry_.spacings().end(), reach_);
+  const double cell = std::accumulate(geometry_.spacings().begin(), geometry_.spacings().end(), 0.0);
+  std::vector<Factor> result;
   for (Centre& centre : centres) {
-    for (double& part : centre.offset) part /= centre.weight;
-    result.push_back(centre.span > widest ? Space::nowhere : space.moved(centre.anchor, centre.offset));
+    double squares = 0;
+    for (std::size_t axis = 0; axis < centre.offset.size(); ++axis) {
+      centre.offset[axis] /= centre.weight;
+      const double farthest = std::max(centre.high[axis] - centre.offset[axis], centre.offset[axis] - centre.low[axis]);
+      squares += farthest * farthest;
+    }
+    const double extent = std::max(0.0, std::sqrt(squares) - cell);
+    result.push_back(extent > reach_ ? Factor{Space::nowhere}
+                                     : Factor{space.moved(centre.anchor, centre.offset), extent});
   }
   return result;
 }
@@ -201,16 +203,24 @@ std::vector<FactorMaker::Outcome> FactorMaker::normal_outcomes(const Piece& piec
   return result;
 }
 
+void FactorMaker::enter(const Piece& piece, std::size_t k, double first, double second) {
+  for (std::size_t c = 0; c < piece.carried.carriers; ++c) {
+    const Line& line = lines_[c * piece.count + k];
+    input(piece, c, k) = line.mean + line.along_first * first + line.along_second * second;
+  }
+}
+
+double FactorMaker::log_likelihood_at(const Piece& piece, std::size_t k, double first, double second) {
+  double misfit = 0;
+  enter(piece, k, first, second);
+  evaluate(piece, piece.carried.misfit, k, 1, &misfit);
+  return -misfit;
+}
+
 std::vector<Tilted> FactorMaker::tilted_along_first(const Piece& piece, double power, double second) {
-  const auto enter = [&](std::size_t k, double first) {
-    for (std::size_t c = 0; c < piece.carried.carriers; ++c) {
-      const Line& line = lines_[c * piece.count + k];
-      input(piece, c, k) = line.mean + line.along_first * first + line.along_second * second;
-    }
-  };
   std::vector<double> misfits(even_nodes * piece.count);
   for (std::size_t node = 0; node < even_nodes; ++node) {
-    for (std::size_t k = 0; k < piece.count; ++k) enter(k, even_node(node));
+    for (std::size_t k = 0; k < piece.count; ++k) enter(piece, k, even_node(node), second);
     evaluate(piece, piece.carried.misfit, 0, piece.count, &misfits[node * piece.count]);
   }
   std::vector<Tilted> result(piece.count);
@@ -219,42 +229,50 @@ std::vector<Tilted> FactorMaker::tilted_along_first(const Piece& piece, double p
     std::array<double, even_nodes> at_nodes{};
     for (std::size_t node = 0; node < even_nodes; ++node) at_nodes[node] = -power * misfits[node * piece.count + k];
     const std::optional<Tilted> smooth = tilted_on_even_nodes(at_nodes);
-    result[k] = smooth ? *smooth : tilted_by_refining(at_nodes, [&](double z) {
-      double misfit = 0;
-      enter(k, z);
-      evaluate(piece, piece.carried.misfit, k, 1, &misfit);
-      return -power * misfit;
-    });
+    result[k] =
+        smooth ? *smooth
+               : tilted_by_refining(at_nodes, [&](double z) { return power * log_likelihood_at(piece, k, z, second); });
+  }
+  return result;
+}
+
+/// Along the axes of its covariance, the narrower first.
+FactorMaker::Outcome FactorMaker::outcome_of(const TiltedPair& pair) {
+  const double angle = apply(Op::atan2, -2 * pair.covariance, pair.variances[1] - pair.variances[0]) / 2;
+  const double along = apply(Op::cos, angle);
+  const double across = apply(Op::sin, angle);
+  Outcome result{.log_mass = pair.log_mass, .direction = {along, across}};
+  for (std::size_t axis = 0; const auto& [a, b] : {std::pair(along, across), {-across, along}}) {
+    const double variance = a * a * pair.variances[0] + 2 * a * b * pair.covariance + b * b * pair.variances[1];
+    match(a * pair.means[0] + b * pair.means[1], std::max(variance, 1e-14), result.precisions[axis],
+          result.pulls[axis]);
+    ++axis;
   }
   return result;
 }
 
 std::vector<FactorMaker::Outcome> FactorMaker::outcomes(const Piece& piece, double power) {
   if (piece.carried.is_normal) return normal_outcomes(piece, power);
-  const bool has_second = piece.carried.carriers > 1;
-  std::vector<std::vector<Tilted>> slices;
-  for (const auto& [z, log_weight] :
-       std::span(second_nodes).subspan(has_second ? 0 : 2, has_second ? second_nodes.size() : 1))
-    slices.push_back(tilted_along_first(piece, power, z));
   std::vector<Outcome> result(piece.count);
-  for (std::size_t k = 0; k < piece.count; ++k) {
-    Tilted first = slices[0][k];
-    if (has_second) {
-      double top = -infinity;
-      for (const std::vector<Tilted>& slice : slices) top = std::max(top, slice[k].log_mass);
-      std::array<double, 5> sums{};  // of the mass, z1, z1 squared, z2 and z2 squared
-      for (std::size_t s = 0; const auto& [z, log_weight] : second_nodes) {
-        const auto [log_mass, mean, variance] = slices[s++][k];
-        const std::array terms{1.0, mean, variance + mean * mean, z, z * z};
-        for (std::size_t j = 0; j < sums.size(); ++j) sums[j] += apply(Op::exp, log_weight + log_mass - top) * terms[j];
-      }
-      first = {top + apply(Op::log, sums[0]), sums[1] / sums[0],
-               std::max(1e-14, sums[2] / sums[0] - sums[1] * sums[1] / (sums[0] * sums[0]))};
-      const double mean = sums[3] / sums[0];  // five nodes cannot show a narrower peak than this
-      match(mean, std::max(0.3, sums[4] / sums[0] - mean * mean), result[k].precisions[1], result[k].pulls[1]);
+  if (piece.carried.carriers == 1) {
+    for (std::size_t k = 0; const auto& [log_mass, mean, variance] : tilted_along_first(piece, power, 0)) {
+      result[k].log_mass = log_mass;
+      match(mean, variance, result[k].precisions[0], result[k].pulls[0]);
+      ++k;
     }
-    result[k].log_mass = first.log_mass;
-    match(first.mean, first.variance, result[k].precisions[0], result[k].pulls[0]);
+    return result;
+  }
+  std::vector<std::array<Tilted, second_nodes.size()>> slices(piece.count);
+  for (std::size_t node = 0; node < second_nodes.size(); ++node) {
+    for (std::size_t k = 0; const Tilted& slice : tilted_along_first(piece, power, second_nodes[node]))
+      slices[k++][node] = slice;
+  }
+  for (std::size_t k = 0; k < piece.count; ++k) {
+    const bool is_usable = !std::isnan(piece.value(k)) && std::isfinite(lines_[k].along_first);
+    const auto log_likelihood = [&](double first, double second) {
+      return power * log_likelihood_at(piece, k, first, second);
+    };
+    result[k] = is_usable ? outcome_of(tilted_pair(slices[k], log_likelihood)) : Outcome{-infinity};
   }
   return result;
 }
@@ -263,7 +281,7 @@ void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Fac
   standardise(piece);
   const std::vector<Outcome> tempered = outcomes(piece, power);
   const std::vector<Outcome> whole = with_slopes && power != 1 ? outcomes(piece, 1) : tempered;
-  const std::vector<Position> places = positions(piece.carried, piece.first, piece.count, piece.quantities);
+  const std::vector<Factor> places = placed(piece);
   const double scale = 1 / std::sqrt(static_cast<double>(members_ - 1));
   for (std::size_t k = 0; k < piece.count; ++k) {
     if (std::isnan(piece.value(k))) continue;
@@ -274,8 +292,9 @@ void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Fac
       continue;
     }
     factors.log_density.add(outcome.log_mass);
-    for (std::size_t axis = 0; axis < (piece.carried.is_normal || piece.carried.carriers == 1 ? 1 : 2); ++axis) {
-      Factor factor{places[k], outcome.precisions[axis], outcome.pulls[axis]};
+    const bool has_second = !piece.carried.is_normal && piece.carried.carriers > 1;
+    for (std::size_t axis = 0; axis < (has_second ? 2 : 1); ++axis) {
+      Factor factor{places[k].position, places[k].extent, outcome.precisions[axis], outcome.pulls[axis]};
       if (with_slopes && axis == 0) {
         const double variance = 1 / (1 + whole[k].precisions[0]);
         const double mean = whole[k].pulls[0] * variance;
@@ -285,8 +304,10 @@ void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Fac
       const std::size_t at = factors.list.size();
       factors.list.resize(at + Factor::length(members_));
       std::memcpy(&factors.list[at], &factor, sizeof factor);
+      const auto [a, b] = axis == 0 ? outcome.direction : std::array{-outcome.direction[1], outcome.direction[0]};
       for (std::size_t n = 0; n < members_; ++n)
-        factors.list[at + Factor::head + n] = scale * standard_.row(axis * members_ + n)[k];
+        factors.list[at + Factor::head + n] =
+            scale * (has_second ? a * standard_.row(n)[k] + b * standard_.row(members_ + n)[k] : standard_.row(n)[k]);
     }
   }
 }

@@ -11,12 +11,13 @@ namespace ipf::impl {
 /// number.
 struct Factor {
   Position position;
+  double extent;  ///< how far from there the states lie that it reads; its taper begins at that distance
   double precision, pull;
   /// Of the value's predictive log-density by the log of the forecast variance, and that slope's expected square.
   double slope, information;
   double is_at_home;  ///< 1 on the one rank that counts it in the likelihood
 
-  static constexpr std::size_t head = 8;
+  static constexpr std::size_t head = 9;
   /// The kernels read four members at least.
   static std::size_t length(std::size_t members) { return head + std::max<std::size_t>(members, 4); }
 };
@@ -40,10 +41,6 @@ class FactorMaker {
   /// A mean and an sd for each of this rank's values.
   std::vector<double> predict(const Observation& observation, const Sightings& sightings);
 
-  /// Of an observation's elements on the row last entered. `quantities` are one member's, if any place varies.
-  [[nodiscard]] std::vector<Position> positions(const Carried& carried, std::size_t first, std::size_t count,
-                                                View quantities) const;
-
  private:
   /// Some neighbouring elements of one observation on one row.
   struct Piece {
@@ -61,7 +58,8 @@ class FactorMaker {
   };
   struct Outcome {
     double log_mass;
-    std::array<double, 2> precisions, pulls;  ///< for z1 and z2
+    std::array<double, 2> precisions, pulls;  ///< along two axes at right angles
+    std::array<double, 2> direction{1, 0};    ///< of the first axis, in z1 and z2
   };
 
   void for_each_piece(const Observation& observation, const Sightings& sightings,
@@ -73,9 +71,14 @@ class FactorMaker {
   }
   std::vector<double> of_each_member(const Piece& piece, Expr formula);
 
+  /// Only their positions and extents are filled.
+  [[nodiscard]] std::vector<Factor> placed(const Piece& piece) const;
   void standardise(const Piece& piece);
+  void enter(const Piece& piece, std::size_t k, double first, double second);
+  double log_likelihood_at(const Piece& piece, std::size_t k, double first, double second);
   std::vector<Outcome> outcomes(const Piece& piece, double power);
   std::vector<Outcome> normal_outcomes(const Piece& piece, double power);
+  static Outcome outcome_of(const TiltedPair& pair);
   std::vector<Tilted> tilted_along_first(const Piece& piece, double power, double second);
   void append(const Piece& piece, double power, bool with_slopes, Factors& factors);
 

@@ -29,14 +29,19 @@ class LocalAnalysis : public Analysis {
         updates_(parts, geometry_, layout_) {}
 
   // The members are drawn with the first window.
-  void start() override { start_ = ensemble_ = {}; }
+  void start() override {
+    start_ = ensemble_ = {};
+    runs_.start();
+  }
 
-  void forecast(const Window& window) override {
+  void forecast(Window& window) override {
     const Stopwatch watch;
+    runs_.aim(window);
     memory_ = parts_.state.recall<Memory>();
     steps_ = std::span(window.steps).subspan(window.steps[0].initial ? 1 : 0);
     ensemble_ = window.steps[0].initial ? runs_.draw_initial(window.steps[0]) : layout_.take_from(parts_.state);
-    if (std::exchange(memory_.was_updated, 0) != 0 && is_implicit())
+    // A program's hidden states cannot be mixed, and must stay with their members.
+    if (std::exchange(memory_.was_updated, 0) != 0 && is_implicit() && runs_.program() == nullptr)
       layout_.for_each_field(ensemble_, Rotation(layout_.members(), parts_.stream(Purpose::resample)));
     passes_ = window.is_observed() && !steps_.empty() ? choose_passes() : 1;
     if (passes_ > 1) start_ = ensemble_;
@@ -102,24 +107,33 @@ class LocalAnalysis : public Analysis {
 
   void run(const Window& window, const SiteEnsemble& from, const MemberRuns::Plan& plan, SiteEnsemble& to) {
     const std::size_t failed = runs_.run(from, plan, to, sightings_);
+    if (std::ranges::any_of(parts_.model.spec().states,
+                            [](const StateSpec& state) { return state.period.has_value(); }) &&
+        failed < layout_.members()) {
+      layout_.unwrap_angles(to, parts_.model);
+      if (plan.observation != nullptr) runs_.run(to, {.observation = plan.observation}, to, sightings_);
+    }
     failures_ = std::max(failures_, failed);
     if (failed + 2 <= layout_.members()) return;
     throw RunError(fmt::format("{} of {} members became NaN or infinite by time {}; {}", failed, layout_.members(),
-                               window.observation.label, cure_for_nan));
+                               window.observation.label, cure_for_nan()));
   }
 
   /// What the noise added to each member, which the later passes add to runs without noise.
   SiteEnsemble effect_of_noise(const Window& window) {
     SiteEnsemble effect = layout_.blank();
-    run(window, start_, {.steps = steps_, .with_noise = false}, effect);
+    run(window, start_, {.steps = steps_, .with_noise = false, .with_program = false}, effect);
+    SiteEnsemble only_noise = runs_.program() != nullptr ? layout_.blank() : SiteEnsemble();
+    if (runs_.program() != nullptr) run(window, start_, {.steps = steps_, .with_program = false}, only_noise);
+    const SiteEnsemble& loud = runs_.program() != nullptr ? only_noise : ensemble_;
     for (std::size_t g = 0; g < effect.groups.size(); ++g) {
       for (std::size_t row = 0; row < effect.groups[g].rows(); ++row) {
         double* own = effect.groups[g].row(row);
-        std::transform(own, own + layout_.site_count(g), ensemble_.groups[g].row(row), own,
+        std::transform(own, own + layout_.site_count(g), loud.groups[g].row(row), own,
                        [](double quiet, double noisy) { return noisy - quiet; });
       }
     }
-    std::ranges::transform(ensemble_.unplaced, effect.unplaced, effect.unplaced.begin(), std::minus<>());
+    std::ranges::transform(loud.unplaced, effect.unplaced, effect.unplaced.begin(), std::minus<>());
     return effect;
   }
 
@@ -140,7 +154,8 @@ class LocalAnalysis : public Analysis {
       Factors factors = factors_.make(observation, sightings_, power, pass == 0);
       sightings_ = {};
       parts_.times.solve += watch.lap();
-      const SiteUpdates::Findings findings = updates_.run(std::move(factors), moved, pass == 0);
+      const SiteUpdates::Findings findings =
+          updates_.run(std::move(factors), moved, pass == 0 ? &ensemble_ : nullptr, is_last);
       watch.lap();
       parts_.state.log_likelihood += findings.log_likelihood;
       if (pass == 0) review_pass(window, findings, report);
@@ -199,12 +214,13 @@ class LocalAnalysis : public Analysis {
 
   // Among many values a modest excess of surprise is already significant, and may be a region that has lost track.
   void review_members(const Window& window, Report& report) {
-    if (failures_ > 0) {
+    if (runs_.program() != nullptr) runs_.program()->report(window, "replaced by the others' mean", report);
+    if (failures_ > 0 && report.estimate.failed_runs == 0) {
       memory_.failures += static_cast<double>(failures_) / static_cast<double>(layout_.members());
       report.concerns.push_back(
           concern_at(window, "NaN",
                      fmt::format("{} member(s) became NaN or infinite, and were replaced by the others' mean; {}",
-                                 failures_, cure_for_nan),
+                                 failures_, cure_for_nan()),
                      memory_.failures > 1 ? Trust::lost : Trust::doubtful));
     }
     if (std::isnan(report.surprise)) return;
@@ -213,6 +229,13 @@ class LocalAnalysis : public Analysis {
     const double kept = 0.95;
     memory_.values = kept * memory_.values + static_cast<double>(values_);
     memory_.surprise = kept * memory_.surprise + static_cast<double>(values_) * report.surprise;
+    if (parts_.settings.inflation > 1 && memory_.surprise / memory_.values + 4 / std::sqrt(memory_.values) < 0.7) {
+      report.concerns.push_back(concern_at(
+          window, "too much spread",
+          R"(the recent values lie much nearer their predictions than expected; lower filter.inflation, or set it to "auto")",
+          Trust::doubtful));
+      report.concerns.back().most_kept = 1;
+    }
     const auto verdict = [&](double surprise, double values) {
       const double excess = surprise - 8 / std::sqrt(values);
       return excess > 3 ? Trust::lost : (excess > 1.4 ? Trust::doubtful : Trust::good);
@@ -228,8 +251,10 @@ class LocalAnalysis : public Analysis {
         now));
   }
 
-  static constexpr const char* cure_for_nan =
-      "try a smaller time.step, or put a `min` on the states under log, sqrt or a power";
+  [[nodiscard]] std::string cure_for_nan() const {
+    return fmt::format("try a smaller time.step{}, or put a `min` on the states under log, sqrt or a power",
+                       parts_.settings.inflation > 1 ? " or filter.inflation" : "");
+  }
 
   FilterParts& parts_;
   Geometry geometry_;
@@ -271,6 +296,8 @@ Survey survey_local(Model& model, const FilterSettings& settings, std::span<cons
                     "their own; a radius is usually 5 to 25 times the spacing",
                     settings.radius, finest, geometry.space().is_sphere() ? " km" : ""));
   }
+  if (settings.method == Method::letkf && settings.passes > 1)
+    result.cautions.emplace_back(R"(filter.passes is not used, because "letkf" makes one pass)");
   std::size_t rows = 1;
   for (const Observation& observation : observations) rows = std::max(rows, observation.rows.size());
   const auto members = static_cast<double>(settings.particles);

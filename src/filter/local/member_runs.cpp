@@ -19,6 +19,22 @@ MemberRuns::MemberRuns(FilterParts& parts, const EnsembleLayout& layout, const s
       carried_(carried),
       bounds_(model_.equations().bounded_states()) {
   for (const Carried& each : carried) most_quantities_ = std::max(most_quantities_, each.quantities.size());
+  if (model_.program() != nullptr) program_.emplace(parts);
+}
+
+void MemberRuns::start() {
+  if (program_) program_->start();
+}
+
+void MemberRuns::aim(const Window& window) {
+  if (program_) program_->aim(window);
+  first_restarts_ = parts_.state.restarts;
+}
+
+bool MemberRuns::run_program(std::size_t number, std::vector<double>& member, SharedFile& restart) {
+  const bool is_done = program()->run(number, member, restart);
+  if (!is_done) std::ranges::fill(member, not_a_number);
+  return is_done;
 }
 
 /// Where there are more members than noises, these have exactly the mean 0 and the covariance I. Otherwise none.
@@ -119,27 +135,42 @@ std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnse
       strips.push_back({sightings.quantities.view(k * members), values.total, k * values.total});
   }
   std::vector<double> failed(members);
+  const bool calls_program = program_ && plan.with_program && !plan.steps.empty();
+  if (calls_program) program_->begin(members);
   for (std::size_t round = 0; round < layout_.transposer().rounds(); ++round) {
     layout_.collect(from, round, member_);
     if (plan.added != nullptr) layout_.collect(*plan.added, round, added_);
     if (const std::optional<std::size_t> own = layout_.transposer().member_in(round)) {
       if (!plan.steps.empty()) model_.equations().enter_step(plan.steps[0]);
       keep_within_bounds(member_);
+      const bool is_lost =
+          calls_program && !run_program(*own, member_, parts_.state.restarts[round] = first_restarts_[round]);
       advance(plan.steps, plan.with_noise ? own : std::nullopt, member_);
       if (plan.added != nullptr) {
         std::ranges::transform(member_, added_, member_.begin(), std::plus<>());
         keep_within_bounds(member_);
       }
-      failed[*own] = is_finite(member_) ? 0 : 1;
+      failed[*own] = is_lost || !is_finite(member_) ? 1 : 0;
       if (plan.observation != nullptr) sight(*plan.observation, sightings.total);
     }
+    if (calls_program) program_->muster();
     layout_.deliver(to, round, member_);
     layout_.transposer().deliver(strips, round, seen_.data());
   }
   communicator.sum(failed);
   const auto count = static_cast<std::size_t>(std::ranges::count(failed, 1));
   if (count > 0 && count < members) replace(failed, to, plan.observation != nullptr ? &sightings : nullptr);
+  if (count > 0 && count < members && calls_program) replace_restarts(failed);
   return count;
+}
+
+/// Each by that of the next sound member.
+void MemberRuns::replace_restarts(const std::vector<double>& failed) {
+  std::vector<std::size_t> ancestors(failed.size());
+  for (std::size_t n = 0; n < failed.size(); ++n) {
+    for (ancestors[n] = n; failed[ancestors[n]] != 0;) ancestors[n] = (ancestors[n] + 1) % failed.size();
+  }
+  parts_.state.restarts = program()->inherit(parts_.state.restarts, ancestors);
 }
 
 void MemberRuns::replace(const std::vector<double>& failed, SiteEnsemble& ensemble, Sightings* sightings) const {
@@ -157,27 +188,53 @@ void MemberRuns::replace(const std::vector<double>& failed, SiteEnsemble& ensemb
     mend(sightings->quantities.view(k * failed.size()), sightings->count);
 }
 
-// The root runs the mean, the first member and its mirror image, without noise. The state that bends most counts.
+/// The root's probes are shared out over the ranks, and run without noise, as the first member.
+void MemberRuns::run_probes(std::array<std::vector<double>, 3>& probes, std::span<const Step> steps) {
+  Communicator& communicator = parts_.communicator;
+  const Partition shares{probes.size(), communicator.size()};
+  std::vector<Transfer> at_root;
+  std::vector<Transfer> elsewhere;
+  for (std::size_t k = shares.count(0); k < probes.size(); ++k) {
+    if (shares.owner(k) == communicator.rank()) probes[k].resize(model_.state_count());
+    if (shares.owner(k) == communicator.rank()) elsewhere.push_back({0, probes[k]});
+    if (communicator.is_root()) at_root.push_back({shares.owner(k), probes[k]});
+  }
+  communicator.transfer(at_root, elsewhere);
+  std::vector<SharedFile> restarts =
+      program_ ? program_->inherit(first_restarts_, std::array<std::size_t, 3>{}) : std::vector<SharedFile>();
+  if (program_) program_->begin(probes.size(), true);
+  for (std::size_t own = 0; own < shares.count(communicator.rank()); ++own) {
+    std::vector<double>& probe = probes.at(shares.first(communicator.rank()) + own);
+    model_.equations().enter_step(steps[0]);
+    keep_within_bounds(member_ = probe);
+    if (program_) run_program(0, member_, restarts[own]);
+    advance(steps, std::nullopt, member_);
+    std::ranges::copy(member_, probe.begin());
+  }
+  if (program_) program_->muster();
+  communicator.transfer(elsewhere, at_root);
+}
+
+// It runs the mean, the first member and its mirror image. The state that bends most counts.
 double MemberRuns::bending(const SiteEnsemble& start, std::span<const Step> steps) {
-  std::vector<double> middle = layout_.mean(start);
+  std::array<std::vector<double>, 3> probes{layout_.mean(start)};
+  auto& [middle, first, mirrored] = probes;
   layout_.collect(start, 0, member_);
+  if (parts_.communicator.is_root()) {
+    mirrored = first = member_;
+    std::ranges::transform(middle, first, mirrored.begin(),
+                           [](double mean, double own) { return mean - (own - mean); });
+  }
+  run_probes(probes, steps);
   double most = 0;
   if (parts_.communicator.is_root()) {
-    std::vector<double> mirrored(middle.size());
-    std::ranges::transform(middle, member_, mirrored.begin(),
-                           [](double mean, double own) { return mean - (own - mean); });
-    for (std::vector<double>* each : {&middle, &member_, &mirrored}) {
-      model_.equations().enter_step(steps[0]);
-      keep_within_bounds(*each);
-      advance(steps, std::nullopt, *each);
-    }
     for (std::size_t row = 0; const StateSpec& state : model_.spec().states) {
       double bend = 0;
       double stretch = 0;
       for (const std::size_t end = row + state.size(); row < end; ++row) {
-        const double curve = (member_[row] - middle[row]) + (mirrored[row] - middle[row]);
+        const double curve = (first[row] - middle[row]) + (mirrored[row] - middle[row]);
         bend += curve * curve;
-        stretch += (member_[row] - mirrored[row]) * (member_[row] - mirrored[row]) + 1e-20 * middle[row] * middle[row];
+        stretch += (first[row] - mirrored[row]) * (first[row] - mirrored[row]) + 1e-20 * middle[row] * middle[row];
       }
       if (stretch > 0) most = std::max(most, std::min(1.0, std::sqrt(bend / stretch)));
     }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "filter/local/site_ensemble.hpp"
+#include "filter/program_runs.hpp"
 #include "model/carriers.hpp"
 
 namespace ipf::impl {
@@ -21,7 +22,13 @@ class MemberRuns {
     bool with_noise = true;
     const SiteEnsemble* added = nullptr;       ///< to the result of the steps
     const Observation* observation = nullptr;  ///< for which `sightings` are made
+    bool with_program = true;
   };
+
+  /// These two serve a model with a program. Each run over a window begins with the restarts that it began with.
+  void start();
+  void aim(const Window& window);
+  [[nodiscard]] ProgramRuns* program() { return program_ ? &*program_ : nullptr; }
 
   SiteEnsemble draw_initial(const Step& step);
 
@@ -41,6 +48,9 @@ class MemberRuns {
   void advance(std::span<const Step> steps, std::optional<std::size_t> noisy_member, std::vector<double>& member);
   void keep_within_bounds(std::vector<double>& member);
   void sight(const Observation& observation, std::size_t total);
+  bool run_program(std::size_t number, std::vector<double>& member, SharedFile& restart);
+  void replace_restarts(const std::vector<double>& failed);
+  void run_probes(std::array<std::vector<double>, 3>& probes, std::span<const Step> steps);
   Block balanced_noises() const;
   void replace(const std::vector<double>& failed, SiteEnsemble& ensemble, Sightings* sightings) const;
 
@@ -50,6 +60,8 @@ class MemberRuns {
   const std::vector<Carried>& carried_;
   std::size_t most_quantities_ = 0;
   std::vector<ArrayId> bounds_;
+  std::optional<ProgramRuns> program_;
+  std::vector<SharedFile> first_restarts_;
   std::vector<double> member_, next_, added_, noises_, seen_;
 };
 

@@ -7,6 +7,7 @@ namespace {
 
 Position position_in(const double* factor) { return {factor[0], factor[1], factor[2]}; }
 
+constexpr std::size_t extent_entry = offsetof(Factor, extent) / sizeof(double);
 constexpr std::size_t home_entry = offsetof(Factor, is_at_home) / sizeof(double);
 
 void widen(Position& low, Position& high, const Position& point) {
@@ -66,7 +67,9 @@ std::vector<std::vector<double>> Router::route(std::vector<double> factors, std:
     bool stays = parcels.size() == 1;
     for (std::size_t b = 0, last = parcels.size(); b < boxes_.size() && parcels.size() > 1; ++b) {
       const std::size_t rank = boxes_[b].rank;
-      if (rank == last || (!std::isnan(factors[at]) && distance(boxes_[b], point) > limit)) continue;
+      if (rank == last ||
+          (!std::isnan(factors[at]) && distance(boxes_[b], point) > limit + 1.000001 * factors[at + extent_entry]))
+        continue;
       factors[at + home_entry] = homes[k] == (last = rank) ? 1 : 0;
       stays |= rank == communicator_.rank();
       if (rank != communicator_.rank()) parcels[rank].insert(parcels[rank].end(), &factors[at], &factors[at] + length);
@@ -83,6 +86,11 @@ std::vector<std::vector<double>> Router::route(std::vector<double> factors, std:
 
 Neighbours::Neighbours(const Space& space, double reach, std::vector<std::vector<double>> lists, std::size_t length)
     : lists_(std::move(lists)) {
+  double widest = 0;
+  for (const std::vector<double>& list : lists_) {
+    for (std::size_t at = 0; at < list.size(); at += length) widest = std::max(widest, list[at + extent_entry]);
+  }
+  reach += widest;
   for (std::size_t k = 0; k < widths_.size(); ++k) {
     const double count = std::clamp(std::floor(space.periods[k] / (1.000001 * reach)), 1.0, 1e15);
     counts_[k] = space.periods[k] < infinity ? static_cast<long>(count) : 0;

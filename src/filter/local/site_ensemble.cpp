@@ -13,20 +13,6 @@ constexpr std::size_t columns_at_once = 256;
 
 std::string name_of_group(std::size_t group) { return fmt::format("members_{}", group); }
 
-void column_sds(View members, std::size_t count, std::size_t columns, double* sds) {
-  std::array<double, columns_at_once> means{};
-  for (std::size_t first = 0; first < columns; first += columns_at_once) {
-    const std::size_t some = std::min(columns_at_once, columns - first);
-    column_means({members.data + first, members.pitch}, count, some, means.data());
-    std::fill_n(sds + first, some, 0);
-    for (std::size_t n = 0; n < count; ++n) {
-      for (std::size_t k = 0; k < some; ++k)
-        sds[first + k] += (members.row(n)[first + k] - means[k]) * (members.row(n)[first + k] - means[k]);
-    }
-  }
-  for (double& sd : std::span(sds, columns)) sd = std::sqrt(sd / static_cast<double>(count - 1));
-}
-
 /// One more draw would fall below the k-th lowest of N members with the chance k / (N + 1).
 void column_quantiles(View members, std::size_t count, std::size_t columns, double* quantiles) {
   std::vector<double> sorted(count);
@@ -50,6 +36,30 @@ void column_means(View members, std::size_t count, std::size_t columns, double* 
     for (std::size_t k = 0; k < columns; ++k) means[k] += members.row(n)[k] - members.row(0)[k];
   }
   for (std::size_t k = 0; k < columns; ++k) means[k] = members.row(0)[k] + means[k] / static_cast<double>(count);
+}
+
+void column_sds(View members, std::size_t count, std::size_t columns, double* sds) {
+  std::array<double, columns_at_once> means;
+  for (std::size_t first = 0; first < columns; first += columns_at_once) {
+    const std::size_t some = std::min(columns_at_once, columns - first);
+    column_means({members.data + first, members.pitch}, count, some, means.data());
+    std::fill_n(sds + first, some, 0);
+    for (std::size_t n = 0; n < count; ++n) {
+      for (std::size_t k = 0; k < some; ++k)
+        sds[first + k] += (members.row(n)[first + k] - means[k]) * (members.row(n)[first + k] - means[k]);
+    }
+  }
+  for (double& sd : std::span(sds, columns)) sd = std::sqrt(sd / static_cast<double>(count - 1));
+}
+
+void scale_anomalies(View members, std::size_t count, std::size_t columns, const double* factors) {
+  for (std::size_t column = 0; column < columns; ++column) {
+    if (factors[column] == 1) continue;
+    double mean = 0;
+    column_means({members.data + column, members.pitch}, count, 1, &mean);
+    for (std::size_t n = 0; n < count; ++n)
+      members.row(n)[column] = mean + factors[column] * (members.row(n)[column] - mean);
+  }
 }
 
 EnsembleLayout::EnsembleLayout(const Geometry& geometry, const FilterParts& parts)
@@ -121,6 +131,25 @@ void EnsembleLayout::for_each_field(SiteEnsemble& ensemble, const std::function<
     visit(strip.members, Partition{strip.total, communicator_.size()}.count(communicator_.rank()));
   for (std::size_t first = 0; first < ensemble.unplaced.size(); first += members_)
     visit({&ensemble.unplaced[first], 1}, 1);
+}
+
+void EnsembleLayout::unwrap_angles(SiteEnsemble& ensemble, const Model& model) const {
+  const auto unwrap = [&](View members, std::size_t columns, std::size_t row) {
+    const auto first_row = [&](const StateSpec& state) { return model.symbols()[state.name].first; };
+    const std::optional<double> period = std::ranges::upper_bound(model.spec().states, row, {}, first_row)[-1].period;
+    for (std::size_t column = 0; period && column < columns; ++column) {
+      double centre = members.data[column];
+      for (std::size_t turn = 0; turn < 2; ++turn) {
+        for (std::size_t n = 0; n < members_; ++n)
+          members.row(n)[column] -= *period * std::round((members.row(n)[column] - centre) / *period);
+        column_means({members.data + column, members.pitch}, members_, 1, &centre);
+      }
+    }
+  };
+  for (const Strip& strip : strips_of(ensemble))
+    unwrap(strip.members, Partition{strip.total, communicator_.size()}.count(communicator_.rank()), strip.offset);
+  for (std::size_t k = 0; const std::size_t row : geometry_.unplaced())
+    unwrap({&ensemble.unplaced[members_ * k++], 1}, 1, row);
 }
 
 std::vector<double> EnsembleLayout::of_each_state(const SiteEnsemble& ensemble, std::size_t width,

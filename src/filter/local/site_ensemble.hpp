@@ -35,6 +35,9 @@ class EnsembleLayout {
   void for_each_field(SiteEnsemble& ensemble,
                       const std::function<void(View members, std::size_t columns)>& visit) const;
 
+  /// Moves each angle by whole turns, to within half a turn of the other members'.
+  void unwrap_angles(SiteEnsemble& ensemble, const Model& model) const;
+
   /// The ensemble's mean, on every rank.
   [[nodiscard]] std::vector<double> mean(const SiteEnsemble& ensemble) const;
   void summarise(const SiteEnsemble& ensemble, bool with_quantiles, Estimate& estimate) const;
@@ -54,8 +57,11 @@ class EnsembleLayout {
   Transposer transposer_;
 };
 
-/// Of each column.
+// Of each column.
 void column_means(View members, std::size_t count, std::size_t columns, double* means);
+void column_sds(View members, std::size_t count, std::size_t columns, double* sds);
+/// Multiplies each column's anomalies by its factor.
+void scale_anomalies(View members, std::size_t count, std::size_t columns, const double* factors);
 
 /// Mixes the members by random reflections that keep their mean and covariance. A square-root filter otherwise tends to
 /// put all its spread in a few of them.

@@ -129,13 +129,37 @@ SiteProblem SiteSolver::problem(bool with_root) {
   return posed;
 }
 
-void SiteSolver::update(View members, std::size_t lanes) {
+SiteLanes SiteSolver::take_anomalies(View members, std::size_t lanes) {
   SiteLanes means{};
   column_means(members, members_, lanes, means.data());
   for (std::size_t n = 0; n < members_; ++n) {
     for (std::size_t lane = 0; lane < site_count; ++lane)
       own_[n * site_count + lane] = lane < lanes ? inflation_[lane] * (members.row(n)[lane] - means[lane]) : 0;
   }
+  return means;
+}
+
+SiteLanes SiteSolver::relevance(View members, std::size_t lanes) {
+  take_anomalies(members, lanes);
+  SiteProblem posed = problem(false);
+  posed.precisions = tapers_.data();
+  kernels().project(posed, own_.data(), work_.data());
+  SiteLanes largest{};
+  SiteLanes squares{};
+  for (std::size_t at = 0; at < factors_.size() * site_count; at += site_count) {
+    for (std::size_t lane = 0; lane < site_count; ++lane)
+      largest[lane] = std::max(largest[lane], work_[at + lane] * work_[at + lane]);
+  }
+  for (std::size_t at = 0; at < own_.size(); at += site_count) {
+    for (std::size_t lane = 0; lane < site_count; ++lane) squares[lane] += own_[at + lane] * own_[at + lane];
+  }
+  for (std::size_t lane = 0; lane < site_count; ++lane)
+    largest[lane] = squares[lane] > 0 ? largest[lane] / squares[lane] : 0;
+  return largest;
+}
+
+void SiteSolver::update(View members, std::size_t lanes) {
+  const SiteLanes means = take_anomalies(members, lanes);
   SiteLanes moved;
   SiteLanes squares;
   kernels().transform(problem(true), own_.data(), moved.data(), squares.data());

@@ -28,11 +28,17 @@ class SiteSolver {
 
   /// `members` has a lane for each site. Those that no factor reaches are left as they are.
   void update(View members, std::size_t lanes);
+  /// Before an update: for each site, the largest squared correlation of its members with a factor's, times the taper
+  /// squared.
+  SiteLanes relevance(View members, std::size_t lanes);
+  [[nodiscard]] const SiteLanes& inflation() const { return inflation_; }
   /// For factors' own anomalies, as a row for each member: the mean and the variance that the others give them.
   void condition(double* anomalies, SiteLanes& means, SiteLanes& variances);
 
  private:
   SiteProblem problem(bool with_root);
+  /// Puts the inflated anomalies in `own_`, and returns the means.
+  SiteLanes take_anomalies(View members, std::size_t lanes);
 
   const Space& space_;
   double reach_, tolerance_;

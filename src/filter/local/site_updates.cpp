@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "core/stopwatch.hpp"
+#include "filter/local/unplaced.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -25,47 +26,6 @@ double log_mean_of(const Factor& factor, double mean, double variance) {
 }
 
 }  // namespace
-
-/// A state without a position is updated at every site, and those updates are averaged by the data that each site has.
-/// All the data at once would give a few members far more to fit than they can, and leave them no spread.
-class SiteUpdates::Unplaced {
- public:
-  Unplaced(std::vector<double>& values, std::size_t members)
-      : values_(values), members_(members), changes_(values.size() + 1), copies_(members, lane_multiple) {
-    for (std::size_t first = 0; first < values.size(); first += members) {
-      const auto [low, high] = std::ranges::minmax(std::span(values).subspan(first, members));
-      ranges_.push_back(high - low);
-    }
-  }
-
-  void update_at(SiteSolver& solver, std::size_t lanes) {
-    const SiteLanes& weights = solver.evidence().tapers;
-    for (std::size_t state = 0; state < ranges_.size(); ++state) {
-      const double* given = &values_[state * members_];
-      for (std::size_t n = 0; n < members_; ++n) std::fill_n(copies_.row(n), lanes, given[n]);
-      solver.update(copies_.view(), lanes);
-      for (std::size_t n = 0; n < members_; ++n) {
-        for (std::size_t lane = 0; lane < lanes; ++lane)
-          changes_[state * members_ + n].add(weights[lane] * (copies_.row(n)[lane] - given[n]) / ranges_[state]);
-      }
-    }
-    for (std::size_t lane = 0; lane < lanes && !ranges_.empty(); ++lane) changes_.back().add(weights[lane]);
-  }
-
-  void finish(Communicator& communicator) {
-    if (values_.empty()) return;
-    const std::vector<double> totals = ExactSum::totals(changes_, communicator);
-    for (std::size_t k = 0; k < values_.size() && totals.back() > 0; ++k)
-      values_[k] += ranges_[k / members_] * (totals[k] / totals.back());
-  }
-
- private:
-  std::vector<double>& values_;
-  std::size_t members_;
-  std::vector<double> ranges_;
-  std::vector<ExactSum> changes_;  ///< in units of the ranges; then the weights
-  Block copies_;
-};
 
 SiteUpdates::SiteUpdates(FilterParts& parts, const Geometry& geometry, const EnsembleLayout& layout)
     : parts_(parts),
@@ -139,39 +99,83 @@ ExactSum SiteUpdates::dependence(Neighbours& neighbours) {
   return sum;
 }
 
-SiteUpdates::Findings SiteUpdates::run(Factors factors, std::span<SiteEnsemble* const> ensembles, bool is_first) {
+std::size_t SiteUpdates::field_count(std::size_t group) const {
+  return geometry_.has_positions() ? geometry_.groups()[group].fields.size() : geometry_.unplaced().size();
+}
+
+View SiteUpdates::field_of(const SiteEnsemble& ensemble, const Sites& sites, std::size_t field) const {
+  const std::size_t row = field * layout_.members();
+  return geometry_.has_positions() ? ensemble.groups[sites.group].view(row, sites.first)
+                                   : View{const_cast<double*>(&ensemble.unplaced[row]), 1};
+}
+
+void SiteUpdates::note_forecast(const SiteEnsemble& forecast, const Sites& sites) {
+  Block& before = before_[sites.group];
+  for (std::size_t field = 0; field + 1 < before.rows(); ++field)
+    column_sds(field_of(forecast, sites, field), layout_.members(), sites.lanes, before.row(field) + sites.first);
+  std::copy_n(solver_.inflation().begin(), sites.lanes, before.row(before.rows() - 1) + sites.first);
+}
+
+// A state that the data do not show would swell for ever, since nothing takes the inflation out again. So such a state
+// may not end wider than its forecast was.
+void SiteUpdates::update_field(View members, const Sites& sites, std::size_t field, bool is_last) {
+  if (!is_last || parts_.settings.inflation) return solver_.update(members, sites.lanes);
+  const SiteLanes relevances = solver_.relevance(members, sites.lanes);
+  solver_.update(members, sites.lanes);
+  const Block& before = before_[sites.group];
+  SiteLanes factors{};
+  column_sds(members, layout_.members(), sites.lanes, factors.data());
+  for (std::size_t lane = 0; lane < sites.lanes; ++lane) {
+    const double widened = before.row(before.rows() - 1)[sites.first + lane];
+    const double allowed = 1 + (widened - 1) * std::clamp((relevances[lane] - 0.5) / 0.3, 0.0, 1.0);
+    const double fitting = allowed * before.row(field)[sites.first + lane] / factors[lane];
+    factors[lane] = fitting < 1 && widened > 1 ? std::max(fitting, allowed / widened) : 1;
+  }
+  scale_anomalies(members, layout_.members(), sites.lanes, factors.data());
+}
+
+/// A model without positions has one site, which the root updates.
+void SiteUpdates::share_unplaced(std::span<SiteEnsemble* const> ensembles) {
+  for (SiteEnsemble* ensemble : ensembles) parts_.communicator.broadcast(ensemble->unplaced);
+}
+
+SiteUpdates::Findings SiteUpdates::run(Factors factors, std::span<SiteEnsemble* const> ensembles,
+                                       const SiteEnsemble* forecast, bool is_last) {
   Stopwatch watch;
-  const std::size_t members = layout_.members();
-  const std::size_t length = Factor::length(members);
+  const std::size_t length = Factor::length(layout_.members());
+  const std::size_t own_factors = factors.list.size() / length;
   Neighbours neighbours(geometry_.space(), reach_, router_.route(std::move(factors.list), length), length);
   parts_.times.migrate += watch.lap();
-  std::array<ExactSum, 5> sums{factors.log_density, dependence(neighbours)};
-  auto& [separate, together, reached, inflation, unusable] = sums;
+  std::array<ExactSum, 6> sums{factors.log_density, dependence(neighbours)};
+  auto& [separate, together, reached, inflation, unusable, count] = sums;
   unusable.add(factors.unusable);
-  std::vector<Unplaced> unplaced;
-  for (SiteEnsemble* ensemble : ensembles) unplaced.emplace_back(ensemble->unplaced, members);
+  count.add(static_cast<double>(own_factors));
+  std::vector<UnplacedUpdate> unplaced;
+  for (SiteEnsemble* ensemble : ensembles.first(geometry_.has_positions() ? ensembles.size() : 0))
+    unplaced.emplace_back(parts_, ensemble->unplaced);
+  before_.resize(geometry_.groups().size());
 
   for (std::size_t g = 0; g < geometry_.groups().size(); ++g) {
-    const SiteGroup& group = geometry_.groups()[g];
     double* logs = log_inflations(g);
+    if (forecast != nullptr) before_[g] = Block(field_count(g) + 1, layout_.site_count(g));
     for (std::size_t first = 0; first < layout_.site_count(g); first += lane_multiple) {
-      const std::size_t lanes = std::min(lane_multiple, layout_.site_count(g) - first);
-      std::array<Position, lane_multiple> sites;
-      for (std::size_t lane = 0; lane < lanes; ++lane)
-        sites[lane] = geometry_.position(group, layout_.first_site(g) + first + lane);
-      solver_.pose(neighbours, std::span(sites).first(lanes));
+      const Sites sites{g, first, std::min(lane_multiple, layout_.site_count(g) - first)};
+      std::array<Position, lane_multiple> positions;
+      for (std::size_t lane = 0; lane < sites.lanes; ++lane)
+        positions[lane] = geometry_.position(geometry_.groups()[g], layout_.first_site(g) + first + lane);
+      solver_.pose(neighbours, std::span(positions).first(sites.lanes));
       const SiteLanes& tapers = solver_.evidence().tapers;
       if (std::ranges::max(tapers) == 0) continue;
       SiteLanes widened;
       widened.fill(1);
-      if (is_first) widened = inflation_for(logs + first, lanes);
-      solver_.inflate(widened);
-      for (std::size_t k = 0; k < ensembles.size(); ++k) {
-        for (std::size_t field = 0; field < group.fields.size(); ++field)
-          solver_.update(ensembles[k]->groups[g].view(field * members, first), lanes);
-        unplaced[k].update_at(solver_, lanes);
+      solver_.inflate(forecast != nullptr ? widened = inflation_for(logs + first, sites.lanes) : widened);
+      if (forecast != nullptr && !parts_.settings.inflation) note_forecast(*forecast, sites);
+      for (SiteEnsemble* ensemble : ensembles) {
+        for (std::size_t field = 0; field < field_count(g); ++field)
+          update_field(field_of(*ensemble, sites, field), sites, field, is_last);
       }
-      for (std::size_t lane = 0; lane < lanes; ++lane) {
+      for (UnplacedUpdate& each : unplaced) each.add_sites(solver_, sites.lanes);
+      for (std::size_t lane = 0; lane < sites.lanes; ++lane) {
         reached.add(tapers[lane] > 0 ? 1 : 0);
         inflation.add(tapers[lane] > 0 ? widened[lane] : 0);
       }
@@ -179,7 +183,8 @@ SiteUpdates::Findings SiteUpdates::run(Factors factors, std::span<SiteEnsemble* 
   }
   parts_.times.solve += watch.lap();
   const std::vector<double> totals = ExactSum::totals(sums, parts_.communicator);
-  for (Unplaced& each : unplaced) each.finish(parts_.communicator);
+  for (UnplacedUpdate& each : unplaced) each.finish(totals[5], &each == unplaced.data());
+  if (!geometry_.has_positions()) share_unplaced(ensembles);
   parts_.times.wait += watch.lap();
   return {totals[0] + totals[1], totals[2], totals[3] / totals[2], totals[4]};
 }

@@ -16,11 +16,22 @@ class SiteUpdates {
     double unusable;
   };
 
-  /// Moves all the ensembles by the same factors. The first pass of a window inflates them, and adapts the inflation.
-  Findings run(Factors factors, std::span<SiteEnsemble* const> ensembles, bool is_first);
+  /// Moves all the ensembles by the same factors. The first pass of a window adapts the inflation and inflates them,
+  /// and is given the `forecast`. The last pass has only that.
+  Findings run(Factors factors, std::span<SiteEnsemble* const> ensembles, const SiteEnsemble* forecast, bool is_last);
 
  private:
-  class Unplaced;
+  /// Some sites of a group.
+  struct Sites {
+    std::size_t group, first, lanes;
+  };
+
+  /// A field, or in a model without positions a state, with a lane for each site.
+  [[nodiscard]] View field_of(const SiteEnsemble& ensemble, const Sites& sites, std::size_t field) const;
+  [[nodiscard]] std::size_t field_count(std::size_t group) const;
+  void note_forecast(const SiteEnsemble& forecast, const Sites& sites);
+  void update_field(View members, const Sites& sites, std::size_t field, bool is_last);
+  void share_unplaced(std::span<SiteEnsemble* const> ensembles);
 
   /// What the dependence between neighbouring values adds to their separate log-densities.
   ExactSum dependence(Neighbours& neighbours);
@@ -34,6 +45,7 @@ class SiteUpdates {
   double reach_;
   Router router_;
   SiteSolver solver_;
+  std::vector<Block> before_;  ///< for each group: the forecast's sds by field, and then the inflation
 };
 
 }  // namespace ipf::impl

@@ -17,8 +17,15 @@ bool is_ring(const StateSpec& state) {
 bool is_on_grid(const StateSpec& state) { return state.position.empty() && !state.axes.empty() && state.axes[0].grid; }
 
 bool lie_together(const StateSpec& a, const StateSpec& b) {
+  if (!std::ranges::equal(a.axes, b.axes, {}, &Axis::grid, &Axis::grid)) return false;
   const auto digest = [](const Coordinate& each) { return std::pair(each.name, each.formula.syntax->digest); };
   return have_same_lengths(a.axes, b.axes) && std::ranges::equal(a.position, b.position, {}, digest, digest);
+}
+
+/// A restart file's own positions take the place of the grid's.
+bool has_stored_positions(const ModelSpec& spec) {
+  return std::ranges::any_of(
+      spec.states, [](const StateSpec& state) { return !state.position.empty() && !state.position[0].values.empty(); });
 }
 
 }  // namespace
@@ -73,7 +80,8 @@ Geometry::Geometry(const Model& model) {
   choose_space(spec);
   for (const StateSpec& state : spec.states) {
     const std::size_t first_row = model.symbols()[state.name].first;
-    if (state.position.empty() && !(spec.grid.empty() ? is_ring(state) : is_on_grid(state))) {
+    if (state.position.empty() &&
+        (has_stored_positions(spec) || !(spec.grid.empty() ? is_ring(state) : is_on_grid(state)))) {
       for (std::size_t k = 0; k < state.size(); ++k) unplaced_.push_back(first_row + k);
       continue;
     }
@@ -93,14 +101,14 @@ Geometry::Geometry(const Model& model) {
 }
 
 void Geometry::choose_space(const ModelSpec& spec) {
-  for (const Axis& axis : spec.grid) {
+  for (const Axis& axis : has_stored_positions(spec) ? Axes() : spec.grid) {
     space_.kinds.at(rank_) = axis.grid->kind;
     if (axis.boundary() == Boundary::wrap)
       space_.periods.at(rank_) = static_cast<double>(axis.length) * axis.grid->spacing;
     ++rank_;
   }
   for (const StateSpec& state : spec.states) {
-    if (!spec.grid.empty() || !is_ring(state)) continue;
+    if (!spec.grid.empty() || !is_ring(state) || has_stored_positions(spec)) continue;
     const auto size = static_cast<double>(state.size());
     if (rank_ > 0 && size != space_.periods[0]) {
       state.origin.refuse(
@@ -124,7 +132,7 @@ std::vector<Position> Geometry::given_positions(const StateSpec& state, Equation
                                             state.position.size());
   const Exprs indices = equations.symbols.indices_for(state.axes);
   std::vector<Position> positions(state.size());
-  for (std::size_t k = 0; const auto& [name, formula] : state.position) {
+  for (std::size_t k = 0; const auto& [name, formula, stored] : state.position) {
     const GridAxis::Kind kind = kind_of_coordinate(name);
     const auto* same = std::ranges::find(space_.kinds, kind);
     if (same == space_.kinds.end() && kind != GridAxis::Kind::plain)
@@ -132,10 +140,16 @@ std::vector<Position> Geometry::given_positions(const StateSpec& state, Equation
     const std::size_t axis = kind == GridAxis::Kind::plain ? k : static_cast<std::size_t>(same - space_.kinds.begin());
     ++k;
     const Expr coordinate = equations.positions_of_states.at(&formula);
-    for (std::size_t site = 0; const double value : equations.evaluate(coordinate, indices))
+    for (std::size_t site = 0; const double value : stored.empty() ? equations.evaluate(coordinate, indices) : stored)
       positions[site++].at(axis) = value;
   }
-  for (Position& position : positions) position = space_.position_of(position);
+  const auto latitude =
+      static_cast<std::size_t>(std::ranges::find(space_.kinds, GridAxis::Kind::latitude) - space_.kinds.begin());
+  for (Position& position : positions) {
+    if (latitude < rank_ && std::abs(position[latitude]) > 90.0001)
+      state.origin.refuse("it lies at the latitude {}; keep that between -90 and 90", position[latitude]);
+    position = space_.position_of(position);
+  }
   return positions;
 }
 
@@ -146,7 +160,8 @@ Position Geometry::position(const SiteGroup& group, std::size_t site) const {
   Position coordinates{};
   for (std::size_t k = axes.size(); k-- > 0; site /= axes[k].length) {
     const std::size_t index = k > 0 ? site % axes[k].length : site;
-    coordinates.at(k) = axes[k].grid ? axes[k].grid->coordinate(index) : static_cast<double>(index);
+    coordinates.at(axes[k].grid ? axes[k].grid->direction.value_or(k) : k) =
+        axes[k].grid ? axes[k].grid->coordinate(index) : static_cast<double>(index);
   }
   return space_.position_of(coordinates);
 }

@@ -1,6 +1,7 @@
 #include "filter/local/tilted.hpp"
 
 #include <cmath>
+#include <map>
 #include <vector>
 
 namespace ipf::impl {
@@ -52,7 +53,55 @@ bool is_rough(const Knot& left, const Knot& middle, const Knot& right, double to
   return mass * std::min(1.0, bend + fall * fall / 64) > 2e-3;
 }
 
+Tilted tilted_anyhow(const std::function<double(double)>& log_likelihood) {
+  std::array<double, even_nodes> at_nodes{};
+  for (std::size_t k = 0; k < even_nodes; ++k) at_nodes[k] = log_likelihood(even_node(k));
+  const std::optional<Tilted> smooth = tilted_on_even_nodes(at_nodes);
+  return smooth ? *smooth : tilted_by_refining(at_nodes, log_likelihood);
+}
+
+/// Each slice's log-mass includes its node's weight.
+TiltedPair pooled(const std::map<double, Tilted>& slices) {
+  double top = -infinity;
+  for (const auto& [z, slice] : slices) top = std::max(top, slice.log_mass);
+  const auto total = [&](auto term) {
+    double sum = 0;
+    for (const auto& [z, slice] : slices) sum += apply(Op::exp, slice.log_mass - top) * term(z, slice);
+    return sum;
+  };
+  const double mass = total([](double /*z*/, const Tilted& /*slice*/) { return 1.0; });
+  const double first = total([](double /*z*/, const Tilted& slice) { return slice.mean; }) / mass;
+  const double second = total([](double z, const Tilted& /*slice*/) { return z; }) / mass;
+  return {top + apply(Op::log, mass),
+          {first, second},
+          {total([&](double /*z*/, const Tilted& slice) {
+             return slice.variance + (slice.mean - first) * (slice.mean - first);
+           }) / mass,
+           total([&](double z, const Tilted& /*slice*/) { return (z - second) * (z - second); }) / mass},
+          total([&](double z, const Tilted& slice) { return (slice.mean - first) * (z - second); }) / mass};
+}
+
 }  // namespace
+
+TiltedPair tilted_pair(std::span<const Tilted, second_nodes.size()> slices,
+                       const std::function<double(double, double)>& log_likelihood) {
+  constexpr std::array log_weights{-4.486728585, -1.504735963, -0.628608659, -1.504735963, -4.486728585};
+  std::map<double, Tilted> found;
+  for (std::size_t k = 0; k < slices.size(); ++k) (found[second_nodes[k]] = slices[k]).log_mass += log_weights[k];
+  if (const TiltedPair rough = pooled(found);
+      rough.variances[1] > 0.6 && rough.variances[1] < 1.5 && std::abs(rough.means[1]) < 1.2)
+    return rough;
+  found.clear();
+  tilted_anyhow([&](double second) {
+    return (found[second] = tilted_anyhow([&](double first) { return log_likelihood(first, second); })).log_mass;
+  });
+  for (auto each = found.begin(); each != found.end(); ++each) {
+    const double width = (std::next(each) != found.end() ? std::next(each) : each)->first -
+                         (each != found.begin() ? std::prev(each) : each)->first;
+    each->second.log_mass += apply(Op::log, width / 2) - each->first * each->first / 2 - log_root_of_two_pi;
+  }
+  return pooled(found);
+}
 
 std::optional<Tilted> tilted_on_even_nodes(std::span<const double, even_nodes> log_likelihoods) {
   std::array<Knot, even_nodes> knots;

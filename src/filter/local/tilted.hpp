@@ -27,4 +27,18 @@ std::optional<Tilted> tilted_on_even_nodes(std::span<const double, even_nodes> l
 Tilted tilted_by_refining(std::span<const double, even_nodes> log_likelihoods,
                           const std::function<double(double)>& log_likelihood);
 
+/// The same for two independent standard normals.
+struct TiltedPair {
+  double log_mass;
+  std::array<double, 2> means, variances;
+  double covariance;
+};
+
+/// Gauss-Hermite nodes, which serve for the second if the likelihood changes little along it.
+constexpr std::array second_nodes{-2.8569700138728056, -1.355626179974266, 0.0, 1.355626179974266, 2.8569700138728056};
+
+/// From the first's moments at those nodes, or else by refining along both.
+TiltedPair tilted_pair(std::span<const Tilted, second_nodes.size()> slices,
+                       const std::function<double(double, double)>& log_likelihood);
+
 }  // namespace ipf::impl

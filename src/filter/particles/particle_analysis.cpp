@@ -5,6 +5,7 @@
 #include "core/stopwatch.hpp"
 #include "filter/particles/smoother.hpp"
 #include "filter/particles/survey.hpp"
+#include "filter/program_runs.hpp"
 #include "filter/refresh/refresher.hpp"
 #include "filter/review.hpp"
 
@@ -19,17 +20,25 @@ class ParticleAnalysis : public Analysis {
         population_(parts),
         crossing_(parts, population_),
         diversity_(parts, population_) {
-    if (parts.settings.lag > 0 && parts.settings.backward && excess_for_solver(parts.model, parts.settings).empty()) {
+    if (parts.model.program() != nullptr) program_.emplace(parts);
+    if (parts.settings.lag > 0 && parts.settings.backward && !program_ &&
+        excess_for_solver(parts.model, parts.settings).empty()) {
       if (!backward_.emplace(crossing_.problem()).is_possible()) backward_.reset();
     }
     if (parts.is_random() && Refresher::obstacle(parts.model, parts.settings).empty())
       refresher_.emplace(parts, population_, crossing_, diversity_);
   }
 
-  void start() override { population_.start(); }
+  void start() override {
+    population_.start();
+    if (program_) program_->start();
+  }
 
   // The particles wait for the data, which steer them.
-  void forecast(const Window& window) override { crossing_.aim(window); }
+  void forecast(Window& window) override {
+    if (program_) timed([&] { run_program(window); });
+    crossing_.aim(window);
+  }
 
   void predict(const Window& window, Predictions& predictions) override { crossing_.predict(window, predictions); }
 
@@ -45,6 +54,9 @@ class ParticleAnalysis : public Analysis {
     if (window.is_observed()) watch_diversity(window, report);
     estimate.approximate = refresher_ && refresher_->is_approximate() ? 1 : 0;
     if (estimate.nan_particles > 0) tell_of_nan(window, report);
+    if (!program_) return;
+    estimate.nan_particles += static_cast<double>(program_->failures());
+    program_->report(window, "dropped", report);
   }
 
   void renew(const Window& window, Report& report) override {
@@ -60,6 +72,7 @@ class ParticleAnalysis : public Analysis {
       }
     } else if (population_.is_due()) {
       report.estimate.distinct = population_.resample(parts_.stream(Purpose::resample));
+      if (program_) state_.restarts = program_->inherit(state_.restarts, population_.ancestors());
     }
   }
 
@@ -101,10 +114,37 @@ class ParticleAnalysis : public Analysis {
     parts_.times.solve += watch.seconds() - (parts_.times.total() - counted);
   }
 
+  /// Takes each living particle across the window, after which its steps only add the noise.
+  void run_program(Window& window) {
+    program_->aim(window);
+    if (parts_.settings.lag > 0) before_program_ = state_.states;
+    if (window.steps.back().initial) return;
+    if (window.steps[0].initial) {
+      Block unused(1, population_.count());
+      FreeRun(parts_.model)
+          .propose(std::span(window.steps).first(1), {state_.states.view(), population_.first(), population_.count()},
+                   parts_.stream(Purpose::sample), unused.row(0));
+      window.steps.erase(window.steps.begin());
+    }
+    program_->begin(parts_.settings.particles);
+    std::vector<double> member(state_.states.rows());
+    for (std::size_t lane = 0; lane < population_.count(); ++lane) {
+      double& log_weight = state_.log_weights.row(0)[lane];
+      if (log_weight == -infinity) {
+        program_->skip();
+        continue;
+      }
+      for (std::size_t row = 0; row < member.size(); ++row) member[row] = state_.states.row(row)[lane];
+      if (!program_->run(population_.first() + lane, member, state_.restarts[lane])) log_weight = -infinity;
+      for (std::size_t row = 0; row < member.size(); ++row) state_.states.row(row)[lane] = member[row];
+    }
+    program_->muster();
+  }
+
   /// Returns where the window's noises are to be kept.
   View start_past_window(const Window& window) {
     PastWindow& past = state_.history.back();
-    past.start = state_.states;
+    past.start = program_ ? before_program_ : state_.states;
     past.noises = Block(noise_count(parts_.model, window.steps), population_.count());
     return past.noises.view();
   }
@@ -114,7 +154,8 @@ class ParticleAnalysis : public Analysis {
     std::optional<Diversity::Shortage> shortage;
     const std::optional<double> ancestors = diversity_.few_recent_ancestors(is_refreshing());
     timed([&] {
-      if (!is_refreshing()) shortage = diversity_.look(window);
+      const bool has_unseen_noise = program_ && parts_.model.program()->takes_seed();
+      if (!is_refreshing() && !has_unseen_noise) shortage = diversity_.look(window);
       if (refresher_ && (shortage || ancestors || (!is_refreshing() && refresher_->has_missed_a_mode())) &&
           refresher_->activate(window, !shortage, report.estimate))
         population_.summarise(report.estimate);
@@ -123,12 +164,12 @@ class ParticleAnalysis : public Analysis {
 
     const double few_families = std::min(15.0, static_cast<double>(parts_.settings.particles) / 4);
     if (shortage && shortage->families < few_families) {
-      report.concerns.push_back(concern_at(window, "lost diversity",
-                                           fmt::format("the particles hold only about {:.0f} independent value(s) of "
-                                                       "{}, which has too little noise to renew them; {}",
-                                                       std::max(1.0, shortage->families),
-                                                       parts_.model.state_name(shortage->row), cure_for_shortage()),
-                                           shortage->families < few_families / 5 ? Trust::lost : Trust::doubtful));
+      report.concerns.push_back(concern_at(
+          window, "lost diversity",
+          fmt::format("the particles hold only about {:.0f} independent value(s) of "
+                      "{}, which has too little noise to renew them; {}",
+                      std::max(1.0, shortage->families), parts_.model.state_name(shortage->row), cure_for_shortage()),
+          shortage->families < few_families / 5 ? Trust::lost : Trust::doubtful));
       report.concerns.back().most_kept = 1;
     } else if (ancestors && !is_refreshing() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
       report.concerns.push_back(
@@ -165,6 +206,8 @@ class ParticleAnalysis : public Analysis {
   Diversity diversity_;
   std::optional<Refresher> refresher_;
   std::optional<BackwardSampler> backward_;
+  std::optional<ProgramRuns> program_;
+  Block before_program_;
 };
 
 }  // namespace

@@ -89,7 +89,7 @@ void Pilot::predict(const Observation& observation, Predictions& predictions) {
   predictions.can_judge = predicting_weights().effective_size() >= fewest_to_judge_by;
   Model& model = parts_.model;
   const std::size_t channels = model.channel_count();
-  const std::size_t at_once = model.runs_as_loops() ? 1U << 15U : channels;
+  const std::size_t at_once = model.channels_at_once();
   const std::vector<double> periods = model.periods();
   for (std::size_t r = 0; r < observation.rows.size(); ++r) {
     for (std::size_t first = 0; first < channels; first += at_once) {

@@ -118,6 +118,14 @@ double Population::resample(const RandomStream& stream) {
   return distinct;
 }
 
+std::vector<std::size_t> Population::ancestors() {
+  const std::vector<double> own(resampler_.bounds().begin() + 1, resampler_.bounds().end());
+  std::vector<std::size_t> result;
+  for (std::size_t ancestor = 0; const double end : parts_.communicator.gather_everywhere(own))
+    result.resize(static_cast<std::size_t>(end), ancestor++);
+  return result;
+}
+
 Sample Population::sample(const Block& values, std::size_t rows, std::size_t wanted, bool weighted) {
   const std::size_t stride = (partition_.total + wanted - 1) / wanted;
   std::vector<double> local;

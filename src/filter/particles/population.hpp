@@ -36,6 +36,9 @@ class Population {
   /// Returns the number of distinct ancestors.
   double resample(const RandomStream& stream);
 
+  /// Of all the particles, after resampling.
+  std::vector<std::size_t> ancestors();
+
   /// The first `rows` values of about `wanted` evenly spaced living particles, on every rank. If `weighted`, copies
   /// that stand side by side become one point; if not, all count alike, however small their weights.
   Sample sample(const Block& values, std::size_t rows, std::size_t wanted, bool weighted);

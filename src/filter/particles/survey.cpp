@@ -18,6 +18,8 @@ std::string describe_method(const FilterSettings& settings, const PathProblem& p
   if (settings.method == Method::bootstrap) return unsteered;
   std::string head = "implicit filter, map " + name_of(settings.map, map_names);
   if (settings.map != MapKind::automatic) return head;
+  if (problem.model().program() != nullptr)
+    return head + ": it steers the noise that is added after each run of the program";
   head +=
       problem.has_linear_model() ? ": the problem is linear and Gaussian" : ": the problem is not linear and Gaussian";
   if (problem.model().noise_count(false) == 0) return head + ", and its steps have no noise to steer";
@@ -76,7 +78,8 @@ double survey_solver(Model& model, const FilterSettings& settings, std::span<con
                                                       : "more would not fit in the solver's memory"));
     }
   }
-  if (settings.lag > 0 && settings.backward && !proposer.problem().sweeps().can_couple()) {
+  if (settings.lag > 0 && settings.backward &&
+      (!proposer.problem().sweeps().can_couple() || model.program() != nullptr)) {
     result.cautions.emplace_back(
         "the smoother only follows ancestors: backward sampling needs the step's derivatives, and at most 64 coupled "
         "states");
@@ -145,7 +148,7 @@ std::string forecast_of_collapse(Model& model, const FilterSettings& settings,
     return "";
   const std::string advice =
       R"(; the local filter is made for such problems: set filter.radius, with filter.method = "local" and 20 to 40 particles)";
-  if (observations.empty() || model.runs_as_loops()) {
+  if (observations.empty() || model.runs_as_loops() || model.program() != nullptr) {
     const bool is_hopeless = std::min(values, model.state_count()) >= 5 * many;
     return is_hopeless ? fmt::format("the weights will probably collapse, with {} values at a time{}", values, advice)
                        : "";
@@ -178,7 +181,8 @@ std::string forecast_of_collapse(Model& model, const FilterSettings& settings,
 std::string trial_of_map(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
                          Communicator& communicator, const InitialEnsemble& initial) {
   const auto first = std::ranges::find_if(observations, is_observed);
-  if (settings.method != Method::implicit || settings.map == MapKind::automatic || first == observations.end())
+  if (settings.method != Method::implicit || settings.map == MapKind::automatic || first == observations.end() ||
+      model.program() != nullptr)
     return "";
   const std::size_t size = (model.times().step_count(model.spec().start, first->time) + 1) * model.state_count();
   const bool differenced = settings.map == MapKind::iterated || settings.map == MapKind::rotation;

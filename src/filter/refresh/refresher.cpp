@@ -22,6 +22,8 @@ constexpr const char* next_anchor_name = "next_anchor";
 std::string Refresher::obstacle(const Model& model, const FilterSettings& settings) {
   constexpr std::size_t most_states = 100;
   const std::size_t fewest_particles = 4 * model.state_count() + 20;
+  if (model.program() != nullptr)
+    return "a program's past cannot be run again, so give such states noise, or use filter.method = \"local\"";
   if (model.state_count() > most_states)
     return fmt::format("renewing serves at most {} states, so give the slow ones more noise, or fit them as parameters",
                        most_states);

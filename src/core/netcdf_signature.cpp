@@ -1,4 +1,4 @@
-#include "tables/netcdf_signature.hpp"
+#include "core/netcdf_signature.hpp"
 
 #include <algorithm>
 #include <array>
