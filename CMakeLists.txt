@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.22)
 project(ipf VERSION 0.1.0 DESCRIPTION "The implicit particle filter, for clusters" LANGUAGES C CXX)
 
 option(IPF_TESTS "Build the tests and benchmarks" OFF)
+option(IPF_PYTHON_MODULE "Build the Python package, in python/ of the build folder" OFF)
 option(IPF_WERROR "Make the compiler's warnings errors" OFF)
 option(IPF_UNITY "Compile each folder as one file, which takes a third of the time" ON)
 option(IPF_FUZZ "Build the fuzzers, with sanitizers (needs Clang)" OFF)
@@ -49,6 +50,9 @@ endfunction()
 add_subdirectory(src)
 if(IPF_TESTS OR IPF_FUZZ)
   add_subdirectory(tests)
+endif()
+if(SKBUILD) # a wheel has the package and the command, and nothing else
+  return()
 endif()
 
 include(CMakePackageConfigHelpers)

@@ -15,6 +15,7 @@ if [[ $(uname -m) == x86_64 ]]; then build_packages+=(libxbyak-dev); fi
 test_packages=(
   libgtest-dev librapidcheck-dev gfortran libnetcdff-dev git make dpkg-dev file
   python3-pytest python3-pytest-xdist python3-scipy python3-xarray python3-netcdf4 python3-h5netcdf
+  python3-dev pybind11-dev python3-mpi4py python3-pandas python3-tqdm
 )
 
 # Installs those of the Debian packages that are missing. Elsewhere, lists what to load.

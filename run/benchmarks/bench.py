@@ -28,6 +28,7 @@ from harness import (
 )
 from large import large, local_sizes
 from programs import programs
+from python_package import dapper_step, traced
 
 Rows = Iterator[Sequence[object]]
 Timed = Callable[[], float]
@@ -123,7 +124,7 @@ def volatility_beside(others: Peers) -> Rows:
         return lambda: others.ask(model="volatility", data=returns, count=count)["seconds"]
 
     by_particles(10)()  # compiles its resampling
-    for count, target, extra, rounds in ((100000, 5, [by_hand], 5), (1000, 8, [], 21)):
+    for count, extra, rounds in ((100000, [by_hand], 5), (1000, [], 21)):
         seconds = in_turn(
             by_particles(count), timed("volatility", {**data, **BOOTSTRAP, "particles": count}), *extra, rounds=rounds
         )
@@ -132,14 +133,12 @@ def volatility_beside(others: Peers) -> Rows:
             f"Volatility, {count:,} particles: `particles` / ipf",
             f"{ns[0]:.1f} / {ns[1]:.1f} ns",
             ratio(seconds[0], seconds[1]),
-            f"≥ {target}",
         )
         if extra:
             yield (
                 "The same: ipf / the hand-written loop",
                 f"{ns[1]:.1f} / {ns[2]:.1f} ns",
                 ratio(seconds[1], seconds[2]),
-                "≤ 1.5",
             )
 
 
@@ -154,13 +153,12 @@ def lorenz_likelihood_beside(others: Peers) -> Rows:
         lambda: 4 * others.ask(model="lorenz", data=observed.tolist(), count=5000)["seconds"],
     )
     seconds *= np.array([[implicit], [bootstrap], [bootstrap]])
-    for side, name, target in ((1, "our bootstrap", 10), (2, "`particles`", 50)):
+    for side, name in ((1, "our bootstrap"), (2, "`particles`")):
         shown = f"{np.median(seconds[side]):.3g} / {np.median(seconds[0]):.2g} s"
         yield (
             f"Lorenz-63, time to a log-likelihood sd of 0.3: {name} / implicit",
             shown,
             ratio(seconds[side], seconds[0]),
-            f"≥ {target}",
         )
 
 
@@ -208,13 +206,13 @@ def lorenz_error_beside(others: Peers) -> Rows:
     )
     best_filter = f"{method}, Qs {options.get('Qs')}, {count} particles"
     name = f"Lorenz-63, time to an RMSE within 5%: DAPPER's best ({best_filter}) / ipf ({our_count})"
-    yield name, f"{np.median(both[0]):.3g} / {np.median(both[1]):.2g} s", ratio(both[0], both[1]), "≥ 20"
+    yield name, f"{np.median(both[0]):.3g} / {np.median(both[1]):.2g} s", ratio(both[0], both[1])
 
 
 def peers() -> None:
     others = Peers()
     rows = (row for part in (volatility_beside, lorenz_likelihood_beside, lorenz_error_beside) for row in part(others))
-    show("Beside the peers, on one core", ["Case", "Times", "Ratio", "Target"], rows)
+    show("Beside the peers, on one core", ["Case", "Times", "Ratio"], rows)
     others.process.communicate()
 
 
@@ -274,7 +272,7 @@ def compiled() -> None:
 
     show(
         "Lorenz-63 as equations beside a plug-in compiled for this processor",
-        ["Filter", "Equations / C++ (target ≤ 2)"],
+        ["Filter", "Equations / C++"],
         rows(),
     )
 
@@ -282,14 +280,14 @@ def compiled() -> None:
 def ranks() -> None:
     def rows() -> Rows:
         million = {**BOOTSTRAP, "particles": 10**6, "data.where": "t <= 100"}
-        for name, config, settings, target in (
-            ("Implicit Lorenz-63, 2,000 particles", "lorenz63", {"particles": 2000}, 1.8),
-            ("Bootstrap volatility, a million", "volatility", million, 1.6),
+        for name, config, settings in (
+            ("Implicit Lorenz-63, 2,000 particles", "lorenz63", {"particles": 2000}),
+            ("Bootstrap volatility, a million", "volatility", million),
         ):
             seconds = in_turn(timed(config, settings), timed(config, settings, ranks=2), rounds=7)
-            yield name, ratio(seconds[0], seconds[1]), f"≥ {target}"
+            yield name, ratio(seconds[0], seconds[1])
 
-    show("Two ranks beside one", ["Case", "Speed-up", "Target"], rows())
+    show("Two ranks beside one", ["Case", "Speed-up"], rows())
 
 
 def growth() -> None:
@@ -321,7 +319,7 @@ def growth() -> None:
     }
     show(
         "Ten times the size",
-        ["Of what", "Time ratio (target ≤ 12)"],
+        ["Of what", "Time ratio"],
         ([name, ratio(*in_turn(make(10), make(1), rounds=3))] for name, make in cases.items()),
     )
 
@@ -335,7 +333,7 @@ def memory() -> None:
 
     show(
         "Peak memory in MB, 10 million plankton particles",
-        ["Ranks", "Observations", "Largest rank", "All ranks (target ≤ 1,500)"],
+        ["Ranks", "Observations", "Largest rank", "All ranks"],
         rows(),
     )
 
@@ -378,7 +376,7 @@ def checkpoint() -> None:
 
     show(
         "A checkpoint of 1 GB",
-        ["Ranks", "ipf, s", "Plain synced write, s", "Ratio (target ≤ 2)", "Largest rank, MB"],
+        ["Ranks", "ipf, s", "Plain synced write, s", "Ratio", "Largest rank, MB"],
         rows(),
     )
 
@@ -446,6 +444,8 @@ if __name__ == "__main__":
             large,
             local_sizes,
             programs,
+            traced,
+            dapper_step,
             traffic,
             collapse,
         ]

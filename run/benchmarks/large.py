@@ -41,7 +41,7 @@ def step_over_plain_loops() -> tuple[float, float]:
         ipf("run", lorenz96(steps, 1000), {"output.predictions": "false"})["phases"]["solve"]["max"]
         for steps in (1, 21)
     )
-    arguments = [BUILD / "hand_written_lorenz96", str(STATES), str(MEMBERS), "20"]
+    arguments = [str(BUILD / "hand_written_lorenz96"), str(STATES), str(MEMBERS), "20"]
     return (long - short) / 20, float(subprocess.run(arguments, capture_output=True, check=True).stdout.split()[0])
 
 

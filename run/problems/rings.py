@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,7 +19,7 @@ PROGRAM = os.environ.get("IPF") or Path(__file__).resolve().parents[2] / "build"
 STEP = 0.05
 
 # For each distribution, how to draw from it: the truth and its data owe nothing to ipf.
-SAMPLERS = {
+SAMPLERS: dict[str, Callable[[Array, np.random.Generator], Array]] = {
     "normal(x, 1)": lambda x, random: random.normal(x, 1),
     "normal(x, sqrt(0.5))": lambda x, random: random.normal(x, 0.5**0.5),
     "student_t(2.5, x, 1)": lambda x, random: x + random.standard_t(2.5, x.shape),

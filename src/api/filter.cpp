@@ -75,11 +75,13 @@ Real Model::state(const std::string& name, const Real& initial) {
 
 Real Model::state(const std::string& name, const Distribution& initial) { return state(name, initial.call_); }
 
-Real Model::array_parameter(const std::string& name, const std::vector<std::size_t>& shape, const std::vector<double>& values) {
+Real Model::array_parameter(const std::string& name, const std::vector<std::size_t>& shape,
+                            const std::vector<double>& values) {
   impl::ParameterSpec parameter{name, values, {}, {.key = "parameters." + name}};
   for (const std::size_t length : shape) parameter.axes.push_back({length});
   if (values.empty() || shape.empty() || shape.size() > 3 || impl::element_count(parameter.axes) != values.size())
-    parameter.origin.refuse("its shape must be one to three lengths whose product is the number of values, {}", values.size());
+    parameter.origin.refuse("its shape must be one to three lengths whose product is the number of values, {}",
+                            values.size());
   parts_->spec.parameters.push_back(std::move(parameter));
   return named(Syntax::Kind::name, name);
 }
@@ -92,15 +94,18 @@ void Model::set_size(const Real& state, std::size_t size) {
 
 void Model::set_grid(const std::vector<Real>& states, const std::vector<GridAxis>& axes) {
   const Origin origin{.key = "grid"};
-  if (!parts_->spec.grid.empty() || axes.empty() || axes.size() > 3) origin.refuse("a model has one grid, of one to three axes");
+  if (!parts_->spec.grid.empty() || axes.empty() || axes.size() > 3)
+    origin.refuse("a model has one grid, of one to three axes");
   impl::Axes grid;
   for (const auto& [size, spacing, start, boundary] : axes) {
     const auto* found = std::ranges::find(impl::boundary_names, boundary);
     if (found == impl::boundary_names.end())
-      origin.refuse("unknown boundary {}{}", impl::in_quotes(boundary), impl::suggestion(boundary, {impl::boundary_names.begin(), impl::boundary_names.end()}));
+      origin.refuse("unknown boundary {}{}", impl::in_quotes(boundary),
+                    impl::suggestion(boundary, {impl::boundary_names.begin(), impl::boundary_names.end()}));
     if (size == 0 || !(spacing > 0) || !std::isfinite(spacing + start))
       origin.refuse("each axis needs a size and a spacing that are positive, and a finite origin");
-    const impl::GridAxis line{std::string(1, "xyz"[grid.size()]), spacing, start, static_cast<impl::Boundary>(found - impl::boundary_names.begin())};
+    const impl::GridAxis line{std::string(1, "xyz"[grid.size()]), spacing, start,
+                              static_cast<impl::Boundary>(found - impl::boundary_names.begin())};
     grid.push_back({size, nullptr, std::make_shared<impl::GridAxis>(line)});
   }
   for (const Real& state : states) parts_->state(state).axes = grid;
@@ -109,7 +114,8 @@ void Model::set_grid(const std::vector<Real>& states, const std::vector<GridAxis
 
 void Model::set_correlation(const Real& state, double noise_length, double initial_length) {
   impl::StateSpec& found = parts_->state(state);
-  if (found.axes.empty()) found.origin.refuse("only an array has a correlation length; call set_size() or set_grid() first");
+  if (found.axes.empty())
+    found.origin.refuse("only an array has a correlation length; call set_size() or set_grid() first");
   if (!(noise_length >= 0 && initial_length >= 0) || !std::isfinite(noise_length + initial_length))
     found.origin.refuse("a correlation length must be finite, and 0 or more");
   found.noise_correlation = noise_length;
@@ -172,10 +178,16 @@ Filter& Filter::operator=(Filter&&) noexcept = default;
 
 std::optional<double> Filter::time() const { return parts_->stepper.time(); }
 
-Estimate Filter::assimilate(double time, const std::map<std::string, double>& values) { return assimilate_rows(time, {values}); }
+Estimate Filter::assimilate(double time, const std::map<std::string, double>& values) {
+  return assimilate_rows(time, {values});
+}
 
 Estimate Filter::assimilate_rows(double time, const std::vector<std::map<std::string, double>>& rows) {
-  impl::Report report = parts_->stepper.assimilate(time, rows);
+  std::vector<impl::Stepper::NamedRow> named_rows(rows.size());
+  for (std::size_t k = 0; k < rows.size(); ++k) {
+    for (const auto& [name, value] : rows[k]) named_rows[k][name] = std::vector{value};
+  }
+  impl::Report report = parts_->stepper.assimilate(time, named_rows);
   impl::Estimate& estimate = report.estimate;
   std::vector<std::string> warnings;
   for (const impl::Concern& concern : report.concerns) warnings.push_back(concern.message);

@@ -2,16 +2,19 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include <filesystem>
+
 #include "cli/commands.hpp"
 #include "core/error.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// plot.py, built in so that the program is one file wherever it is copied.
-constexpr const char* script =
-#include "plot_script.inc"
-    ;
+/// plot_loader.py, and then the name and the text of each module of ipf.plots. They are built in, so that the program
+/// is one file wherever it is copied.
+const std::vector<std::string> python_sources{
+#include "plot_sources.inc"
+};
 
 std::vector<char*> pointers_to(std::vector<std::string>& arguments) {
   std::vector<char*> pointers;
@@ -39,10 +42,15 @@ bool can_plot(const std::string& python) {
 
 ExitStatus plot_command(const Options& options) {
   const char* chosen = std::getenv("IPF_PYTHON");
-  for (const std::string& python :
-       chosen != nullptr ? std::vector<std::string>{chosen} : std::vector<std::string>{"python3", "/usr/bin/python3"}) {
+  std::error_code unknown;  // after pip, the environment's own Python lies beside this program
+  const std::string beside = std::filesystem::read_symlink("/proc/self/exe", unknown).parent_path() / "python3";
+  for (const std::string& python : chosen != nullptr
+                                       ? std::vector<std::string>{chosen}
+                                       : std::vector<std::string>{beside, "python3", "/usr/bin/python3"}) {
     if (!can_plot(python)) continue;
-    std::vector<std::string> arguments{python, "-c", std::string(without_working_directory) + script};
+    std::vector<std::string> arguments{python, "-c", without_working_directory + python_sources[0],
+                                       std::to_string(python_sources.size() - 1)};
+    arguments.insert(arguments.end(), python_sources.begin() + 1, python_sources.end());
     arguments.insert(arguments.end(), options.plot_arguments.begin(), options.plot_arguments.end());
     execvp(python.c_str(), pointers_to(arguments).data());
   }

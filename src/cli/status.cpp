@@ -16,11 +16,11 @@ std::string shown(const Json& status, const char* key) {
 
 std::string described(const Json& status) {
   const bool killed = status["status"] == "running" && status["alive"] == false;
+  const std::string process =
+      status.contains("pid") ? fmt::format(", process {} on {}", shown(status, "pid"), shown(status, "host")) : "";
   std::string text = fmt::format("status           {}\nalive            {}\n",
                                  killed ? "killed while running; go on with --resume" : shown(status, "status"),
-                                 status["alive"] == true
-                                     ? fmt::format("yes, process {} on {}", shown(status, "pid"), shown(status, "host"))
-                                     : "no");
+                                 status["alive"] == true ? "yes" + process : "no");
   if (status.contains("trust"))
     text += fmt::format("trust            {}{}\n", shown(status, "trust"),
                         status.value("approximate", false) ? ", approximate" : "");

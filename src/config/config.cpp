@@ -82,7 +82,8 @@ void read_smoother(const Entry& entry, Config& config) {
 }
 
 void read_output(const Entry& entry, Config& config) {
-  entry.only({"quantiles", "predictions", "particles", "states", "every", "stride"});
+  entry.only({"quantiles", "predictions", "particles", "between", "states", "every", "stride"});
+  if (const Entry between = entry["between"]) config.output_between = between.count(0, 1000);
   for (const char* key : {"every", "stride", "states"}) {
     if (entry[key]) config.output.origin = entry[key].origin();
   }
@@ -183,7 +184,7 @@ BridgeSettings read_bridge(const Entry& entry, const Config& config) {
 }  // namespace
 
 Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides,
-                    MemoryColumns data) {
+                    std::shared_ptr<const std::string> data) {
   Config config{path, decode_text(std::move(bytes), {path}), overrides};
   config.data.in_memory = std::move(data);
   const Document document(config.text, path, overrides);

@@ -85,6 +85,7 @@ struct Config {
   Origin map_origin;
   bool output_particles = false;
   std::optional<bool> output_quantiles;  ///< the default follows from the model's size
+  std::size_t output_between = 0;        ///< estimates within each gap between two times
   OutputChoice output;
   CheckpointSettings checkpoint;
   SimulateSettings simulate;
@@ -93,9 +94,9 @@ struct Config {
   std::optional<BridgeSettings> bridge;
 };
 
-/// Each override is "key.path=value". `data`, if given, takes the place of the data file.
+/// Each override is "key.path=value". `data`, if given, is plain CSV that takes the place of the data file.
 Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides,
-                    MemoryColumns data = {});
+                    std::shared_ptr<const std::string> data = {});
 
 /// The same for keys under [filter] alone, with no file.
 Config parse_filter_settings(const std::vector<std::string>& overrides);

@@ -231,7 +231,11 @@ void read_model_sections(const Entry& root, Config& config) {
     for (const Entry& item : plugin["parameters"].items()) model.plugin->parameters.push_back(item.formula());
   }
   read_table(root["data"].only(table_keys()), model.start, config.data);
-  if (config.data.in_memory) config.data.file = "the data";
+  if (TableSpec& data = config.data; data.in_memory) {  // whatever the config says of its own file's layout
+    data.file = "the data";
+    std::tie(data.delimiter, data.decimal, data.encoding, data.columns, data.skip) =
+        std::tuple(",", ".", "", std::vector<std::string>(), 0);
+  }
   for (const Entry& entry : root["forcing"].members()) read_forcing(entry, config);
 }
 

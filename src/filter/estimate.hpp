@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "core/block.hpp"
+#include "core/error.hpp"
 #include "core/warnings.hpp"
 
 namespace ipf::impl {
@@ -35,6 +36,8 @@ struct Estimate {
   /// Those three for every row, by row and then by channel. Empty unless there are several rows, or `places`.
   std::vector<double> observed_rows, predicted_rows, predicted_sd_rows;
   std::vector<double> places;  ///< by row, the columns that say where its values were taken
+  /// Forecasts within the gap before this time: by state, then by their time, then by level. Those not made are NaN.
+  std::vector<double> between_time, between_mean, between_sd, between_quantiles;
 
   /// Checkpoints store the fields in the order of these two lists, so new ones go at the end.
   static constexpr std::array<std::pair<const char*, double Estimate::*>, 20> scalars{{
@@ -59,14 +62,23 @@ struct Estimate {
       {"passes", &Estimate::passes},
       {"failed_runs", &Estimate::failed_runs},
   }};
-  static constexpr std::array<std::vector<double> Estimate::*, 13> vectors{
-      &Estimate::mean,           &Estimate::sd,
-      &Estimate::quantiles,      &Estimate::smoothed_mean,
-      &Estimate::smoothed_sd,    &Estimate::observed,
-      &Estimate::predicted,      &Estimate::predicted_sd,
-      &Estimate::mean_se,        &Estimate::observed_rows,
-      &Estimate::predicted_rows, &Estimate::predicted_sd_rows,
-      &Estimate::places};
+  static constexpr std::array<std::vector<double> Estimate::*, 17> vectors{&Estimate::mean,
+                                                                           &Estimate::sd,
+                                                                           &Estimate::quantiles,
+                                                                           &Estimate::smoothed_mean,
+                                                                           &Estimate::smoothed_sd,
+                                                                           &Estimate::observed,
+                                                                           &Estimate::predicted,
+                                                                           &Estimate::predicted_sd,
+                                                                           &Estimate::mean_se,
+                                                                           &Estimate::observed_rows,
+                                                                           &Estimate::predicted_rows,
+                                                                           &Estimate::predicted_sd_rows,
+                                                                           &Estimate::places,
+                                                                           &Estimate::between_time,
+                                                                           &Estimate::between_mean,
+                                                                           &Estimate::between_sd,
+                                                                           &Estimate::between_quantiles};
 };
 
 /// The estimate of an earlier time, given later observations.
@@ -99,6 +111,13 @@ struct Report {
 struct Forecast {
   std::vector<Estimate> estimates;
   std::vector<Concern> concerns;
+  bool was_stopped = false;
+};
+
+/// A window was given up, because too many members failed or the job was asked to stop. The filter is as it was before.
+struct WindowGivenUp : RunError {
+  WindowGivenUp(const std::string& message, bool asked) : RunError(message), was_asked(asked) {}
+  bool was_asked;
 };
 
 }  // namespace ipf::impl

@@ -5,7 +5,6 @@
 
 #include "core/stopwatch.hpp"
 #include "filter/methods.hpp"
-#include "filter/program_runs.hpp"
 #include "filter/review.hpp"
 #include "filter/screening.hpp"
 #include "model/rows.hpp"
@@ -24,14 +23,65 @@ void Filter::restart(std::uint64_t seed) {
 }
 
 Report Filter::assimilate(const Observation& observation, bool may_renew) {
-  if (model().program() == nullptr) return cycle(observation, may_renew);
+  Estimate between = settings().between > 0 ? forecast_between(observation.time) : Estimate();
+  Report report = whole_cycle(observation, may_renew);
+  for (const auto part :
+       {&Estimate::between_time, &Estimate::between_mean, &Estimate::between_sd, &Estimate::between_quantiles})
+    report.estimate.*part = std::move(between.*part);
+  return report;
+}
+
+Estimate Filter::forecast_between(double end) {
+  const std::size_t count = settings().between;
+  const double begin = state().time.value_or(model().spec().start);
+  const bool needs_whole_steps =
+      std::ranges::any_of(model().spec().states, [](const StateSpec& each) { return static_cast<bool>(each.next); });
+  const std::size_t parts = needs_whole_steps ? model().times().step_count(begin, end) : (end > begin ? count + 1 : 0);
+  std::vector<Observation> times;
+  for (std::size_t k = 1, wanted = std::min(count + 1, parts); k < wanted; ++k) {
+    const std::size_t part = k * parts / wanted;
+    times.push_back({needs_whole_steps
+                         ? model().times().nominal(begin) + static_cast<double>(part) * model().spec().step
+                         : begin + (end - begin) * static_cast<double>(part) / static_cast<double>(parts)});
+  }
+  const std::vector<Estimate> found = forecast(times, false).estimates;
+  Estimate result{.between_time = std::vector(count, not_a_number)};
+  for (std::size_t k = 0; k < found.size(); ++k) result.between_time[k] = found[k].time;
+  const auto interleave = [&](std::vector<double> Estimate::*part, std::size_t levels) {
+    std::vector<double> all(model().state_count() * count * levels, not_a_number);
+    for (std::size_t k = 0; k < found.size(); ++k) {
+      for (std::size_t at = 0; at < (found[k].*part).size(); ++at)
+        all[(at / levels * count + k) * levels + at % levels] = (found[k].*part)[at];
+    }
+    return all;
+  };
+  result.between_mean = interleave(&Estimate::mean, 1);
+  result.between_sd = interleave(&Estimate::sd, 1);
+  if (settings().quantiles) result.between_quantiles = interleave(&Estimate::quantiles, quantile_levels.size());
+  return result;
+}
+
+/// If the window is given up, the state is put back.
+Report Filter::whole_cycle(const Observation& observation, bool may_renew) {
+  if (model().program() == nullptr && !model().has_step_function()) return cycle(observation, may_renew);
   FilterState before = state();
+  const auto heed_refusal = [&] {
+    if (!model().has_step_function() || parts_.communicator.max(model().plugin()->take_refusal() ? 1 : 0) == 0) return;
+    state() = std::move(before);
+    throw WindowGivenUp("the model's step failed on the way to time " + observation.label, true);
+  };
+  Report report;
   try {
-    return cycle(observation, may_renew);
+    report = cycle(observation, may_renew);
   } catch (const WindowGivenUp&) {
     state() = std::move(before);
     throw;
+  } catch (const RunError&) {
+    heed_refusal();
+    throw;
   }
+  heed_refusal();
+  return report;
 }
 
 Report Filter::cycle(const Observation& observation, bool may_renew) {
@@ -55,6 +105,7 @@ Report Filter::open_window(const Observation& observation) {
   window_.observation = observation;
   window_.steps.clear();
   model().times().append_steps(state().time, window_.observation, window_.steps);
+  window_.steps[0].follows_data &= follows_data_;
 
   Report report;
   Estimate& estimate = report.estimate;
@@ -143,7 +194,7 @@ Moments Filter::moments(const Block& values, bool weighted) {
   return result;
 }
 
-Forecast Filter::forecast(std::span<const Observation> times) {
+Forecast Filter::forecast(std::span<const Observation> times, bool count_as_data) {
   Forecast forecast;
   if (times.empty()) return forecast;
   std::deque<PastWindow> history = std::exchange(state().history, {});
@@ -152,11 +203,13 @@ Forecast Filter::forecast(std::span<const Observation> times) {
   const std::size_t lag = std::exchange(parts_.settings.lag, 0);
   const auto put_back = [&] {
     parts_.settings.lag = lag;
+    follows_data_ = true;
     state() = std::move(saved);
   };
   try {
     for (const Observation& time : times) {
-      Report report = assimilate(time);
+      Report report = whole_cycle(time, true);
+      follows_data_ = count_as_data;
       forecast.estimates.push_back(std::move(report.estimate));
       for (const Concern& concern : report.concerns)
         forecast.concerns.push_back({"forecast " + concern.kind, "in the forecast, " + concern.message,
@@ -164,6 +217,8 @@ Forecast Filter::forecast(std::span<const Observation> times) {
     }
   } catch (const RunError& error) {
     // The filtered results stand.
+    const auto* given_up = dynamic_cast<const WindowGivenUp*>(&error);
+    forecast.was_stopped = given_up != nullptr && given_up->was_asked;
     forecast.concerns.push_back(
         {"forecast",
          fmt::format("the forecast ends after {} times, because {}", forecast.estimates.size(), error.what()),

@@ -25,8 +25,8 @@ class Filter {
   /// The estimates of the times that still wait for some of their `lag` observations.
   std::vector<Smoothed> unsettled() { return oldest_smoothed(parts_.state.history.size()); }
 
-  /// The filter is left as it was.
-  Forecast forecast(std::span<const Observation> times);
+  /// The filter is left as it was. States that reset do so after each of the times, if those `count_as_data`.
+  Forecast forecast(std::span<const Observation> times, bool count_as_data = true);
 
   Particles particles() { return analysis_->particles(); }
 
@@ -40,6 +40,8 @@ class Filter {
   [[nodiscard]] PhaseTimes& times() { return parts_.times; }
 
  private:
+  Estimate forecast_between(double end);
+  Report whole_cycle(const Observation& observation, bool may_renew);
   Report cycle(const Observation& observation, bool may_renew);
   Report open_window(const Observation& observation);
   void screen_values(Report& report);
@@ -52,6 +54,7 @@ class Filter {
   std::unique_ptr<Analysis> analysis_;
   Window window_;
   Predictions predictions_;
+  bool follows_data_ = true;
 };
 
 }  // namespace ipf::impl

@@ -34,12 +34,18 @@ bool ProgramRuns::has_too_many_failures() const {
   const double failed = std::max(own_.failed, all_.failed);
   return !is_trial_ && failed > 0 &&
          (failed > program_.spec().most_failures * static_cast<double>(total_) ||
-          failed >= static_cast<double>(total_));
+          failed + (parts_.settings.is_local() ? 2 : 1) > static_cast<double>(total_));
+}
+
+void ProgramRuns::ask_watcher() {
+  const MemberCount count{static_cast<std::size_t>(all_.done), static_cast<std::size_t>(all_.running), total_};
+  if (program_.watcher && program_.watcher(count)) own_.wants_stop = 1;
 }
 
 bool ProgramRuns::take_part(bool is_busy) {
   constexpr double seconds_between_counts = 0.1;
   if (!is_counting_ && (!is_busy || since_count_.seconds() > seconds_between_counts)) {
+    ask_watcher();  // a scheduler signals the program too, and that must not pass for its failure
     own_.busy = is_busy ? 1 : 0;
     travelling_ = std::bit_cast<decltype(travelling_)>(own_);
     parts_.communicator.begin_sum(travelling_);
@@ -49,8 +55,7 @@ bool ProgramRuns::take_part(bool is_busy) {
   is_counting_ = false;
   since_count_.lap();
   all_ = std::bit_cast<Tally>(travelling_);
-  const MemberCount count{static_cast<std::size_t>(all_.done), static_cast<std::size_t>(all_.running), total_};
-  if (program_.watcher && program_.watcher(count)) own_.wants_stop = 1;
+  ask_watcher();
   return all_.busy == 0;
 }
 
@@ -77,6 +82,7 @@ void ProgramRuns::muster() {
     std::this_thread::sleep_for(std::chrono::duration<double>(std::clamp(watch.seconds() / 20, 1e-4, 0.02)));
   if (!is_trial_) most_failed_ = std::max(most_failed_, all_.failed);
   const std::string& time = window_->observation.label;
+  if (all_.wants_stop > 0) throw WindowGivenUp("the job was asked to stop before time " + time, true);
   if (has_too_many_failures()) {
     throw WindowGivenUp(fmt::format("too many members failed on the way to time {}: {} of {}, and "
                                     "program.most_failures is {}. First, {}. Mend that, and go on with --resume",
@@ -84,7 +90,6 @@ void ProgramRuns::muster() {
                                     parts_.communicator.first_text(first_failure_)),
                         false);
   }
-  if (all_.wants_stop > 0) throw WindowGivenUp("the job was asked to stop before time " + time, true);
 }
 
 std::vector<SharedFile> ProgramRuns::inherit(const std::vector<SharedFile>& restarts,

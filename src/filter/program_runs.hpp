@@ -5,12 +5,6 @@
 
 namespace ipf::impl {
 
-/// A window was given up, because too many members failed or the job was asked to stop. The filter is as it was before.
-struct WindowGivenUp : RunError {
-  WindowGivenUp(const std::string& message, bool asked) : RunError(message), was_asked(asked) {}
-  bool was_asked;
-};
-
 /// Runs a user's program for the members of an ensemble. The ranks keep count of each other while they wait, without
 /// taking a core from it.
 class ProgramRuns {
@@ -44,6 +38,7 @@ class ProgramRuns {
     double done = 0, running = 0, failed = 0, wants_stop = 0, busy = 0;
   };
 
+  void ask_watcher();
   /// Takes part in the count that is going round. Returns whether it has ended with no rank busy.
   bool take_part(bool is_busy);
   [[nodiscard]] bool has_too_many_failures() const;

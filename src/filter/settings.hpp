@@ -48,6 +48,7 @@ struct FilterSettings {
   double radius = infinity;
   std::optional<double> inflation;  ///< a factor on the spread; none adapts
   std::optional<std::size_t> passes;
+  std::size_t between = 0;  ///< estimates within each gap between two times
 
   /// Whether it works site by site, with members in place of weighted particles.
   [[nodiscard]] bool is_local() const { return method == Method::local || method == Method::letkf; }

@@ -61,14 +61,23 @@ std::string caution_about_kernels(Communicator& communicator) {
   return communicator.first_text(refused.empty() ? "" : caution);
 }
 
-}  // namespace
-
-Setup::Setup(const ProblemSource& source, Communicator& communicator) : communicator_(communicator) {
+Config config_from(const ProblemSource& source, Communicator& communicator) {
   std::string bytes;
   communicator.on_root([&] { bytes = source.text ? *source.text : read_file(source.path, limits::config_bytes, {}); });
   communicator.broadcast(bytes);
+  Config config;
   communicator.collectively(
       [&] { config = parse_config(std::move(bytes), source.path, source.overrides, source.data); });
+  if (config.model.plugin) config.model.plugin->function = source.step;
+  return config;
+}
+
+}  // namespace
+
+Setup::Setup(const ProblemSource& source, Communicator& communicator)
+    : Setup(config_from(source, communicator), communicator) {}
+
+Setup::Setup(Config given, Communicator& communicator) : config(std::move(given)), communicator_(communicator) {
   for (std::size_t k = 0; ForcingSpec & forcing : config.model.forcings) {
     const ForcingSource& series = config.forcing_sources[k++];
     communicator.on_root([&] { read_forcing(series, config.axis, forcing, cautions); });

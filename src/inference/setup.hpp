@@ -11,13 +11,15 @@ struct ProblemSource {
   FilePath path;                    ///< of the config; other paths are relative to it
   std::optional<std::string> text;  ///< the config itself, in place of reading `path`
   std::vector<std::string> overrides;
-  MemoryColumns data;  ///< in place of the data file
+  std::shared_ptr<const std::string> data;  ///< CSV, in place of the data file
+  StepFunction step;                        ///< in place of the plug-in's library
 };
 
 /// A config with its model built and its forcings read. Every call is collective.
 class Setup {
  public:
   Setup(const ProblemSource& source, Communicator& communicator);
+  Setup(Config given, Communicator& communicator);
 
   Data read_data(ReadFor purpose = ReadFor::filtering);
 

@@ -118,6 +118,9 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
     }
   } catch (const InputError& error) {
     inspection.failure = error.what();
+  } catch (const WindowGivenUp& given_up) {
+    if (given_up.was_asked) throw;
+    inspection.failure = given_up.what();
   } catch (const RunError& error) {
     inspection.failure = error.what();
   }
@@ -143,6 +146,9 @@ double Trials::run_one(const Trial& trial, const Measure& measure, bool alone) {
     return measure(*filter);
   } catch (const InputError& error) {
     last_failure_ = error.what();
+  } catch (const WindowGivenUp& given_up) {
+    was_stopped_ |= given_up.was_asked;
+    last_failure_ = given_up.what();
   } catch (const RunError& error) {
     last_failure_ = error.what();
   }
@@ -172,6 +178,8 @@ std::vector<double> Trials::run(std::span<const Trial> trials, const Measure& me
     } else {
       fresh = {run_one(trials[0], measure, false)};
     }
+    // A run that was cut short says nothing of its parameters, so it must not be kept.
+    if (communicator_.max(was_stopped_ ? 1 : 0) != 0) throw WindowGivenUp("the job was asked to stop", true);
     for (std::size_t k = 0; k < fresh.size(); ++k) journal.insert(journal.end(), {digest_of(trials[k]), fresh[k]});
     at_safe_point_(true);
   }

@@ -75,6 +75,7 @@ class Trials {
   bool rough_steers_ = true;
   std::size_t next_ = 0;
   std::string last_failure_;
+  bool was_stopped_ = false;
 };
 
 }  // namespace ipf::impl

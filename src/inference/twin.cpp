@@ -69,12 +69,12 @@ void add_residuals(Model& model, const Observation& observation, const Estimate&
 }
 
 TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> observations, std::size_t repeat,
-                      WarningTally& tally, Communicator& ranks) {
+                      WarningTally& tally, Communicator& ranks, const std::function<bool()>& wants_stop) {
   const Config& config = setup.config;
   const std::uint64_t seed =
       RandomStream(config.simulate.seed.value_or(config.filter.seed), Purpose::repeat, 0).bits(repeat);
   std::vector<std::vector<double>> truth;
-  ranks.on_root([&] { truth = simulate_truth(setup, observations, seed); });
+  ranks.on_root([&] { truth = simulate_truth(setup, observations, seed, wants_stop); });
   share(observations, *setup.model, config.axis, ranks);
   filter.restart(RandomStream(config.filter.seed, Purpose::repeat, 1).bits(repeat));
   std::optional<Discriminant> discriminant;
@@ -83,6 +83,7 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
   RunRecord record;
   Warnings warnings;
   for (const Observation& observation : observations) {
+    if (ranks.max(wants_stop() ? 1 : 0) != 0) throw RunError("it was asked to stop");
     Report report = filter.assimilate(observation);
     for (const Concern& concern : report.concerns) warnings.add(concern);
     if (discriminant) discriminant->update();
@@ -137,7 +138,8 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
 
 }  // namespace
 
-std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observation> observations, std::uint64_t seed) {
+std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observation> observations, std::uint64_t seed,
+                                                const std::function<bool()>& wants_stop) {
   Model& model = *setup.model;
   check_can_simulate(model);
   struct Restore {
@@ -158,7 +160,7 @@ std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observat
   const std::size_t place = RandomStream(seed, Purpose::truth, 0).bits(0) % places;
   if (setup.initial) setup.initial(start, place, 1, places);
   return simulate(model, observations, seed, std::move(start),
-                  model.program() != nullptr ? model.program()->first_restart(place, places) : nullptr);
+                  model.program() != nullptr ? model.program()->first_restart(place, places) : nullptr, wants_stop);
 }
 
 bool shares_each_repeat(const Setup& setup, std::size_t repeats, std::size_t ranks) {
@@ -166,7 +168,8 @@ bool shares_each_repeat(const Setup& setup, std::size_t repeats, std::size_t ran
 }
 
 TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::size_t repeats,
-                    Communicator& communicator, const std::function<void(std::size_t)>& progress) {
+                    Communicator& communicator, const std::function<void(std::size_t)>& progress,
+                    const std::function<bool()>& wants_stop) {
   FilterSettings settings = setup.config.filter;
   settings.quantiles = true;
   if (setup.config.fit.method == FitSettings::Method::discriminant)
@@ -191,7 +194,7 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
     communicator.collectively([&] {
       for (std::size_t k = round.first(team); k < round.first(team + 1); ++k) {
         try {
-          TwinResult result = one_repeat(setup, *filter, times, done + k, tally, ranks);
+          TwinResult result = one_repeat(setup, *filter, times, done + k, tally, ranks, wants_stop);
           for (const RunningMoments* statistic : statistics_of(result)) numbers.push_back(statistic->mean());
         } catch (const RunError& error) {
           last_failure = error.what();
@@ -199,6 +202,7 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
         }
       }
     });
+    if (communicator.max(wants_stop() ? 1 : 0) != 0) throw RunError("the twin was asked to stop");
     if (!ranks.is_root()) numbers.clear();
     const std::vector<double> all = communicator.gather_everywhere(numbers);
     for (auto next = all.begin(); next != all.end(); next += static_cast<long>(statistics.size())) {

@@ -6,7 +6,8 @@
 namespace ipf::impl {
 
 /// Runs the model with the parameters under [simulate], as `simulate` does, and puts the others back.
-std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observation> observations, std::uint64_t seed);
+std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observation> observations, std::uint64_t seed,
+                                                const std::function<bool()>& wants_stop = {});
 
 /// Statistics over the repeats of a twin experiment. The lists run by time, then by state or channel.
 struct TwinResult {
@@ -28,6 +29,7 @@ bool shares_each_repeat(const Setup& setup, std::size_t repeats, std::size_t ran
 /// Simulates and filters `repeats` times. The result is the root's, and does not depend on
 /// the number of ranks. `progress` is told how many repeats are done.
 TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::size_t repeats,
-                    Communicator& communicator, const std::function<void(std::size_t)>& progress);
+                    Communicator& communicator, const std::function<void(std::size_t)>& progress,
+                    const std::function<bool()>& wants_stop);
 
 }  // namespace ipf::impl

@@ -72,7 +72,7 @@ class FitJob {
         fingerprint_(fit_fingerprint(setup, data.observations, communicator_)),
         warnings_(preflight(job, setup, data, 1)),
         folder_(job.open_folder("fit")),
-        program_watch_(job, *setup.model, folder_) {
+        program_watch_(job, *setup.model, folder_, [this] { return timetable_.must_stop_now(); }) {
     if (folder_.path())
       stored_runs_ = Journal(checkpoints_.emplace(*folder_.path(), config_.checkpoint.keep, communicator_).path());
     if (job.destination.resume) resume();
@@ -86,6 +86,10 @@ class FitJob {
     folder_.write("trace.csv", [&] { return trace_csv(result, config_.fit); });
     return conclude(std::move(result));
   } catch (const Stopped&) {
+    return {{timetable_.stop_reason(), summarise("stopped", {})}};
+  } catch (const WindowGivenUp&) {
+    checkpoint();
+    timetable_.is_asked_to_stop();
     return {{timetable_.stop_reason(), summarise("stopped", {})}};
   } catch (const RunError& error) {
     summarise("failed", {{"error", error.what()}});

@@ -3,7 +3,6 @@
 #include <fmt/ranges.h>
 
 #include "core/text.hpp"
-#include "filter/program_runs.hpp"
 #include "filter/review.hpp"
 #include "jobs/preflight.hpp"
 #include "storage/csv.hpp"
@@ -22,7 +21,10 @@ double until_option(const std::string& text, const TimeAxis& axis) {
 
 double ensemble_bytes(const Setup& setup) {
   const FilterSettings& filter = setup.config.filter;
-  return static_cast<double>(sizeof(double) * (setup.model->state_count() + 1)) *
+  std::error_code absent;
+  const ExternalProgram* program = setup.model->program();
+  const std::uintmax_t restart = program != nullptr ? file_size(program->spec().first_restarts[0], absent) : 0;
+  return static_cast<double>(sizeof(double) * (setup.model->state_count() + 1) + (absent ? 0 : restart)) *
          static_cast<double>(filter.method == Method::kalman ? setup.model->state_count() : filter.particles);
 }
 
@@ -53,7 +55,13 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   setup.check_forecast(data);
 
   Warnings warnings = preflight(job, setup, data, communicator_.size());
-  filter_.emplace(*setup.model, config.filter, communicator_, setup.initial);
+  if (plan_->between() < config.output_between)
+    job.warn(warnings,
+             {"setup", "output.between is not used, because the outputs are large or thinned", Trust::good, 20});
+  FilterSettings settings = config.filter;
+  settings.between = plan_->between();
+  if (settings.between > 0) identity_.setup.add("output.between", std::to_string(settings.between));
+  filter_.emplace(*setup.model, settings, communicator_, setup.initial);
   job.observer.begin_writing();
   folder_.emplace(job.destination, command, communicator_,
                   [&](const std::string& message) { job.observer.warn(message); });
@@ -270,10 +278,14 @@ bool RecordedRun::until_given_up(const std::function<bool()>& work) try {
 }
 
 RunOutcome RecordedRun::conclude(const std::function<bool()>& work) try {
-  const bool finished = until_given_up(work);
+  bool finished = until_given_up(work);
   status_ = finished ? "done" : "stopped";
   record_unsettled();
   write_result();
+  if (forecast_.was_stopped && std::exchange(finished, false)) {
+    status_ = "stopped";
+    timetable.is_asked_to_stop();
+  }
   Json summary = write_report();
   return {{finished ? Ending::done : timetable.stop_reason(), std::move(summary)},
           state_namer(),

@@ -1,7 +1,6 @@
 #include <fstream>
 #include <thread>
 
-#include "filter/program_runs.hpp"
 #include "jobs/deliveries.hpp"
 
 namespace ipf::impl {

@@ -19,8 +19,10 @@ Simulation simulate_job(const Job& job) {
                                    [&](const std::string& message) { job.observer.warn(message); });
   };
   if (config.model.program) watch.emplace(job, *setup.model, open());
-  communicator.on_root(
-      [&] { truth = simulate_truth(setup, observations, config.simulate.seed.value_or(config.filter.seed)); });
+  communicator.on_root([&] {
+    truth = simulate_truth(setup, observations, config.simulate.seed.value_or(config.filter.seed),
+                           [&] { return job.observer.wants_stop(); });
+  });
   const OutputFolder& folder = open();
   folder.write("truth.csv", [&] { return truth_csv(observations, truth, *setup.model); });
   folder.write("observations.csv", [&] {

@@ -2,7 +2,6 @@
 
 #include <cmath>
 
-#include "config/config.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
 #include "model/rows.hpp"
@@ -10,58 +9,127 @@
 namespace ipf::impl {
 namespace {
 
-const ModelSpec& with_states(const ModelSpec& spec) {
+Config config_for(const ModelSpec& spec, const std::vector<std::string>& settings) {
   if (spec.states.empty()) Origin{}.refuse("the model has no state");
-  return spec;
+  Config config = parse_filter_settings(settings);
+  config.model = spec;
+  config.output_quantiles = false;
+  return config;
+}
+
+/// An observation with a `value` gets that from the columns, unless it was given as it is.
+void compute_values(Equations& equations, double time, Row& row) {
+  for (const Observed& observed : equations.observed) {
+    if (!observed.source) continue;
+    equations.enter_row(time, row);
+    const std::vector<double> lacks = equations.evaluate(observed.lacks_source, observed.indices);
+    for (std::size_t k = 0; const double value : equations.evaluate(*observed.source, observed.indices)) {
+      double& own = row[observed.values.positions[k]];
+      if (std::isnan(own) && lacks[k] == 0 && std::isnan(own = value))
+        Origin{.key = fmt::format("time {}", time)}.refuse(
+            "{}", objection_to_value(observed, k, value, impossible_value(observed.family(), value)));
+      ++k;
+    }
+  }
 }
 
 }  // namespace
 
 Stepper::Stepper(const ModelSpec& spec, const std::vector<std::string>& settings, Communicator& communicator)
-    : communicator_(communicator), model_(with_states(spec)) {
-  Config config = parse_filter_settings(settings);
-  config.filter.quantiles = false;
-  request_ = config.method_request;
-  choose_method(model_, request_, config.filter);
-  filter_ = std::make_unique<Filter>(model_, config.filter, communicator);
-  const auto add_names = [this](const Cells& cells) {
-    for (std::size_t k = 0; k < cells.size(); ++k) positions_.emplace(cells.name_of(k), cells.positions[k]);
-  };
-  for (const Observed& observed : model_.observed()) add_names(observed.values);
-  std::ranges::for_each(model_.symbols().columns, add_names);
-  const std::string objection = survey(model_, config.filter, {}, 1).objection;
+    : communicator_(communicator), setup_(config_for(spec, settings), communicator) {
+  start();
+}
+
+Stepper::Stepper(const ProblemSource& source, Communicator& communicator)
+    : communicator_(communicator), setup_(source, communicator) {
+  start();
+}
+
+void Stepper::start() {
+  FilterSettings settings = setup_.config.filter;
+  settings.lag = 0;
+  filter_ = std::make_unique<Filter>(model_, settings, communicator_, setup_.initial);
+  for (const Observed& observed : model_.observed()) cells_.push_back({own_cells(observed, model_)});
+  cells_.insert(cells_.end(), model_.symbols().columns.begin(), model_.symbols().columns.end());
+  const std::string objection = survey(model_, settings, {}, 1).objection;
   if (!objection.empty()) Origin{.key = "filter.map"}.refuse("this map cannot serve: {}; \"auto\" can", objection);
 }
 
 RunIdentity Stepper::identity_of(const Filter& filter) const {
-  return {model_.spec(), Fingerprint(model_.spec(), {}, filter.settings()), filter.settings().particles};
+  RunIdentity identity{model_.spec(), Fingerprint(model_.spec(), setup_.config.axis, filter.settings()),
+                       filter.settings().particles};
+  if (ExternalProgram* program = model_.program())
+    identity.new_restart = [program] { return program->workspace().new_file(); };
+  return identity;
 }
 
-Row Stepper::row_of(double time, const std::map<std::string, double>& values) {
-  Row row(model_.row_size(), not_a_number);
-  for (const auto& [name, value] : values) {
-    if (!positions_.contains(name)) Origin{}.refuse("the model has no observation or column {}", in_quotes(name));
-    for (auto [entry, end] = positions_.equal_range(name); entry != end; ++entry) row[entry->second] = value;
+bool Stepper::enter_element(const std::string& name, double value, Row& row) {
+  for (const Column& cells : element_positions_.empty() ? std::span(cells_) : std::span<Column>()) {
+    for (std::size_t k = 0; k < cells.size(); ++k) element_positions_.emplace(cells.name_of(k), cells.positions[k]);
   }
+  for (auto [entry, end] = element_positions_.equal_range(name); entry != end; ++entry) row[entry->second] = value;
+  return element_positions_.contains(name);
+}
+
+void Stepper::enter(const std::string& name, const NamedRow::mapped_type& value, Row& row) {
+  const auto* numbers = std::get_if<std::vector<double>>(&value);
+  const bool has_exact =
+      std::ranges::any_of(cells_, [&](const Column& cells) { return cells.name + cells.suffix == name; });
+  std::vector<std::string> known;
+  bool is_known = false;
+  for (const Column& cells : cells_) {
+    known.push_back(cells.name + cells.suffix);
+    if (has_exact ? known.back() != name : plain_name(known.back()) != plain_name(name)) continue;
+    is_known = true;
+    if (numbers == nullptr) {
+      const auto& label = std::get<std::string>(value);
+      const std::optional<std::size_t> index = cells.labels ? cells.labels->find(label) : std::nullopt;
+      if (!index)
+        Origin{.key = name}.refuse("{} is no label{}", in_quotes(label),
+                                   cells.labels ? suggestion(label, cells.labels->names()) : "; give a number");
+      row[cells.positions[0]] = static_cast<double>(index.value_or(0));
+      continue;
+    }
+    const auto [lowest, highest] = std::ranges::minmax(cells.places);
+    const bool is_whole_array = cells.axes.empty() || cells.axes[0].length > 0
+                                    ? numbers->size() == element_count(cells.axes)
+                                    : lowest >= 0 && static_cast<std::size_t>(highest) < numbers->size();
+    if (!is_whole_array && numbers->size() != cells.size())
+      Origin{.key = name}.refuse("it has {} value(s), and the model observes {}", numbers->size(), cells.size());
+    for (std::size_t k = 0; k < cells.size(); ++k)
+      row[cells.positions[k]] = (*numbers)[is_whole_array ? static_cast<std::size_t>(cells.places[k]) : k];
+  }
+  if (is_known || (numbers != nullptr && numbers->size() == 1 && enter_element(name, numbers->front(), row))) return;
+  if (std::ranges::count(setup_.config.data.time, name) == 0 || setup_.config.path.empty())
+    Origin{}.refuse("the model has no observation or column {}{}", in_quotes(name), suggestion(name, known));
+}
+
+Row Stepper::row_of(double time, const NamedRow& values) {
+  Row row(model_.row_size(), not_a_number);
+  for (const auto& [name, value] : values) enter(name, value, row);
+  compute_values(model_.equations(), time, row);
   const std::string objection = admit_row(model_.equations(), time, row);
   if (!objection.empty()) Origin{.key = fmt::format("time {}", time)}.refuse("{}", objection);
   return row;
 }
 
-Report Stepper::assimilate(double time, std::span<const std::map<std::string, double>> rows) {
+Report Stepper::assimilate(double time, std::span<const NamedRow> rows) {
   if (spoilt_) throw RunError("this filter has failed; load a checkpoint, or make a new one");
   const std::optional<double> previous = this->time();
   if (previous ? !(time > *previous) : !(time >= model_.spec().start)) {
     Origin{}.refuse("time {} is not after {}; times must increase from the start", time,
                     previous.value_or(model_.spec().start));
   }
-  Observation observation{time, round_trip(time)};
-  for (const std::map<std::string, double>& values : rows) {
+  setup_.require_forcing_until(time);
+  Observation observation{time, setup_.config.axis.label(time)};
+  for (const NamedRow& values : rows) {
     if (Row row = row_of(time, values); model_.observes(row)) observation.rows.push_back(std::move(row));
   }
   order_rows(observation);
   try {
     return filter_->assimilate(observation);
+  } catch (const WindowGivenUp&) {
+    throw;
   } catch (const RunError&) {
     spoilt_ = true;
     throw;
@@ -77,10 +145,12 @@ void Stepper::save(const FilePath& path) {
 void Stepper::load(const FilePath& path) try {
   Archive archive = read_archive(path, communicator_);
   FilterSettings settings = filter_->settings();
-  const bool changed = adopt_method(model_, request_, Fingerprint::method_in(archive.metadata), settings) ||
-                       settings.refresh != filter_->settings().refresh;
+  const bool changed =
+      adopt_method(model_, setup_.config.method_request, Fingerprint::method_in(archive.metadata), settings) ||
+      settings.refresh != filter_->settings().refresh;
   // Made aside, so that a refused checkpoint changes nothing.
-  std::unique_ptr<Filter> adopted = changed ? std::make_unique<Filter>(model_, settings, communicator_) : nullptr;
+  std::unique_ptr<Filter> adopted =
+      changed ? std::make_unique<Filter>(model_, settings, communicator_, setup_.initial) : nullptr;
   Filter& filter = changed ? *adopted : *filter_;
   RunRecord unused;
   archive.journal = {};  // a run's checkpoint serves too, without its results

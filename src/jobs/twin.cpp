@@ -52,7 +52,8 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
   const Stopwatch watch;
   const auto progress = [&](std::size_t done) { job.observer.progress(done, repeats, "repeats"); };
   progress(0);
-  TwinResult result = run_twin(setup, times.observations, repeats, communicator, progress);
+  TwinResult result =
+      run_twin(setup, times.observations, repeats, communicator, progress, [&] { return job.observer.wants_stop(); });
   if (result.failed > 0) {
     job.warn(warnings,
              {"failed repeats",

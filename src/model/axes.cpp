@@ -7,6 +7,15 @@
 
 namespace ipf::impl {
 
+std::string direction_of(GridAxis::Kind kind, const std::string& name) {
+  std::string word = lowercase(name);
+  if (kind == GridAxis::Kind::longitude || word == "easting" || word == "east" || word == "nx" || word == "nlon")
+    return "x";
+  if (kind == GridAxis::Kind::latitude || word == "northing" || word == "north" || word == "ny" || word == "nlat")
+    return "y";
+  return word == "depth" || word == "height" || word == "level" || word == "lev" || word == "nz" ? "z" : word;
+}
+
 GridAxis::Kind kind_of_coordinate(std::string_view name) {
   const std::string word = lowercase(name);
   if (word == "lon" || word == "longitude") return GridAxis::Kind::longitude;

@@ -37,6 +37,8 @@ struct GridAxis {
 
 /// By its name, as in "lon" or "Latitude".
 GridAxis::Kind kind_of_coordinate(std::string_view name);
+/// x, y or z where the name or the kind tells; or else the name.
+std::string direction_of(GridAxis::Kind kind, const std::string& name);
 
 class Labels {
  public:

@@ -56,6 +56,23 @@ Bracket bracket(const Axis& axis, Expr position, Scope& scope, const Formula& fo
           cells - lower};
 }
 
+/// Files mostly put latitude first, and people longitude.
+void refuse_swapped(const Syntax& call, const Axes& axes, const Formula& formula) {
+  const auto is_for = [&](std::size_t position, std::size_t axis) {
+    const Syntax& given = *call.arguments[position + 1];
+    return (given.kind == Syntax::Kind::name || given.kind == Syntax::Kind::column) && axes[axis].grid &&
+           direction_of(kind_of_coordinate(given.name), given.name) ==
+               direction_of(axes[axis].grid->kind, axes[axis].grid->name);
+  };
+  for (std::size_t k = 0; k < axes.size(); ++k) {
+    for (std::size_t other = 0; other < k; ++other) {
+      if (is_for(k, other) && is_for(other, k))
+        formula.refuse(fmt::format("at() takes positions in the order of the array's axes, so put {} before {}",
+                                   call.arguments[k + 1]->name, call.arguments[other + 1]->name));
+    }
+  }
+}
+
 }  // namespace
 
 Expr Scope::interpolate(const Syntax& syntax, const Context& context) {
@@ -71,6 +88,7 @@ Expr Scope::interpolate(const Syntax& syntax, const Context& context) {
         fmt::format("at() takes an array and a position along each of its axes, as in at(u{})",
                     axes.size() < 2 ? ", east" : (axes.size() == 2 ? ", east, north" : ", east, north, depth")));
   }
+  refuse_swapped(syntax, axes, context.formula);
   std::vector<Bracket> brackets;
   for (std::size_t k = 0; k < axes.size(); ++k) {
     note_place(positions[k], {}, context);

@@ -27,6 +27,8 @@ class Model {
   [[nodiscard]] StepTimes times() const { return StepTimes(spec()); }
   [[nodiscard]] Plugin* plugin() const { return shared_->plugin.get(); }
 
+  /// A caller's own. Each call of it is dear, so batches should be long, and it may refuse to go on.
+  [[nodiscard]] bool has_step_function() const { return plugin() != nullptr && plugin()->is_function(); }
   /// If there is one, it takes a member across a whole window, and the steps then add the noise.
   [[nodiscard]] ExternalProgram* program() const { return shared_->program.get(); }
   [[nodiscard]] ProgramCall program_call(std::span<const Step> steps, const Observation& end, std::size_t member,

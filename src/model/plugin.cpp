@@ -17,7 +17,9 @@ bool close_to(double a, double b, double tolerance) { return std::abs(a - b) <= 
 
 }  // namespace
 
-Plugin::Plugin(const PluginSpec& spec, std::size_t state_count) : state_count_(state_count), one_state_(state_count) {
+Plugin::Plugin(const PluginSpec& spec, std::size_t state_count)
+    : state_count_(state_count), function_(spec.function), one_state_(state_count) {
+  if (function_) return;
   void* library = dlopen(spec.library.c_str(), RTLD_NOW | RTLD_LOCAL);
   if (library == nullptr) spec.origin.refuse("cannot load the library ({}); build it with -shared -fPIC", dlerror());
   library_ = std::shared_ptr<void>(library, dlclose);
@@ -41,6 +43,7 @@ Plugin::Plugin(const PluginSpec& spec, std::size_t state_count) : state_count_(s
 }
 
 bool Plugin::step_one(const Call& call, std::vector<double>& state) const {
+  if (function_) return function_(state, 1, call.time, call.length, call.parameters);
   return step_(static_cast<int>(state_count_), state.data(), call.time, call.length, call.parameters.data()) == 0;
 }
 
@@ -59,7 +62,22 @@ bool Plugin::repeats_last(const Call& call, View states, std::size_t lanes) {
   return same;
 }
 
+void Plugin::step_all_by_function(const Call& call, std::size_t lanes) {
+  std::vector<double> states(lanes * state_count_);
+  for (std::size_t i = 0; i < state_count_; ++i) {
+    for (std::size_t lane = 0; lane < lanes; ++lane) states[lane * state_count_ + i] = last_states_.row(i)[lane];
+  }
+  if (lanes > 0 && !function_(states, lanes, call.time, call.length, call.parameters)) {
+    std::ranges::fill(states, not_a_number);
+    has_refused_ = true;
+  }
+  for (std::size_t i = 0; i < state_count_; ++i) {
+    for (std::size_t lane = 0; lane < lanes; ++lane) result_.row(i)[lane] = states[lane * state_count_ + i];
+  }
+}
+
 void Plugin::step_all(const Call& call, std::size_t lanes) {
+  if (function_) return step_all_by_function(call, lanes);
   const View out = result_.view();
   copy_rows(last_states_.view(), out, state_count_, lanes);
   if (batch_ != nullptr && batch_(static_cast<int>(state_count_), static_cast<int>(lanes), static_cast<long>(out.pitch),

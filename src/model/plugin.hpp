@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <span>
+#include <utility>
 
 #include "core/block.hpp"
 #include "ipf/plugin.h"
@@ -9,7 +10,7 @@
 
 namespace ipf::impl {
 
-/// A compiled model behind the C interface of ipf/plugin.h.
+/// A compiled model behind the C interface of ipf/plugin.h, or a caller's own function.
 class Plugin {
  public:
   Plugin(const PluginSpec& spec, std::size_t state_count);
@@ -19,6 +20,9 @@ class Plugin {
     std::span<const double> parameters;
   };
 
+  [[nodiscard]] bool is_function() const { return static_cast<bool>(function_); }
+  /// Whether the function has failed since this was last asked.
+  bool take_refusal() { return std::exchange(has_refused_, false); }
   [[nodiscard]] bool has_jacobian() const { return jacobian_ != nullptr; }
 
   /// The stepped states in the first m rows of the result. With `derivatives`, row m + i m + j holds
@@ -33,11 +37,14 @@ class Plugin {
                                    const std::function<std::string(std::size_t)>& name_of);
 
  private:
+  void step_all_by_function(const Call& call, std::size_t lanes);
   void step_all(const Call& call, std::size_t lanes);
   void differentiate_all(const Call& call, View states, std::size_t lanes);
   bool repeats_last(const Call& call, View states, std::size_t lanes);
 
   std::size_t state_count_;
+  StepFunction function_;
+  bool has_refused_ = false;
   std::shared_ptr<void> library_;
   decltype(&ipf_step) step_ = nullptr;
   decltype(&ipf_step_jacobian) jacobian_ = nullptr;

@@ -69,7 +69,7 @@ void check_can_simulate(const Model& model) {
 }
 
 std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> observations, std::uint64_t seed,
-                                          Block start, SharedFile restart) {
+                                          Block start, SharedFile restart, const std::function<bool()>& wants_stop) {
   const std::size_t m = model.state_count();
   Block states = std::move(start);
   Block next(m, 1);
@@ -77,6 +77,7 @@ std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> o
   std::vector<Step> steps;
   std::vector<std::vector<double>> truth;
   for (std::size_t index = 0; index < observations.size(); ++index) {
+    if (wants_stop && wants_stop()) throw RunError("the simulation was asked to stop");
     steps.clear();
     model.times().append_steps(index == 0 ? std::nullopt : std::optional(observations[index - 1].time),
                                observations[index], steps);

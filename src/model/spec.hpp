@@ -83,10 +83,15 @@ struct ObserveSpec {
   Formula censored_below, censored_above;  ///< a value at or past such a limit says only that it is
 };
 
+/// Steps some particles in place, each one's states together. Returns whether it succeeded.
+using StepFunction = std::function<bool(std::span<double> states, std::size_t count, double time, double length,
+                                        std::span<const double> parameters)>;
+
 struct PluginSpec {
   std::string library;
   std::vector<Formula> parameters;
   Origin origin;
+  StepFunction function;  ///< in place of the library, which is then only its name
 };
 
 /// A model as its author stated it, in a config or through the C++ API.

@@ -34,7 +34,8 @@ class Members {
 };
 
 /// The particles are turned round once for all the steps.
-void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View result) {
+void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch, const RandomStream& stream,
+                  View result) {
   constexpr std::size_t noises_at_once = 256;
   const std::size_t size = model.state_count();
   Members states(lane_multiple + 1, size);
@@ -61,12 +62,14 @@ void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch,
 }  // namespace
 
 std::size_t FreeRun::batch_lanes() const {
+  if (model_.has_step_function())
+    return std::clamp<std::size_t>(std::bit_floor((1U << 22U) / model_.state_count()), lane_multiple, 8192);
   if (model_.runs_as_loops()) return lane_multiple;
   return std::clamp<std::size_t>(std::bit_floor(1024 / model_.state_count()), normals_per_group, 256);
 }
 
 View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View& noises) {
-  if (model_.runs_as_loops() && noises.data == nullptr && !steps.empty()) {
+  if (runs_one_by_one() && noises.data == nullptr && !steps.empty()) {
     states_.reshape(model_.state_count(), batch.lanes);
     run_as_loops(model_, steps, batch, stream, states_.view());
     return states_.view();
@@ -87,7 +90,7 @@ View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomS
 
 void FreeRun::propose(std::span<const Step> steps, const Batch& batch, const RandomStream& stream,
                       double* log_increments, View noises) {
-  const bool in_place = model_.runs_as_loops() && noises.data == nullptr;
+  const bool in_place = runs_one_by_one() && noises.data == nullptr;
   if (in_place) run_as_loops(model_, steps, batch, stream, batch.states);
   const View states = in_place ? batch.states : run(steps, batch, stream, noises);
   std::fill_n(log_increments, padded(batch.lanes), 0);

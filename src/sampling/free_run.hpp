@@ -29,6 +29,8 @@ class FreeRun {
                View noises = {});
 
  private:
+  [[nodiscard]] bool runs_one_by_one() const { return model_.runs_as_loops() && !model_.has_step_function(); }
+
   Model& model_;
   Block noises_, states_, other_states_;
 };

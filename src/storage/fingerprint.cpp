@@ -54,7 +54,9 @@ void add_stored(Fingerprint& print, const std::string& key, const StateSpec& sta
 /// Not the program's own code, so that one that crashed can be mended.
 void add_program(Fingerprint& print, const ProgramSpec& program) {
   std::vector<std::string> words;
-  for (const std::string& word : std::span(program.command).subspan(1)) words.push_back(FilePath(word).filename());
+  for (const std::string& word : std::span(program.command).subspan(1))  // a folder may move
+    words.push_back(word.starts_with('/') && word.find('{') == std::string::npos ? FilePath(word).filename().string()
+                                                                                 : word);
   print.add("program.command's arguments", fmt::format("{}", fmt::join(words, " ")));
   for (const std::string& name : program.templates)
     print.add(
@@ -155,7 +157,8 @@ Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const Fil
   if (model.plugin) {
     std::ostringstream code;
     code << std::ifstream(model.plugin->library, std::ios::binary).rdbuf();
-    add("plugin.library", fmt::format("code {:016x}", Digest().add(code.str()).value()));
+    add("plugin.library", model.plugin->function ? FilePath(model.plugin->library).filename().string()
+                                                 : fmt::format("code {:016x}", Digest().add(code.str()).value()));
     for (std::size_t k = 0; const Formula& formula : model.plugin->parameters)
       add(element_name("plugin.parameters", k++), formula);
   }

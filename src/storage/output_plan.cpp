@@ -44,6 +44,7 @@ OutputPlan::OutputPlan(const Config& config, const Model& model, bool may_thin)
     observations_.push_back({each.spec->name, observations_.size(), each.values.axes, each.spec->offset,
                              each.spec->stride, false, each.first, each.size()});
   rows_.listed = model.state_count();
+  between_ = is_thinned_ ? 0 : config.output_between;
   if (!is_thinned_) return;
   choose(config.output, model);
   const auto add = [this](Part part, const Choice& choice, std::size_t levels) {

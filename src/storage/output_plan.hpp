@@ -29,6 +29,8 @@ class OutputPlan {
   [[nodiscard]] const std::vector<Group>& states() const { return states_; }
   [[nodiscard]] const std::vector<Group>& observations() const { return observations_; }
   [[nodiscard]] bool is_thinned() const { return is_thinned_; }
+  /// The estimates within each gap.
+  [[nodiscard]] std::size_t between() const { return between_; }
 
   /// The states of estimates.csv.
   [[nodiscard]] std::size_t listed_count() const { return rows_.listed; }
@@ -59,6 +61,7 @@ class OutputPlan {
   static void add_field(Group& group, std::size_t first, std::size_t further_stride, Choice& choice);
 
   bool is_thinned_;
+  std::size_t between_ = 0;
   std::vector<Group> states_, observations_;
   Choice rows_, channels_;
   std::vector<Section> sections_;

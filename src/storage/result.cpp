@@ -1,6 +1,7 @@
 #include "storage/result.hpp"
 
 #include <cmath>
+#include <numeric>
 
 #include "core/precision.hpp"
 #include "core/text.hpp"
@@ -87,8 +88,9 @@ void ResultFile::add_times(const std::string& dimension) {
 
 void ResultFile::add_field(const std::vector<Group>& groups, const std::string& suffix, const std::string& time,
                            OutputPlan::Part part, const Field& field) {
-  const bool by_quantile = part == &Estimate::quantiles;
-  const std::size_t levels = by_quantile ? quantile_levels.size() : 1;
+  const bool by_quantile = part == &Estimate::quantiles || part == &Estimate::between_quantiles;
+  const bool is_between = suffix.starts_with("_between");
+  const std::size_t levels = (by_quantile ? quantile_levels.size() : 1) * (is_between ? plan_.between() : 1);
   for (const Group& group : groups) {
     Variable variable{{time}, {}, field ? field : element_of(part), group.first * levels, group.size * levels};
     if (group.is_field && time != "forecast_time") {
@@ -97,6 +99,7 @@ void ResultFile::add_field(const std::vector<Group>& groups, const std::string& 
       if (!variable.in_record || time == "row") continue;
     }
     variable.dimensions.insert(variable.dimensions.end(), group.dimensions.begin(), group.dimensions.end());
+    if (is_between) variable.dimensions.emplace_back("between");
     if (by_quantile) variable.dimensions.emplace_back("quantile");
     add(group.name + suffix, std::move(variable));
   }
@@ -107,6 +110,20 @@ void ResultFile::add_states(const std::string& infix, const std::string& time) {
   add_field(states_, infix + "_mean", time, &Estimate::mean);
   add_field(states_, infix + "_sd", time, &Estimate::sd);
   if (config_.filter.quantiles) add_field(states_, infix + "_quantiles", time, &Estimate::quantiles);
+}
+
+void ResultFile::add_between() {
+  std::vector<double> numbers(plan_.between());
+  std::iota(numbers.begin(), numbers.end(), 0.0);
+  add("between", {{"between"}, numbers});
+  const auto time = [&axis = config_.axis](const Estimate& estimate, std::size_t k) {
+    return axis.epoch && !std::isnan(estimate.between_time[k]) ? axis.instant_of(estimate.between_time[k])
+                                                               : estimate.between_time[k];
+  };
+  add("between_time", {.dimensions = {"time", "between"}, .field = time, .width = plan_.between()});
+  add_field(states_, "_between_mean", "time", &Estimate::between_mean);
+  add_field(states_, "_between_sd", "time", &Estimate::between_sd);
+  if (config_.filter.quantiles) add_field(states_, "_between_quantiles", "time", &Estimate::between_quantiles);
 }
 
 void ResultFile::add_estimates(const RunRecord& record, const FieldStore* fields) {
@@ -126,6 +143,7 @@ void ResultFile::add_estimates(const RunRecord& record, const FieldStore* fields
     add_field(states_, "_smoothed_mean", "time", &Estimate::smoothed_mean);
     add_field(states_, "_smoothed_sd", "time", &Estimate::smoothed_sd);
   }
+  if (plan_.between() > 0) add_between();
   add_observations("", "time");
   if (!record.has_several_rows_at_a_time()) return;
   add_times("row");
@@ -175,17 +193,19 @@ void ResultFile::add_particles(const Block& states, const Block& log_weights, st
 }
 
 // For pictures: which observations are a state itself, or its logarithm, and so belong in that state's panel;
-// which are judged in logarithms; and the periods of angles.
+// which are judged in logarithms, or cannot be negative; which columns place them; and the periods of angles.
 std::string ResultFile::layout() const {
   nlohmann::json layout{{"states", nlohmann::json::array()}, {"observations", nlohmann::json::array()}};
-  std::map<std::uint32_t, std::string> lone_states;
+  std::map<std::uint32_t, std::pair<std::string, bool>> state_names;  // with whether it is one number
   for (const Group& state : states_) {
     layout["states"].push_back(state.name);
-    if (state.dimensions.size() > 1) layout["dimensions"][state.name] = state.dimensions;
-    if (state.dimensions.empty()) lone_states[model_.symbols()[state.name].array] = state.name;
+    if (!state.dimensions.empty()) layout["dimensions"][state.name] = state.dimensions;
+    state_names[model_.symbols()[state.name].array] = {state.name, state.dimensions.empty()};
   }
   for (const StateSpec& state : model_.spec().states) {
     if (state.period) layout["periods"][state.name] = *state.period;
+    if (state.min && state.min.syntax->kind == Syntax::Kind::number)
+      layout["floors"][state.name] = state.min.syntax->number;
   }
   const std::vector<double> periods = model_.periods();
   for (const Group& group : observations_) {
@@ -198,8 +218,15 @@ std::string ResultFile::layout() const {
     if (family == Family::lognormal) entry["lognormal"] = true;
     if (observed.element.period) entry["period"] = periods[observed.first];
     const Graph::Node& inner = in_logs ? graph[node.operands[0]] : node;
-    const auto same = inner.kind == Graph::Kind::element ? lone_states.find(inner.operands[1]) : lone_states.end();
-    if (same != lone_states.end() && (in_logs || family != Family::lognormal)) entry["state"] = same->second;
+    const auto same = inner.kind == Graph::Kind::element ? state_names.find(inner.operands[1]) : state_names.end();
+    if (same != state_names.end() && (in_logs || family != Family::lognormal))
+      entry[same->second.second ? "state" : "array"] = same->second.first;
+    if (is_count(family) || family == Family::gamma || family == Family::beta) entry["positive"] = true;
+    if (!group.dimensions.empty()) entry["dimensions"] = group.dimensions;
+    for (const std::size_t k : observed.input_columns) {
+      if (const Column& column = model_.symbols().columns[k]; column.gives_place && column.axes.empty())
+        entry["places"].push_back(column.name);
+    }
     layout["observations"].push_back(entry);
   }
   return to_text(layout);

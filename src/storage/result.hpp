@@ -57,6 +57,7 @@ class ResultFile {
   [[nodiscard]] std::string field_time() const { return config_.output.every > 1 ? "field_time" : "time"; }
   void add_places();
   void add_times(const std::string& dimension);
+  void add_between();
   void add_field(const std::vector<Group>& groups, const std::string& suffix, const std::string& time,
                  OutputPlan::Part part, const Field& field = {});
   void add_states(const std::string& infix, const std::string& time);

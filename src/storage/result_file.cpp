@@ -64,7 +64,7 @@ void ResultFile::lay_out(Hdf5File& file, bool growing) const {
     }
     for (const auto& [key, text] : variable.attributes) file.set_attribute(name, key, text);
     dimensions_of[name] = variable.dimensions;
-    if (config_.axis.epoch && (grows(name) || name == "forecast_time")) {
+    if (config_.axis.epoch && (grows(name) || name == "forecast_time" || name == "between_time")) {
       file.set_attribute(name, "units", "seconds since 1970-01-01");
       file.set_attribute(name, "calendar", "proleptic_gregorian");
     }

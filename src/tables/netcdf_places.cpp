@@ -35,16 +35,6 @@ GridAxis::Kind kind_along(const StoredAxis& axis) {
   return named != GridAxis::Kind::plain || axis.coordinate == nullptr ? named : kind_of_variable(*axis.coordinate);
 }
 
-/// x, y or z where the name or the kind tells; or else the name.
-std::string direction_of(GridAxis::Kind kind, const std::string& name) {
-  std::string word = lowercase(name);
-  if (kind == GridAxis::Kind::longitude || word == "easting" || word == "east" || word == "nx" || word == "nlon")
-    return "x";
-  if (kind == GridAxis::Kind::latitude || word == "northing" || word == "north" || word == "ny" || word == "nlat")
-    return "y";
-  return word == "depth" || word == "height" || word == "level" || word == "lev" || word == "nz" ? "z" : word;
-}
-
 std::vector<std::string> names_along(const StoredAxis& axis) {
   if (axis.names != nullptr) return axis.names->read_texts();
   std::vector<std::string> numbers;

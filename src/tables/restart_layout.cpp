@@ -152,6 +152,10 @@ class RestartLayout {
     if (!state.stored.values) state.stored.values = {state.name, state.origin};
     Slice slice{&state, &resolve(state.stored.values)};
     const std::vector<double> values = values_of(state.stored.values, &slice.box);
+    const auto [owner, is_new] =
+        owners_.try_emplace({state.stored.values.variable, slice.box.first, slice.box.count}, state.name);
+    if (!is_new)
+      state.origin.refuse("{} is already the state {}; remove one of them", state.stored.values.text, owner->second);
     if (std::ranges::all_of(values, [](double value) { return std::isnan(value); }))
       state.origin.refuse("in {}, all of {} is missing or NaN", path_.string(), state.stored.values.text);
     if (std::ranges::any_of(values, [](double value) { return std::isnan(value); })) {
@@ -337,6 +341,7 @@ class RestartLayout {
   std::optional<NetcdfFile> grid_file_;
   bool has_own_grid_ = !model_.grid.empty();
   std::vector<std::string> last_coordinates_;
+  std::map<std::tuple<std::string, std::vector<std::size_t>, std::vector<std::size_t>>, std::string> owners_;
 };
 
 }  // namespace

@@ -172,7 +172,7 @@ std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::
     if (spec.drop_last_line) bytes.resize(bytes.find_last_of("\r\n") + 1);
     return bytes;
   };
-  std::unique_ptr<Table> table = spec.in_memory         ? open_memory_table(spec)
+  std::unique_ptr<Table> table = spec.in_memory         ? parse_text_table(*spec.in_memory, spec, wanted)
                                  : is_netcdf(spec.file) ? open_netcdf_table(spec, wanted)
                                                         : parse_text_table(text(), spec, wanted);
   for (const auto& [name, codes] : spec.missing) {

@@ -1,6 +1,6 @@
 #pragma once
 
-// tables/ turns text, NetCDF and numbers in memory into rows of observations. Its mathematics is that of calendars:
+// tables/ turns text and NetCDF into rows of observations. Its mathematics is that of calendars:
 // a date is seconds since 1970, and model time counts the user's units from the start.
 
 #include <map>
@@ -15,19 +15,13 @@
 
 namespace ipf::impl {
 
-/// NaN is a missing value. Dates are seconds since 1970, unless `time_units` says otherwise.
-struct MemoryColumn {
-  std::string name;
-  std::vector<double> values;
-};
-using MemoryColumns = std::shared_ptr<const std::vector<MemoryColumn>>;
-
 /// How to read a file of rows: the keys of [data], or of a forcing.
 struct TableSpec {
   FilePath file;
-  MemoryColumns in_memory;  ///< read in place of the file, which is then only a name for messages
-  Origin origin;            ///< of the `file` key
-  Origin time_origin;       ///< of the `time` key
+  std::shared_ptr<const std::string>
+      in_memory;       ///< CSV to read in place of the file, which is then only a name for messages
+  Origin origin;       ///< of the `file` key
+  Origin time_origin;  ///< of the `time` key
   std::string section = "data";
   std::vector<std::string> time{"time"};
   bool time_is_list = false;
@@ -118,6 +112,5 @@ std::unique_ptr<Table> open_table(const TableSpec& spec, const std::vector<std::
 std::unique_ptr<Table> parse_text_table(std::string bytes, const TableSpec& spec,
                                         const std::vector<std::string>& wanted);
 std::unique_ptr<Table> open_netcdf_table(const TableSpec& spec, const std::vector<std::string>& wanted);
-std::unique_ptr<Table> open_memory_table(const TableSpec& spec);
 
 }  // namespace ipf::impl

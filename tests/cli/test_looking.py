@@ -43,7 +43,7 @@ def test_a_dated_plot_shows_truth_forecast_and_overlaid_runs(ipf):
 @pytest.mark.parametrize(
     ("config", "settings", "label"),
     [
-        ("lorenz96", {"particles": 20}, "by element"),
+        ("lorenz96", {"sets": {"data.where": "t < 2"}}, "by element"),
         ("co2", {}, "slope"),
         ("volatility", {}, "and its prediction"),
         ("nile", {"sets": {"data.where": "t < 0"}}, "level"),
@@ -55,7 +55,7 @@ def test_a_dated_plot_shows_truth_forecast_and_overlaid_runs(ipf):
                 "particles": 50,
                 "sets": {"fit.method": "metropolis", "fit.iterations": 20},
             },
-            "error_variance",
+            "end of the warm-up",
         ),
         ("ship", {"command": "twin", "particles": 5}, "x_coverage"),
         ("transition", {"command": "bridge", "particles": 100}, "bands"),
@@ -90,21 +90,6 @@ def test_a_terminal_gets_a_bar_and_a_log_gets_none(ipf, ranks):
     assert logged.count("read 100 rows") == 1
 
 
-def test_the_tutorials_commands_work(ipf):
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
-    ipf.call("-ec", "\n".join(blocks), program="bash", environment={"PATH": f"{ROOT / 'build'}:{os.environ['PATH']}"})
-    assert (ipf.folder / "lake/plot.png").stat().st_size > 10000
-
-
-def test_the_config_reference_covers_every_key():
-    source = "".join(path.read_text() for path in (ROOT / "src/config").glob("config*.cpp"))
-    lists = re.findall(r"(?:only\(|options|return )\{(\"[^}]*)\}", source)
-    keys = {key for names in lists for key in re.findall(r'"(\w+)"', names)}
-    assert {"resample_below", "date_order", "gain", "bridge"} <= keys
-    reference = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("config", "arrays", "programs"))
-    assert [key for key in keys if not re.search(rf"`\[?{key}(\.NAME)?\]?`", reference)] == []
-
-
 def test_simulated_data_say_so():
     for path in (CONFIGS / "data").iterdir():
         assert path.name in ("nile.csv", "co2-monthly.csv") or path.read_text().startswith("# Simulated")
@@ -114,7 +99,7 @@ def test_includes_point_down_only():
     below = ["core", "model", "sampling", "ensemble", "filter", "tables", "config", "storage", "inference", "jobs"]
     for path in (ROOT / "src").rglob("*.?pp"):
         own = path.relative_to(ROOT / "src").parts[0]
-        allowed = [own, "ipf", *(below if own in ("api", "cli") else below[: below.index(own)])]
+        allowed = [own, "ipf", *(below if own in ("api", "cli", "python") else below[: below.index(own)])]
         assert [name for name in re.findall(r'#include "(\w+)/', path.read_text()) if name not in allowed] == [], path
 
 

@@ -1,6 +1,5 @@
 """What result.h5 and the plot make of several rows at a time, of angles and logarithms, and of the verdict."""
 
-import importlib.util
 import json
 import shutil
 
@@ -8,22 +7,20 @@ import h5py
 import numpy as np
 import pytest
 import xarray
+from ipf.plots.figure import Choices, announce_verdicts, draw
+from ipf.plots.sources import Folder
+from matplotlib.figure import Figure
 from program import ROOT
 
-specification = importlib.util.spec_from_file_location("plot", ROOT / "src" / "cli" / "plot.py")
-plot = importlib.util.module_from_spec(specification)
-specification.loader.exec_module(plot)
 
-
-def panels_of(run):
-    """The axes, by their labels' first words."""
-    figure = plot.compose(plot.run_panels([plot.Run(run.folder, "", "C0")], [], {}), "time")
-    return {axes.get_ylabel().split()[0]: axes for axes in figure.axes if axes.get_ylabel()}
+def panels_of(run, **choices):
+    """The axes, by their titles or their labels' first words."""
+    draw(figure := Figure(), [Folder.at(run.folder)], Choices(**choices))
+    return {axes.get_title() or axes.get_ylabel().split()[0]: axes for axes in figure.axes if axes.get_ylabel()}
 
 
 def announced(*folders):
-    figure = plot.Figure()
-    plot.announce_verdicts(figure, list(folders))
+    announce_verdicts(figure := Figure(), [Folder.at(folder) for folder in folders])
     return " ".join(text.get_text() for text in figure.texts)
 
 
@@ -83,3 +80,44 @@ def test_the_plot_announces_a_verdict_that_is_not_good(ipf, tmp_path):
     assert "LOST" in (tmp_path / "both.svg").read_text()
     fit = ipf.write("fit/summary.json", json.dumps({"trust": "doubtful", "warnings": ["two hills"]})).parent
     assert announced(fit) == "The result is DOUBTFUL. two hills"
+
+
+def band_of(axes):
+    return axes.collections[0].get_paths()[0].vertices
+
+
+def test_estimates_between_the_times_show_the_spread_growing_and_change_nothing_else(ipf):
+    model = "state = {x = {initial = 0, noise = 2}, total = {initial = 0, drift = 1, reset = true}}"
+    config = ipf.problem(model + "\nobserve.y.distribution = 'normal(x, 0.001)'", "time,y\n4,1\n12,3\n")
+    run = ipf.run(config, sets={"output.between": 3})
+    np.testing.assert_array_equal(run["between_time"], [[1, 2, 3], [6, 8, 10]])
+    np.testing.assert_allclose(run["x_between_sd"], 2 * np.sqrt([[1, 2, 3], [2, 4, 6]]), rtol=1e-5)
+    np.testing.assert_allclose(run["total_between_mean"], [[1, 2, 3], [2, 4, 6]])
+    assert band_of(panels_of(run)["x"])[:, 1].max() == pytest.approx(1 + 1.645 * 2 * 6**0.5, rel=1e-3)
+    sets = {"output.between": 9, "checkpoint.every": 1}
+    ipf.run("epidemic", "--until=3", out="parts", particles=100, sets=sets)
+    parts = ipf.run("epidemic", "--resume", out="parts", particles=100, sets=sets, ranks=2)
+    parts.assert_same_as(ipf.run("epidemic", particles=100), or_more=True)
+    assert list(np.isfinite(parts["between_time"]).sum(axis=1)) == [6] * 16
+
+
+def test_bands_of_counts_stay_above_zero_and_a_wide_prior_does_not_flatten_the_axes(ipf):
+    assert band_of(panels_of(ipf.run("epidemic", method="bootstrap"))["cases"])[:, 1].min() >= 0
+    model = "state.x = {initial = 'normal(0, 1000)', noise = 1}\nobserve.y.distribution = 'normal(x, 1)'"
+    low, high = panels_of(ipf.run(ipf.problem(model, "time,y\n0,\n1,5\n2,6\n3,4\n4,5\n")))["x"].get_ylim()
+    assert 0 < low < 4 and 6 < high < 10
+
+
+def test_sites_get_lines_and_fields_get_maps_with_their_sensors(ipf):
+    lakes = ipf.run("lakes")
+    assert [line.get_label() for line in panels_of(lakes)["level"].lines[::2]] == ["upper", "middle", "east", "lower"]
+    mean, seen = panels_of(lakes, states=["level[east]"])["level[east]"].lines
+    np.testing.assert_array_equal(mean.get_ydata(), lakes["level_mean"][:, 2])
+    assert np.isfinite(seen.get_ydata()).sum() == (lakes["lake_rows"] == 2).sum()
+    heat = ipf.run("heat")
+    mesh, sensors = panels_of(heat, time="2")["u sd, time 2"].collections
+    np.testing.assert_array_equal(np.ravel(mesh.get_array()), heat["u_sd"][1].T.ravel())
+    assert sorted(map(tuple, sensors.get_offsets())) == [(0.55, 3.87), (5.05, 3.83), (5.51, 0.25)]
+    track = panels_of(heat, track=("u[1, 2]", "u[3,4]"))["u[3,4]"].lines[0]
+    np.testing.assert_array_equal(track.get_xdata(), heat["u_mean"][:, 1, 2])
+    assert "is not one element" in ipf.call("plot", heat.folder, "--state=u[99, 0]", expect=2).err

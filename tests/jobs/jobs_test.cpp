@@ -59,17 +59,16 @@ class JobsInMemory : public testing::Test {
     std::filesystem::remove_all(folder_);
   }
 
-  Job walk(std::vector<std::string> overrides, std::vector<double> values = walk_values) {
-    std::vector<double> times;
-    while (times.size() < walk_values.size()) times.push_back(static_cast<double>(times.size() + 1));
+  Job walk(std::vector<std::string> overrides, const std::vector<double>& values = walk_values) {
+    std::string rows = "time,y\n";
+    for (std::size_t k = 0; k < values.size(); ++k) rows += fmt::format("{},{}\n", k + 1, values[k]);
     return {
         alone_,
         listener,
         {.text = "time = {start = 0, step = 1}\nparameters.q = 1\nstate.x = {initial = 'normal(0, 1)', noise = 'q'}\n"
                  "observe.y.distribution = 'normal(x, 1)'",
          .overrides = std::move(overrides),
-         .data = std::make_shared<std::vector<MemoryColumn>>(
-             std::vector<MemoryColumn>{{"time", times}, {"y", std::move(values)}})}};
+         .data = std::make_shared<std::string>(rows)}};
   }
 
   Listener listener;
@@ -125,7 +124,7 @@ TEST_F(JobsInMemory, AFitHeedsAStopAfterItsLastRun) {
 }
 
 TEST_F(JobsInMemory, FaultsAreThrown) {
-  EXPECT_TRUE(refuses([&] { run_job(walk({}, {1, 2})); }, "column 'y' has 2 values and column 'time' has 12"));
+  EXPECT_TRUE(refuses([&] { run_job(walk({"data.time=year"})); }, "year"));
   Job job = walk({});
   job.destination.resume = true;
   EXPECT_TRUE(refuses([&] { run_job(job); }, "no folder"));

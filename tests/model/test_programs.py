@@ -1,5 +1,6 @@
 """Driving a program: the answers, the hidden state, failures and stops."""
 
+import contextlib
 import json
 import os
 import re
@@ -35,7 +36,7 @@ observe.y.distribution = "normal(x, 0.5)"
 filter.particles = 12
 [program]
 folder = {json.dumps(FOLDER)}
-command = ["./my $model", "{{from}}", "{{to}}", "{{member}}"]
+command = ["./my $model", "{{from}}", "{{to}}", "{{member}}; touch {ipf.folder / "no"}"]
 restart = "restart.nc"
 environment.NOTES = "{ipf.folder / "notes"}"
 """
@@ -148,6 +149,50 @@ def test_status_shows_the_members_and_no_child_outlives_a_stop(ipf, linear, how,
         assert (process.returncode, Result(ipf.folder / "out").summary["times"]) == (75, 1)
     resumed = ipf.run(linear, "--resume", method="bootstrap", out="out")
     resumed.assert_same_as(ipf.run(linear, method="bootstrap"))
+
+
+@pytest.mark.parametrize(
+    ("command", "sets"),
+    [
+        ("run", {"program.retries": 0}),
+        ("run", {"forecast.count": 1, "data.where": "t < 2"}),
+        ("fit", {"parameters.q": 1, "state.x.noise": "q", "fit.q": [0.1, 2]}),
+    ],
+)
+def test_a_signal_to_every_process_is_a_stop_and_no_failure(ipf, linear, command, sets):
+    arguments = ipf.arguments(linear, command, method="bootstrap", sets=sets)
+    process = ipf.start(*arguments, environment=fault("hang 11 2"))
+    wait_until(lambda: len(noted_processes(ipf)) == 2)
+    for each in (process.pid, *noted_processes(ipf)):
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(each, signal.SIGTERM)
+    ipf.finish(process, 75)
+    summary = Result(ipf.folder / "out").summary
+    assert (summary["status"], summary.get("failed_runs", 0), summary.get("times", 1)) == ("stopped", 0, 1)
+
+
+def test_files_behind_links_are_never_changed_and_old_files_are_no_output(ipf, linear):
+    ipf.write("input/times", "{from} {to} {member}")
+    write_restart(ipf.folder / "input/old.nc")
+    (ipf.folder / FOLDER / "input").symlink_to("../input")
+    (ipf.folder / FOLDER / "out-old.nc").symlink_to("../input/old.nc")
+    before = {path: path.read_bytes() for path in (ipf.folder / "input").iterdir()}
+    script = "'./my $model' $(cat input/times) && mv restart.nc $NOTES$$ && ln -s $NOTES$$ out-new.nc"
+    sets = {"program.templates": ["input/times"], "program.output": "out-*.nc", "program.scratch": f"{FOLDER}/in"}
+    run = ipf.run(linear, ranks=2, sets={**sets, "program.command": json.dumps(["sh", "-c", script])})
+    assert (run.bytes, len(list(ipf.folder.glob("notes*")))) == (ipf.run(linear).bytes, 60)
+    idle = ipf.run(linear, expect=1, sets={**sets, "program.command": ["true"]})
+    assert "without writing out-old.nc" in idle.process.err
+    assert {path: path.read_bytes() for path in (ipf.folder / "input").iterdir()} == before
+
+
+def test_changed_arguments_are_refused_on_resuming(ipf, linear):
+    def run(member, **options):
+        sets = {"program.command": ["my $model", "{from}", "{to}", member], "program.environment.PATH": "."}
+        return ipf.run(linear, "--resume", "--until=1", out="out", sets=sets, **options)
+
+    assert "steered" not in run("1/2").warnings
+    assert "program.command" in run("3/2", expect=2).process.err
 
 
 def test_the_service_keeps_a_file_whose_members_failed(ipf, linear):

@@ -69,6 +69,8 @@ def test_coordinates_fill_values_and_a_staggered_field_come_from_the_file(ipf, k
 observe.y.distribution = 'normal(at(temp, 10, north, east), 1)'
 observe.z.distribution = 'normal(u[0, 0], 0.1)'"""
     config = persistence(ipf, body, "time,north,east,y,z\n1,56.5,11,77,3\n2,54.2,17,80,\n")
+    swapped = {"observe.y.distribution": "normal(at(temp, 10, east, north), 1)"}
+    assert "put north before east" in ipf.refusal(config, sets=swapped)
     run = ipf.run(config, radius=200, particles=30, passes=1)
     with xarray.open_dataset(run.folder / "result.h5") as result:
         assert (result.temp_mean.dims, list(result.lat)) == (("time", "depth", "lat", "lon"), lat)
@@ -104,16 +106,16 @@ def test_placeholders_reach_words_and_templates_and_the_folder_is_fresh_each_tim
 echo used >> count; touch litter; mv restart.nc "out-$2.nc"
 """,
     ).chmod(0o755)
-    words = """['./run', '{member:02d}{to:%d}', '{to:%Y%m%d_%H}', '{length:seconds}', '{from}', '{length}', 'a b;*', '{seed}']"""
+    words = """['./run', '{member + 1:02d}{to:%d}', '{to:%Y%m%d_%H}', '{length:seconds:07d}', '{from}', '{length}', 'a b;*', '{seed}']"""
     body = "parameters = {rate = 0.25, list = [1, 2.5]}\nstate = {x.noise = 1, k.initial = 1}\nobserve.y.distribution = 'normal(x, 1)'"
     more = "templates = ['in.nml']\noutput = 'out-*.nc'\nenvironment.MINE = 3"
     config = persistence(
         ipf, body, "time,y\n2024-02-28 12:00,1\n2024-03-01 06:00,2\n", more, words, "2024-02-27, unit = 'day'"
     )
     ipf.run(config, particles=2, ranks=2)
-    head, *lines = (ipf.folder / "seen-0101").read_text().splitlines()
+    head, *lines = (ipf.folder / "seen-0201").read_text().splitlines()
     *words, seed, template = head.split("|")
-    assert words == ["0101", "20240301_06", "151200", "1.5", "1.75", "a b;*"]
+    assert words == ["0201", "20240301_06", "0151200", "1.5", "1.75", "a b;*"]
     assert template == '{"a": 0.250, "b": [1, 2.5], "c": ${HOME}, {to} {2 * k} 2.72 2}'
     assert lines == ["count", "in.nml", "program.log", "restart.nc", "run", "MINE=3"]
     assert len({path.read_text().split("|")[6] for path in ipf.folder.glob("seen-*")} | {seed}) == 4
@@ -125,6 +127,7 @@ echo used >> count; touch litter; mv restart.nc "out-$2.nc"
         ({"state.tmp": "{}"}, "has no variable 'tmp'; did you mean 'temp'"),
         ({"state.temp.variable": "temp[0:9]"}, "has no temp[0:9], since that variable's shape is (4)"),
         ({"state.temp.variable": "temp[1.5]"}, "is not a subscript"),
+        ({"state.twin.variable": "temp[:]"}, "is already the state temp"),
         ({"state.temp.size": 5}, "the file gives the shape"),
         ({"state.temp.drift": "1"}, "the program steps this state"),
         ({"program.command": "./model 1 2"}, "a list of words"),

@@ -252,6 +252,8 @@ class LocalAnalysis : public Analysis {
   }
 
   [[nodiscard]] std::string cure_for_nan() const {
+    if (parts_.model.program() != nullptr)
+      return "look at what the program makes of the corrected states, or give those a `min` or a `max`";
     return fmt::format("try a smaller time.step{}, or put a `min` on the states under log, sqrt or a power",
                        parts_.settings.inflation > 1 ? " or filter.inflation" : "");
   }

@@ -122,6 +122,53 @@ void MemberRuns::sight(const Observation& observation, std::size_t total) {
   }
 }
 
+/// For a step that is quicker on all of this rank's members at once.
+Block MemberRuns::run_together(const SiteEnsemble& from, const Plan& plan) {
+  const Transposer& transposer = layout_.transposer();
+  const std::size_t lanes = Partition{layout_.members(), parts_.communicator.size()}.count(parts_.communicator.rank());
+  Block states(model_.state_count(), lanes);
+  for (std::size_t round = 0; round < transposer.rounds(); ++round) {
+    layout_.collect(from, round, member_);
+    if (round >= lanes) continue;
+    model_.equations().enter_step(plan.steps[0]);
+    keep_within_bounds(member_);
+    for (std::size_t row = 0; row < states.rows(); ++row) states.row(row)[round] = member_[row];
+  }
+  Block next(states.rows(), lanes);
+  Block noises(model_.noise_count(false), lanes);
+  noises_.resize(padded(noises.rows()));
+  for (std::size_t k = 0; k < plan.steps.size() && lanes > 0; ++k) {
+    for (std::size_t lane = 0; lane < lanes && plan.with_noise; ++lane) {
+      parts_.stream(Purpose::reference)
+          .normals(k, 1, 0, noises.rows(), {noises_.data()}, transposer.member_in(lane).value_or(0));
+      for (std::size_t row = 0; row < noises.rows(); ++row) noises.row(row)[lane] = noises_[row];
+    }
+    model_.advance(plan.steps[k], states.view(), noises.view(), next.view(), lanes);
+    std::swap(states, next);
+  }
+  return states;
+}
+
+bool MemberRuns::run_member(std::size_t round, const Plan& plan, const Block& together) {
+  const std::size_t own = layout_.transposer().member_in(round).value_or(0);
+  bool is_sound = true;
+  if (!plan.steps.empty()) model_.equations().enter_step(plan.steps[0]);
+  if (together.rows() > 0) {
+    for (std::size_t row = 0; row < together.rows(); ++row) member_[row] = together.row(row)[round];
+  } else {
+    keep_within_bounds(member_);
+    if (program_ && plan.with_program && !plan.steps.empty())
+      is_sound = run_program(own, member_, parts_.state.restarts[round] = first_restarts_[round]);
+    advance(plan.steps, plan.with_noise ? std::optional(own) : std::nullopt, member_);
+  }
+  if (plan.added != nullptr) {
+    model_.equations().enter_step(plan.steps.back());
+    std::ranges::transform(member_, added_, member_.begin(), std::plus<>());
+    keep_within_bounds(member_);
+  }
+  return is_sound && is_finite(member_);
+}
+
 std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnsemble& to, Sightings& sightings) {
   Communicator& communicator = parts_.communicator;
   const std::size_t members = layout_.members();
@@ -137,20 +184,12 @@ std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnse
   std::vector<double> failed(members);
   const bool calls_program = program_ && plan.with_program && !plan.steps.empty();
   if (calls_program) program_->begin(members);
+  const Block together = model_.has_step_function() && !plan.steps.empty() ? run_together(from, plan) : Block();
   for (std::size_t round = 0; round < layout_.transposer().rounds(); ++round) {
-    layout_.collect(from, round, member_);
+    if (together.rows() == 0) layout_.collect(from, round, member_);
     if (plan.added != nullptr) layout_.collect(*plan.added, round, added_);
     if (const std::optional<std::size_t> own = layout_.transposer().member_in(round)) {
-      if (!plan.steps.empty()) model_.equations().enter_step(plan.steps[0]);
-      keep_within_bounds(member_);
-      const bool is_lost =
-          calls_program && !run_program(*own, member_, parts_.state.restarts[round] = first_restarts_[round]);
-      advance(plan.steps, plan.with_noise ? own : std::nullopt, member_);
-      if (plan.added != nullptr) {
-        std::ranges::transform(member_, added_, member_.begin(), std::plus<>());
-        keep_within_bounds(member_);
-      }
-      failed[*own] = is_lost || !is_finite(member_) ? 1 : 0;
+      failed[*own] = run_member(round, plan, together) ? 0 : 1;
       if (plan.observation != nullptr) sight(*plan.observation, sightings.total);
     }
     if (calls_program) program_->muster();

@@ -49,6 +49,9 @@ class MemberRuns {
   void keep_within_bounds(std::vector<double>& member);
   void sight(const Observation& observation, std::size_t total);
   bool run_program(std::size_t number, std::vector<double>& member, SharedFile& restart);
+  Block run_together(const SiteEnsemble& from, const Plan& plan);
+  /// Leaves it in `member_`, and returns whether it is sound.
+  bool run_member(std::size_t round, const Plan& plan, const Block& together);
   void replace_restarts(const std::vector<double>& failed);
   void run_probes(std::array<std::vector<double>, 3>& probes, std::span<const Step> steps);
   Block balanced_noises() const;

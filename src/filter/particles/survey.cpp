@@ -69,11 +69,13 @@ double survey_solver(Model& model, const FilterSettings& settings, std::span<con
     workspace =
         std::max(workspace, plans * static_cast<double>(proposer.problem().plan_rows() *
                                                         padded(std::min(proposer.batch_lanes(), settings.particles))));
-    if (k == longest && !observations.empty() && proposer.steered_steps() < std::min(settings.window, step_counts[k])) {
+    if (k == longest && !observations.empty() && model.program() == nullptr &&
+        proposer.steered_steps() < std::min(settings.window, step_counts[k])) {
       result.cautions.push_back(
           fmt::format("only the last {} of up to {} steps between observations are steered, because {}",
                       proposer.steered_steps(), step_counts[k],
-                      !model.has_step_derivatives()   ? "the plug-in has no Jacobian, or more than 64 states"
+                      model.has_step_function()       ? "the step is not traced, so it has no derivatives"
+                      : !model.has_step_derivatives() ? "the plug-in has no Jacobian, or more than 64 states"
                       : proposer.steered_steps() == 1 ? "more than 64 states are coupled"
                                                       : "more would not fit in the solver's memory"));
     }

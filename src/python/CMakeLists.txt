@@ -1,0 +1,16 @@
+pybind11_add_module(_engine NO_EXTRAS engine.cpp)
+target_compile_options(_engine PRIVATE ${quick_to_compile})
+target_link_libraries(_engine PRIVATE ipf_engine)
+if(SKBUILD)
+  install(TARGETS _engine DESTINATION ipf)
+  return()
+endif()
+
+# With PYTHONPATH set to python/ of the build folder, the package runs from its sources.
+set(package ${PROJECT_BINARY_DIR}/python/ipf)
+set_target_properties(_engine PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${package})
+file(MAKE_DIRECTORY ${package})
+file(GLOB entries CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR}/ipf ipf/*)
+foreach(entry ${entries})
+  file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/ipf/${entry} ${package}/${entry} SYMBOLIC)
+endforeach()

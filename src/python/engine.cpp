@@ -1,0 +1,202 @@
+// python/ is the Python package. This file is its module `_engine`: the jobs and the stepper, with plain types.
+// Arrays pass as bytes, so that one build serves every version of numpy.
+
+#include <pybind11/stl.h>
+
+#include <cstring>
+
+#include "core/text.hpp"
+#include "jobs/jobs.hpp"
+#include "jobs/stepper.hpp"
+#include "python/listener.hpp"
+#include "storage/json.hpp"
+
+namespace ipf::impl {
+namespace {
+
+namespace py = pybind11;
+using namespace py::literals;
+
+/// From the number that mpi4py's `py2f` gives.
+MPI_Comm ranks_from(std::optional<int> handle) {
+  int is_started = 0;
+  if (handle) MPI_Initialized(&is_started);
+  if (handle && is_started == 0)
+    throw InputError(
+        "comm: mpi4py uses another MPI library than ipf; build it here, with pip install --no-binary mpi4py mpi4py");
+  return handle ? MPI_Comm_f2c(*handle) : MPI_COMM_NULL;
+}
+
+ProblemSource source_from(const py::object& problem, Listener& listener) {
+  ProblemSource source{problem.attr("path").cast<std::string>(),
+                       problem.attr("text").cast<std::optional<std::string>>(),
+                       problem.attr("overrides").cast<std::vector<std::string>>()};
+  if (const py::object rows = problem.attr("rows"); !rows.is_none())
+    source.data = std::make_shared<std::string>(rows.cast<std::string>());
+  if (const py::object step = problem.attr("step"); !step.is_none()) source.step = listener.step_through(step);
+  return source;
+}
+
+/// The project's own errors reach all ranks alike. Any other would leave the rest waiting.
+template <class Work>
+auto without_gil(Communicator& communicator, Work work) {
+  const py::gil_scoped_release released;
+  try {
+    return work();
+  } catch (const InputError&) {
+    throw;
+  } catch (const RunError&) {
+    throw;
+  } catch (const std::exception&) {
+    if (communicator.size() > 1) communicator.abort(1);
+    throw;
+  }
+}
+
+/// Returns what `check` has to say, and otherwise nothing: the results are in the folder.
+py::bytes run_named_job(const std::string& command, const py::object& problem, const std::string& folder, bool resume,
+                        bool overwrite, const std::string& until, std::size_t repeats, std::optional<int> ranks,
+                        const py::object& target) {
+  Communicator communicator(ranks_from(ranks));
+  Listener listener(target);
+  const Job job{communicator, listener, source_from(problem, listener), {folder, resume, overwrite}};
+  std::string said;
+  without_gil(communicator, [&] {
+    communicator.collectively(kernels);
+    if (command == "run") run_job(job, until);
+    if (command == "simulate") simulate_job(job);
+    if (command == "twin") twin_job(job, repeats);
+    if (command == "fit") fit_job(job);
+    if (command == "bridge") bridge_job(job);
+    if (command == "check") check_job(job, 0, [&](const std::string& line) { said += line + "\n"; });
+    communicator.broadcast(said);
+  });
+  return said;
+}
+
+py::bytes bytes_from(std::span<const double> numbers) {
+  return {reinterpret_cast<const char*>(numbers.data()), numbers.size_bytes()};
+}
+
+Json axis_as_json(const Axis& axis, const std::string& owner) {
+  Json points = Json::array();
+  for (std::size_t k = 0; axis.grid && k < axis.length; ++k) points.push_back(axis.grid->coordinate(k));
+  return {{"name", axis.grid ? axis.grid->name : owner + "_index"},
+          {"length", axis.length},
+          {"points", axis.labels ? Json(axis.labels->names()) : points}};
+}
+
+class PythonStepper {
+ public:
+  PythonStepper(py::object problem, std::optional<int> ranks, py::object target)
+      : problem_(std::move(problem)), target_(std::move(target)), communicator_(ranks_from(ranks)), listener_(target_) {
+    const ProblemSource source = source_from(problem_, listener_);
+    without_gil(communicator_, [&] { stepper_.emplace(source, communicator_); });
+    for (const std::string& caution : stepper().setup().cautions) listener_.warn(caution);
+  }
+
+  /// As JSON: each state with its axes.
+  std::string layout() {
+    Json states = Json::object();
+    for (const StateSpec& state : stepper().setup().model->spec().states) {
+      states[state.name] = Json::array();
+      for (const Axis& axis : state.axes) states[state.name].push_back(axis_as_json(axis, state.name));
+    }
+    return to_text(states);
+  }
+
+  py::dict assimilate(const std::string& time, const std::vector<py::dict>& given) {
+    const TimeAxis& axis = stepper().setup().config.axis;
+    const std::optional<double> when = axis.parse(time);
+    if (!when) Origin{}.refuse("{} is not a time; give {}", in_quotes(time), axis.epoch ? "a date" : "a number");
+    std::vector<Stepper::NamedRow> rows(given.size());
+    for (std::size_t k = 0; k < rows.size(); ++k) {
+      for (const auto& [name, value] : given[k]) rows[k][name.cast<std::string>()] = value_from(value);
+    }
+    listener_.forgive();
+    const Report report = without_gil(communicator_, [&] { return stepper().assimilate(when.value_or(0), rows); });
+    py::list concerns;
+    for (const Concern& concern : report.concerns)
+      concerns.append(py::make_tuple(concern.kind, concern.message, static_cast<int>(concern.trust)));
+    const Estimate& estimate = report.estimate;
+    return py::dict("mean"_a = bytes_from(estimate.mean), "sd"_a = bytes_from(estimate.sd),
+                    "quantiles"_a = bytes_from(estimate.quantiles), "ess"_a = estimate.ess,
+                    "log_likelihood"_a = estimate.log_likelihood, "log_likelihood_se"_a = estimate.log_likelihood_se,
+                    "concerns"_a = concerns);
+  }
+
+  std::optional<std::string> time() {
+    const std::optional<double> now = stepper().time();
+    return now ? std::optional(stepper().setup().config.axis.label(*now)) : std::nullopt;
+  }
+
+  /// This rank's, with a row for each state and a last one of log-weights.
+  py::bytes ensemble() {
+    if (!stepper().time())
+      throw InputError("the ensemble is drawn at the first time; assimilate that, with no values if need be");
+    Filter& filter = stepper().filter();
+    const Particles particles = without_gil(communicator_, [&] { return filter.particles(); });
+    std::vector<double> numbers;
+    for (const Block* block : {&particles.states, &particles.log_weights}) {
+      for (std::size_t row = 0; row < block->rows(); ++row)
+        numbers.insert(numbers.end(), block->row(row), block->row(row) + filter.local_particles());
+    }
+    return bytes_from(numbers);
+  }
+
+  void save(const std::string& path) {
+    without_gil(communicator_, [&] { stepper().save(path); });
+  }
+  void load(const std::string& path) {
+    without_gil(communicator_, [&] { stepper().load(path); });
+  }
+
+ private:
+  Stepper& stepper() { return stepper_.value(); }
+
+  static Stepper::NamedRow::mapped_type value_from(py::handle value) {
+    const auto text = value.cast<std::string>();
+    if (py::isinstance<py::str>(value)) return text;
+    std::vector<double> numbers(text.size() / sizeof(double));
+    std::memcpy(numbers.data(), text.data(), numbers.size() * sizeof(double));
+    return numbers;
+  }
+
+  py::object problem_, target_;
+  Communicator communicator_;
+  Listener listener_;
+  std::optional<Stepper> stepper_;
+};
+
+void raise_as(const char* name, const std::exception& error) {
+  const py::object text = py::bytes(error.what()).attr("decode")("utf-8", "replace");
+  PyErr_SetObject(py::module_::import("ipf.errors").attr(name).ptr(), text.ptr());
+}
+
+}  // namespace
+}  // namespace ipf::impl
+
+PYBIND11_MODULE(_engine, module) {
+  using namespace ipf::impl;
+  start_hdf5_for_good();
+  py::register_local_exception_translator(
+      [](std::exception_ptr failure) {  // NOLINT(performance-unnecessary-value-param)
+        try {
+          if (failure) std::rethrow_exception(failure);
+        } catch (const InputError& error) {
+          raise_as("InputError", error);
+        } catch (const RunError& error) {
+          raise_as("RunError", error);
+        }
+      });
+  module.attr("version") = IPF_VERSION;
+  module.def("job", run_named_job);
+  py::class_<PythonStepper>(module, "Stepper")
+      .def(py::init<py::object, std::optional<int>, py::object>())
+      .def("layout", &PythonStepper::layout)
+      .def("assimilate", &PythonStepper::assimilate)
+      .def("time", &PythonStepper::time)
+      .def("ensemble", &PythonStepper::ensemble)
+      .def("save", &PythonStepper::save)
+      .def("load", &PythonStepper::load);
+}

@@ -1,0 +1,119 @@
+"""A command's folder as a dataset, and a dataset as a picture."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from .columns import as_dataset, read_table
+from .errors import InputError
+from .plots.sources import Folder, Stored, read_result, read_tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def dataset_of(stored: Stored) -> xr.Dataset:
+    variables = {name: (stored.dimensions[name], values, stored.notes[name]) for name, values in stored.values.items()}
+    return xr.Dataset(variables, attrs=stored.attributes)
+
+
+def simulation_in(folder: Path) -> xr.Dataset:
+    truth, rows = read_table(folder / "truth.csv"), read_table(folder / "observations.csv")
+    states, observed = as_dataset(truth, "time"), as_dataset(rows, "time" if len(rows) == len(truth) else "row")
+    for variable in states.data_vars.values():
+        variable.attrs["role"] = "truth"
+    for name in set(states.variables) & set(observed.variables) - {"time"}:
+        observed[name].attrs.setdefault("columns", name)
+        observed = observed.rename({name: f"{name}_observed"})
+    observed = observed.rename(time="row_time") if "row" in observed.dims else observed
+    return states.merge(observed).assign_attrs(command="simulate")
+
+
+def fit_in(folder: Path, summary: dict[str, Any]) -> xr.Dataset:
+    """Chains lie along `chain` and `draw`, without their warm-up, which is how ArviZ takes a posterior."""
+    estimates = summary.get("parameters", {})
+    if "warm_up" not in summary:
+        errors = {f"{name}_standard_error": value for name, value in summary.get("standard_error", {}).items()}
+        return xr.Dataset(
+            {name: float(np.nan if value is None else value) for name, value in (estimates | errors).items()}
+        )
+    trace = read_table(folder / "trace.csv")
+    draws = trace[trace["iteration"] >= trace["iteration"].min() + summary["warm_up"]]
+    chains = {name: draws.pivot(index="chain", columns="iteration", values=name).to_numpy() for name in estimates}
+    sizes = dict(zip(("chain", "draw"), map(np.arange, next(iter(chains.values())).shape), strict=True))
+    return xr.Dataset({name: (("chain", "draw"), values) for name, values in chains.items()}, sizes)
+
+
+def open(folder: str | os.PathLike[str]) -> xr.Dataset:
+    """Reads the results that any command left in a folder. The summary's figures are the dataset's `attrs`."""
+    folder = Path(folder)
+    summary = json.loads((folder / "summary.json").read_bytes()) if (folder / "summary.json").exists() else {}
+    if (folder / "result.h5").exists():
+        result = dataset_of(read_result(folder / "result.h5"))
+    elif (folder / "twin.csv").exists():
+        result = as_dataset(read_table(folder / "twin.csv"), "time")
+    elif summary.get("command") == "fit":
+        result = fit_in(folder, summary)
+    elif (folder / "truth.csv").exists():
+        return simulation_in(folder)
+    else:
+        raise InputError(f"{folder} holds no results; give the folder that was named as `out`")
+    # What NetCDF cannot hold is left out or changed, so that a run's to_netcdf works.
+    for key, value in summary.items():
+        if key not in ("phases", "per_rank"):
+            result.attrs[key] = np.nan if value is None else (int(value) if isinstance(value, bool) else value)
+    result.encoding["tables"] = read_tables(folder)
+    return result
+
+
+def source_of(result: xr.Dataset | str | os.PathLike[str], name: str) -> Folder:
+    if not isinstance(result, xr.Dataset):
+        return Folder.at(Path(result))
+    values = {str(key): variable.values for key, variable in result.variables.items()}
+    dimensions = {str(key): tuple(map(str, variable.dims)) for key, variable in result.variables.items()}
+    notes = {str(key): variable.attrs for key, variable in result.variables.items()}
+    stored = Stored(values, dimensions, notes, result.attrs) if "layout" in result.attrs else None
+    return Folder(Path(name), stored, result.encoding.get("tables", {}), result.attrs)
+
+
+def plot(
+    result: xr.Dataset | str | os.PathLike[str],
+    *others: xr.Dataset | str | os.PathLike[str],
+    truth: xr.Dataset | None = None,
+    states: str | Sequence[str] = (),
+    track: tuple[str, str] | None = None,
+    time: Any = None,
+    labels: Sequence[str] = (),
+) -> "Figure":
+    """Draws a result, or several over each other, and returns the figure.
+
+    `truth` is what `simulate` gave. `states` picks states, or elements such as "x[3]". `track` names two to draw
+    against each other. `time` chooses the moment that maps show; the default is the last.
+    """
+    from matplotlib import pyplot
+
+    from .plots.figure import Choices, draw
+    from .plots.sources import BadInputError, Truth
+
+    names = [*labels, *(f"result {k + 1}" for k in range(len(labels), 1 + len(others)))]
+    known = None
+    if truth is not None:
+        arrays = {str(name): each for name, each in truth.data_vars.items() if each.attrs.get("role") == "truth"}
+        known = Truth(truth["time"].values, {name: each.values for name, each in arrays.items()})
+    choices = Choices(
+        [states] if isinstance(states, str) else list(states), track, None if time is None else str(time), known
+    )
+    figure = pyplot.figure()
+    try:
+        draw(figure, [source_of(each, name) for each, name in zip((result, *others), names, strict=True)], choices)
+    except BadInputError as error:
+        pyplot.close(figure)
+        raise InputError(str(error)) from None
+    if "inline" in pyplot.get_backend():  # or a notebook would show it twice
+        pyplot.close(figure)
+    return figure

@@ -1,0 +1,87 @@
+#pragma once
+
+#include <pybind11/pybind11.h>
+
+#include <utility>
+
+#include "jobs/job.hpp"
+
+namespace ipf::impl {
+
+/// Passes what a job tells to a Python object, and lets Ctrl-C or an exception there stop the job. The object keeps
+/// that exception, through its `fail`. It is used without the GIL.
+class Listener final : public Observer {
+ public:
+  explicit Listener(pybind11::handle target) : target_(target) {}
+
+  void inform(const std::string& message) override { call("inform", Message{message}); }
+  void warn(const std::string& message) override { call("warn", Message{message}); }
+  void members(const MemberCount& count) override {
+    if (is_due(since_members_)) call("members", count.done, count.running, count.total);
+  }
+  void progress(std::size_t done, std::size_t total, const char* unit) override {
+    if (!std::exchange(has_begun_, true) || is_due(since_progress_)) call("progress", done, total, unit);
+  }
+
+  bool wants_stop() override {
+    if (has_failed_ || !is_due(since_signals_)) return has_failed_;
+    guarded([] {
+      if (PyErr_CheckSignals() != 0) throw pybind11::error_already_set();
+    });
+    return has_failed_;
+  }
+
+  /// For the model of a job or a filter. After a failure it is not called again until `forgive`.
+  StepFunction step_through(pybind11::handle step) {
+    return [this, step](std::span<double> states, std::size_t count, double time, double length,
+                        std::span<const double> parameters) {
+      if (!has_failed_) guarded([&] { step(bytes_of(states), count, time, length, bytes_of(parameters)); });
+      return !has_failed_;
+    };
+  }
+  void forgive() { has_failed_ = false; }
+
+ private:
+  /// A message may quote bytes that are not UTF-8.
+  struct Message {
+    const std::string& text;
+  };
+  static pybind11::object converted(Message message) {
+    return pybind11::bytes(message.text).attr("decode")("utf-8", "replace");
+  }
+  template <class Value>
+  static pybind11::object converted(Value value) {
+    return pybind11::cast(value);
+  }
+
+  static pybind11::memoryview bytes_of(std::span<const double> numbers) {
+    static double none = 0;
+    return pybind11::memoryview::from_memory(numbers.empty() ? &none : const_cast<double*>(numbers.data()),
+                                             static_cast<pybind11::ssize_t>(numbers.size_bytes()));
+  }
+
+  /// Taking the GIL can mean waiting for another thread.
+  static bool is_due(Stopwatch& watch) { return watch.seconds() > 0.1 && watch.lap() > 0; }
+
+  template <class Work>
+  void guarded(Work work) {
+    const pybind11::gil_scoped_acquire gil;
+    try {
+      work();
+    } catch (pybind11::error_already_set& error) {
+      has_failed_ = true;
+      target_.attr("fail")(error.value(), error.trace() ? error.trace() : pybind11::none());
+    }
+  }
+
+  template <class... Arguments>
+  void call(const char* method, Arguments... arguments) {
+    guarded([&] { target_.attr(method)(converted(arguments)...); });
+  }
+
+  pybind11::handle target_;
+  Stopwatch since_progress_, since_members_, since_signals_;
+  bool has_begun_ = false, has_failed_ = false;
+};
+
+}  // namespace ipf::impl

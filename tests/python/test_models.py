@@ -1,0 +1,174 @@
+"""Models written as Python functions: traced, or called."""
+
+import math
+import tomllib
+
+import ipf
+import numpy as np
+import pandas as pd
+import pytest
+import python_models
+import scipy.special
+from program import CONFIGS
+
+
+def simulated(name):
+    return pd.read_csv(CONFIGS / f"data/{name}-simulated.csv", comment="#", float_precision="round_trip")
+
+
+@pytest.mark.parametrize(
+    ("name", "mine", "theirs"), [("lorenz63", "z", "z"), ("lorenz96", "x", "x"), ("epidemic", "ill", "I")]
+)
+@pytest.mark.filterwarnings("ignore::ipf.IpfWarning")
+def test_a_traced_model_gives_the_bits_of_its_config(cli, name, mine, theirs):
+    expected = cli.run(name, particles=20)
+    result = ipf.run(getattr(python_models, name)(), simulated(name), particles=20)
+    np.testing.assert_array_equal(result[f"{mine}_mean"], expected[f"{theirs}_mean"])
+    assert result.attrs["log_likelihood"] == expected.log_likelihood
+
+
+@pytest.mark.parametrize(("name", "state", "sets"), [("lakes", "level", {}), ("heat", "u", {"grid.boundary": "wrap"})])
+def test_matrices_labels_and_fields_are_traced(cli, name, state, sets):
+    result = ipf.run(getattr(python_models, name)(), simulated(name))
+    assert result.attrs["method"] == "kalman"
+    np.testing.assert_allclose(result[f"{state}_mean"], cli.run(name, sets=sets)[f"{state}_mean"], atol=1e-9)
+
+
+def test_a_model_becomes_a_config_that_the_command_line_runs(cli):
+    text = python_models.lorenz63().to_toml()
+    assert tomllib.loads(text)["state"]["x"]["drift"] == "(10 * (y - x))"
+    sets = {"data.file": CONFIGS / "data/lorenz63-simulated.csv"}
+    assert cli.run(cli.write("made.toml", text), sets=sets).bytes == cli.run("lorenz63").bytes
+
+
+MATRIX = np.arange(25.0).reshape(5, 5) / 10
+FUNCTIONS = [
+    *(getattr(np, name) for name in "exp expm1 log log1p log10 log2 sqrt square reciprocal exp2 sin cos tan".split()),
+    *(getattr(np, name) for name in "arcsin arccos arctan sinh cosh tanh deg2rad degrees negative".split()),
+    *(getattr(scipy.special, name) for name in "erf expit logit gammaln".split()),
+    lambda x: np.floor(7 * x) + np.ceil(5 * x) * np.round(9 * x) + np.sign(x - 0.5) * abs(x - 0.4),
+    lambda x: (x - 0.5) % 0.3 + x // 0.25 + np.hypot(x, 2) + np.arctan2(-x, 0.3) + 2**x + x**-1.5,
+    lambda x: np.where((x > 0.3) & ~(x >= 0.7) | (x < 0.15), np.minimum(x, 0.4), np.maximum(-x, -0.8)),
+    lambda x: np.clip(x, 0.2, 0.6) - np.clip(x, None, 0.3) - (-2) ** 2 * x - -(x**2),
+    lambda x: np.roll(x * np.arange(5), 2) - np.roll(np.roll(x, 1) ** 2, -3),
+    lambda x: x - x.mean() + np.sum(x * x) * x[-1] + x[[4, 0, 0, 1, 2]],
+    lambda x: MATRIX @ x + np.sin(x) @ MATRIX + x @ x + np.dot(MATRIX, x**2),
+    lambda x: np.array([x[1] * x[0], 3, x[2], np.sin(x[4]), -x[3]]),
+    lambda x: [a * b for a, b in zip(x, range(5), strict=True)],
+]
+
+
+@pytest.mark.filterwarnings("error::ipf.IpfWarning")
+def test_each_traced_function_gives_what_numpy_does():
+    start, model = np.array([0.11, 0.35, 0.52, 0.68, 0.93]), ipf.Model()
+    for k, function in enumerate(FUNCTIONS):
+        model.state(f"s{k}", start, size=5, next=lambda own, function=function: function(own))
+    made = ipf.simulate(model.observe("y", "normal(s0[0], 1)"), simulate={"count": 1})
+    for k, function in enumerate(FUNCTIONS):
+        np.testing.assert_allclose(made[f"s{k}"][-1], function(start), rtol=1e-13, atol=1e-15, err_msg=str(k))
+
+
+def test_a_long_chain_of_reused_values_stays_short():
+    def step(x):
+        for _ in range(60):
+            x = x - 0.01 * x * np.sin(x)
+        return x
+
+    model = ipf.Model().state("x", 1.5, next=step).observe("y", lambda x: ipf.normal(x, 1))
+    assert len(model.to_toml()) < 20000
+    assert float(ipf.simulate(model, simulate={"count": 1}).x[-1]) == pytest.approx(step(1.5), rel=1e-13)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "letkf"}])
+def test_a_called_step_filters_as_the_traced_one(settings):
+    traced, called = (
+        ipf.run(python_models.lorenz96(trace), simulated("lorenz96")[:20], **settings) for trace in (True, False)
+    )
+    np.testing.assert_allclose(called.x_mean, traced.x_mean, atol=1e-6)
+
+
+def walk(function, **options):
+    model = ipf.Model(parameters={"rate": 0.8}, **options)
+    return model.state("x", ipf.normal(0, 1), next=function, noise=0.5).observe("y", lambda x: ipf.normal(x, 0.4))
+
+
+ROWS = pd.DataFrame({"time": [1, 2, 4, 5], "y": [0.3, 1.1, 0.4, -0.6]})
+
+
+@pytest.mark.parametrize("method", ["implicit", "bootstrap"])
+def test_a_step_that_cannot_be_traced_says_so_and_matches_kalman(method):
+    exact = ipf.run(walk(lambda x, rate: rate * x), ROWS)
+    with pytest.warns(ipf.IpfWarning, match="state.x.next cannot be traced.*in place of math's"):
+        result = ipf.run(walk(lambda x, rate: math.fsum([rate * x])), ROWS, method=method, particles=4000)
+    assert abs(result.attrs["log_likelihood"] - exact.attrs["log_likelihood"]) < 4 * result.attrs["log_likelihood_se"]
+    assert (abs(result.x_mean - exact.x_mean) < 4 * result.x_mean_se).all()
+
+
+@pytest.mark.parametrize("function", [lambda x: np.roll(x, 1), lambda x: x - x.mean(), lambda x: x[::-1], np.cumsum])
+def test_a_step_for_one_member_never_mixes_a_batch(function):
+    model = ipf.Model(trace=False).state("x", ipf.normal(0, 1), size=4, next=lambda x: function(x))
+    live = ipf.Filter(model.observe("y", lambda x: ipf.normal(x[0], 1)), method="bootstrap", particles=4)
+    live.assimilate(0)
+    before = live.ensemble().x.values
+    live.assimilate(1)
+    np.testing.assert_allclose(live.ensemble().x.T, [function(member) for member in before.T], atol=1e-14)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "local"])
+@pytest.mark.filterwarnings("ignore::ipf.IpfWarning")
+def test_an_exception_in_a_step_reaches_the_caller_and_spoils_nothing(tmp_path, method):
+    faults = []
+
+    def step(x, t, rate):
+        if t >= 2 and faults:
+            raise faults.pop()
+        return rate * x
+
+    model, settings = walk(step, trace=False), {"method": method, "particles": 20}
+    whole, live = ipf.run(model, ROWS, **settings), ipf.Filter(model, **settings)
+    faults.append(ZeroDivisionError("mine"))
+    with pytest.raises(ZeroDivisionError, match="mine") as caught:
+        ipf.run(model, ROWS, out=tmp_path / "run", **settings)
+    assert caught.traceback[-1].name == "step"
+    assert ipf.run(model, ROWS, out=tmp_path / "run", resume=True, **settings).equals(whole)
+
+    for time, y in ROWS.values[:2]:
+        live.assimilate(time, {"y": y})
+    faults.append(KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
+        live.assimilate(4, {"y": 0.4})
+    assert live.assimilate(4, {"y": 0.4}).x_mean == whole.x_mean[2]
+
+    settings["fit"] = {"rate": [0, 1], "iterations": 1}
+    faults.append(KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
+        ipf.fit(model, ROWS, out=tmp_path / "fit", **settings)
+    assert ipf.fit(model, ROWS, out=tmp_path / "fit", resume=True, **settings).equals(ipf.fit(model, ROWS, **settings))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (walk(lambda x, speed: x), "argument 'speed', and the model has only t, dt, rate, x"),
+        (walk("x").observe("y", lambda x: ipf.normal(x if x > 0 else 0, 1)), "observe.y.distribution.*numpy.where"),
+        (walk(lambda x: np.zeros(7), trace=False), "state.x: its function gave the shape"),
+        (walk("rate * z"), "state.x.next.*'z'"),
+    ],
+)
+def test_a_faulty_model_is_refused_by_its_key(model, message):
+    with pytest.raises(ipf.InputError, match=message):
+        ipf.run(model, ROWS)
+
+
+def test_a_fit_takes_a_model_and_a_forcing_takes_a_series():
+    random = np.random.default_rng(1)
+    push = pd.Series(random.normal(size=41), pd.Index(range(41), name="time"))
+    rows = pd.DataFrame({"time": range(1, 41), "y": 1.7 * push.values[:-1] + random.normal(0, 0.5, 40)})
+    model = ipf.Model(parameters={"gain": 1}).forcing("push", push)
+    model.state("x", 0, next=lambda gain, push: gain * push).observe("y", lambda x: ipf.normal(x, 0.5))
+    best, used = ipf.fit(model, rows, fit={"gain": [0, 5]}), push.values[:-1]
+    assert float(best.gain) == pytest.approx(used @ rows.y / (used @ used), abs=1e-4)
+    assert float(best.gain_standard_error) == pytest.approx(0.5 / np.linalg.norm(used), rel=1e-2)
+    chains = ipf.fit(model, rows, fit={"gain": [0, 5], "method": "metropolis", "iterations": 400})
+    assert dict(chains.gain.sizes) == {"chain": 4, "draw": 300}
+    assert float(chains.gain.mean()) == pytest.approx(chains.attrs["parameters"]["gain"], rel=1e-12)
