@@ -34,9 +34,10 @@ Report Filter::assimilate(const Observation& observation, bool may_renew) {
 Estimate Filter::forecast_between(double end) {
   const std::size_t count = settings().between;
   const double begin = state().time.value_or(model().spec().start);
-  const bool needs_whole_steps =
-      std::ranges::any_of(model().spec().states, [](const StateSpec& each) { return static_cast<bool>(each.next); });
-  const std::size_t parts = needs_whole_steps ? model().times().step_count(begin, end) : (end > begin ? count + 1 : 0);
+  const bool needs_whole_steps = model().times().needs_whole_steps();
+  // On the filter's own steps if there are several, since shorter ones would have another error.
+  const std::size_t steps = model().times().step_count(begin, end);
+  const std::size_t parts = steps == 1 && !needs_whole_steps ? count + 1 : steps;
   std::vector<Observation> times;
   for (std::size_t k = 1, wanted = std::min(count + 1, parts); k < wanted; ++k) {
     const std::size_t part = k * parts / wanted;
@@ -64,23 +65,24 @@ Estimate Filter::forecast_between(double end) {
 /// If the window is given up, the state is put back.
 Report Filter::whole_cycle(const Observation& observation, bool may_renew) {
   if (model().program() == nullptr && !model().has_step_function()) return cycle(observation, may_renew);
-  FilterState before = state();
+  before_ = state();
   const auto heed_refusal = [&] {
     if (!model().has_step_function() || parts_.communicator.max(model().plugin()->take_refusal() ? 1 : 0) == 0) return;
-    state() = std::move(before);
+    std::swap(state(), before_);
     throw WindowGivenUp("the model's step failed on the way to time " + observation.label, true);
   };
   Report report;
   try {
     report = cycle(observation, may_renew);
   } catch (const WindowGivenUp&) {
-    state() = std::move(before);
+    std::swap(state(), before_);
     throw;
   } catch (const RunError&) {
     heed_refusal();
     throw;
   }
   heed_refusal();
+  before_.restarts.clear();
   return report;
 }
 

@@ -54,6 +54,7 @@ class Filter {
   std::unique_ptr<Analysis> analysis_;
   Window window_;
   Predictions predictions_;
+  FilterState before_;  ///< of a window that may be given up; kept for its memory
   bool follows_data_ = true;
 };
 

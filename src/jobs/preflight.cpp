@@ -25,6 +25,22 @@ void require_memory_for(const Survey& found, const Config& config, Communicator&
       communicator);
 }
 
+/// A row that is left out doubles the next total.
+std::vector<std::string> cautions_about_resets(const Config& config, std::span<const Observation> times) {
+  const auto state = std::ranges::find_if(config.model.states, &StateSpec::resets);
+  if (state == config.model.states.end() || times.size() < 4) return {};
+  std::vector<double> gaps;
+  for (std::size_t k = 1; k < times.size(); ++k) gaps.push_back(times[k].time - times[k - 1].time);
+  const auto longest = static_cast<std::size_t>(std::ranges::max_element(gaps) - gaps.begin());
+  std::ranges::sort(gaps);
+  const double usual = gaps[gaps.size() / 2];
+  if (gaps.back() < 1.7 * usual || gaps[0] < 0.85 * usual) return {};
+  return {
+      fmt::format("{} is reset only at the data's times, and the gap before {} is {:.2g} times the usual; if a report "
+                  "is missing there, add its row with an empty value",
+                  state->name, times[longest + 1].label, gaps.back() / usual)};
+}
+
 }  // namespace
 
 void adopt_stored_method(const Job& job, Setup& setup) {
@@ -58,7 +74,8 @@ std::vector<Concern> cautions_about(Setup& setup, const Data& data, const Survey
   constexpr std::size_t most_kept = 20;
   std::vector<Concern> cautions;
   for (const std::vector<std::string>& messages :
-       {setup.cautions, data.cautions, found.cautions, screening_cautions(*setup.model, config.filter.reject_above)}) {
+       {setup.cautions, data.cautions, found.cautions, cautions_about_resets(config, data.observations),
+        screening_cautions(*setup.model, config.filter.reject_above)}) {
     for (const std::string& message : messages) cautions.push_back({"setup", message, Trust::good, most_kept});
   }
   const std::string distrust =

@@ -65,7 +65,11 @@ RunIdentity Stepper::identity_of(const Filter& filter) const {
 
 bool Stepper::enter_element(const std::string& name, double value, Row& row) {
   for (const Column& cells : element_positions_.empty() ? std::span(cells_) : std::span<Column>()) {
-    for (std::size_t k = 0; k < cells.size(); ++k) element_positions_.emplace(cells.name_of(k), cells.positions[k]);
+    for (std::size_t k = 0; k < cells.size(); ++k) {
+      element_positions_.emplace(cells.name_of(k), cells.positions[k]);
+      if (!cells.axes.empty() && cells.axes[0].labels)
+        element_positions_.emplace(cells.axes[0].labels->names().at(cells.places[k]), cells.positions[k]);
+    }
   }
   for (auto [entry, end] = element_positions_.equal_range(name); entry != end; ++entry) row[entry->second] = value;
   return element_positions_.contains(name);
@@ -117,8 +121,8 @@ Report Stepper::assimilate(double time, std::span<const NamedRow> rows) {
   if (spoilt_) throw RunError("this filter has failed; load a checkpoint, or make a new one");
   const std::optional<double> previous = this->time();
   if (previous ? !(time > *previous) : !(time >= model_.spec().start)) {
-    Origin{}.refuse("time {} is not after {}; times must increase from the start", time,
-                    previous.value_or(model_.spec().start));
+    Origin{}.refuse("time {} is not after {}; times must increase from the start", setup_.config.axis.label(time),
+                    setup_.config.axis.label(previous.value_or(model_.spec().start)));
   }
   setup_.require_forcing_until(time);
   Observation observation{time, setup_.config.axis.label(time)};

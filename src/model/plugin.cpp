@@ -18,7 +18,7 @@ bool close_to(double a, double b, double tolerance) { return std::abs(a - b) <= 
 }  // namespace
 
 Plugin::Plugin(const PluginSpec& spec, std::size_t state_count)
-    : state_count_(state_count), function_(spec.function), one_state_(state_count) {
+    : state_count_(state_count), function_(spec.function.call), one_state_(state_count) {
   if (function_) return;
   void* library = dlopen(spec.library.c_str(), RTLD_NOW | RTLD_LOCAL);
   if (library == nullptr) spec.origin.refuse("cannot load the library ({}); build it with -shared -fPIC", dlerror());

@@ -43,7 +43,7 @@ class Plugin {
   bool repeats_last(const Call& call, View states, std::size_t lanes);
 
   std::size_t state_count_;
-  StepFunction function_;
+  StepFunction::Call function_;
   bool has_refused_ = false;
   std::shared_ptr<void> library_;
   decltype(&ipf_step) step_ = nullptr;

@@ -83,9 +83,14 @@ struct ObserveSpec {
   Formula censored_below, censored_above;  ///< a value at or past such a limit says only that it is
 };
 
-/// Steps some particles in place, each one's states together. Returns whether it succeeded.
-using StepFunction = std::function<bool(std::span<double> states, std::size_t count, double time, double length,
-                                        std::span<const double> parameters)>;
+/// A caller's own step.
+struct StepFunction {
+  /// Steps some particles in place, each one's states together. Returns whether it succeeded.
+  using Call = std::function<bool(std::span<double> states, std::size_t count, double time, double length,
+                                  std::span<const double> parameters)>;
+  Call call;
+  bool needs_whole_steps = false;
+};
 
 struct PluginSpec {
   std::string library;

@@ -9,6 +9,15 @@
 #include "core/text.hpp"
 
 namespace ipf::impl {
+namespace {
+
+bool has_next(const StateSpec& state) { return static_cast<bool>(state.next); }
+
+}  // namespace
+
+bool StepTimes::needs_whole_steps() const {
+  return std::ranges::any_of(spec_.states, has_next) || (spec_.plugin && spec_.plugin->function.needs_whole_steps);
+}
 
 std::optional<double> StepTimes::step_near(double time, double precision) const {
   const double end = spec_.start + std::round((time - spec_.start) / spec_.step) * spec_.step;
@@ -55,13 +64,13 @@ std::size_t StepTimes::count_between(std::pair<double, double> ends, const Origi
   const double rounding = 0x1p-50 * std::max(std::abs(from), std::abs(to)) / spec_.step;
   const double tolerance = std::min(0.01, 1e-6 * std::max(1.0, steps) + rounding);
   const double count = std::max(to > from ? 1.0 : 0.0, std::ceil(steps - tolerance));
-  for (const StateSpec& state : spec_.states) {
-    if (state.next && std::abs(count - steps) > tolerance) {
-      row.refuse(
-          "this time is {:.8g} steps after the one before, but state {} has a `next` and needs whole steps; change "
-          "time.step or time.start, or write the times with more digits",
-          steps, in_quotes(state.name));
-    }
+  if (std::abs(count - steps) > tolerance && needs_whole_steps()) {
+    const auto state = std::ranges::find_if(spec_.states, has_next);
+    row.refuse(
+        "this time is {:.8g} steps after {}, but {} has a `next` and needs whole steps; change "
+        "time.step or time.start, or write the times with more digits",
+        steps, from == spec_.start ? "time.start" : "the one before",
+        state == spec_.states.end() ? "the model" : "state " + in_quotes(state->name));
   }
   return static_cast<std::size_t>(count);
 }

@@ -17,6 +17,7 @@ class StepTimes {
   [[nodiscard]] double nominal(double time) const;
   /// The fewest equal steps no longer than the model's. Refuses an interval that the model cannot cross.
   [[nodiscard]] std::size_t step_count(double from, double to, const Origin& row = {}) const;
+  [[nodiscard]] bool needs_whole_steps() const;
   /// Appends the steps that lead to an observation, from the previous time or else from the initial draw.
   void append_steps(std::optional<double> previous, const Observation& observation, std::vector<Step>& steps) const;
 

@@ -33,7 +33,8 @@ ProblemSource source_from(const py::object& problem, Listener& listener) {
                        problem.attr("overrides").cast<std::vector<std::string>>()};
   if (const py::object rows = problem.attr("rows"); !rows.is_none())
     source.data = std::make_shared<std::string>(rows.cast<std::string>());
-  if (const py::object step = problem.attr("step"); !step.is_none()) source.step = listener.step_through(step);
+  if (const py::object step = problem.attr("step"); !step.is_none())
+    source.step = {listener.step_through(step), step.attr("needs_whole_steps").cast<bool>()};
   return source;
 }
 
@@ -74,10 +75,6 @@ py::bytes run_named_job(const std::string& command, const py::object& problem, c
   return said;
 }
 
-py::bytes bytes_from(std::span<const double> numbers) {
-  return {reinterpret_cast<const char*>(numbers.data()), numbers.size_bytes()};
-}
-
 Json axis_as_json(const Axis& axis, const std::string& owner) {
   Json points = Json::array();
   for (std::size_t k = 0; axis.grid && k < axis.length; ++k) points.push_back(axis.grid->coordinate(k));
@@ -116,13 +113,18 @@ class PythonStepper {
     listener_.forgive();
     const Report report = without_gil(communicator_, [&] { return stepper().assimilate(when.value_or(0), rows); });
     py::list concerns;
-    for (const Concern& concern : report.concerns)
-      concerns.append(py::make_tuple(concern.kind, concern.message, static_cast<int>(concern.trust)));
+    auto verdict = stepper().filter().state().recall<Verdict>();
+    for (const Concern& concern : report.concerns) {
+      const auto trust = static_cast<double>(concern.trust);
+      concerns.append(py::make_tuple(concern.kind, concern.message, trust > verdict.trust));
+      verdict.trust = std::max(verdict.trust, trust);
+    }
+    stepper().filter().state().remember(verdict);
     const Estimate& estimate = report.estimate;
-    return py::dict("mean"_a = bytes_from(estimate.mean), "sd"_a = bytes_from(estimate.sd),
-                    "quantiles"_a = bytes_from(estimate.quantiles), "ess"_a = estimate.ess,
+    return py::dict("mean"_a = bytes_of(estimate.mean), "sd"_a = bytes_of(estimate.sd),
+                    "quantiles"_a = bytes_of(estimate.quantiles), "ess"_a = estimate.ess,
                     "log_likelihood"_a = estimate.log_likelihood, "log_likelihood_se"_a = estimate.log_likelihood_se,
-                    "concerns"_a = concerns);
+                    "concerns"_a = concerns, "trust"_a = static_cast<int>(verdict.trust));
   }
 
   std::optional<std::string> time() {
@@ -141,7 +143,7 @@ class PythonStepper {
       for (std::size_t row = 0; row < block->rows(); ++row)
         numbers.insert(numbers.end(), block->row(row), block->row(row) + filter.local_particles());
     }
-    return bytes_from(numbers);
+    return bytes_of(numbers);
   }
 
   void save(const std::string& path) {
@@ -152,6 +154,11 @@ class PythonStepper {
   }
 
  private:
+  struct Verdict {
+    static constexpr const char* name = "verdict";
+    double trust = 0;
+  };
+
   Stepper& stepper() { return stepper_.value(); }
 
   static Stepper::NamedRow::mapped_type value_from(py::handle value) {

@@ -8,6 +8,10 @@
 
 namespace ipf::impl {
 
+inline pybind11::bytes bytes_of(std::span<const double> numbers) {
+  return {reinterpret_cast<const char*>(numbers.data()), numbers.size_bytes()};
+}
+
 /// Passes what a job tells to a Python object, and lets Ctrl-C or an exception there stop the job. The object keeps
 /// that exception, through its `fail`. It is used without the GIL.
 class Listener final : public Observer {
@@ -32,10 +36,14 @@ class Listener final : public Observer {
   }
 
   /// For the model of a job or a filter. After a failure it is not called again until `forgive`.
-  StepFunction step_through(pybind11::handle step) {
+  StepFunction::Call step_through(pybind11::handle step) {
     return [this, step](std::span<double> states, std::size_t count, double time, double length,
                         std::span<const double> parameters) {
-      if (!has_failed_) guarded([&] { step(bytes_of(states), count, time, length, bytes_of(parameters)); });
+      if (has_failed_) return false;
+      guarded([&] {  // Python gets copies, since a traceback may keep them
+        const pybind11::bytes result = step(bytes_of(states), count, time, length, bytes_of(parameters));
+        std::string_view(result).copy(reinterpret_cast<char*>(states.data()), states.size_bytes());
+      });
       return !has_failed_;
     };
   }
@@ -52,12 +60,6 @@ class Listener final : public Observer {
   template <class Value>
   static pybind11::object converted(Value value) {
     return pybind11::cast(value);
-  }
-
-  static pybind11::memoryview bytes_of(std::span<const double> numbers) {
-    static double none = 0;
-    return pybind11::memoryview::from_memory(numbers.empty() ? &none : const_cast<double*>(numbers.data()),
-                                             static_cast<pybind11::ssize_t>(numbers.size_bytes()));
   }
 
   /// Taking the GIL can mean waiting for another thread.

@@ -157,8 +157,8 @@ Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const Fil
   if (model.plugin) {
     std::ostringstream code;
     code << std::ifstream(model.plugin->library, std::ios::binary).rdbuf();
-    add("plugin.library", model.plugin->function ? FilePath(model.plugin->library).filename().string()
-                                                 : fmt::format("code {:016x}", Digest().add(code.str()).value()));
+    add("plugin.library", model.plugin->function.call ? FilePath(model.plugin->library).filename().string()
+                                                      : fmt::format("code {:016x}", Digest().add(code.str()).value()));
     for (std::size_t k = 0; const Formula& formula : model.plugin->parameters)
       add(element_name("plugin.parameters", k++), formula);
   }

@@ -239,3 +239,9 @@ def test_cholera_in_dacca(ipf, data):
         """,
     )
     assert ipf.run(config, method="bootstrap", particles=10000).log_likelihood == pytest.approx(-3748.4, abs=1)
+
+
+def test_a_report_that_is_left_out_is_warned_of(ipf):
+    model = "state.h = {initial = 0, next = 'h + 1', reset = true}\nobserve.y.distribution = 'normal(h, 1)'"
+    assert ipf.run(ipf.problem(model, "time,y\n2,2\n4,2\n6,\n8,2\n10,2\n")).warnings == ""
+    assert "the gap before 8 is 2 times" in ipf.run(ipf.problem(model, "time,y\n2,2\n4,2\n8,2\n10,2\n")).warnings

@@ -43,7 +43,10 @@ def test_a_run_is_the_command_lines(cli, tmp_path):
         pd.Series(VALUES, DAYS.to_period("D"), name="y"),
         xr.Dataset({"y": ("time", VALUES)}, {"time": DAYS}),
         xr.DataArray(VALUES, {"time": DAYS}, name="y"),
-        {"time": DAYS, "y": VALUES},
+        {"time": DAYS, "y": np.ma.masked_equal([1, -999, 3], -999)},
+        pd.DataFrame({"note": ["#1", "#2", "#3"], "day": DAYS.date, "y": VALUES}),
+        pd.DataFrame({"y": VALUES}, DAYS.rename("date")),
+        xr.Dataset({"y": ("valid_time", VALUES)}, {"valid_time": DAYS}),
     ],
 )
 def test_data_come_in_many_forms(data):
@@ -135,6 +138,16 @@ def test_the_ensemble_has_the_estimates_mean():
         live.assimilate(DAYS[1], {"z": 1})
 
 
+def test_a_filter_takes_labelled_columns_and_keeps_its_verdict(tmp_path):
+    model = ipf.Model().state("x", ipf.normal(0, 1), labels=["a", "b"]).observe("y", lambda x: ipf.normal(x, 1))
+    live = ipf.Filter(model)
+    np.testing.assert_allclose(live.assimilate(0, {"b": 4, "a": 2}).x_mean, [1, 2])
+    with pytest.warns(ipf.IpfWarning):
+        assert [live.assimilate(k, {"a": 99 * (-1) ** k}).trust for k in range(1, 20)][-1] == "lost"
+    live.save(tmp_path / "state.h5")
+    assert ipf.Filter(model).load(tmp_path / "state.h5").assimilate(20).trust == "lost"
+
+
 def test_other_threads_run_during_a_job(tmp_path):
     settings = {"particles": 50000, "out": tmp_path, "checkpoint": {"every": 100}}
     worker = threading.Thread(target=ipf.run, args=[CONFIGS / "volatility.toml"], kwargs=settings)
@@ -159,7 +172,7 @@ def test_ctrl_c_stops_with_a_checkpoint_and_a_bar_shows_progress(cli, script):
 def test_two_ranks_give_the_same_bits_and_the_same_errors(cli, script):
     text = """
         from mpi4py import MPI
-        import python_models as models, pytest, xarray
+        import python_models as models, pytest, warnings, xarray
         world, data = MPI.COMM_WORLD, CONFIGS + "/data/lorenz%d-simulated.csv"
         result = ipf.run(models.lorenz63(), data % 63, comm=world, out="out")
         assert result.attrs["ranks"] == 2
@@ -170,9 +183,14 @@ def test_two_ranks_give_the_same_bits_and_the_same_errors(cli, script):
         failing = models.lorenz96(False).state("x", "normal(0, 1)", size=40, next=lambda x: x * (1 / (1 - world.rank)))
         with pytest.raises(ZeroDivisionError if world.rank else ipf.RunError):
             ipf.run(failing, data % 96, comm=world)
+        with pytest.raises(ipf.InputError, match="different problems"):
+            ipf.run(models.lorenz63(), None if world.rank else data % 63, comm=world)
         live = ipf.Filter(models.lorenz63(), comm=world)
         live.assimilate(0.48, {"x_obs": 1})
         assert live.ensemble().sizes["particle"] == 10
+        warnings.simplefilter("error")
+        with pytest.raises(ipf.RunError if world.rank else ipf.IpfWarning):
+            live.assimilate(0.96, {"x_obs": 1000})
     """
     cli.finish(script(text, ranks=2))
     assert Result(cli.folder / "out").bytes == cli.run("lorenz63").bytes

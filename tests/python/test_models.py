@@ -41,6 +41,16 @@ def test_a_model_becomes_a_config_that_the_command_line_runs(cli):
     assert cli.run(cli.write("made.toml", text), sets=sets).bytes == cli.run("lorenz63").bytes
 
 
+def in_place(x):
+    weights, other = np.ones(5), x.copy()
+    alias = first = x * weights
+    weights *= 3
+    alias += other
+    other *= 2
+    np.maximum(first, 1, out=first)
+    return first + other * weights + x
+
+
 MATRIX = np.arange(25.0).reshape(5, 5) / 10
 FUNCTIONS = [
     *(getattr(np, name) for name in "exp expm1 log log1p log10 log2 sqrt square reciprocal exp2 sin cos tan".split()),
@@ -54,6 +64,8 @@ FUNCTIONS = [
     lambda x: x - x.mean() + np.sum(x * x) * x[-1] + x[[4, 0, 0, 1, 2]],
     lambda x: MATRIX @ x + np.sin(x) @ MATRIX + x @ x + np.dot(MATRIX, x**2),
     lambda x: np.array([x[1] * x[0], 3, x[2], np.sin(x[4]), -x[3]]),
+    lambda x: np.roll(np.stack([x[1], 2, x[0], x[0] ** 2, 7]), 1) + np.roll(x[[4, 0, 0, 1, 2]], -2),
+    in_place,
     lambda x: [a * b for a, b in zip(x, range(5), strict=True)],
 ]
 
@@ -66,6 +78,58 @@ def test_each_traced_function_gives_what_numpy_does():
     made = ipf.simulate(model.observe("y", "normal(s0[0], 1)"), simulate={"count": 1})
     for k, function in enumerate(FUNCTIONS):
         np.testing.assert_allclose(made[f"s{k}"][-1], function(start), rtol=1e-13, atol=1e-15, err_msg=str(k))
+
+
+def once(function, start, **options):
+    shape = {"grid": True} if "grid" in options else {"size": len(start)}
+    model = ipf.Model(**options).state("x", start, next=function, **shape).observe("y", "normal(sum(x), 1)")
+    return ipf.simulate(model, simulate={"count": 1}).x.values[-1]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x + x[x > 0].sum(),
+        lambda x: x * ((x > 0) + (x > 1)),
+        lambda x: x + np.sum(MATRIX * x),
+        lambda x: 2 * x if isinstance(x, np.ndarray) else x,
+        lambda x: (np.negative(x[:], out=x[:]), x)[1],
+    ],
+)
+def test_what_a_trace_would_get_wrong_is_called_instead(function):
+    start = np.array([0.5, -1.2, 2, 3.5, 0.1])
+    with pytest.warns(ipf.IpfWarning, match="cannot be traced"):
+        np.testing.assert_allclose(once(function, start), function(start.copy()))
+
+
+@pytest.mark.filterwarnings("error::ipf.IpfWarning")
+def test_roll_wraps_round_a_walled_grid_and_an_index_does_not():
+    start, grid = np.arange(12.0).reshape(3, 4) ** 2, {"size": [3, 4], "boundary": "zero"}
+    rolled = once(lambda x, j: np.roll(x, 1, 0) + np.roll(x * j, -1, 1), start, grid=grid)
+    np.testing.assert_array_equal(rolled, np.roll(start, 1, 0) + np.roll(start * np.arange(4), -1, 1))
+    np.testing.assert_array_equal(once(lambda x, i, j: x[i + 1, j], start, grid=grid), [*start[1:], [0] * 4])
+
+
+@pytest.mark.parametrize("trace", [True, False])
+def test_labels_and_settings_reach_a_step(trace):
+    model = ipf.Model(step="1 / 2", trace=trace, parameters={"r": {"b": 9, "a": 9}})
+    model.state("x", 1, labels=["a", "b"], drift=lambda x, r: r * x).observe("y", lambda x: ipf.normal(x, 1))
+    settings = {"parameters": {"r": {"b": -1, "a": 1}}, "time": {"scheme": "rk4", "step": 0.05}}
+    made = ipf.simulate(model, simulate={"count": 1, "every": 1}, **settings)
+    np.testing.assert_allclose(made.x[-1], np.exp([1, -1]), rtol=1e-6)
+
+
+def test_a_called_step_keeps_to_whole_steps_and_its_own_checkpoints(tmp_path):
+    def run(rate, rows=ROWS, **settings):
+        model = walk(lambda x: rate * x, trace=False)
+        return ipf.run(model, rows, method="letkf", **settings)
+
+    with pytest.warns(ipf.IpfWarning, match="nothing uses"):
+        assert run(0.5, out=tmp_path, output={"between": 3}).between_time.count() == 1
+        with pytest.raises(ipf.InputError, match="Python step"):
+            run(0.6, out=tmp_path, resume=True)
+        with pytest.raises(ipf.InputError, match="needs whole steps"):
+            run(0.5, ROWS + 0.5)
 
 
 def test_a_long_chain_of_reused_values_stays_short():
@@ -104,10 +168,19 @@ def test_a_step_that_cannot_be_traced_says_so_and_matches_kalman(method):
     assert (abs(result.x_mean - exact.x_mean) < 4 * result.x_mean_se).all()
 
 
-@pytest.mark.parametrize("function", [lambda x: np.roll(x, 1), lambda x: x - x.mean(), lambda x: x[::-1], np.cumsum])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: np.roll(x, 1),
+        lambda x: x - x.mean(),
+        lambda x: x[::-1],
+        np.cumsum,
+        lambda x: x / max(1, np.abs(x).max() - 1),
+    ],
+)
 def test_a_step_for_one_member_never_mixes_a_batch(function):
     model = ipf.Model(trace=False).state("x", ipf.normal(0, 1), size=4, next=lambda x: function(x))
-    live = ipf.Filter(model.observe("y", lambda x: ipf.normal(x[0], 1)), method="bootstrap", particles=4)
+    live = ipf.Filter(model.observe("y", lambda x: ipf.normal(x[0], 1)), method="bootstrap", particles=400)
     live.assimilate(0)
     before = live.ensemble().x.values
     live.assimilate(1)
@@ -152,6 +225,10 @@ def test_an_exception_in_a_step_reaches_the_caller_and_spoils_nothing(tmp_path, 
         (walk(lambda x, speed: x), "argument 'speed', and the model has only t, dt, rate, x"),
         (walk("x").observe("y", lambda x: ipf.normal(x if x > 0 else 0, 1)), "observe.y.distribution.*numpy.where"),
         (walk(lambda x: np.zeros(7), trace=False), "state.x: its function gave the shape"),
+        (walk(lambda rat, x: rat * x), "argument 'rat'"),
+        (walk(lambda x: None), "state.x.next: its function returned nothing"),
+        (walk(lambda x: x + np.random.default_rng().normal(), trace=False), "draws random numbers"),
+        (walk("x").state("x", lambda: np.random.default_rng().normal()), "initial.*draw random numbers"),
         (walk("rate * z"), "state.x.next.*'z'"),
     ],
 )

@@ -1,133 +1,169 @@
-"""A step that cannot be traced, called on numpy arrays."""
+"""Calling a user's functions: by their arguments' names, and as a step on numpy arrays."""
 
 import hashlib
+import inspect
 import math
-from collections.abc import Callable, Mapping
+import types
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError
+from .tracing import INDICES
 
 Array = Any
 
 
 @dataclass
-class StateCall:
-    """A state's function, with what to pass for each of its arguments."""
-
+class Call:
     function: Callable[..., Any]
+    where: str
     arguments: dict[str, str]  # the model's name for each, in order
-    is_drift: bool
-    by_keyword: frozenset[str] = frozenset()
-    takes_batches: bool | None = None  # found at the first call
+    by_keyword: list[str]
 
-    def result(self, known: Mapping[str, Any]) -> Any:
+    @staticmethod
+    def matching(function: Callable[..., Any], where: str, known: Sequence[str], itself: str | None) -> "Call":
+        """An argument that the model does not know keeps its default, or is a data column, or the state `itself`."""
+        parameters, arguments = inspect.signature(function).parameters, {}
+        for k, (name, each) in enumerate(parameters.items()):
+            if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD) or (
+                each.default is not each.empty and name not in known
+            ):
+                continue
+            if name in (*known, *INDICES) or where.startswith("observe."):
+                arguments[name] = name
+            elif k == 0 and itself is not None and itself not in parameters:
+                arguments[name] = itself
+            else:
+                raise InputError(
+                    f"{where}: its function has an argument {name!r}, and the model has only {', '.join(known)}"
+                )
+        # By position where possible, since a decorator's wrapper may take no keywords.
+        in_order = [name for name, own in zip(parameters, arguments, strict=False) if name == own]
+        named = [
+            name
+            for name in arguments
+            if name not in in_order or parameters[name].kind == inspect.Parameter.KEYWORD_ONLY
+        ]
+        return Call(function, where, arguments, named)
+
+    def __call__(self, known: Mapping[str, Any]) -> Any:
         values = {own: known[name] for own, name in self.arguments.items()}
         named = {own: values.pop(own) for own in self.by_keyword}
-        return self.function(*values.values(), **named)
+        if (result := self.function(*values.values(), **named)) is None:
+            raise InputError(f"{self.where}: its function returned nothing")
+        return result
 
-    def __call__(self, known: Mapping[str, Any]) -> Array:
-        return np.asarray(self.result(known), float)
+
+def essence(value: Any, depth: int = 4) -> Iterator[bytes]:
+    """Of a function: its code, and the numbers and functions that it names."""
+    if isinstance(value, int | float | np.number) or (isinstance(value, np.ndarray) and value.dtype != object):
+        yield np.asarray(value).tobytes()
+    elif isinstance(value, types.CodeType):
+        yield value.co_code + " ".join(value.co_names).encode()
+        yield from (part for each in value.co_consts for part in essence(each, depth))
+    elif isinstance(value, types.FunctionType) and depth > 0:
+        named = inspect.getclosurevars(value)
+        for each in (value.__code__, *(value.__defaults__ or ()), *named.nonlocals.values(), *named.globals.values()):
+            yield from essence(each, depth - 1)
+
+
+def agree(one: Array, other: Array) -> bool:
+    return np.allclose(one, other, 1e-9, 1e-12 * np.abs(other[np.isfinite(other)]).max(initial=0), equal_nan=True)
 
 
 class NumpyStep:
-    """Steps all the states of a batch. Each function gets the whole batch if it treats the members separately."""
+    """Steps all the states of a batch. A function gets the whole batch for as long as it treats members separately."""
 
     def __init__(
         self,
         shapes: dict[str, tuple[int, ...]],
-        calls: dict[str, StateCall],
+        drifts: dict[str, Call],
+        nexts: dict[str, Call],
         constants: dict[str, Any],
         scheme: str,
-        step: float,
     ) -> None:
-        self.shapes, self.calls, self.constants, self.scheme, self.step = shapes, calls, constants, scheme, step
-        wanted = {name for call in calls.values() for name in call.arguments.values()}
+        self.shapes, self.drifts, self.nexts, self.constants, self.scheme = shapes, drifts, nexts, constants, scheme
+        self.calls = drifts | nexts
+        self.takes_batches: dict[str, bool] = {}
+        self.random = np.random.default_rng(0)
+        wanted = {name for call in self.calls.values() for name in call.arguments.values()}
         self.passed = sorted(wanted - {*shapes, *constants, "t", "dt"})  # the engine gives these, so they can be fitted
-        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-        self.places = {
-            name: slice(end - math.prod(shape), end) for (name, shape), end in zip(shapes.items(), ends, strict=True)
-        }
+        self.needs_whole_steps = any("dt" not in call.arguments.values() for call in nexts.values())
+        self.places, first = {}, 0
+        for name, shape in shapes.items():
+            self.places[name] = slice(first, first := first + math.prod(shape))
+        # So that a checkpoint of another model is refused.
+        parts = (*(call.function for call in self.calls.values()), *constants.values())
+        digest = hashlib.sha256(b"".join(part for each in parts for part in essence(each)))
+        self.name = f"Python step {digest.hexdigest()[:16]}"
 
-    @property
-    def name(self) -> str:
-        """It changes with the functions' own code, so that a checkpoint of another model is refused."""
-        codes = [getattr(call.function, "__code__", None) for call in self.calls.values()]
-        numbers = [each for code in codes if code for each in code.co_consts if isinstance(each, int | float)]
-        text = repr([numbers, *(code.co_code for code in codes if code)])
-        return f"Python step {hashlib.sha256(text.encode()).hexdigest()[:16]}"
-
-    def known(self, states: Array, others: Mapping[str, Any]) -> dict[str, Any]:
+    def result(self, name: str, states: Array, others: Mapping[str, Any]) -> Array:
         """`states` is one member, or has a row for each."""
-        own = {name: states[..., place].copy() for name, place in self.places.items()}
-        return {**others, **{name: own[name].reshape(states.shape[:-1] + self.shapes[name]) for name in own}}
+        call, batch = self.calls[name], states.shape[:-1]
+        own = {
+            each: states[..., self.places[each]].reshape(batch + self.shapes[each]).copy()[()]
+            for each in call.arguments.values()
+            if each in self.shapes
+        }
+        result = np.asarray(call({**others, **own}), float)
+        if result.shape not in ((), self.shapes[name], batch + self.shapes[name]):
+            raise InputError(f"state.{name}: its function gave the shape {result.shape}, not {self.shapes[name]}")
+        return np.broadcast_to(result, batch + self.shapes[name]).reshape(*batch, -1)
 
-    def together(self, name: str, states: Array, others: Mapping[str, Any]) -> Array:
-        result = self.calls[name](self.known(states, others))
-        if result.shape not in ((), self.shapes[name], (len(states), *self.shapes[name])):
-            raise InputError(
-                f"state.{name}: its function returned the shape {result.shape} for a batch of {len(states)}"
-            )
-        return np.broadcast_to(result, (len(states), *self.shapes[name])).reshape(len(states), -1)
-
-    def singly(self, name: str, states: Array, others: Mapping[str, Any]) -> Array:
-        results = np.array([self.calls[name](self.known(member, others)) for member in states])
-        if results.shape[1:] not in ((), self.shapes[name]):
-            raise InputError(f"state.{name}: its function gave the shape {results.shape[1:]}, not {self.shapes[name]}")
-        return results.reshape(len(states), -1)
-
-    def takes_batches(self, name: str, member: Array, others: Mapping[str, Any]) -> bool:
-        """One written for a single member may mix a batch's members up without any error, so that is tried."""
-        count = next(count for count in range(3, 99) if all(count not in shape for shape in self.shapes.values()))
-        nudges = np.random.default_rng(0).normal(size=(count, len(member)))
-        trial = member + nudges * (1e-3 * member + 1e-9)
+    def alone(self, name: str, member: Array, others: Mapping[str, Any]) -> Array:
         try:
-            apart = np.concatenate([self.together(name, trial[k : k + 1], others) for k in range(count)])
-            return np.allclose(self.together(name, trial, others), apart, rtol=1e-10, atol=1e-13, equal_nan=True)
+            return self.result(name, member, others)
+        except (IndexError, ValueError):  # it may be written for batches only
+            if self.takes_batches.get(name) is False:
+                raise
+            return self.result(name, member[None], others)[0]
+
+    def try_out(self, name: str, member: Array, others: Mapping[str, Any]) -> bool:
+        """Returns whether it takes batches. One that is written for a single member may mix them without any error."""
+        if not agree(self.alone(name, member, others), self.alone(name, member, others)):
+            raise InputError(f"{self.calls[name].where}: its function draws random numbers; use `noise` for that")
+        count = next(count for count in range(3, 99) if all(count not in shape for shape in self.shapes.values()))
+        trial = member + (0.3 * member + 0.1) * self.random.random((count, len(member)))
+        try:
+            return agree(self.result(name, trial, others), np.array([self.alone(name, each, others) for each in trial]))
         except Exception:
             return False
 
-    def results(self, states: Array, others: Mapping[str, Any], of_drifts: bool) -> Array:
+    def of_batch(self, name: str, states: Array, others: Mapping[str, Any]) -> Array:
+        if name not in self.takes_batches:
+            self.takes_batches[name] = self.try_out(name, states[0], others)
+        if self.takes_batches[name]:
+            result, spot = self.result(name, states, others), self.random.integers(len(states))
+            if len(states) == 1 or agree(result[spot], self.alone(name, states[spot], others)):
+                return result
+            self.takes_batches[name] = False
+        return [self.alone(name, member, others) for member in states]
+
+    def drift(self, states: Array, others: Mapping[str, Any]) -> Array:
         found = np.zeros_like(states)
-        for name, call in self.calls.items():
-            if call.is_drift == of_drifts:
-                if call.takes_batches is None:
-                    call.takes_batches = self.takes_batches(name, states[0], others)
-                evaluate = self.together if call.takes_batches else self.singly
-                found[:, self.places[name]] = evaluate(name, states, others)
+        for name in self.drifts:
+            found[:, self.places[name]] = self.of_batch(name, states, others)
         return found
 
     def slope(self, states: Array, others: Mapping[str, Any]) -> Array:
-        first = self.results(states, others, True)
+        length, slopes = others["dt"], [self.drift(states, others)]
         if self.scheme != "rk4":
-            return first
-        length, slopes = others["dt"], [first]
+            return slopes[0]
         for share in (0.5, 0.5, 1):
             slopes.append(
-                self.results(states + share * length * slopes[-1], {**others, "t": others["t"] + share * length}, True)
+                self.drift(states + share * length * slopes[-1], {**others, "t": others["t"] + share * length})
             )
         return (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
 
-    def __call__(self, memory: Any, count: int, time: float, length: float, passed: Any) -> None:
+    def __call__(self, memory: bytes, count: int, time: float, length: float, passed: bytes) -> bytes:
         states = np.frombuffer(memory).reshape(count, -1)
-        others = {
-            **self.constants,
-            **dict(zip(self.passed, np.frombuffer(passed).tolist(), strict=True)),
-            "t": time,
-            "dt": length,
-        }
-        maps = [name for name, call in self.calls.items() if not call.is_drift]
-        for name in maps:
-            if "dt" not in self.calls[name].arguments.values() and abs(length / self.step - 1) > 1e-4:
-                raise InputError(
-                    f"state.{name}: a step of {length:g} is needed at time {time:g}, "
-                    f"but `next` makes whole steps of {self.step:g}"
-                )
+        given = dict(zip(self.passed, np.frombuffer(passed).tolist(), strict=True))
+        others = {**self.constants, **given, "t": time, "dt": length}
         with np.errstate(all="ignore"):  # the filter itself tells of members that are not finite
-            stepped = states + length * self.slope(states, others) if len(maps) < len(self.calls) else states.copy()
-            mapped = self.results(states, others, False)
-        for name in maps:
-            stepped[:, self.places[name]] = mapped[:, self.places[name]]
-        states[...] = stepped
+            stepped = states + length * self.slope(states, others) if self.drifts else states.copy()
+            for name in self.nexts:
+                stepped[:, self.places[name]] = self.of_batch(name, states, others)
+        return stepped.tobytes()

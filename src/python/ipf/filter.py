@@ -43,20 +43,19 @@ class Filter:
     """
 
     def __init__(self, problem: Source, *, comm: Any = None, **settings: Any) -> None:
-        ranks = Ranks(comm)
+        ranks = self._ranks = Ranks(comm)
         self._busy = threading.Lock()
         self._told: collections.Counter[str] = collections.Counter()
-        self._trust = 0
         with FILES, ranks.scratch() as scratch:
             posed = ranks.pose(problem, None, settings, scratch)
             self._listener = Listener(ranks.is_root, False, posed.aliases)
-            with self._listener.listening():
+            with ranks.failing_together(), self._listener.listening():
                 self._stepper = engine.Stepper(posed, ranks.handle, self._listener)
         self._axes: dict[str, list[dict[str, Any]]] = json.loads(self._stepper.layout())
 
     @contextlib.contextmanager
     def _working(self) -> Iterator[None]:
-        with self._busy, self._listener.listening():
+        with self._busy, self._ranks.failing_together(), self._listener.listening():
             yield
 
     def _by_state(self, rows: Any, ending: str, *last: str) -> Iterator[tuple[str, Any]]:
@@ -90,11 +89,10 @@ class Filter:
         given = [{str(name): packed(str(name), value) for name, value in row.items()} for row in listed]
         with self._working():
             found = self._stepper.assimilate(time_text(time), given)
-        for kind, message, trust in found["concerns"]:
-            self._told[kind] += 1
-            if self._told[kind] <= 3 or trust > self._trust:
-                self._listener.warn(message)
-            self._trust = max(self._trust, trust)
+            for kind, message, is_graver in found["concerns"]:
+                self._told[kind] += 1
+                if self._told[kind] <= 3 or is_graver:
+                    self._listener.warn(message)
         figures = {name: found[name] for name in ("ess", "log_likelihood", "log_likelihood_se")}
         variables = {**figures}
         for part in ("mean", "sd"):
@@ -104,7 +102,9 @@ class Filter:
             quantiles = np.frombuffer(found["quantiles"]).reshape(-1, len(LEVELS)).copy()
             variables.update(self._by_state(quantiles, "_quantiles", "quantile"))
         warnings = [message for _, message, _ in found["concerns"]]
-        return self._dataset(variables, **levels).assign_attrs(figures, trust=VERDICTS[self._trust], warnings=warnings)
+        return self._dataset(variables, **levels).assign_attrs(
+            figures, trust=VERDICTS[found["trust"]], warnings=warnings
+        )
 
     def ensemble(self) -> xr.Dataset:
         """This rank's particles: each state along `particle`, with its `log_weight`, which is not normalised."""

@@ -70,7 +70,10 @@ class Ranks:
 
     def pose(self, source: Source, data: Data, settings: Mapping[str, Any], scratch: Path) -> Problem:
         with self.failing_together():  # and no rank goes on before the files are written
-            return Problem(source, data, settings, scratch, self.is_root)
+            problem = Problem(source, data, settings, scratch, self.is_root)
+        if self.comm and len(set(self.comm.allgather(problem.digest()))) > 1:
+            raise InputError("comm: the ranks were given different problems, data or settings; give each the same")
+        return problem
 
 
 @dataclass
@@ -85,6 +88,8 @@ class Job:
     repeats: int = 1
 
     def __call__(self, source: Source, data: Data, settings: Mapping[str, Any]) -> Any:
+        if self.resume and self.out is None:
+            raise InputError("resume=True needs `out`, the folder that holds the checkpoints")
         ranks = Ranks(self.comm)
         with FILES, ranks.scratch() as scratch:
             problem = ranks.pose(source, data, settings, scratch)
@@ -117,6 +122,7 @@ def run(
 
     `problem` is a config's path, a dict with a config's keys, or a `Model`. `data` takes the place of its data file.
     Other keywords are keys of [filter], such as `particles=5000`, or sections, such as `smoother={"lag": 3}`.
+    `time="year"` names the data's time column.
 
     With `out`, the results and checkpoints are kept in that folder, and `resume` goes on from them. `until` ends the
     run early. `comm` is an mpi4py communicator, all of whose ranks must make the same call. `progress` turns the bar

@@ -1,6 +1,7 @@
 """A problem, its data and its settings, in the form that the engine takes."""
 
 import datetime
+import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -13,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from .columns import as_columns
+from .compiler import compile_model
 from .errors import InputError
 from .model import Model
 from .toml import config_text, value_text
@@ -22,6 +24,7 @@ Data: TypeAlias = (
     pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | Mapping[str, Any] | str | os.PathLike[str] | None
 )
 NO_FILE = "<the problem>"
+DATES = ("date", "datetime", "datetime64")
 
 
 def time_text(time: Any) -> str:
@@ -30,25 +33,32 @@ def time_text(time: Any) -> str:
     return str(time) if isinstance(time, str | np.datetime64) else repr(float(time))
 
 
-def overrides_of(settings: Mapping[str, Any], section: str = "") -> Iterator[str]:
+def dotted(settings: Mapping[str, Any], section: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from overrides_of(value, f"{section}{key}.")
+        if isinstance(value, Mapping) and section != "parameters.":
+            yield from dotted(value, f"{section}{key}.")
+        elif key == "time" and not section:
+            yield "data.time", value
         elif value is not None:
-            yield f"{section or ('' if '.' in key else 'filter.')}{key}={value_text(value)}"
+            yield f"{section or ('' if '.' in key else 'filter.')}{key}", value
 
 
 def rows_of(frame: pd.DataFrame) -> str:
-    """As CSV. An index that has a name or holds dates is a column too."""
-    index = frame.index
-    if isinstance(index, pd.PeriodIndex):
+    """As CSV. An index that has a name or holds dates is a column too, and lone dates serve as the time."""
+    if isinstance(frame.columns, pd.MultiIndex) or isinstance(frame.index, pd.TimedeltaIndex):
+        raise InputError("data: its columns must have plain names, and its times must be numbers or dates")
+    if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
-    if any(name is not None and name not in frame.columns for name in index.names):
+    if frame.index.names == [None] and frame.index.inferred_type in DATES and "time" not in frame.columns:
+        frame = frame.rename_axis("time")
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    elif "time" not in frame.columns and isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.rename_axis("time").reset_index()
+    dated = [name for name in frame.columns.unique() if pd.api.types.infer_dtype(frame[name]) in DATES]
+    if len(dated) == 1 and "time" not in map(str.lower, map(str, frame.columns)):
+        frame = frame.assign(time=frame[dated[0]])
     flags = {name: float for name, kind in frame.dtypes.items() if pd.api.types.is_bool_dtype(kind)}
-    return frame.astype(flags).to_csv(index=False, na_rep="NA")
+    # The rows are numbered, since one that began with a # would be a comment.
+    return frame.astype(flags).reset_index(drop=True).to_csv(index_label="row_number_", na_rep="NA")
 
 
 class Problem:
@@ -56,13 +66,16 @@ class Problem:
 
     def __init__(self, source: Source, data: Data, settings: Mapping[str, Any], scratch: Path, writes: bool) -> None:
         self.scratch, self.writes = scratch, writes
-        self.overrides = list(overrides_of(settings))
+        changes = dict(dotted(settings))
         self.aliases: dict[str, str] = {}
         self.text: str | None = None
         self.rows: str | None = None
-        self.step: Callable[..., None] | None = None
+        self.step: Callable[..., bytes] | None = None
         if isinstance(source, Model):
-            source, self.step = source.compile()
+            taken = {f"parameters.{name}" for name in source.parameters}
+            source, self.step = compile_model(source, changes)
+            changes = {key: value for key, value in changes.items() if key not in taken}
+        self.overrides = [f"{key}={value_text(value)}" for key, value in changes.items()]
         if isinstance(source, Mapping):
             self.path, self.text = NO_FILE, config_text(self.with_files(source))
             self.aliases[NO_FILE] = "the problem"
@@ -72,6 +85,9 @@ class Problem:
             raise InputError(f"a problem is a path, a dict or an ipf.Model, and not a {type(source).__name__}")
         if data is not None:
             self.take(data)
+
+    def digest(self) -> str:
+        return hashlib.sha256(repr((self.path, self.text, self.rows, self.overrides)).encode()).hexdigest()
 
     def with_files(self, config: Mapping[str, Any]) -> dict[str, Any]:
         """Long arrays go to files, and so do forcings that are given as data."""
@@ -100,6 +116,9 @@ class Problem:
         elif self.writes:
             dataset = (data.to_dataset() if isinstance(data, xr.DataArray) else data).copy()
             dataset.attrs = {}
+            dated = [key for key in dataset.dims if dataset[key].dtype.kind == "M"]
+            if len(dated) == 1 and "time" not in dataset.variables:
+                dataset["time"] = dataset[dated[0]].variable.to_base_variable()
             dataset.to_netcdf(path, engine="h5netcdf")
         return path
 
@@ -108,7 +127,7 @@ class Problem:
             raise InputError("data: give it the observation's name, as with data.rename('y')")
         if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
             data = xr.Dataset(
-                {name: (dimensions_for(name, values), np.asarray(values)) for name, values in data.items()}
+                {name: (dimensions_for(name, values), np.asanyarray(values)) for name, values in data.items()}
             )
             data = data.to_dataframe().reset_index(drop=True) if len(data.dims) == 1 else data
         if isinstance(data, xr.Dataset) and data.attrs.get("command") == "simulate":

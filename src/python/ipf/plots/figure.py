@@ -83,7 +83,9 @@ def page_of_tables(folders: list[Folder], labels: list[str]) -> Page:
                 :MOST_PANELS
             ]
             warm_ups = [folder.summary["warm_up"] for folder in folders if "warm_up" in folder.summary]
-            panels = [trace_panel(tables, across, name, max(warm_ups, default=None)) for name in names]
+            panels = [
+                trace_panel(tables, across, name, max(warm_ups, default=None), folders[0].summary) for name in names
+            ]
             return Page(
                 across,
                 [],

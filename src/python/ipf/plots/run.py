@@ -78,7 +78,9 @@ class Run:
             ]
         except (ValueError, IndexError):
             shape = " x ".join(str(len(along)) for along in points) or "1"
-            raise BadInputError(f"{text!r} is not one element; {name} has {shape}, counted from 0") from None
+            labels = [each for along in points for each in along[:20] if isinstance(each, str)]
+            choices = ", ".join(labels) or f"{shape}, counted from 0"
+            raise BadInputError(f"{text!r} is not one element; {name} has {choices}") from None
         return Element(name, tuple(place), text)
 
     def series(self, element: Element, infix: str = "") -> Series | None:
@@ -113,6 +115,12 @@ class Run:
         """One of an observation's variables, along `row_time`; or None."""
         values = self.values.get(f"{observation['name']}_{part}{'_rows' if 'row' in self.values else ''}")
         return values if values is not None and len(values) == len(self.row_time) else None
+
+    def sites_of(self, observation: dict[str, Any]) -> Array:
+        """For a long table of a few sites: the site of each row."""
+        places = [f"{name}_rows" for name in observation.get("places", [])]
+        is_labelled = len(places) == 1 and "labels" in self.stored.notes.get(places[0], {})
+        return self.values[places[0]] if is_labelled and np.nanmax(self.values[places[0]], initial=0) < 10 else None
 
     def scaled_innovations(self, observation: dict[str, Any]) -> Array:
         observed, predicted, sd = (self.rows(observation, part) for part in ("observed", "predicted", "predicted_sd"))

@@ -82,6 +82,8 @@ def draw_estimates(axes: Axes, run: Run, element: Element, colour: str, label: s
         }
         draw_line(axes, run.time, element.of(smoothed), period, linestyle="-.", **style)
     if forecast is not None:
+        parts = ("time", "mean", "quantiles")
+        forecast = Series(*(np.concatenate([getattr(filtered, part)[-1:], getattr(forecast, part)]) for part in parts))
         draw_series(
             axes,
             forecast,
@@ -110,8 +112,6 @@ def state_panel(runs: list[Run], elements: list[Element], truth: Truth | None) -
                 style: dict[str, Any] = (
                     {"color": "C3", "label": "truth"} if is_one else {"color": colour, "linestyle": ":"}
                 )
-                if k == len(elements) - 1 and not is_one:
-                    axes.plot([], [], ":", color="black", label="truth")
                 draw_line(axes, truth.time, path, period, linewidth=0.9, **style)
                 others.append(wrapped(path, period))
             others += [
@@ -124,6 +124,10 @@ def state_panel(runs: list[Run], elements: list[Element], truth: Truth | None) -
             leave_out_wide_start(axes, [(series.quantiles[:, 0], series.quantiles[:, 4]) for series in drawn], others)
         axes.set_ylabel(literal(elements[0].title if is_one else f"{first.label} {elements[0].state}".strip()))
         if not is_one:
+            styles = {line.get_linestyle() for line in axes.lines}
+            for dashes, meaning in ((":", "truth"), ("-.", "smoothed"), ("--", "forecast")):
+                if dashes in styles:
+                    axes.plot([], [], dashes, color="black", label=meaning)
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
     return draw
@@ -143,7 +147,7 @@ def predicted_band(centre: Array, sd: Array, observation: dict[str, Any]) -> lis
 
 def observation_panel(runs: list[Run], observation: dict[str, Any]) -> Panel:
     """The 90% band of each row: a bar where rows share a time, since their predictions may differ."""
-    period = observation.get("period")
+    period, sites = observation.get("period"), runs[0].sites_of(observation) if len(runs) == 1 else None
 
     def draw(axes: Axes) -> None:
         bands = []
@@ -158,10 +162,14 @@ def observation_panel(runs: list[Run], observation: dict[str, Any]) -> Panel:
                 )
                 low, high = predicted_band(centre, sd, observation)
                 paint = axes.vlines if "row" in run.values else axes.fill_between
-                paint(time, low, high, color=run.colour, alpha=0.2, linewidth=3 if "row" in run.values else 0)
+                colour = [f"C{site:.0f}" for site in sites[seen]] if sites is not None and not period else run.colour
+                paint(time, low, high, color=colour, alpha=0.2, linewidth=3 if "row" in run.values else 0)
                 bands.append((low, high))
         values = wrapped(runs[0].rows(observation, "observed"), period)
-        draw_points(axes, runs[0].row_time, values)
+        for site in [] if sites is None else np.unique(sites[np.isfinite(sites)]):  # in the colours of their states
+            draw_points(axes, runs[0].row_time[sites == site], values[sites == site], color=f"C{site:.0f}", label=None)
+        if sites is None:
+            draw_points(axes, runs[0].row_time, values)
         leave_out_wide_start(axes, bands, [values])
         axes.set_ylabel(f"{literal(observation['name'])}\nand its prediction")
 
@@ -174,7 +182,7 @@ def track_panel(runs: list[Run], pair: list[Element], truth: Truth | None) -> Pa
             across, up = run.filtered(pair[0]), run.filtered(pair[1])
             if across is None or up is None:
                 continue
-            some = slice(None, None, max(1, len(across.time) // 20))
+            some = slice(None, None, -max(1, len(across.time) // 8))
             reach = [np.abs(each.quantiles[some][:, [0, 4]] - each.mean[some, None]).T for each in (across, up)]
             axes.plot(across.mean, up.mean, color=run.colour, label=run.label or "mean, with 90% bars")
             axes.plot(across.mean[:1], up.mean[:1], "o", color=run.colour, label="start")

@@ -1,5 +1,8 @@
 """The traces of fits, and the errors of twins."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -8,7 +11,9 @@ from .series import Panel
 from .sources import Columns, numbers, times_in
 
 
-def trace_panel(tables: dict[str, Columns], across: str, name: str, warm_up: float | None) -> Panel:
+def trace_panel(
+    tables: dict[str, Columns], across: str, name: str, warm_up: float | None, summary: Mapping[str, Any]
+) -> Panel:
     """With a line for each folder and chain."""
 
     def draw(axes: Axes) -> None:
@@ -22,6 +27,11 @@ def trace_panel(tables: dict[str, Columns], across: str, name: str, warm_up: flo
                 )
         if warm_up is not None:
             axes.axvline(warm_up, color="black", linestyle="--", linewidth=1, label="end of the warm-up")
+        if (error := summary.get("standard_error", {}).get(name)) is not None:
+            estimate = summary["parameters"][name]
+            axes.axhspan(estimate - error, estimate + error, alpha=0.15, label="estimate ± standard error")
+        if across == "iteration":
+            axes.locator_params(axis="x", integer=True)
         axes.set_ylabel(literal(name))
 
     return draw

@@ -1,0 +1,206 @@
+"""Turns a `Model` into a config, and into a step for the engine to call if that cannot be traced."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .calls import Call, NumpyStep
+from .errors import InputError
+from .listener import warn
+from .tracing import INDICES, Traced, Tracer, UntraceableError, samples_in
+
+if TYPE_CHECKING:
+    from .model import Model
+
+STATE_FORMULAS = ("initial", "drift", "next", "noise", "min", "max")
+OBSERVATION_FORMULAS = ("distribution", "value", "period", "censored_below", "censored_above")
+Shape = tuple[int, ...]
+
+
+class StepNotTracedError(InputError):
+    pass
+
+
+def compile_model(model: "Model", settings: Mapping[str, Any]) -> tuple[dict[str, Any], NumpyStep | None]:
+    """`settings` are those of the job, by their dotted keys. A called step must see them too."""
+    reason = None
+    if model.trace:
+        try:
+            return Compiler(model, settings).config(None), None
+        except StepNotTracedError as error:
+            reason = error
+    compiler = Compiler(model, settings)
+    step = compiler.numpy_step(reason)
+    if reason is not None:
+        warn(f"{reason}. The step is called in Python, which is slower; Model(trace=False) says that this is meant")
+    return compiler.config(step), step
+
+
+def mentions(text: str, name: str) -> bool:
+    return re.search(rf"\b{re.escape(name)}\b", text) is not None
+
+
+class Compiler:
+    def __init__(self, model: "Model", settings: Mapping[str, Any]) -> None:
+        self.model, self.grid = model, model.sections.get("grid", {})
+        self.scheme = settings.get("time.scheme", model.time["scheme"])
+        self.labels = {name: list(keys.get("labels", ())) for name, keys in (model.states | model.forcings).items()}
+        self.parameters = {
+            name: self.in_order(name, settings.get(f"parameters.{name}", value))
+            for name, value in model.parameters.items()
+        }
+        self.shapes = {"t": (), "dt": ()} | {name: np.shape(value) for name, value in self.parameters.items()}
+        self.shapes |= {name: self.shape_of(keys) for name, keys in (model.forcings | model.states).items()}
+        if "i" in self.shapes:
+            raise InputError("the name i is an array's index, so choose another")
+        self.tracer = self.new_tracer()
+        self.draw_texts: dict[str, str | None] = {}
+
+    def new_tracer(self) -> Tracer:
+        # Longitudes and latitudes have walls by default.
+        boundary = self.grid.get("boundary", "nearest" if "coordinates" in self.grid else "wrap")
+        return Tracer(np.size(self.grid.get("size", 1)), set(np.atleast_1d(boundary)) != {"wrap"})
+
+    def in_order(self, name: str, value: Any) -> Any:
+        """A parameter with labels, as an array in the order of the state that has them."""
+        if isinstance(value, pd.Series) and not pd.api.types.is_integer_dtype(value.index):
+            value = value.to_dict()
+        if isinstance(value, Mapping) and "file" in value:
+            raise InputError(f"parameters.{name}: a Model takes the array itself, and not its file")
+        if not isinstance(value, Mapping):
+            return value
+        self.labels[name] = next((each for each in self.labels.values() if set(each) == set(value)), list(value))
+        return np.array([value[label] for label in self.labels[name]])
+
+    def shape_of(self, keys: Mapping[str, Any]) -> Shape:
+        sizes = self.grid.get("size", ()) if keys.get("grid") else keys.get("size", len(keys.get("labels", ())) or ())
+        return tuple(int(self.parameters.get(size, size)) for size in np.atleast_1d(np.array(sizes, object)))
+
+    def call_for(self, function: Callable[..., Any], where: str, itself: str | None) -> Call:
+        return Call.matching(function, where, [*self.shapes, *self.model.draws], itself)
+
+    def sample_of(self, name: str, shape: Shape | None, random: np.random.Generator, trial: int) -> Any:
+        if np.ndim(self.parameters.get(name)):
+            return np.array(self.parameters[name])
+        if name not in self.shapes and name in tuple(INDICES[: len(shape or ())]):
+            return np.indices(shape or ())[INDICES.index(name)]
+        # Some are fit for any function, and some have every sign and size.
+        own = self.shapes.get(name, ())
+        return (random.normal(0, trial, own) if trial else random.uniform(0.1, 0.9, own))[()]
+
+    def stand_ins(self, tracer: Tracer, samples: Mapping[str, Any]) -> dict[str, Traced]:
+        made = {name: Traced(tracer, name, sample, name in tuple(INDICES)) for name, sample in samples.items()}
+        for name, each in made.items():
+            each.labels = self.labels.get(name, ())
+        return made
+
+    def trace(self, call: Call, shape: Shape | None) -> Any:
+        random = np.random.default_rng(0)
+        for trial in range(4):
+            samples = {name: self.sample_of(name, shape, random, trial) for name in call.arguments.values()}
+            traced = samples_in(call(self.stand_ins(self.new_tracer(), samples)))
+            try:
+                real = samples_in(call({name: each.copy() for name, each in samples.items()}))
+            except Exception:  # labels, columns of indices and at() work only on stand-ins
+                real = samples_in(call(self.stand_ins(self.new_tracer(), samples)))
+            for mine, theirs in zip(traced, real, strict=True):
+                size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
+                if not np.allclose(mine, theirs, rtol=1e-6, atol=1e-9 * size, equal_nan=True):
+                    raise UntraceableError(
+                        "the trace gives other numbers than the function; it may draw random numbers, "
+                        "pick elements by a mask, or change an array through a view"
+                    )
+        return call(self.stand_ins(self.tracer, samples))
+
+    def trace_draw(self, name: str) -> None:
+        if name in self.shapes:
+            return
+        if name in self.draw_texts:
+            raise InputError(f"draw.{name}: this draw depends on itself")
+        self.draw_texts[name] = None
+        value = self.value_of(self.model.draws[name], f"draw.{name}", None)
+        if isinstance(value, str) and any(shape and mentions(value, each) for each, shape in self.shapes.items()):
+            raise InputError(f"draw.{name}: this uses an array, so give it as a function, which shows its shape")
+        self.draw_texts[name] = self.text_of(value, f"draw.{name}", None)
+        self.shapes[name] = np.broadcast_shapes(*map(np.shape, samples_in(value)))
+
+    def value_of(self, given: Any, where: str, shape: Shape | None, itself: str | None = None) -> Any:
+        if not callable(given):
+            return given
+        call = self.call_for(given, where, itself)
+        for name in (name for name in call.arguments.values() if name in self.model.draws):
+            self.trace_draw(name)
+        try:
+            with np.errstate(all="ignore"):
+                return self.trace(call, shape)
+        except InputError:
+            raise
+        except Exception as error:
+            raise (StepNotTracedError if itself else InputError)(f"{where} cannot be traced: {error}") from error
+
+    def text_of(self, given: Any, where: str, shape: Shape | None, itself: str | None = None) -> Any:
+        value = self.value_of(given, where, shape, itself)
+        if isinstance(value, Mapping):
+            return {key: self.text_of(each, f"{where}.{key}", shape) for key, each in value.items()}
+        try:
+            return value if isinstance(value, str) else self.tracer.formula(value, shape)
+        except (TypeError, ValueError) as error:
+            raise (StepNotTracedError if itself else InputError)(f"{where} cannot be traced: {error}") from error
+
+    def traced(self, keys: Mapping[str, Any], formulas: Sequence[str], where: str, state: str = "") -> dict[str, Any]:
+        result = dict(keys)
+        for key in (key for key in formulas if keys.get(key) is not None):
+            itself = state if key in ("drift", "next") else None
+            result[key] = self.text_of(keys[key], f"{where}.{key}", self.shapes.get(state), itself)
+        return result
+
+    def numpy_step(self, reason: Exception | None) -> NumpyStep:
+        lead = f"{f'{reason}. ' if reason else ''}For a step that is called in Python, "
+        if self.scheme == "balanced":
+            raise InputError(lead + "the scheme is euler or rk4") from reason
+        calls: dict[str, dict[str, Call]] = {"drift": {}, "next": {}}
+        for name, keys in self.model.states.items():
+            for key in (key for key in calls if keys.get(key) is not None):
+                call = self.call_for(keys[key], f"state.{name}.{key}", name) if callable(keys[key]) else None
+                if call is None or not set(call.arguments.values()) <= set(self.shapes):
+                    cause = f"state.{name}.{key} must be a function of states, parameters, forcings, t and dt"
+                    raise InputError(lead + cause) from reason
+                calls[key][name] = call
+        arrays = {name: np.array(value) for name, value in self.parameters.items() if self.shapes[name]}
+        shapes = {name: self.shapes[name] for name in self.model.states}
+        return NumpyStep(shapes, calls["drift"], calls["next"], arrays, self.scheme)
+
+    def state_keys(self, name: str, step: NumpyStep | None) -> dict[str, Any]:
+        given = self.model.states[name]
+        kept = {key: value for key, value in given.items() if step is None or key not in ("drift", "next")}
+        keys = self.traced(kept, STATE_FORMULAS, f"state.{name}", name)
+        if step is not None and given.get("next") is not None and keys.get("noise"):  # a plug-in's noise is a rate
+            sources = keys["noise"] if isinstance(keys["noise"], dict) else {name: keys["noise"]}
+            keys["noise"] = {source: f"({size}) / sqrt(dt)" for source, size in sources.items()}
+        return keys
+
+    def config(self, step: NumpyStep | None) -> dict[str, Any]:
+        model = self.model
+        for name in model.draws:
+            self.trace_draw(name)
+        config = {**model.sections, "time": model.time, "forcing": model.forcings, "draw": self.draw_texts}
+        config["state"] = {name: self.state_keys(name, step) for name in model.states}
+        config["observe"] = {
+            name: self.traced(keys, OBSERVATION_FORMULAS, f"observe.{name}")
+            for name, keys in model.observations.items()
+        }
+        config["define"] = dict(model.sections.get("define", {}))
+        needed = repr([config[section] for section in ("state", "observe", "draw", "define")])
+        for text, name in reversed(self.tracer.definitions.items()):
+            if name in needed:
+                config["define"][name], needed = text, needed + text
+        # The engine would call an array misspelt that only Python uses.
+        optional = {*self.tracer.arrays, *(step.constants if step else ())}
+        arrays = self.parameters | self.tracer.arrays
+        config["parameters"] = {name: arrays[name] for name in arrays if name not in optional or mentions(needed, name)}
+        if step is not None:
+            config["plugin"] = {"library": step.name, "parameters": step.passed}
+        return config
