@@ -150,7 +150,8 @@ class Model {
   Real state(const std::string& name, const Distribution& initial);
 
   /// Known numbers, with the last index running fastest: `{n}` is the shape of a list, and `{n, m}` of a matrix.
-  Real array_parameter(const std::string& name, const std::vector<std::size_t>& shape, const std::vector<double>& values);
+  Real array_parameter(const std::string& name, const std::vector<std::size_t>& shape,
+                       const std::vector<double>& values);
   /// Makes a state an array.
   void set_size(const Real& state, std::size_t size);
   /// Puts states on the model's one grid.

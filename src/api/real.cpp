@@ -18,7 +18,8 @@ Real record(const char* name, const Reals&... arguments) {
 Real element_of(const Real& array, std::vector<impl::SyntaxPointer> subscripts) {
   const impl::Syntax& named = *impl::Access::syntax(array);
   if (named.kind != impl::Syntax::Kind::name && named.kind != impl::Syntax::Kind::column)
-    throw impl::InputError("only an array that a Model returned takes a subscript; put it on each array in the expression");
+    throw impl::InputError(
+        "only an array that a Model returned takes a subscript; put it on each array in the expression");
   return impl::Access::real(impl::make_syntax(impl::Syntax::Kind::element, named.name, std::move(subscripts)));
 }
 
@@ -33,7 +34,9 @@ Real& Real::operator/=(const Real& other) { return *this = *this / other; }
 
 Real Real::operator[](const Real& i) const { return element_of(*this, {i.syntax_}); }
 Real Real::operator()(const Real& i, const Real& j) const { return element_of(*this, {i.syntax_, j.syntax_}); }
-Real Real::operator()(const Real& i, const Real& j, const Real& k) const { return element_of(*this, {i.syntax_, j.syntax_, k.syntax_}); }
+Real Real::operator()(const Real& i, const Real& j, const Real& k) const {
+  return element_of(*this, {i.syntax_, j.syntax_, k.syntax_});
+}
 
 Real operator-(const Real& a) { return record("negate", a); }
 Real operator!(const Real& a) { return record("!", a); }
@@ -86,7 +89,8 @@ Real sum_over(const std::function<Real(const Real& index)>& term) {
     std::size_t number = ++depth;
     ~Level() { --depth; }
   } const level;
-  const Real index = impl::Access::real(impl::make_syntax(impl::Syntax::Kind::name, fmt::format("the index of sum {}", level.number)));
+  const Real index =
+      impl::Access::real(impl::make_syntax(impl::Syntax::Kind::name, fmt::format("the index of sum {}", level.number)));
   return record("sum", term(index), index);
 }
 

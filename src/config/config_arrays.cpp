@@ -18,7 +18,8 @@ bool names_anything(const Syntax& syntax) {
 /// Each parameter that is a plain number is replaced by its value.
 SyntaxPointer with_values(const SyntaxPointer& syntax, ModelSpec& model) {
   const auto parameter = std::ranges::find(model.parameters, syntax->name, &ParameterSpec::name);
-  if (syntax->kind == Syntax::Kind::name && parameter != model.parameters.end() && parameter->axes.empty() && !parameter->is_from_file) {
+  if (syntax->kind == Syntax::Kind::name && parameter != model.parameters.end() && parameter->axes.empty() &&
+      !parameter->is_from_file) {
     parameter->is_structural = true;
     return make_number(parameter->values[0]);
   }
@@ -26,7 +27,6 @@ SyntaxPointer with_values(const SyntaxPointer& syntax, ModelSpec& model) {
   for (const SyntaxPointer& argument : syntax->arguments) arguments.push_back(with_values(argument, model));
   return arguments.empty() ? syntax : make_syntax(syntax->kind, syntax->name, std::move(arguments));
 }
-
 
 std::size_t read_size(const Entry& entry, ModelSpec& model) {
   if (!entry.is_text()) return entry.count(1, limits::states);
@@ -63,7 +63,8 @@ void read_labelled(const Entry& entry, ParameterSpec& parameter) {
 std::vector<Entry> for_each_axis(const Entry& entry, std::size_t rank) {
   std::vector<Entry> items = entry.items();
   if (entry && !entry.is_list()) items.assign(rank, entry);
-  if (entry && items.size() != rank) entry.origin().refuse("the grid has {} axes, so give {} value(s), not {}", rank, rank, items.size());
+  if (entry && items.size() != rank)
+    entry.origin().refuse("the grid has {} axes, so give {} value(s), not {}", rank, rank, items.size());
   return items;
 }
 
@@ -73,11 +74,14 @@ void check_sphere(const Entry& grid, std::size_t length, GridAxis& line) {
   const bool is_circle = line.kind == GridAxis::Kind::longitude && std::abs(span - 360) < 1e-3 * line.spacing;
   if (!grid["boundary"] && !is_circle) line.boundary = Boundary::nearest;
   if (line.kind == GridAxis::Kind::latitude && (line.origin < -90.0001 || line.coordinate(length - 1) > 90.0001))
-    grid.origin().refuse("its latitudes run from {} to {}; keep them between -90 and 90", line.origin, line.coordinate(length - 1));
+    grid.origin().refuse("its latitudes run from {} to {}; keep them between -90 and 90", line.origin,
+                         line.coordinate(length - 1));
   if (line.kind == GridAxis::Kind::longitude && span > 360 && !is_circle)
-    grid.origin().refuse("its longitudes span {} degrees; give each once, so that size times spacing is at most 360", span);
+    grid.origin().refuse("its longitudes span {} degrees; give each once, so that size times spacing is at most 360",
+                         span);
   if (line.kind != GridAxis::Kind::plain && line.boundary == Boundary::wrap && !is_circle)
-    grid["boundary"].origin().refuse(R"({} cannot wrap, since it is not a whole circle; use "nearest" or "zero")", line.name);
+    grid["boundary"].origin().refuse(R"({} cannot wrap, since it is not a whole circle; use "nearest" or "zero")",
+                                     line.name);
 }
 
 }  // namespace
@@ -95,7 +99,8 @@ void read_parameter(const Entry& entry, Config& config) {
   ParameterSpec parameter{.name = entry.name(), .origin = entry.origin()};
   if (entry.is_table() && entry["file"]) {
     entry.only({"file", "variable", "fill"});
-    config.array_sources.push_back({config.model.parameters.size(), entry["file"].path(), entry["variable"] ? entry["variable"].text() : "",
+    config.array_sources.push_back({config.model.parameters.size(), entry["file"].path(),
+                                    entry["variable"] ? entry["variable"].text() : "",
                                     entry["fill"] ? std::optional(entry["fill"].number()) : std::nullopt});
     parameter.is_from_file = true;
   } else if (entry.is_table()) {
@@ -108,7 +113,8 @@ void read_parameter(const Entry& entry, Config& config) {
 
 void read_grid(const Entry& entry, ModelSpec& model) {
   if (!entry) return;
-  const Entry size = entry.only({"size", "spacing", "origin", "boundary", "coordinates"})["size"].required("size = [64, 32]");
+  const Entry size =
+      entry.only({"size", "spacing", "origin", "boundary", "coordinates"})["size"].required("size = [64, 32]");
   const std::size_t rank = size.items().size();
   if (rank < 1 || rank > 3) size.origin().refuse("a grid has one, two or three axes, not {}", rank);
   const std::vector<Entry> spacings = for_each_axis(entry["spacing"], rank);
@@ -120,13 +126,18 @@ void read_grid(const Entry& entry, ModelSpec& model) {
     const std::size_t length = read_size(size.items()[k], model);
     GridAxis line{names.empty() ? std::string(1, "xyz"[k]) : names[k].text()};
     line.kind = kind_of_coordinate(line.name);
-    const auto is_same = [&](const Axis& other) { return other.grid->name == line.name || (line.kind != GridAxis::Kind::plain && other.grid->kind == line.kind); };
-    if (!is_identifier(line.name) || std::ranges::any_of(model.grid, is_same)) names[k].expected("a different name for each axis, of letters, digits and _");
-    if (!spacings.empty() && (line.spacing = read_structural_number(spacings[k], model)) <= 0) spacings[k].expected("a positive number");
+    const auto is_same = [&](const Axis& other) {
+      return other.grid->name == line.name || (line.kind != GridAxis::Kind::plain && other.grid->kind == line.kind);
+    };
+    if (!is_identifier(line.name) || std::ranges::any_of(model.grid, is_same))
+      names[k].expected("a different name for each axis, of letters, digits and _");
+    if (!spacings.empty() && (line.spacing = read_structural_number(spacings[k], model)) <= 0)
+      spacings[k].expected("a positive number");
     if (!origins.empty()) line.origin = read_structural_number(origins[k], model);
     if (!boundaries.empty()) boundaries[k].choose(line.boundary, boundary_names);
     if (line.kind != GridAxis::Kind::plain) check_sphere(entry, length, line);
-    if ((points *= static_cast<double>(length)) > limits::states) size.origin().refuse("a grid may have at most {} points", limits::states);
+    if ((points *= static_cast<double>(length)) > limits::states)
+      size.origin().refuse("a grid may have at most {} points", limits::states);
     model.grid.push_back({length, nullptr, std::make_shared<GridAxis>(std::move(line))});
   }
 }
@@ -139,12 +150,14 @@ Axes read_axes(const Entry& entry, ModelSpec& model) {
     if (size || labels) grid.origin().refuse("the grid gives the size; remove `size` and `labels`");
     return model.grid;
   }
-  if (size.is_list()) size.origin().refuse("this is one number; for more axes, put the list under [grid], and write grid = true here");
+  if (size.is_list())
+    size.origin().refuse("this is one number; for more axes, put the list under [grid], and write grid = true here");
   if (!labels) return size ? Axes{{read_size(size, model)}} : Axes();
   std::vector<std::string> names;
   for (const Entry& item : labels.items()) names.push_back(item.spelling());
   if (names.empty() || !labels.is_list()) labels.expected(R"(a list of names, such as ["north", "south"])");
-  if (size && read_size(size, model) != names.size()) size.origin().refuse("there are {} labels, which give the size; remove this", names.size());
+  if (size && read_size(size, model) != names.size())
+    size.origin().refuse("there are {} labels, which give the size; remove this", names.size());
   const std::size_t length = names.size();
   return {{length, std::make_shared<Labels>(std::move(names), labels.origin())}};
 }

@@ -17,7 +17,8 @@ void RandomStream::normals(std::size_t step, std::size_t components, std::size_t
   for (std::size_t component = 0; component < components; ++component) {
     for (std::size_t particle = first_particle; particle < end;) {
       const PhiloxInput input{seed_, static_cast<std::uint32_t>(particle / normals_per_group),
-                              static_cast<std::uint32_t>(first_component + component), static_cast<std::uint32_t>(step), stream_};
+                              static_cast<std::uint32_t>(first_component + component), static_cast<std::uint32_t>(step),
+                              stream_};
       double* to = out.row(component) + (particle - first_particle);
       const std::size_t skipped = particle % normals_per_group;
       const std::size_t whole_groups = skipped == 0 ? (end - particle) / normals_per_group : 0;

@@ -17,7 +17,8 @@ std::vector<double> degrees_of(const Observed& observed, const Model& model) {
 
 std::string place_of(const Row& row, const Model& model) {
   std::vector<std::string> parts;
-  for (const Column* column : place_columns(model.symbols())) parts.push_back(column->name + " = " + cell_text(*column, row[column->positions[0]]));
+  for (const Column* column : place_columns(model.symbols()))
+    parts.push_back(column->name + " = " + cell_text(*column, row[column->positions[0]]));
   return parts.empty() ? "" : " (" + listed(parts) + ")";
 }
 
@@ -30,7 +31,11 @@ double normal_score(double value, double degrees) {
 class Screen {
  public:
   Screen(const Predictions& predictions, Model& model, double reject_above, Report& report)
-      : predictions_(predictions), model_(model), reject_above_(reject_above), report_(report), counts_(model.channel_count()) {
+      : predictions_(predictions),
+        model_(model),
+        reject_above_(reject_above),
+        report_(report),
+        counts_(model.channel_count()) {
     report.offsets.assign(counts_.size(), 0);
   }
 
@@ -92,7 +97,8 @@ std::vector<std::string> screening_cautions(const Model& model, double reject_ab
   std::vector<std::string> cautions;
   for (const Observed& observed : model.observed()) {
     if (reject_above == infinity) break;
-    const bool no_variance = observed.element.distribution.arguments[0].constancy() <= Constancy::fixed && std::ranges::min(degrees_of(observed, model)) <= 2;
+    const bool no_variance = observed.element.distribution.arguments[0].constancy() <= Constancy::fixed &&
+                             std::ranges::min(degrees_of(observed, model)) <= 2;
     if (!no_variance && observed.family() != Family::log_density) continue;
     cautions.push_back(fmt::format(
         "filter.reject_above cannot act on {}, because {} has no standard deviation to measure by; {}",
@@ -103,12 +109,14 @@ std::vector<std::string> screening_cautions(const Model& model, double reject_ab
   return cautions;
 }
 
-void screen(Observation& observation, const Predictions& predictions, Model& model, double reject_above, Report& report) {
+void screen(Observation& observation, const Predictions& predictions, Model& model, double reject_above,
+            Report& report) {
   Screen screen(predictions, model, reject_above, report);
   // Backward, so that the first of several values is the one that stays in the estimate.
   for (std::size_t r = observation.rows.size(); r-- > 0;) {
     model.enter_row(observation.time, observation.rows[r]);
-    for (const Observed& observed : model.observed()) screen.look_at(observed, observation.rows[r], r * model.channel_count());
+    for (const Observed& observed : model.observed())
+      screen.look_at(observed, observation.rows[r], r * model.channel_count());
   }
   screen.finish();
   if (reject_above < infinity) std::erase_if(observation.rows, [&](const Row& row) { return !model.observes(row); });

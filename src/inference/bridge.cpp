@@ -75,8 +75,7 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
   std::fill_n(bridge.log_weights.row(0), count, 0);
 
   const RandomStream stream(config.filter.seed, Purpose::reference, 0);
-  Block noises(model.noise_count(true) + steps.size() * model.noise_count(false),
-               solver_lanes);
+  Block noises(model.noise_count(true) + steps.size() * model.noise_count(false), solver_lanes);
   Block moving(m, solver_lanes);
   double largest = -infinity;
   for (std::size_t lane = 0; lane < count; lane += proposer.batch_lanes()) {

@@ -11,7 +11,7 @@ namespace ipf::impl {
 
 struct RunOutcome : Outcome {
   std::function<std::string(std::size_t)> state_name;  ///< of a row
-  std::vector<Estimate> estimates;  ///< only the last, if the job has a folder to hold them
+  std::vector<Estimate> estimates;                     ///< only the last, if the job has a folder to hold them
   std::vector<Estimate> forecast;
 };
 

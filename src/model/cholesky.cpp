@@ -6,7 +6,8 @@
 
 namespace ipf::impl {
 
-MatrixRoot pivoted_root(std::size_t size, const std::function<double(std::size_t, std::size_t)>& entry, double negligible) {
+MatrixRoot pivoted_root(std::size_t size, const std::function<double(std::size_t, std::size_t)>& entry,
+                        double negligible) {
   MatrixRoot root{std::vector<std::vector<double>>(size)};
   std::vector<double> variances(size);
   std::vector<double> shares(size);

@@ -13,6 +13,7 @@ struct MatrixRoot {
 
 /// Cholesky's method, taking next the row that has the largest share of its variance left. It stops when all shares
 /// are below `negligible`. Plain loops, so that every processor gives the same bits.
-MatrixRoot pivoted_root(std::size_t size, const std::function<double(std::size_t, std::size_t)>& entry, double negligible);
+MatrixRoot pivoted_root(std::size_t size, const std::function<double(std::size_t, std::size_t)>& entry,
+                        double negligible);
 
 }  // namespace ipf::impl

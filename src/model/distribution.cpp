@@ -105,10 +105,13 @@ bool is_multivariate(const Formula& formula) {
 Distribution lower_distribution(const Formula& formula, const Indices& indices, Scope& scope, bool may_be_sharp) {
   const auto& [family, expected] = checked_signature(formula);
   if (is_multivariate(formula))
-    formula.refuse("this serves only initial values and observations; draw normal(0, 1) for each element, and mix those with sum()");
+    formula.refuse(
+        "this serves only initial values and observations; draw normal(0, 1) for each element, and mix those with "
+        "sum()");
   Distribution distribution{family};
   for (std::size_t k = 0; k < expected.size(); ++k) {
-    const Expr value = distribution.arguments.emplace_back(scope.lower(*formula.syntax->arguments[k], {formula, indices}));
+    const Expr value =
+        distribution.arguments.emplace_back(scope.lower(*formula.syntax->arguments[k], {formula, indices}));
     Requirement requirement{value, expected[k].rule, expected[k].name, &formula};
     if (may_be_sharp && requirement.rule == Requirement::Rule::positive && (k > 0 || family == Family::gamma) &&
         family != Family::negative_binomial)
@@ -117,7 +120,8 @@ Distribution lower_distribution(const Formula& formula, const Indices& indices, 
   }
   if (family == Family::uniform) {
     const Expr width = distribution.arguments[1] - distribution.arguments[0];
-    if (width.constancy() <= Constancy::fixed) scope.require({width, Requirement::Rule::not_negative, "b - a", &formula});
+    if (width.constancy() <= Constancy::fixed)
+      scope.require({width, Requirement::Rule::not_negative, "b - a", &formula});
   }
   return distribution;
 }

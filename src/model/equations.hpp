@@ -12,7 +12,7 @@ struct Equations {
   explicit Equations(ModelSpec given);
 
   void enter_time(double time, double length);
-  void enter_step(const Step& step);
+  void enter_step(const Step& entered);
   void enter_row(double time, const Row& row);
 
   /// A formula's elements for one particle, or for none if it does not vary.

@@ -37,6 +37,7 @@ struct RowLayout {
 };
 
 /// Also checks the definitions that nothing uses; any undeclared name in one must turn out to be a column.
-std::vector<Observed> lower_observations(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances, RowLayout& layout);
+std::vector<Observed> lower_observations(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances,
+                                         RowLayout& layout);
 
 }  // namespace ipf::impl

@@ -23,7 +23,8 @@ std::string broken_requirement(Equations& equations, const Observed& observed, c
     const std::vector<double> values = equations.evaluate(requirement.value, indices);
     for (std::size_t k = 0; k < values.size(); ++k) {
       const std::size_t element = k / (values.size() / observed.size());
-      const std::string objection = std::isnan(row[observed.values.positions[element]]) ? "" : requirement.objection(values[k]);
+      const std::string objection =
+          std::isnan(row[observed.values.positions[element]]) ? "" : requirement.objection(values[k]);
       if (!objection.empty()) return fmt::format("for {}, {}", observed.values.name_of(element), objection);
     }
   }
@@ -41,7 +42,8 @@ std::string broken_requirement(Equations& equations, const Observed& observed, c
 std::string impossible_value_in(Equations& equations, const Observed& observed, const Row& row) {
   const Expr first_argument = observed.element.distribution.arguments[0];
   const bool has_trials = observed.family() == Family::binomial && !first_argument.varies();
-  const std::vector<double> trials = has_trials ? equations.evaluate(first_argument, observed.indices) : std::vector<double>();
+  const std::vector<double> trials =
+      has_trials ? equations.evaluate(first_argument, observed.indices) : std::vector<double>();
   for (std::size_t k = 0; k < observed.size(); ++k) {
     const double value = row[observed.values.positions[k]];
     if (std::isnan(value)) continue;
@@ -56,8 +58,8 @@ std::string impossible_value_in(Equations& equations, const Observed& observed, 
 }  // namespace
 
 std::string objection_to_value(const Observed& observed, std::size_t element, double value, const std::string& cause) {
-  return fmt::format("{}{} is {}, but {}", observed.values.name_of(element), observed.source ? " = " + observed.spec->value.text : "",
-                     round_trip(value), cause);
+  return fmt::format("{}{} is {}, but {}", observed.values.name_of(element),
+                     observed.source ? " = " + observed.spec->value.text : "", round_trip(value), cause);
 }
 
 std::string admit_row(Equations& equations, double time, Row& row, bool has_values) {

@@ -4,7 +4,8 @@
 
 namespace ipf::impl {
 
-Unrolled::Unrolled(Equations& equations, Graph& graph, bool with_jacobian) : states(graph.variables(equations.symbols.state_count)) {
+Unrolled::Unrolled(Equations& equations, Graph& graph, bool with_jacobian)
+    : states(graph.variables(equations.symbols.state_count)) {
   const Arrays& arrays = equations.symbols.arrays;
   if (equations.spec.plugin) add_external(graph, with_jacobian);
   for (const auto& [dynamics, transition] : {std::pair(&equations.step, &step), {&equations.initial, &initial}}) {
@@ -39,7 +40,8 @@ Unrolled::Unrolled(Equations& equations, Graph& graph, bool with_jacobian) : sta
   compile(graph, misfits, moments);
 }
 
-Unrolled::Unrolled(const Unrolled& whole, Graph& graph, Exprs own_states, Transition own_initial, Transition own_step, std::vector<Channel> own_channels)
+Unrolled::Unrolled(const Unrolled& whole, Graph& graph, Exprs own_states, Transition own_initial, Transition own_step,
+                   std::vector<Channel> own_channels)
     : states(std::move(own_states)),
       external(whole.external),
       external_gradients(whole.external_gradients),

@@ -16,7 +16,8 @@ struct Unrolled {
   /// `with_jacobian` adds variables for a plug-in's.
   Unrolled(Equations& equations, Graph& graph, bool with_jacobian);
   /// Of some of the whole's states, or with other channels.
-  Unrolled(const Unrolled& whole, Graph& graph, Exprs own_states, Transition own_initial, Transition own_step, std::vector<Channel> own_channels);
+  Unrolled(const Unrolled& whole, Graph& graph, Exprs own_states, Transition own_initial, Transition own_step,
+           std::vector<Channel> own_channels);
 
   Exprs states;
   /// Variables for a plug-in's step, then for its Jacobian.

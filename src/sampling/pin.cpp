@@ -29,7 +29,8 @@ Exprs at_zero(Graph& graph, const Exprs& outputs, const Exprs& variables) {
 
 bool Pin::is_possible(const Model& model) {
   const Transition& step = model.transition(false);
-  return model.dynamics(false).every_state_has_own_noise && !model.dynamics(false).has_bounds && dependence(step.next, step.noises) == Dependence::affine;
+  return model.dynamics(false).every_state_has_own_noise && !model.dynamics(false).has_bounds &&
+         dependence(step.next, step.noises) == Dependence::affine;
 }
 
 Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())) {

@@ -58,8 +58,7 @@ PathProblem::PathProblem(Model& model)
 void PathProblem::pose(const Stretch& stretch) {
   stretch_ = stretch;
   noise_rows_.assign(1, 0);
-  for (const Step& step : stretch.steps)
-    noise_rows_.push_back(noise_rows_.back() + model_.noise_count(step.initial));
+  for (const Step& step : stretch.steps) noise_rows_.push_back(noise_rows_.back() + model_.noise_count(step.initial));
   is_linear_ = gaussian_observations_ && affine_in_noise_[stretch.steps[0].initial ? 1 : 0] &&
                (affine_step_ || (steps() == 1 && stretch.pinned == nullptr));
 }

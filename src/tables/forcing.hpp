@@ -13,6 +13,7 @@ struct ForcingSource {
 };
 
 /// Fills in a forcing's times and values. An element's gaps are bridged as the forcing is interpolated.
-void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing, std::vector<std::string>& cautions);
+void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing,
+                  std::vector<std::string>& cautions);
 
 }  // namespace ipf::impl

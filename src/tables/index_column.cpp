@@ -17,7 +17,8 @@ IndexColumn::IndexColumn(Table& table, std::size_t column, const Labels& labels)
     for (const double number : table.numbers(column)) cells_.push_back(std::isnan(number) ? "" : round_trip(number));
   }
   for (double index = 0; const std::string& label : labels.names()) {
-    if (const std::optional<double> number = parse_number(label); number && std::isfinite(*number)) by_number_[*number] = index;
+    if (const std::optional<double> number = parse_number(label); number && std::isfinite(*number))
+      by_number_[*number] = index;
     ++index;
   }
 }
@@ -31,8 +32,8 @@ double IndexColumn::at(std::size_t row) const {
     if (by_number_.empty()) return *number;
     if (by_number_.contains(*number)) return by_number_.at(*number);
   }
-  table_->origin(row).refuse("unknown label {} in column {}{}; mend the row, or leave it out with `where`", in_quotes(cell),
-                             in_quotes(table_->names()[column_]), suggestion(cell, labels_->names()));
+  table_->origin(row).refuse("unknown label {} in column {}{}; mend the row, or leave it out with `where`",
+                             in_quotes(cell), in_quotes(table_->names()[column_]), suggestion(cell, labels_->names()));
 }
 
 }  // namespace ipf::impl

@@ -62,7 +62,9 @@ class NetcdfTable : public Table {
     }
     std::vector<double> values;
     values.reserve(rows_ * stored.size());
-    array.read(stored, 0, rows_, [&](std::size_t /*row*/, const std::vector<double>& row) { values.insert(values.end(), row.begin(), row.end()); });
+    array.read(stored, 0, rows_, [&](std::size_t /*row*/, const std::vector<double>& row) {
+      values.insert(values.end(), row.begin(), row.end());
+    });
     apply_missing_codes(*first, values);
     if (std::string caution = variable.caution(); !caution.empty()) cautions.push_back(std::move(caution));
     return values;
@@ -212,7 +214,8 @@ class NetcdfTable : public Table {
     std::vector<std::string> shape;
     for (const auto& [id, dimension, length] : variable->dimensions)
       shape.push_back(fmt::format("{} = {}", dimension, length));
-    return fmt::format("; that variable has the dimensions ({}), and none is that of the {} times", listed(shape), rows_);
+    return fmt::format("; that variable has the dimensions ({}), and none is that of the {} times", listed(shape),
+                       rows_);
   }
 
   /// The rank, if it has none.
@@ -229,7 +232,8 @@ class NetcdfTable : public Table {
     return static_cast<std::size_t>(found - dimensions.begin());
   }
 
-  void add_columns(const NetcdfVariable& variable, const NetcdfVariable& time, const std::vector<std::string>& wanted, std::vector<std::string>& names) {
+  void add_columns(const NetcdfVariable& variable, const NetcdfVariable& time, const std::vector<std::string>& wanted,
+                   std::vector<std::string>& names) {
     const std::size_t rank = variable.dimensions.size();
     const std::size_t time_axis = time_axis_of(variable, time);
     if (time_axis == rank && rank > 0 && !time.dimensions.empty()) return;
@@ -243,7 +247,10 @@ class NetcdfTable : public Table {
     const std::string prefix = plain_name(variable.origin.key) + "[";
     for (const std::string& name : count <= most_named ? std::span<const std::string>() : std::span(wanted)) {
       const std::string plain = plain_name(name);
-      const double element = plain.starts_with(prefix) ? parse_number(plain.substr(prefix.size(), plain.size() - prefix.size() - 1)).value_or(0) : 0;
+      const double element =
+          plain.starts_with(prefix)
+              ? parse_number(plain.substr(prefix.size(), plain.size() - prefix.size() - 1)).value_or(0)
+              : 0;
       if (element > 0 && element < elements) chosen.insert(static_cast<std::size_t>(element));
     }
     for (const std::size_t element : chosen) {

@@ -41,7 +41,8 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
 /// The columns in which `simulate` writes an observation's values, and from which they are read as they are.
 Cells own_cells(const Observed& observed, const Model& model);
 
-/// Which of the model's columns a file must have, given for which observations the `value` expression is to be computed.
+/// Which of the model's columns a file must have, given for which observations the `value` expression is to be
+/// computed.
 std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& computed);
 
 /// Refuses an undeclared name for which there are no data.

@@ -19,7 +19,8 @@ bool holds_between(const Value& left, std::string_view sign, const Value& right)
 
 }  // namespace
 
-RowFormula::RowFormula(const Formula& formula, Axes axes) : formula_(formula), axes_(std::move(axes)), symbols_(no_model_) {
+RowFormula::RowFormula(const Formula& formula, Axes axes)
+    : formula_(formula), axes_(std::move(axes)), symbols_(no_model_) {
   if (formula_) formula_.syntax = without_texts(formula_.syntax);
   expr_ = formula_ ? Scope(symbols_, {.columns = true}).lower(formula_) : symbols_.graph.constant(1);
 }
@@ -81,21 +82,26 @@ Cells RowFormula::as_array(const Column& column) const {
 
 /// A value for each row, or for each element of each.
 std::vector<double> RowFormula::read(const Column& column, Table& table, bool as_meant) const {
-  if (!axes_.empty() && column.axes.empty() && !table.find(column.name)) return table.cells(as_array(column), column.first_use.origin);
+  if (!axes_.empty() && column.axes.empty() && !table.find(column.name))
+    return table.cells(as_array(column), column.first_use.origin);
   const std::size_t found = table.require(column.name_of(0), column.first_use.origin);
   std::vector<double> numbers = table.numbers(found);
-  if (as_meant) std::ranges::transform(numbers, numbers.begin(), table.is_single_precision(found) ? shortest_in_single : without_rounding);
+  if (as_meant)
+    std::ranges::transform(numbers, numbers.begin(),
+                           table.is_single_precision(found) ? shortest_in_single : without_rounding);
   return numbers;
 }
 
-std::vector<double> RowFormula::evaluate(Table& table, const std::vector<double>& times, const TimeAxis& axis, bool as_meant) {
+std::vector<double> RowFormula::evaluate(Table& table, const std::vector<double>& times, const TimeAxis& axis,
+                                         bool as_meant) {
   std::vector<double> result(table.rows() * element_count(axes_), expr_.constant().value_or(0));
   std::vector<std::vector<double>> inputs(symbols_.slot_count());
   inputs[Symbols::time_slot] = times;
   for (std::size_t k = 0; const Column& column : symbols_.columns) {
     const auto comparison = comparisons_.find(column.name);
-    inputs[symbols_.column_inputs[k++].first_slot] =
-        comparison != comparisons_.end() ? compare(comparison->second, table, times, axis) : read(column, table, as_meant);
+    inputs[symbols_.column_inputs[k++].first_slot] = comparison != comparisons_.end()
+                                                         ? compare(comparison->second, table, times, axis)
+                                                         : read(column, table, as_meant);
   }
   if (expr_.constant()) return result;
 
@@ -105,7 +111,9 @@ std::vector<double> RowFormula::evaluate(Table& table, const std::vector<double>
   Exprs made;
   for (const Graph::Node& node : Recipe(expr_).nodes) {
     const bool is_input = node.kind == Graph::Kind::uniform;
-    made.push_back(is_input ? variables[node.operands[0]] : (node.kind == Graph::Kind::constant ? graph.constant(node.value()) : graph.like(node, made)));
+    made.push_back(is_input
+                       ? variables[node.operands[0]]
+                       : (node.kind == Graph::Kind::constant ? graph.constant(node.value()) : graph.like(node, made)));
   }
   Program program(graph, {variables}, {{&made.back(), 1}});
   constexpr std::size_t together = 256;

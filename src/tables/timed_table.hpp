@@ -8,7 +8,8 @@ namespace ipf::impl {
 /// A table with the model time of each row, and the rows that pass its filter, in order of time.
 struct TimedTable {
   /// With a model, a time that lies on one of its steps to the precision in which it was stored is put there.
-  TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<std::string> wanted, const ModelSpec* model = nullptr);
+  TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<std::string> wanted,
+             const ModelSpec* model = nullptr);
 
   std::unique_ptr<Table> table;
   std::vector<double> times;

@@ -103,7 +103,8 @@ TEST(Api, MatricesSumsAndLongTables) {
   model.set_next(x, ipf::sum_over([&](const ipf::Real& m) { return moves(i, m) * x[m]; }));
   model.observe("y", ipf::Distribution::normal(x[ipf::Model::column("site")], 2));
   // After a step the mean is (7, 3) and the covariance (12, 3; 3, 1). Two values of sd 2 are one of variance 2.
-  const ipf::Estimate estimate = ipf::Filter(model, MPI_COMM_WORLD).assimilate_rows(1, {{{"y", 13}, {"site", 0}}, {{"y", 15}, {"site", 0}}});
+  const ipf::Estimate estimate =
+      ipf::Filter(model, MPI_COMM_WORLD).assimilate_rows(1, {{{"y", 13}, {"site", 0}}, {{"y", 15}, {"site", 0}}});
   EXPECT_NEAR(estimate.mean[0], 13, 1e-12);
   EXPECT_NEAR(estimate.mean[1], 4.5, 1e-12);
   EXPECT_THROW(ipf::Filter(model, MPI_COMM_WORLD).assimilate(1, {{"y", 1}, {"site", 2}}), std::invalid_argument);

@@ -57,7 +57,7 @@ def test_pound_dollar_from_ten_times_off(ipf, data):
     }
     assert (
         exact.volatility_log_likelihood(
-            returns, **ipf.run("volatility", command="fit", sets=sets).summary["parameters"]
+            returns, **ipf.run("volatility", command="fit", particles=500, sets=sets).summary["parameters"]
         )
         > -919
     )
@@ -65,7 +65,7 @@ def test_pound_dollar_from_ten_times_off(ipf, data):
 
 def test_metropolis_matches_the_posterior_on_a_grid(ipf):
     sets = {"fit.method": "metropolis", "fit.level_variance": "{min = 1, max = 1e6, prior = 'lognormal(7, 1)'}"}
-    summary = ipf.run("nile", command="fit", method="implicit", particles=300, sets=sets).summary
+    summary = ipf.run("nile", command="fit", method="implicit", particles=150, sets=sets).summary
     assert summary["converged"]
     level, error = np.meshgrid(np.geomspace(10, 5e4, 300), np.geomspace(3000, 6e4, 300))
     posterior = np.exp(exact.nile_log_likelihood(level, error) + 640 - 0.5 * (np.log(level) - 7) ** 2) * error

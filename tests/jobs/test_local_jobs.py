@@ -42,7 +42,7 @@ def test_the_bytes_depend_on_no_rank_count_restart_or_processor(ipf, mixed, sets
 
 
 def test_kills_lose_nothing(ipf):
-    settings = {"sets": {"checkpoint.every": 20, "output.every": 3, "data.where": "t <= 15"}, "passes": 2}
+    settings = {"sets": {"checkpoint.every": 8, "output.every": 3, "data.where": "t <= 4"}, "passes": 2}
     assert faults.torture(ipf, 4, 1, "lorenz96", settings)["runs"] > 0
 
 

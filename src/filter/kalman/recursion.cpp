@@ -73,7 +73,8 @@ AffineMap& KalmanRecursion::enter(const Step& step) {
   for (std::size_t i = 0; i < state.mean.size(); ++i) {
     if (!std::isfinite(map.value(i)) && std::isfinite(length_of(state.mean))) {
       Block means(state.mean.size(), 1);
-      const std::string objection = model_.objections_to_step(step, means.view(), Block(model_.noise_count(step.initial), 1).view(), 1)[0];
+      const std::string objection =
+          model_.objections_to_step(step, means.view(), Block(model_.noise_count(step.initial), 1).view(), 1)[0];
       if (!objection.empty()) throw RunError(fmt::format("at t = {:.10g}, {}", step.time, objection));
       throw RunError(fmt::format(
           "the equation of {} is NaN or infinite at t = {:.10g}; look in its formulas for a division by zero, or for "

@@ -69,7 +69,8 @@ const ObserveSpec* broken_observation(FilterParts& parts, const Observation& obs
     Observation alone = observation;
     for (const Observed& other : model.observed()) {
       for (Row& row : alone.rows) {
-        for (const std::size_t position : other.values.positions) row[position] = other.spec == &spec ? row[position] : not_a_number;
+        for (const std::size_t position : other.values.positions)
+          row[position] = other.spec == &spec ? row[position] : not_a_number;
       }
     }
     bool any = false;

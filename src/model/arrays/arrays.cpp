@@ -72,8 +72,10 @@ Expr Arrays::read(ArrayId array, Expr place) {
   const std::optional<double> known = place.constant();
   if (known == beyond_wall) return graph.constant(0);
   if (known && !(*known >= 0 && *known < static_cast<double>(length(array)))) return graph.constant(not_a_number);
-  if (known && found.kind == Array::Kind::constants) return graph.constant(found.constants[static_cast<std::size_t>(*known)]);
-  if (found.kind == Array::Kind::formula && (found.element.is_zero() || (found.indices.empty() && !found.element.varies())))
+  if (known && found.kind == Array::Kind::constants)
+    return graph.constant(found.constants[static_cast<std::size_t>(*known)]);
+  if (found.kind == Array::Kind::formula &&
+      (found.element.is_zero() || (found.indices.empty() && !found.element.varies())))
     return found.element;
   return graph.element(array, place, found.constancy);
 }

@@ -54,8 +54,9 @@ void Mixing::apply(const double* from, double* to) const {
     Stretch sums{};
     for (std::size_t k = 0; k < outputs; ++k) {
       if (slides && k % outputs_at_once == 0) slide(start.weights, &along[k], sums);
-      output[k * inner] = slides ? sums[k % outputs_at_once]
-                                 : pairwise_sum(weights[k].size(), [&](std::size_t j) { return weights[k][j] * along[j]; });
+      output[k * inner] =
+          slides ? sums[k % outputs_at_once]
+                 : pairwise_sum(weights[k].size(), [&](std::size_t j) { return weights[k][j] * along[j]; });
     }
   }
 }

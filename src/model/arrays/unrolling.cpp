@@ -47,7 +47,9 @@ Expr Unroller::element(Expr formula, std::span<const Expr> indices, std::size_t 
   const Recipe& recipe = recipes_.try_emplace(formula.id, formula).first->second;
   std::vector<double> numbers(recipe.nodes.size());
   Exprs made(recipe.nodes.size());
-  const auto as_node = [&](std::size_t k) { return made[k].graph != nullptr ? made[k] : made[k] = graph_.constant(numbers[k]); };
+  const auto as_node = [&](std::size_t k) {
+    return made[k].graph != nullptr ? made[k] : made[k] = graph_.constant(numbers[k]);
+  };
   const auto index_value = [&](std::uint32_t id) {
     std::size_t rest = place;
     std::size_t k = indices.size() - 1;
