@@ -18,7 +18,9 @@ constexpr std::uint32_t never = ~std::uint32_t{0};
 constexpr std::size_t longest_segment = 600;  // so that the loop stays in the instruction cache
 constexpr std::size_t most_bytes_per_instruction = 160;
 
-alignas(32) constexpr std::array<std::array<double, 4>, 3> constants{{{1, 1, 1, 1}, {-0.0, -0.0, -0.0, -0.0}, {}}};
+using Row = std::array<double, lane_multiple>;
+alignas(64) constexpr std::array<Row, 3> constants{
+    {{1, 1, 1, 1, 1, 1, 1, 1}, {-0.0, -0.0, -0.0, -0.0, -0.0, -0.0, -0.0, -0.0}, {}}};
 
 bool is_arithmetic(const Instruction& instruction) {
   const Op op = instruction.op;
@@ -47,13 +49,15 @@ std::vector<std::array<std::uint32_t, 4>> find_next_reads(std::span<const Instru
 
 }  // namespace
 
-/// Each segment is a loop over four lanes at a time. The registers are a write-back cache of the operands, from which
-/// the value needed latest is evicted.
+/// Each segment is a loop over one vector of lanes at a time. The registers are a write-back cache of the operands,
+/// from which the value needed latest is evicted.
 class NativeCode::Assembler : public Xbyak::CodeGenerator {
  public:
-  Assembler(std::span<const Instruction> code, std::uint32_t temporary_bank)
+  Assembler(std::span<const Instruction> code, std::uint32_t temporary_bank, bool is_wide)
       : CodeGenerator(4096 + code.size() * most_bytes_per_instruction, Xbyak::DontSetProtectRWE),
-        temporary_bank_(temporary_bank) {}
+        temporary_bank_(temporary_bank),
+        is_wide_(is_wide),
+        cache_(is_wide ? 30 : 14) {}
 
   std::vector<Segment> assemble(std::span<const Instruction> code) {
     const auto next_reads = find_next_reads(code);
@@ -91,14 +95,15 @@ class NativeCode::Assembler : public Xbyak::CodeGenerator {
       if (used[bank]) mov(bases_.at(bank), ptr[rdi + bank * sizeof(View)]);
     }
     mov(rdx, reinterpret_cast<std::uintptr_t>(constants.data()));
+    const int width = is_wide_ ? 8 : 4;
     Xbyak::Label loop;
     L(loop);
     for (const Instruction& instruction : code) emit(instruction, *next_reads++);
     for (int k = 0; k < static_cast<int>(cache_.size()); ++k) evict(k);
     for (std::size_t bank = 1; bank < used.size(); ++bank) {
-      if (used[bank]) add(bases_[bank], 4 * sizeof(double));
+      if (used[bank]) add(bases_[bank], width * sizeof(double));
     }
-    sub(rsi, 4);
+    sub(rsi, width);
     jg(loop, T_NEAR);
     for (std::size_t bank = used.size(); bank-- > first_callee_saved;) {
       if (used[bank]) pop(bases_[bank]);
@@ -117,28 +122,29 @@ class NativeCode::Assembler : public Xbyak::CodeGenerator {
 
   void evict(int index) {
     Cached& cached = cache_[static_cast<std::size_t>(index)];
-    if (cached.unsaved && cached.next_read != never) vmovupd(address_of(cached.operand), Xbyak::Ymm(index));
+    if (cached.unsaved && cached.next_read != never) vmovupd(address_of(cached.operand), register_of(cached));
     cached = {};
   }
 
   Cached& vacated() {
-    Cached* latest = std::ranges::max_element(cache_, {}, &Cached::next_read);
-    evict(static_cast<int>(latest - cache_.data()));
+    const auto latest = std::ranges::max_element(cache_, {}, &Cached::next_read);
+    evict(static_cast<int>(latest - cache_.begin()));
     return *latest;
   }
 
+  [[nodiscard]] Xbyak::Ymm vector(std::size_t index) const {
+    return Xbyak::Ymm(static_cast<int>(index), is_wide_ ? Xbyak::Operand::ZMM : Xbyak::Operand::YMM,
+                      is_wide_ ? 512 : 256);
+  }
   [[nodiscard]] Xbyak::Ymm register_of(const Cached& cached) const {
-    return Xbyak::Ymm(static_cast<int>(&cached - cache_.data()));
+    return vector(static_cast<std::size_t>(&cached - cache_.data()));
   }
 
   Cached& fetch(std::uint32_t operand) {
-    Cached* cached = std::ranges::find(cache_, operand, &Cached::operand);
-    if (cached == cache_.end()) {
-      cached = &vacated();
-      vmovupd(register_of(*cached), address_of(operand));
-    }
-    *cached = {operand, 0, cached->unsaved};  // needed now, so safe from eviction
-    return *cached;
+    const auto found = std::ranges::find(cache_, operand, &Cached::operand);
+    Cached& cached = found != cache_.end() ? *found : vacated();
+    if (found == cache_.end()) vmovupd(register_of(cached), address_of(operand));
+    return cached = {operand, 0, cached.unsaved};  // needed now, so safe from eviction
   }
 
   void emit(const Instruction& instruction, const std::array<std::uint32_t, 4>& next_reads) {
@@ -157,18 +163,32 @@ class NativeCode::Assembler : public Xbyak::CodeGenerator {
     if (!result.unsaved) vmovupd(address_of(instruction.result), register_of(result));
   }
 
+  void compare(const Xbyak::Ymm& a, const Xbyak::Operand& b, std::uint8_t predicate) {
+    is_wide_ ? vcmppd(k1, a, b, predicate) : vcmppd(vector(cache_.size() + 1), a, b, predicate);
+  }
+
+  /// By the last comparison.
+  void choose(const Xbyak::Ymm& result, const Xbyak::Ymm& if_false, const Xbyak::Ymm& if_true) {
+    is_wide_ ? vblendmpd(result | k1, if_false, if_true)
+             : vblendvpd(result, if_false, if_true, vector(cache_.size() + 1));
+  }
+
+  void truth(const Xbyak::Ymm& result, const Xbyak::Ymm& a, const Xbyak::Ymm& b, std::uint8_t predicate) {
+    compare(a, b, predicate);
+    is_wide_ ? vmovapd(result | k1 | T_z, ptr[rdx]) : vandpd(result, vector(cache_.size() + 1), ptr[rdx]);
+  }
+
   // The result may share a register with an operand, so it is written last.
   void compute(Op op, const Xbyak::Ymm& result, const Xbyak::Ymm& a, const Xbyak::Ymm& b, const Xbyak::Ymm& c) {
-    const Xbyak::Ymm& spare = ymm14;
-    const Xbyak::Ymm& mask = ymm15;
-    const Xbyak::Address one = ptr[rdx];
-    const Xbyak::Address sign = ptr[rdx + 32];
-    const Xbyak::Address zero = ptr[rdx + 64];
+    enum Predicate : std::uint8_t { equal, less, less_equal, unordered, unequal };
+    const Xbyak::Ymm spare = vector(cache_.size());
+    const Xbyak::Address sign = ptr[rdx + sizeof(Row)];
+    const Xbyak::Address zero = ptr[rdx + 2 * sizeof(Row)];
     switch (op) {
       case Op::copy: return vmovapd(result, a);
       case Op::negate: return vxorpd(result, a, sign);
       case Op::sqrt: return vsqrtpd(result, a);
-      case Op::abs: vmovapd(mask, sign); return vandnpd(result, mask, a);
+      case Op::abs: vmovapd(spare, sign); return vandnpd(result, spare, a);
       case Op::add: return vaddpd(result, a, b);
       case Op::subtract: return vsubpd(result, a, b);
       case Op::multiply: return vmulpd(result, a, b);
@@ -176,26 +196,27 @@ class NativeCode::Assembler : public Xbyak::CodeGenerator {
       case Op::min:
       case Op::max:
         op == Op::min ? vminpd(spare, a, b) : vmaxpd(spare, a, b);
-        vcmpunordpd(mask, a, a);
-        return vblendvpd(result, spare, a, mask);
-      case Op::less: vcmpltpd(mask, a, b); return vandpd(result, mask, one);
-      case Op::less_equal: vcmplepd(mask, a, b); return vandpd(result, mask, one);
-      case Op::equal: vcmpeqpd(mask, a, b); return vandpd(result, mask, one);
-      case Op::select: vcmpneqpd(mask, a, zero); return vblendvpd(result, c, b, mask);
+        compare(a, a, unordered);
+        return choose(result, spare, a);
+      case Op::less: return truth(result, a, b, less);
+      case Op::less_equal: return truth(result, a, b, less_equal);
+      case Op::equal: return truth(result, a, b, equal);
+      case Op::select: compare(a, zero, unequal); return choose(result, c, b);
       case Op::multiply_add: vmulpd(spare, a, b); return vaddpd(result, spare, c);
       default: vmulpd(spare, a, b); return vsubpd(result, c, spare);
     }
   }
 
   std::uint32_t temporary_bank_;
-  std::array<Cached, 14> cache_;
+  bool is_wide_;
+  std::vector<Cached> cache_;  ///< the two registers after these are spare
 };
 
 NativeCode::NativeCode(std::span<const Instruction> code, std::uint32_t temporary_bank)
     : segments_{{0, code.size(), nullptr}} {
   if (code.size() < 2 || std::string_view(kernels().name) == "scalar") return;
   try {
-    assembler_ = std::make_unique<Assembler>(code, temporary_bank);
+    assembler_ = std::make_unique<Assembler>(code, temporary_bank, std::string_view(kernels().name) == "avx512");
     segments_ = assembler_->assemble(code);
   } catch (const Xbyak::Error&) {
     assembler_.reset();

@@ -8,9 +8,9 @@
 
 namespace ipf::impl {
 
-/// Instructions turned into AVX2 machine code, which keeps values in registers where `Kernels::run` would store and
-/// load each one. The operations, and so the bits, are the same. Without AVX2, or where the system forbids new code,
-/// it leaves everything to `Kernels::run`, as it always does the elementary functions.
+/// Instructions turned into AVX2 or AVX-512 machine code, which keeps values in registers where `Kernels::run` would
+/// store and load each one. The operations, and so the bits, are the same. Without those, or where the system forbids
+/// new code, it leaves everything to `Kernels::run`, as it always does the elementary functions.
 class NativeCode {
  public:
   /// What is left in `temporary_bank` after a run is unspecified.

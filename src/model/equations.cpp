@@ -55,6 +55,7 @@ void Equations::enter_time(double time, double length) {
   for (std::size_t k = 0; const ForcingSpec& forcing : spec.forcings) {
     double* slots = &uniforms[forcing_slots_[k++]];
     for (const Instant instant : {Instant::begin, Instant::middle, Instant::end}) {
+      if (instant != Instant::begin && spec.scheme != Scheme::rk4) break;
       // A value that is held changes between two steps, whatever the rounding of their times.
       const double inward =
           !forcing.holds ? 0 : (instant == Instant::end && length > 0 ? -1e-6 * length : 1e-6 * spec.step);

@@ -33,7 +33,12 @@ void follow_labels(ParameterSpec& parameter, std::size_t which, const LabelledAx
 
 void ForcingSpec::at(double time, double* result) const {
   const std::size_t count = element_count(axes);
-  const auto after = static_cast<std::size_t>(std::upper_bound(times.begin(), times.end(), time) - times.begin());
+  // Most series are evenly spaced, so a guess spares the search.
+  const double place = (time - times.front()) / (times.back() - times.front()) * static_cast<double>(times.size() - 1);
+  std::size_t after =
+      place > 0 && place < static_cast<double>(times.size() - 1) ? static_cast<std::size_t>(place) + 1 : 0;
+  if (after == 0 || times[after - 1] > time || times[after] <= time)
+    after = static_cast<std::size_t>(std::upper_bound(times.begin(), times.end(), time) - times.begin());
   const double* earlier = &values[(after > 0 ? after - 1 : 0) * count];
   if (after == 0 || after == times.size() || holds) return void(std::copy_n(earlier, count, result));
   const double share = (time - times[after - 1]) / (times[after] - times[after - 1]);

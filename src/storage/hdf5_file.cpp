@@ -1,11 +1,13 @@
 #include "storage/hdf5_file.hpp"
 
+#include <fcntl.h>
 #include <hdf5.h>
 #include <hdf5_hl.h>
 
 #include <charconv>
 #include <cstring>
 #include <numeric>
+#include <thread>
 #include <utility>
 
 namespace ipf::impl {
@@ -153,6 +155,15 @@ void write_attribute(hid_t file, const std::string& object, const std::string& n
   checked(H5Awrite(attribute, type, value), "write an attribute");
 }
 
+/// Sets the disk to work while the file is still being written, which leaves the final sync less to wait for.
+std::jthread flush_meanwhile(const FilePath& path) {
+  return std::jthread([path](const std::stop_token& token) {
+    const Descriptor file(path, O_WRONLY);
+    while (!token.stop_requested() && sync_file_range(file.get(), 0, 0, SYNC_FILE_RANGE_WRITE) == 0)
+      std::this_thread::sleep_for(std::chrono::milliseconds(20));
+  });
+}
+
 }  // namespace
 
 void start_hdf5_for_good() {
@@ -209,6 +220,7 @@ void Hdf5File::write_aside(const AsideFile* aside, const Work& work, Communicato
                                  communicator.rank(), FilePath(destination).parent_path().string()));
   });
   communicator.collectively([&] {
+    const std::jthread flusher = work.bytes > 50'000'000 ? flush_meanwhile(name) : std::jthread();
     naming_the_file([&] { write_rows(name, work, communicator); });
     sync_to_disk(name);
   });

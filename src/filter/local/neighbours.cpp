@@ -128,15 +128,19 @@ std::uint64_t Neighbours::key_of(const Cell& cell) {
 }
 
 void Neighbours::add_around(const Cell& cell, std::vector<std::uint64_t>& keys) const {
-  for (long shifts = 0; shifts < 27; ++shifts) {
-    Cell other = cell;
-    bool may_hold_any = true;
-    for (std::size_t k = 0, rest = static_cast<std::size_t>(shifts); k < cell.size(); ++k, rest /= 3) {
-      other[k] += static_cast<long>(rest % 3) - 1;
-      if (counts_[k] > 0) other[k] = (other[k] + counts_[k]) % counts_[k];
-      may_hold_any &= is_used_[k] || other[k] == 0;
+  std::array<std::array<long, 3>, 3> along{};
+  std::array<std::size_t, 3> found{};
+  for (std::size_t k = 0; k < cell.size(); ++k) {
+    for (long other = cell[k] - 1; other <= cell[k] + 1; ++other) {
+      const bool is_past_an_end = counts_[k] > 0 && (other < 0 || other >= counts_[k]);
+      const long wrapped = is_past_an_end ? (other + counts_[k]) % counts_[k] : other;
+      if (is_used_[k] || wrapped == 0) along[k][found[k]++] = wrapped;
     }
-    if (may_hold_any) keys.push_back(key_of(other));
+  }
+  for (const long x : std::span(along[0]).first(found[0])) {
+    for (const long y : std::span(along[1]).first(found[1])) {
+      for (const long z : std::span(along[2]).first(found[2])) keys.push_back(key_of({x, y, z}));
+    }
   }
 }
 
