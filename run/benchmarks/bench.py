@@ -26,7 +26,7 @@ from harness import (
     show,
     simulated,
 )
-from large import large, local_sizes
+from large import large, local_sizes, local_speed, local_traffic
 from programs import programs
 from python_package import dapper_step, traced
 
@@ -443,6 +443,8 @@ if __name__ == "__main__":
             costs,
             large,
             local_sizes,
+            local_speed,
+            local_traffic,
             programs,
             traced,
             dapper_step,

@@ -1,6 +1,8 @@
 """A million states: the start, the memory, the step, and the local filter."""
 
+import os
 import subprocess
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -87,3 +89,38 @@ def local_sizes() -> None:
 
     header = ["States", "Ranks", "Seconds", "Over the first", "With the files", "MB, mean rank", "MB, largest"]
     show(f"Ten cycles of Lorenz-96 with {MEMBERS} members, a radius of 14, and every state observed", header, rows())
+
+
+def local_speed() -> None:
+    states, cycles = 10_000, 10
+    config = lorenz96(1, 1, states, cycles)
+
+    def by_lapack() -> float:
+        arguments = [str(each) for each in (BUILD / "lapack_letkf", states, MEMBERS, 14, cycles)]
+        printed = subprocess.check_output(arguments, env={**os.environ, "OPENBLAS_NUM_THREADS": "1"})
+        seconds, error = map(float, printed.split())
+        if not error < 0.4:
+            sys.exit(f"the yardstick's error is {error}, so it is no working filter")
+        return seconds
+
+    def rows() -> Iterator[Sequence[object]]:
+        for errors in ("normal(x, 1)", "student_t(2.5, x, 1)"):
+            settings = {"radius": 14, "passes": 1, "observe.y.distribution": errors}
+            seconds = np.array([(by_lapack(), ipf("run", config, settings)["seconds"] / cycles) for _ in range(3)])
+            shown = (*np.median(seconds, axis=0) * 1e6 / states, np.median(np.divide(*seconds.T)))
+            yield errors, *(f"{each:.1f}" for each in shown)
+
+    header = ["Errors", "LETKF with LAPACK", "`local`", "Ratio"]
+    show(f"Microseconds for each state and cycle: {states:,} states, {MEMBERS} members, radius 14", header, rows())
+
+
+def local_traffic() -> None:
+    def rows() -> Iterator[Sequence[object]]:
+        for ranks in (2, 4, 16, 64):
+            out = ipf("run", lorenz96(1, 1, 2000 * ranks, cycles=3), {"radius": 14, "passes": 1}, ranks=ranks)
+            names = ("collectives", "collective_bytes", "messages", "message_bytes")
+            traffic = (f"{out['per_rank'][name]['max'] / out['times']:,.0f}" for name in names)
+            yield ranks, *traffic, f"{out['per_rank']['peak_memory_bytes']['max'] / 1e6:.0f}"
+
+    header = ["Ranks", "Collectives", "Their bytes", "Messages", "Their bytes", "Peak MB"]
+    show(f"The busiest rank's traffic for each cycle: 2,000 states a rank, {MEMBERS} members", header, rows())

@@ -65,7 +65,8 @@ std::size_t FreeRun::batch_lanes() const {
   if (model_.has_step_function())
     return std::clamp<std::size_t>(std::bit_floor((1U << 22U) / model_.state_count()), lane_multiple, 8192);
   if (model_.runs_as_loops()) return lane_multiple;
-  return std::clamp<std::size_t>(std::bit_floor(1024 / model_.state_count()), normals_per_group, 256);
+  // What all particles share is worked out again for each batch, which costs more than missing the first cache.
+  return std::clamp<std::size_t>(std::bit_floor(8192 / model_.state_count()), normals_per_group, 1024);
 }
 
 View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View& noises) {

@@ -17,7 +17,6 @@ class FreeRun {
  public:
   explicit FreeRun(Model& model) : model_(model) {}
 
-  /// As many as keep a step's rows in the first-level cache.
   [[nodiscard]] std::size_t batch_lanes() const;
 
   /// Returns the states after the steps, and leaves the batch's own alone. `noises`, if it has data, receives the

@@ -26,8 +26,9 @@ void SolveCounts::add(const SolveNotes& notes, const double* log_weights, std::s
 }
 
 std::size_t lanes_for_workspace(std::size_t rows) {
+  constexpr std::size_t rows_in_cache = 4096;
   return std::clamp(std::bit_floor(workspace_bytes / (plans_in_workspace * sizeof(double) * (rows + 1))), lane_multiple,
-                    solver_lanes);
+                    rows > rows_in_cache ? solver_lanes / 2 : solver_lanes);
 }
 
 Proposer::Proposer(Model& model, MapKind kind)

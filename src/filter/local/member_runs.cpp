@@ -61,11 +61,12 @@ Block MemberRuns::balanced_noises() const {
 SiteEnsemble MemberRuns::draw_initial(const Step& step) {
   SiteEnsemble ensemble = layout_.blank();
   const Block balanced = balanced_noises();
+  Block given;
   for (std::size_t round = 0; round < layout_.transposer().rounds(); ++round) {
     parts_.communicator.collectively([&] {
       const std::optional<std::size_t> own = layout_.transposer().member_in(round);
       if (!own) return;
-      Block given(parts_.initial ? model_.state_count() : 0, 1);
+      given.reshape(parts_.initial ? model_.state_count() : 0, 1);
       if (parts_.initial) parts_.initial(given, *own, 1, layout_.members());
       noises_.resize(padded(model_.noise_count(true)));
       parts_.stream(Purpose::pilot).normals(0, 1, 0, model_.noise_count(true), {noises_.data()}, *own);
