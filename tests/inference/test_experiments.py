@@ -14,8 +14,8 @@ EVERY_STEP = {"resample": "multinomial", "resample_below": 1, "refresh": "off"}
     ],
 )
 def test_the_ship_tables(ipf, particles, x, y):
-    # The errors have heavy tails, so 2,000 runs leave a standard error of 3%.
-    table = ipf.run("ship", "--repeats=2000", command="twin", particles=particles, **EVERY_STEP).table("twin.csv")
+    # The errors have heavy tails: 2,000 runs would leave a standard error of 3%.
+    table = ipf.run("ship", "--repeats=6000", command="twin", particles=particles, **EVERY_STEP).table("twin.csv")
     np.testing.assert_allclose(table["x_error_sd"][39::40], x, rtol=0.1)
     np.testing.assert_allclose(table["y_error_sd"][39::40], y, rtol=0.1)
 
