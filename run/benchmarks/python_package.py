@@ -43,7 +43,7 @@ def seconds_of_both(name: str, particles: int, ranks: int) -> tuple[float, float
 
 def traced() -> None:
     def rows() -> Iterator[Sequence[object]]:
-        for name, particles in (("lorenz63", 5000),):
+        for name, particles in (("lorenz63", 5000), ("lorenz63", 2000), ("lorenz96", 80)):
             for ranks in (1, 2):
                 seconds = np.array([seconds_of_both(name, particles, ranks) for _ in range(5)])
                 shown = (f"{each:.2f}" for each in (*np.median(seconds, axis=0), np.median(np.divide(*seconds.T))))

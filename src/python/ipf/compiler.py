@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from .calls import Call, NumpyStep
 from .errors import InputError
 from .listener import warn
+from .toml import with_labels
 from .tracing import INDICES, Traced, Tracer, UntraceableError, samples_in
 
 if TYPE_CHECKING:
@@ -66,8 +66,7 @@ class Compiler:
 
     def in_order(self, name: str, value: Any) -> Any:
         """A parameter with labels, as an array in the order of the state that has them."""
-        if isinstance(value, pd.Series) and not pd.api.types.is_integer_dtype(value.index):
-            value = value.to_dict()
+        value = with_labels(value)
         if isinstance(value, Mapping) and "file" in value:
             raise InputError(f"parameters.{name}: a Model takes the array itself, and not its file")
         if not isinstance(value, Mapping):

@@ -17,7 +17,7 @@ from .columns import as_columns
 from .compiler import compile_model
 from .errors import InputError
 from .model import Model
-from .toml import config_text, value_text
+from .toml import config_text, value_text, with_labels
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Model
 Data: TypeAlias = (
@@ -93,9 +93,8 @@ class Problem:
         """Long arrays go to files, and so do forcings that are given as data."""
         parameters, forcings = dict(config.get("parameters", {})), dict(config.get("forcing", {}))
         for k, (name, value) in enumerate(parameters.items()):
-            if isinstance(value, pd.Series) and not pd.api.types.is_integer_dtype(value.index):
-                parameters[name] = value.to_dict()
-            elif isinstance(value, np.ndarray) and value.size > 1000:
+            parameters[name] = with_labels(value)
+            if isinstance(value, np.ndarray) and value.size > 1000:
                 parameters[name] = {"file": self.scratch / f"parameter-{k}.h5", "variable": "values"}
                 if self.writes:
                     with h5py.File(parameters[name]["file"], "w") as file:

@@ -8,8 +8,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .errors import InputError
+
+
+def with_labels(value: Any) -> Any:
+    """A series whose index holds labels becomes a dict, which keeps them."""
+    is_labelled = isinstance(value, pd.Series) and not pd.api.types.is_integer_dtype(value.index)
+    return value.to_dict() if is_labelled else value
 
 
 def value_text(value: Any) -> str:
