@@ -32,7 +32,7 @@ else()
 endif()
 
 set(scalar_flags -fno-tree-vectorize)
-set(avx2_flags -mavx2)
+set(avx2_flags -mavx2 -mfma)
 set(avx512_flags -mavx512f -mavx512dq)
 set(instruction_sets scalar)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")

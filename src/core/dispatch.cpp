@@ -24,7 +24,7 @@ const Kernels* find_kernels(const char* name) {
 #if defined(__x86_64__)
   if (wanted == "avx512" && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
     return &avx512::table;
-  if (wanted == "avx2" && __builtin_cpu_supports("avx2")) return &avx2::table;
+  if (wanted == "avx2" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return &avx2::table;
 #endif
   return wanted == "scalar" ? &scalar::table : nullptr;
 }

@@ -58,6 +58,8 @@ std::vector<double> results_of(const Kernels& set) {
   keep();
   set.blend(numbers.row(0), numbers.view(1), numbers.view(3), 1, checked_lanes);
   keep();
+  set.dot(numbers.view(1), numbers.view(2), 1, checked_lanes, out);
+  keep();
   const WeighResult weighed = set.weigh(out, numbers.row(2), 0.5, numbers.view(), 2, checked_lanes);
   results.insert(results.end(), {weighed.largest, static_cast<double>(weighed.newly_dead)});
   keep();
@@ -66,12 +68,13 @@ std::vector<double> results_of(const Kernels& set) {
   constexpr SumGrid grid{0x1.8p24, 0x1.8p-16};
   double* weights = numbers.row(4);
   const double* x = numbers.row(1);
-  std::array<double, 14> sums{};
+  std::array<double, 20> sums{};
   set.exponentiate(out, weighed.largest, grid, weights, checked_lanes, sums.data());
   set.extent(weights, x, checked_lanes, &sums[4]);
   set.moments(weights, x, 0.25, grid, grid, checked_lanes, &sums[7]);
   constexpr std::array<std::uint32_t, 4> bounds{0, 3, 21, checked_lanes};
   set.group_sums(weights, x, 0.25, grid.coarse, bounds.data(), 3, &sums[11]);
+  set.tally(weights, numbers.row(0), checked_lanes - 1, {-1, 1, 1.99, 6}, &sums[14]);
   results.insert(results.end(), weights, weights + checked_lanes);
   results.insert(results.end(), sums.begin(), sums.end());
   add_results_of_sites(set, results);

@@ -79,6 +79,8 @@ void run(const Instruction* code, std::size_t length, const View* banks, std::si
       case Op::select: ternary([](Pack a, Pack b, Pack c) { return a != 0 ? b : c; }); break;
       case Op::multiply_add: ternary([](Pack a, Pack b, Pack c) { return a * b + c; }); break;
       case Op::multiply_subtract: ternary([](Pack a, Pack b, Pack c) { return c - a * b; }); break;
+      case Op::fused_add: ternary([](Pack a, Pack b, Pack c) { return fused(a, b, c); }); break;
+      case Op::fused_subtract: ternary([](Pack a, Pack b, Pack c) { return fused(-a, b, c); }); break;
     }
   }
 }
@@ -127,6 +129,13 @@ void blend(const double* mask, View from, View to, std::size_t rows, std::size_t
     for (std::size_t i = 0; i < lanes; i += width) {
       store(to.row(row) + i, load(mask + i) != 0 ? load(from.row(row) + i) : load(to.row(row) + i));
     }
+  }
+}
+
+void dot(View a, View b, std::size_t rows, std::size_t lanes, double* sums) {
+  for (std::size_t row = 0; row < rows; ++row) {
+    for (std::size_t i = 0; i < lanes; i += width)
+      store(sums + i, load(sums + i) + load(a.row(row) + i) * load(b.row(row) + i));
   }
 }
 
@@ -252,6 +261,21 @@ void group_sums(const double* weight, const double* x, double centre, double gri
   }
 }
 
+// The bins are found for a stretch at a time, by vectors, and only the adding goes one by one.
+void tally(const double* weight, const double* x, std::size_t count, Bins shape, double* bins) {
+  constexpr std::size_t stretch = 128;
+  double places[stretch];
+  for (std::size_t first = 0; first < count; first += stretch) {
+    const std::size_t some = count - first < stretch ? count - first : stretch;
+    for (std::size_t i = 0; i < some; i += width) {
+      const Pack value = load(x + first + i);
+      const Pack within = shape.scale > 0 ? (value - shape.low) * shape.scale : Pack{};
+      store(places + i, value > shape.low ? (value >= shape.high ? splat(shape.count - 2) : within) : splat(-1));
+    }
+    for (std::size_t i = 0; i < some; ++i) bins[1 + static_cast<long>(places[i])] += weight[first + i];
+  }
+}
+
 }  // namespace
 
 extern const Kernels table;
@@ -259,11 +283,13 @@ const Kernels table{width == 1 ? "scalar" : (width == 4 ? "avx2" : "avx512"),
                     run,
                     normals,
                     blend,
+                    dot,
                     weigh,
                     exponentiate,
                     extent,
                     moments,
                     group_sums,
+                    tally,
                     tapers,
                     combine,
                     project,

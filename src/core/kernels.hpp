@@ -1,7 +1,7 @@
 #pragma once
 
 // The vector loops. kernels.cpp is compiled once for each instruction set, and all versions give the same bits:
-// none fuses a multiply with an add, and no lane depends on its neighbours.
+// none fuses a multiply with an add unless it is told to, and no lane depends on its neighbours.
 
 #include <cstddef>
 #include <cstdint>
@@ -55,9 +55,11 @@ enum class Op : std::uint8_t {
   select,             // a != 0 ? b : c
   multiply_add,       // a b + c
   multiply_subtract,  // c - a b
+  fused_add,  // those two, rounded once
+  fused_subtract,
 };
 
-constexpr Op last_op = Op::multiply_subtract;
+constexpr Op last_op = Op::fused_subtract;
 
 constexpr std::size_t operand_count(Op op) { return op < Op::add ? 1 : (op <= Op::equal ? 2 : 3); }
 
@@ -77,6 +79,11 @@ struct PhiloxInput {
 /// Adding and subtracting `coarse` rounds a term to a grid on which sums are exact; `fine` does so for the rest.
 struct SumGrid {
   double coarse, fine;
+};
+
+/// Equal bins between `low` and `high`. The first and last take the rest, ends included.
+struct Bins {
+  double low, high, scale, count;
 };
 
 struct WeighResult {
@@ -112,6 +119,8 @@ struct Kernels {
   void (*normals)(PhiloxInput first, std::size_t groups, double* out);
   /// Copies the lanes whose mask is not zero.
   void (*blend)(const double* mask, View from, View to, std::size_t rows, std::size_t lanes);
+  /// Adds to each lane the sum over the rows of a b.
+  void (*dot)(View a, View b, std::size_t rows, std::size_t lanes, double* sums);
   /// log_weight += increment - offset; a lane whose result or states are not finite gets minus infinity.
   WeighResult (*weigh)(double* log_weight, const double* increment, double offset, View states, std::size_t rows,
                        std::size_t lanes);
@@ -126,6 +135,8 @@ struct Kernels {
   /// For each run of lanes between two bounds, the coarse sum of w (x - centre); or of w, if `x` is null.
   void (*group_sums)(const double* weight, const double* x, double centre, double grid, const std::uint32_t* bounds,
                      std::size_t groups, double* sums);
+  /// Adds each weight to the bin of its x.
+  void (*tally)(const double* weight, const double* x, std::size_t count, Bins shape, double* bins);
   /// For three rows of sites' coordinates and values that begin with theirs and their extent: a row of tapers for each.
   void (*tapers)(const double* sites, const double* const* values, std::size_t count, const double* periods,
                  double radius, double* out);

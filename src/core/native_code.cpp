@@ -203,8 +203,18 @@ class NativeCode::Assembler : public Xbyak::CodeGenerator {
       case Op::equal: return truth(result, a, b, equal);
       case Op::select: compare(a, zero, unequal); return choose(result, c, b);
       case Op::multiply_add: vmulpd(spare, a, b); return vaddpd(result, spare, c);
-      default: vmulpd(spare, a, b); return vsubpd(result, c, spare);
+      case Op::multiply_subtract: vmulpd(spare, a, b); return vsubpd(result, c, spare);
+      default: return fuse(op == Op::fused_add, result, a, b, c);
     }
+  }
+
+  void fuse(bool adds, const Xbyak::Ymm& result, const Xbyak::Ymm& a, const Xbyak::Ymm& b, const Xbyak::Ymm& c) {
+    if (result == a || result == b) {
+      const Xbyak::Ymm& other = result == a ? b : a;
+      return adds ? vfmadd213pd(result, other, c) : vfnmadd213pd(result, other, c);
+    }
+    if (result != c) vmovapd(result, c);
+    adds ? vfmadd231pd(result, a, b) : vfnmadd231pd(result, a, b);
   }
 
   std::uint32_t temporary_bank_;

@@ -35,6 +35,7 @@ using Bits = std::uint64_t;
 inline double lane(Pack pack, std::size_t /*index*/) { return pack; }
 inline Bits lane_numbers() { return 0; }
 inline Pack sqrt(Pack x) { return __builtin_sqrt(x); }
+inline Pack fused(Pack a, Pack b, Pack c) { return __builtin_fma(a, b, c); }
 inline Bits low_product(Bits a, std::uint32_t b) { return (a & 0xffffffffU) * b; }
 #else
 using Pack [[gnu::vector_size(8 * IPF_WIDTH)]] = double;
@@ -43,10 +44,12 @@ inline double lane(Pack pack, std::size_t index) { return pack[index]; }
 #if IPF_WIDTH == 4
 inline Bits lane_numbers() { return Bits{0, 1, 2, 3}; }
 inline Pack sqrt(Pack x) { return _mm256_sqrt_pd(x); }
+inline Pack fused(Pack a, Pack b, Pack c) { return _mm256_fmadd_pd(a, b, c); }
 inline Bits low_product(Bits a, std::uint32_t b) { return Bits(_mm256_mul_epu32(__m256i(a), _mm256_set1_epi64x(b))); }
 #else
 inline Bits lane_numbers() { return Bits{0, 1, 2, 3, 4, 5, 6, 7}; }
 inline Pack sqrt(Pack x) { return _mm512_maskz_sqrt_pd(0xff, x); }
+inline Pack fused(Pack a, Pack b, Pack c) { return _mm512_fmadd_pd(a, b, c); }
 inline Bits low_product(Bits a, std::uint32_t b) {
   return Bits(_mm512_maskz_mul_epu32(0xff, __m512i(a), _mm512_set1_epi64(b)));
 }

@@ -14,8 +14,7 @@ constexpr std::size_t survey_bins = 256;
 constexpr unsigned narrowing_bits = 6;
 constexpr std::size_t narrowing_bins = 1U << narrowing_bits;
 
-/// Equal bins between `low` and `high`. The first and last take the rest, ends included, and so hold exactly the
-/// particles on a floor or a ceiling.
+/// `Bins` for a row. The first and last hold exactly the particles on a floor or a ceiling.
 struct Binning {
   double low, high, scale;
 
@@ -110,11 +109,12 @@ struct QuantileFinder::Sample {
 
   [[nodiscard]] double weight(std::size_t lane) const { return weights.coarse(weights.local()[lane]); }
 
-  void tally(std::size_t row, Binning binning, double* __restrict bins) const {
-    const double* x = values.row(row);
-    for (std::size_t lane = first_lane; lane < weights.local().size(); lane += stride)
-      bins[binning.bin_of(x[lane])] += weight(lane);
+  /// Leaves the sample's share of a row in one piece.
+  void gather(const double* from, double* to) const {
+    for (std::size_t lane = first_lane; lane < weights.local().size(); lane += stride) *to++ = from[lane];
   }
+
+  [[nodiscard]] std::size_t count() const { return (weights.local().size() + stride - 1 - first_lane) / stride; }
 };
 
 void QuantileFinder::find(const Weights& weights, std::size_t first, View values, const Moments& moments,
@@ -131,7 +131,16 @@ void QuantileFinder::find(const Weights& weights, std::size_t first, View values
 
 void QuantileFinder::survey(const Sample& sample, const Moments& moments, bool may_defer, std::span<double> result) {
   bins_.assign(rows_.size() * survey_bins, 0);
-  for (std::size_t k = 0; k < rows_.size(); ++k) sample.tally(rows_[k], {moments, rows_[k]}, &bins_[k * survey_bins]);
+  gathered_.reshape(2, sample.count());
+  sample.gather(sample.weights.local().data(), gathered_.row(0));
+  for (double& weight : std::span(gathered_.row(0), sample.count())) weight = sample.weights.coarse(weight);
+  for (std::size_t k = 0; k < rows_.size(); ++k) {
+    const Binning binning(moments, rows_[k]);
+    const double* x = sample.values.row(rows_[k]);
+    if (sample.stride > 1) sample.gather(x, gathered_.row(1));
+    kernels().tally(gathered_.row(0), sample.stride > 1 ? gathered_.row(1) : x, sample.count(),
+                    {binning.low, binning.high, binning.scale, survey_bins}, &bins_[k * survey_bins]);
+  }
   communicator_.sum(bins_);
 
   std::size_t deferred = 0;

@@ -45,6 +45,7 @@ class QuantileFinder {
   std::vector<Search> searches_, narrowed_;
   std::vector<std::uint32_t> candidates_;  ///< lanes
   std::vector<double> bins_, extents_;
+  Block gathered_;  ///< a sample's weights, and its values
 };
 
 }  // namespace ipf::impl

@@ -127,6 +127,14 @@ std::size_t Model::parameter_slot(const std::string& name, const Origin& asked) 
   asked.refuse("{} is not a number under [parameters]{}", in_quotes(name), suggestion(name, known));
 }
 
+double Model::work_of(const Step& step) const {
+  constexpr double for_a_normal = 35;
+  const double stepping = step.initial ? unrolled().draw_initial.work() : unrolled().advance.work() + (plugin() != nullptr ? 40 * static_cast<double>(state_count()) : 0);
+  const std::size_t rows = step.observed != nullptr ? step.observed->rows.size() : 0;
+  return stepping + for_a_normal * static_cast<double>(noise_count(step.initial)) +
+         static_cast<double>(rows) * unrolled().subtract_misfit.work();
+}
+
 Plugin::Call Model::plugin_call(const Step& step) {
   equations_.enter_step(step);
   equations_.loops.begin({uniforms()});

@@ -104,6 +104,8 @@ class Model {
     return unrolled().advance.length() + (plugin() != nullptr ? 40 * state_count() : 0);
   }
   [[nodiscard]] std::size_t row_cost() const { return unrolled().subtract_misfit.length(); }
+  /// As `Program::work`, of running a step freely and weighing what is observed after it.
+  [[nodiscard]] double work_of(const Step& step) const;
 
   /// Sets the uniforms for a step, and returns the values of `external()` at `states`.
   View enter_step(const Step& step, View states, std::size_t lanes, bool derivatives = false);

@@ -16,6 +16,26 @@ std::uint32_t operand(std::uint32_t bank, std::size_t row) {
   return (bank << Instruction::row_bits) | static_cast<std::uint32_t>(row);
 }
 
+double work_of(Op op) {
+  switch (op) {
+    case Op::multiply_add:
+    case Op::multiply_subtract: return 2;
+    case Op::sqrt:
+    case Op::divide: return 8;
+    case Op::exp:
+    case Op::log: return 25;
+    case Op::pow:
+    case Op::atan2: return 100;
+    case Op::poisson_draw:
+    case Op::gamma_draw:
+    case Op::binomial_draw:
+    case Op::negative_binomial_draw:
+    case Op::log_gamma_tail:
+    case Op::log_beta_tail: return 1000;
+    default: return op >= Op::sin && op <= Op::erfc ? 100 : 1;
+  }
+}
+
 }  // namespace
 
 class Program::Compiler {
@@ -55,7 +75,7 @@ class Program::Compiler {
   }
 
  private:
-  /// A product whose one use is a sum becomes part of that sum's instruction. It is still rounded separately.
+  /// A product whose one use is a sum becomes part of that sum's instruction.
   void fuse_product(const Graph::Node& sum) {
     if (sum.kind != Graph::Kind::operation || (sum.op != Op::add && sum.op != Op::subtract)) return;
     for (const std::uint32_t id : {sum.operands[1], sum.operands[sum.op == Op::add ? 0 : 1]}) {
@@ -122,8 +142,13 @@ class Program::Compiler {
   std::vector<std::uint32_t> free_;
 };
 
-Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs) {
+Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs, Products products) {
   Compiler(*this, graph).compile(inputs, outputs);
+  for (Instruction& instruction : lane_code_) {
+    if (products == Products::fused && instruction.op == Op::multiply_add) instruction.op = Op::fused_add;
+    if (products == Products::fused && instruction.op == Op::multiply_subtract) instruction.op = Op::fused_subtract;
+    work_ += work_of(instruction.op);
+  }
 }
 
 void Program::refresh_shared(std::span<const double> uniforms) {

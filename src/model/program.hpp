@@ -18,13 +18,19 @@ class Program {
   using Group = std::span<const Expr>;
 
   Program() = default;
-  Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs);
+  /// A fused product and sum is rounded once, which is quicker. But the bits then depend on what else a program holds,
+  /// so it does not suit the model's own steps.
+  enum class Products : std::uint8_t { rounded, fused };
+
+  Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs, Products products = Products::rounded);
 
   /// `views` are the inputs, then the outputs. An output may lie on an input row that only it uses.
   void run(std::span<const double> uniforms, std::initializer_list<View> views, std::size_t lanes);
 
   /// The instructions for each particle: a measure of cost that needs no clock.
   [[nodiscard]] std::size_t length() const { return lane_code_.size(); }
+  /// The same with each weighed by how many additions it takes the time of.
+  [[nodiscard]] double work() const { return work_; }
 
  private:
   class Compiler;
@@ -41,6 +47,7 @@ class Program {
   Block shared_;
   Block temporaries_;
   std::size_t temporary_rows_ = 0;
+  double work_ = 0;
 };
 
 }  // namespace ipf::impl

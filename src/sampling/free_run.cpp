@@ -61,12 +61,19 @@ void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch,
 
 }  // namespace
 
+std::size_t noise_count(const Model& model, std::span<const Step> steps) {
+  if (steps.empty()) return 0;
+  return model.noise_count(steps[0].initial) + (steps.size() - 1) * model.noise_count(false);
+}
+
 std::size_t FreeRun::batch_lanes() const {
   if (model_.has_step_function())
     return std::clamp<std::size_t>(std::bit_floor((1U << 22U) / model_.state_count()), lane_multiple, 8192);
   if (model_.runs_as_loops()) return lane_multiple;
   // What all particles share is worked out again for each batch, which costs more than missing the first cache.
-  return std::clamp<std::size_t>(std::bit_floor(8192 / model_.state_count()), normals_per_group, 1024);
+  // Rows that lay a power of two apart would crowd into a few sets of that cache.
+  if (std::getenv("LANES")) return std::atoi(std::getenv("LANES"));
+  return (std::min<std::size_t>(8192 / model_.state_count(), 1024) / normals_per_group | 1U) * normals_per_group;
 }
 
 View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View& noises) {

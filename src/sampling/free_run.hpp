@@ -12,6 +12,9 @@ struct Batch {
   std::size_t lanes;
 };
 
+/// The noises that some steps take.
+std::size_t noise_count(const Model& model, std::span<const Step> steps);
+
 /// Moves batches of particles by the model's own noise, without regard to the data.
 class FreeRun {
  public:

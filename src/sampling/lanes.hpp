@@ -33,9 +33,7 @@ inline Lanes each(Op op, const Lanes& values, std::size_t count) {
 
 inline Lanes dot(View a, View b, std::size_t rows, std::size_t count) {
   Lanes sum;
-  for (std::size_t row = 0; row < rows; ++row) {
-    for (std::size_t lane = 0; lane < count; ++lane) sum[lane] += a.row(row)[lane] * b.row(row)[lane];
-  }
+  kernels().dot(a, b, rows, padded(count), sum.data());
   return sum;
 }
 

@@ -2,28 +2,14 @@
 
 #include <cmath>
 
+#include "sampling/keep_one.hpp"
 #include "sampling/maps/maps.hpp"
 
 namespace ipf::impl {
 
 void Draw::keep_one(const Draw& rival, std::size_t lanes, const RandomStream& stream, std::size_t first_particle,
                     std::size_t step) {
-  Lanes& kept = log_weight;
-  const Lanes& other = rival.log_weight;
-  Lanes lesser;  // relative to the greater
-  for (std::size_t lane = 0; lane < lanes; ++lane) {
-    lesser[lane] = std::isfinite(kept[lane] + other[lane]) ? -std::abs(kept[lane] - other[lane]) : -infinity;
-  }
-  Lanes sum = each(Op::exp, lesser, lanes);
-  Lanes replaced;
-  for (std::size_t lane = 0; lane < lanes; ++lane) {
-    const bool rival_is_greater = other[lane] > kept[lane] || std::isnan(kept[lane]);
-    sum[lane] += 1;
-    replaced[lane] = (stream.uniform(first_particle + lane, step) * sum[lane] < 1) == rival_is_greater ? 1 : 0;
-    if (rival_is_greater) kept[lane] = other[lane];
-  }
-  add_scaled(kept.view(), Lanes(1), each(Op::log, sum, lanes).view(), kept.view(), 1, lanes);
-  path.take(replaced, rival.path, lanes);
+  path.take(impl::keep_one(log_weight.data(), rival.log_weight.data(), lanes, stream, first_particle, step), rival.path, lanes);
 }
 
 void Draw::average(std::size_t tries, std::size_t lanes) {

@@ -23,10 +23,7 @@ struct Draw {
   Lanes log_weight;
   SolveNotes notes;
 
-  // One of several tries, chosen in proportion to its weight and given their mean weight, is itself a properly
-  // weighted sample.
-
-  /// Meets the next try, and carries the sum of the weights so far. The choice uses step `step` of the stream.
+  /// Meets the next try, as keep_one.hpp says, and carries the sum of the weights so far.
   void keep_one(const Draw& rival, std::size_t lanes, const RandomStream& stream, std::size_t first_particle,
                 std::size_t step);
   /// Turns that sum into the mean.

@@ -1,6 +1,7 @@
 #include "sampling/probe.hpp"
 
 #include <cmath>
+#include <numeric>
 
 namespace ipf::impl {
 namespace {
@@ -16,7 +17,22 @@ Terrain ProbeFindings::terrain() const {
   return roughness() < 0.25 ? Terrain::nearly_quadratic : Terrain::rough;
 }
 
-double Probe::count_other_minima() {
+double ProbeFindings::log_likelihood() const {
+  const double largest = *std::max_element(log_masses.data(), log_masses.data() + particles);
+  double sum = 0;
+  for (const double mass : std::span(log_masses).first(particles)) sum += apply(Op::exp, mass - largest);
+  return largest + apply(Op::log, sum / static_cast<double>(particles));
+}
+
+double ProbeFindings::variance_of_starts() const {
+  const auto count = static_cast<double>(particles);
+  const double mean = std::accumulate(log_masses.data(), log_masses.data() + particles, 0.0) / count;
+  double squares = 0;
+  for (const double mass : std::span(log_masses).first(particles)) squares += (mass - mean) * (mass - mean);
+  return apply(Op::exp, squares / std::max(1.0, count - 1)) - 1;
+}
+
+double Probe::count_other_minima(const Lanes& mass) {
   const std::size_t lanes = problem_.lanes();
   problem_.begin(path_);
   for (std::size_t row = 0; row < problem_.unknowns(); ++row) {
@@ -25,7 +41,6 @@ double Probe::count_other_minima() {
   }
   problem_.evaluate(path_);
   const Lanes distance = problem_.density(plan_, path_).squared_reference();
-  const Lanes mass = log_mass(problem_, plan_);
   // With several sources, a far minimum suggests nearer ones that lie between the starts.
   const double settled_margin = problem_.sources() > 1 && problem_.is_worth_exploring() ? -infinity : -5;
   double count = 0;
@@ -73,7 +88,12 @@ ProbeFindings Probe::run(View starts, std::size_t first_particle, std::size_t pa
   problem_.load(repeated_starts_.view(), lanes);
   SolveNotes unused;
   minimiser_.minimise(plan_, Minimiser::Goal::glimpse, unused, which_start);
-  ProbeFindings findings{count_other_minima()};
+  const Lanes mass = log_mass(problem_, plan_);
+  ProbeFindings findings{count_other_minima(mass)};
+  for (std::size_t k = 0; k < particles; ++k) {
+    double& largest = findings.log_masses.at(first_particle + k) = -1e100;
+    for (std::size_t lane = k * lanes_each; lane < (k + 1) * lanes_each; ++lane) largest = std::max(largest, mass[lane]);
+  }
 
   problem_.draw_reference(stream, first_step, first_particle * lanes_each, reference_);
   problem_.steer(plan_, reference_.view(), Lanes(1), path_);

@@ -12,6 +12,8 @@ enum class Terrain : std::uint8_t {
   several_minima,
 };
 
+constexpr std::size_t most_probed = 6;
+
 /// Evidence about the terrain. The numbers lie on a grid, so that they add up exactly over ranks.
 struct ProbeFindings {
   double other_minima = 0;
@@ -20,17 +22,22 @@ struct ProbeFindings {
   /// Where tails are heavy: how many free draws it takes to do as well as one from the posterior, summed over
   /// particles.
   double rarity = 0;
+  /// Each particle's likelihood of the data, by Laplace's approximation; 0 for those on other ranks.
+  std::array<double, most_probed> log_masses{};
+  std::size_t particles = most_probed;
 
   /// About the variance of the log-weights that the linear map leaves.
   [[nodiscard]] double roughness() const { return squared_errors / draws; }
   [[nodiscard]] Terrain terrain() const;
+  /// The log of the mean of those likelihoods.
+  [[nodiscard]] double log_likelihood() const;
+  /// Their variance over their squared mean, if they are lognormal.
+  [[nodiscard]] double variance_of_starts() const;
 };
 
 /// Looks at F for a few particles. All the minimiser's starts for each lie side by side in the lanes of one solve.
 class Probe {
  public:
-  static constexpr std::size_t most_particles = 6;
-
   explicit Probe(PathProblem& problem) : problem_(problem), minimiser_(problem), search_(problem) {}
 
   /// For the posed problem, whose first step is step `first_step` of the stream.
@@ -38,7 +45,7 @@ class Probe {
                     std::size_t first_step);
 
  private:
-  double count_other_minima();
+  double count_other_minima(const Lanes& mass);
   double rarity();
 
   PathProblem& problem_;

@@ -57,6 +57,7 @@ PathProblem::PathProblem(Model& model)
 
 void PathProblem::pose(const Stretch& stretch) {
   stretch_ = stretch;
+  solvers_ = {};
   noise_rows_.assign(1, 0);
   for (const Step& step : stretch.steps) noise_rows_.push_back(noise_rows_.back() + model_.noise_count(step.initial));
   is_linear_ = gaussian_observations_ && affine_in_noise_[stretch.steps[0].initial ? 1 : 0] &&
@@ -87,11 +88,16 @@ void PathProblem::load(View start, std::size_t lanes, View target) {
   lanes_ = lanes;
 }
 
-std::size_t PathProblem::gain_row(std::size_t step) {
-  return step == 0 ? 0 : solver(0).gain_rows() + (step == 1 ? 0 : (step - 1) * solver(1).gain_rows());
-}
-
 std::size_t PathProblem::plan_rows() { return gain_row(steps()) + unknowns() + (steps() + 1) * model_.state_count(); }
+
+std::pair<double, double> PathProblem::work() {
+  std::pair sums(sweeps_.add_observation(family()).work(), 0.0);
+  for (std::size_t step = 0; step < steps(); ++step) {
+    sums.first += solver(step).sweep.work();
+    sums.second += solver(step).steer.work() + solver(step).whiten.work();
+  }
+  return sums;
+}
 
 void PathProblem::draw_reference(const RandomStream& stream, std::size_t first_step, std::size_t first_particle,
                                  Block& normals) const {

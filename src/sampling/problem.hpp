@@ -84,6 +84,8 @@ class PathProblem {
 
   /// The rows of lanes in a plan for the posed stretch.
   std::size_t plan_rows();
+  /// As `Program::work`: of a sweep, and of steering a path and finding its density, without the model's own steps.
+  std::pair<double, double> work();
 
   /// Standard normals for the unknowns, taking the first step to be step `first_step` of the stream.
   void draw_reference(const RandomStream& stream, std::size_t first_step, std::size_t first_particle,
@@ -122,11 +124,18 @@ class PathProblem {
   void pin_noises(const Path& path, View noises);
 
  private:
-  StepSolver& solver(std::size_t step) { return sweeps_.solver(family(), stretch_.steps[step], !has_feedback(step)); }
+  /// The first step has one, and the later ones share another.
+  StepSolver& solver(std::size_t step) {
+    StepSolver*& known = solvers_[step > 0 ? 1 : 0];
+    if (known == nullptr) known = &sweeps_.solver(family(), stretch_.steps[step], !has_feedback(step));
+    return *known;
+  }
   [[nodiscard]] bool has_feedback(std::size_t step) const { return step > 0 || stretch_.start_varies; }
   Sweeps::Family& family() { return sweeps_.family(has_feedback(steps() - 1) || stretch_.pinned != nullptr); }
   View gains(const Plan& plan, std::size_t step) { return plan.gains.view(gain_row(step)); }
-  std::size_t gain_row(std::size_t step);
+  std::size_t gain_row(std::size_t step) {
+    return step == 0 ? 0 : solver(0).gain_rows() + (step == 1 ? 0 : (step - 1) * solver(1).gain_rows());
+  }
   void add_observation(const Observation& observation, View states, const Lanes& temper, bool as_squares = false);
   /// Returns the largest pivot.
   Lanes sweep(Plan& plan, const Lanes& temper, bool as_squares);
@@ -137,6 +146,7 @@ class PathProblem {
   std::array<bool, 2> affine_in_noise_{};  ///< the step, the initial draw
 
   Stretch stretch_;
+  std::array<StepSolver*, 2> solvers_{};
   bool is_linear_ = false;
   std::vector<std::size_t> noise_rows_;
   View start_, target_;

@@ -68,6 +68,7 @@ ProbeFindings SplitSampler::probe(View starts, std::size_t first_particle, std::
     total.draws += own.draws;
     total.squared_errors += own.squared_errors * static_cast<double>(parts_->size());  // the parts' variances add up
     total.rarity += own.rarity;
+    std::ranges::transform(total.log_masses, own.log_masses, total.log_masses.begin(), std::plus<>());
   }
   return total;
 }

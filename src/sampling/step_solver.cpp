@@ -85,7 +85,7 @@ void StepSolver::compile_sweep(const CostToGo& to_go) {
     earlier_gradient.push_back(entry_at(graph, row, last));
   }
   sweep = Program(graph, {model_.states(), noises, model_.external(), to_go.rows, tallies},
-                  {gain_values, joined(earlier, earlier_gradient), new_tallies});
+                  {gain_values, joined(earlier, earlier_gradient), new_tallies}, Program::Products::fused);
 }
 
 Program& StepSolver::sweep_squares(const CostToGo& squares) {
@@ -152,7 +152,7 @@ void StepSolver::compile_sampling() {
 
   Exprs steered = noise_change(state_change, reference, step_length[0]);
   for (std::size_t k = 0; k < noises.size(); ++k) steered[k] = nominal_noises[k] + steered[k];
-  steer = Program(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered});
+  steer = Program(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered}, Program::Products::fused);
 
   const Exprs whitened = reference_for(difference(noises, nominal_noises), state_change);
   const Exprs sums = graph.variables(3);
@@ -168,7 +168,7 @@ void StepSolver::compile_sampling() {
       product = graph.constant(1);
     }
   }
-  whiten = Program(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums});
+  whiten = Program(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums}, Program::Products::fused);
 }
 
 Program& StepSolver::recover() {

@@ -23,6 +23,12 @@ std::string values_in(const Observation& observation, const Model& model) {
   return values.empty() ? "nothing observed" : listed(values);
 }
 
+struct Spending {
+  static constexpr const char* name = "spending";
+  double cost = 0;
+  double was_steered = 0;
+};
+
 View from_lane(View rows, std::size_t lane) { return rows.data != nullptr ? View{rows.data + lane, rows.pitch} : rows; }
 
 }  // namespace
@@ -35,6 +41,7 @@ Crossing::Crossing(FilterParts& parts, Population& population)
       crosses_early_(!steers_ && parts.model.state_count() > 10'000 && parts.settings.lag == 0 &&
                      parts.model.dynamics(false).requirements.empty()),
       free_run_(parts.model),
+      several_draws_(parts.model),
       pilot_(parts, population.first(), population.count()) {}
 
 Proposer& Crossing::proposer() { return proposer_ ? *proposer_ : proposer_.emplace(parts_.model, parts_.settings.map); }
@@ -52,17 +59,37 @@ void Crossing::aim(const Window& window) {
   parts_.times.solve += watch.seconds();
 }
 
-Terrain Crossing::prepare_proposer(const Window& window) {
+Costs Crossing::costs_of(const Window& window, double upkeep) {
+  const Model& model = parts_.model;
+  Costs costs{upkeep + 100 * static_cast<double>(1 + model.state_count())};
+  if (model.program() != nullptr) costs.upkeep += 1e9;
+  for (const Step& step : window.steps) costs.free_run += model.work_of(step);
+  const std::size_t steered = proposer().steered_steps();
+  double steered_part = 0;
+  for (const Step& step : std::span(window.steps).last(steered)) steered_part += model.work_of(step);
+  // The solver's long rows of plans miss the cache.
+  const auto [sweep, sampling] = problem().work();
+  costs.sweep = steered_part / 2 + 2 * sweep;
+  costs.steered_try = steered_part + 2 * sampling;
+  return costs;
+}
+
+Effort Crossing::prepare_proposer(const Window& window, double upkeep) {
   if (!steers_) return {};
   const FilterSettings& settings = parts_.settings;
   proposer().prepare({window.steps}, settings.most_steered());
   if (settings.map != MapKind::automatic || proposer().steered_steps() == 0 || proposer().problem().is_linear())
     return {};
-  const std::optional<Terrain> terrain =
-      choose_steering(settings, parts_.model.dynamics(false).has_bounds,
-                      {[this] { return pilot_.surviving_share(); }, [this] { return pilot_.probe(proposer()); }});
-  if (!terrain) proposer().steer_none();
-  return terrain.value_or(Terrain{});
+  auto spent = state_.recall<Spending>();
+  const double variance = population_.errors().variance() * static_cast<double>(settings.particles);
+  const Circumstances circumstances{costs_of(window, upkeep), parts_.model.dynamics(false).has_bounds,
+                                    spent.was_steered != 0, variance, spent.cost};
+  const Effort effort = choose_effort(
+      settings, circumstances, {[this] { return pilot_.survival(); }, [this] { return pilot_.probe(proposer()); }});
+  state_.remember(Spending{spent.cost + effort.cost(circumstances.costs), effort.terrain ? 1.0 : 0.0});
+  if (std::getenv("DBG")) std::printf("effort %d %zu\n", effort.terrain ? int(*effort.terrain) : -1, effort.draws);
+  if (!effort.terrain) proposer().steer_none();
+  return effort;
 }
 
 void Crossing::add_increments(const double* increments, std::size_t lane, std::size_t lanes, Weighing& weighing) {
@@ -72,9 +99,9 @@ void Crossing::add_increments(const double* increments, std::size_t lane, std::s
   weighing.newly_dead += result.newly_dead;
 }
 
-void Crossing::cross(const Window& window, View noises, Estimate& estimate) {
+void Crossing::cross(const Window& window, View noises, Estimate& estimate, double upkeep) {
   const Stopwatch watch;
-  const Terrain terrain = prepare_proposer(window);
+  const Effort effort = prepare_proposer(window, upkeep);
   const std::size_t steered_steps = steers_ ? proposer().steered_steps() : 0;
   const std::size_t lanes = steered_steps > 0 ? proposer().batch_lanes() : free_run_.batch_lanes();
   increments_.reshape(1, lanes);
@@ -86,14 +113,14 @@ void Crossing::cross(const Window& window, View noises, Estimate& estimate) {
     starts_.reshape(may_blame_draw ? state_.states.rows() : 0, batch.lanes);
     copy_rows(batch.states, starts_.view(), starts_.rows(), batch.lanes);
     if (steered_steps > 0) {
-      proposer().propose(batch, parts_.stream(Purpose::reference), terrain, increments_.row(0),
+      proposer().propose(batch, parts_.stream(Purpose::reference), effort.terrain.value_or(Terrain{}), increments_.row(0),
                          from_lane(noises, lane));
       weighing.counts.add(proposer().last_draw().notes, state_.log_weights.row(0) + lane, batch.lanes);
     } else if (crosses_early_) {
       increments_.fill(0);
       parts_.model.subtract_misfit(window.observation, batch.states, increments_.row(0), batch.lanes);
     } else {
-      free_run_.propose(window.steps, batch, parts_.stream(Purpose::reference), increments_.row(0),
+      several_draws_.propose(window.steps, effort.draws, batch, parts_.stream(Purpose::reference), increments_.row(0),
                         from_lane(noises, lane));
     }
     const std::size_t dead_before = weighing.newly_dead;

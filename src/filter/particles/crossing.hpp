@@ -2,6 +2,7 @@
 
 #include "filter/particles/pilot.hpp"
 #include "filter/particles/population.hpp"
+#include "sampling/several_draws.hpp"
 
 namespace ipf::impl {
 
@@ -18,7 +19,8 @@ class Crossing {
   void predict(const Window& window, Predictions& predictions) { pilot_.predict(window.observation, predictions); }
 
   /// Steers, where the settings and the policy say so. `noises`, if it has data, receives those of all the steps.
-  void cross(const Window& window, View noises, Estimate& estimate);
+  /// `upkeep` is the cost of what else the caller does for each particle in a window.
+  void cross(const Window& window, View noises, Estimate& estimate, double upkeep = 0);
 
   // The same in parts, without steering.
   void run_freely(const Window& window, View noises, Estimate& estimate);
@@ -40,7 +42,8 @@ class Crossing {
 
   /// Made when it is first needed, since it unrolls the model.
   Proposer& proposer();
-  Terrain prepare_proposer(const Window& window);
+  Effort prepare_proposer(const Window& window, double upkeep);
+  Costs costs_of(const Window& window, double upkeep);
   void add_increments(const double* increments, std::size_t lane, std::size_t lanes, Weighing& weighing);
   void gather(const Weighing& weighing, const Window& window, Estimate& estimate);
 
@@ -49,6 +52,7 @@ class Crossing {
   Population& population_;
   bool steers_, crosses_early_;
   FreeRun free_run_;
+  SeveralDraws several_draws_;
   std::optional<Proposer> proposer_;
   Pilot pilot_;
   Block increments_, starts_;

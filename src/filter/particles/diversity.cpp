@@ -131,13 +131,14 @@ std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
   const bool slow = renewal.share < fast_renewal;
   memory.quiet_looks = slow ? 0 : memory.quiet_looks + 1;
   memory.row = static_cast<double>(renewal.row);
+  if (renewal.share >= hardly_any_renewal) memory.has_had_enough = 1;
   mark(memory, slow ? loss() * (1 - renewal.share) : 0);
   // Data that pull a slow state far can select faster than a noise that would otherwise do. Across floors, moves cost
   // far more than they would gain here.
   const bool is_outrun =
       renewal.share < slow_renewal && windows <= few_windows() && !parts_.model.dynamics(false).has_bounds;
-  return renewal.share < hardly_any_renewal || is_outrun ? std::optional(Shortage{renewal.row, 1 / memory.loss})
-                                                         : std::nullopt;
+  if (renewal.share >= hardly_any_renewal && !is_outrun) return std::nullopt;
+  return Shortage{renewal.row, 1 / memory.loss, renewal.share > 0, memory.has_had_enough != 0};
 }
 
 std::optional<double> Diversity::few_recent_ancestors(bool is_renewed) {

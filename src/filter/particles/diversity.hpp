@@ -19,6 +19,8 @@ class Diversity {
   struct Shortage {
     std::size_t row;
     double families;
+    bool has_noise = false;
+    bool had_enough_noise = false;  ///< at an earlier look, as in an epidemic that is now over
   };
 
   /// Looks only when selection has taken a good part of the ensemble since the last look.
@@ -50,6 +52,7 @@ class Diversity {
     double selection = 0, index = 0;  ///< at the last look
     double quiet_looks = 0;
     double row = 0;
+    double has_had_enough = 0;
   };
 
   struct Ancestry {

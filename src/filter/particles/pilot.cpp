@@ -29,13 +29,15 @@ Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
       free_run_(parts.model),
       runners_(std::clamp<std::size_t>(parts.settings.particles / 16, 64, 1024), parts.settings.particles, first,
                count),
-      probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, Probe::most_particles),
+      probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, most_probed),
               parts.settings.particles, first, count),
       weights_(parts.communicator) {}
 
 void Pilot::aim(std::span<const Step> steps) {
   steps_ = steps;
   alive_.reset();
+  outcomes_.reshape(0, runners_.count);
+  extremes_ = {-infinity, 0};
 }
 
 void Pilot::follow_ensemble(Weights& weights) {
@@ -43,17 +45,7 @@ void Pilot::follow_ensemble(Weights& weights) {
   alive_ = true;
 }
 
-bool Pilot::weigh(const double* increments) {
-  const WeighResult local =
-      kernels().weigh(log_weights_.row(0), increments, 0, states_.view(), states_.rows(), padded(runners_.count));
-  const double largest = parts_.communicator.max(local.largest);
-  if (largest > -infinity)
-    weights_.assign(log_weights_.row(0), largest, runners_.first, runners_.count, runners_.total);
-  return largest > -infinity;
-}
-
-bool Pilot::cross_window() {
-  if (alive_) return *alive_;
+const double* Pilot::run(const RandomStream& stream) {
   runners_.copy(parts_.state.states, states_, 0);
   runners_.copy(parts_.state.log_weights, log_weights_, -infinity);
   increments_.reshape(2, runners_.count);
@@ -61,9 +53,20 @@ bool Pilot::cross_window() {
   const std::size_t lanes = free_run_.batch_lanes();
   for (std::size_t lane = 0; lane < runners_.count; lane += lanes) {
     const Batch batch{states_.view(0, lane), runners_.first + lane, std::min(lanes, runners_.count - lane)};
-    free_run_.propose(steps_, batch, parts_.stream(Purpose::pilot), increments_.row(1) + lane);
+    free_run_.propose(steps_, batch, stream, increments_.row(1) + lane);
   }
-  return *(alive_ = weigh(increments_.row(0)));
+  return increments_.row(1);
+}
+
+bool Pilot::cross_window() {
+  if (alive_) return *alive_;
+  run(parts_.stream(Purpose::pilot));
+  const WeighResult local = kernels().weigh(log_weights_.row(0), increments_.row(0), 0, states_.view(), states_.rows(),
+                                            padded(runners_.count));
+  extremes_[1] = local.newly_dead > 0 ? 1 : 0;
+  const double largest = parts_.communicator.max(local.largest);
+  if (largest > -infinity) weights_.assign(log_weights_.row(0), largest, runners_.first, runners_.count, runners_.total);
+  return *(alive_ = largest > -infinity);
 }
 
 Predictions::Value Pilot::circular_moments(std::size_t row, double period) {
@@ -117,14 +120,55 @@ Predictions::Value Pilot::prediction(std::size_t row, double period, double valu
   return {centre.mean, std::sqrt(centre.sd * centre.sd + summary_.mean[moments_.rows() / 2 + row])};
 }
 
-Survival Pilot::surviving_share() {
-  if (!cross_window()) return {};
+void Pilot::keep_outcome(const double* increments) {
+  outcomes_.reshape(outcomes_.rows() + 1, runners_.count);
+  const View outcome = outcomes_.view(outcomes_.rows() - 1);
+  copy_rows(log_weights_.view(), outcome, 1, runners_.count);
+  const WeighResult local =
+      kernels().weigh(outcome.data, increments, 0, states_.view(), states_.rows(), padded(runners_.count));
+  extremes_ = {std::max(extremes_[0], local.largest), local.newly_dead > 0 ? 1 : extremes_[1]};
+}
+
+Survival Pilot::survival() {
+  const bool is_alive = cross_window();
+  const std::size_t repeats = std::max<std::size_t>(1, 2 * outcomes_.rows());
+  if (repeats == 1) keep_outcome(increments_.row(1));
+  while (outcomes_.rows() < repeats)
+    keep_outcome(run({parts_.stream(Purpose::pilot).bits(outcomes_.rows(), 1), Purpose::pilot, 0}));
+  parts_.communicator.max(extremes_);
   if (!has_heavy_tails_)
     has_heavy_tails_ = std::ranges::any_of(parts_.model.channels(),
                                            [](const Channel& channel) { return normal_at_peak(channel).has_value(); });
-  const double before = weights_.effective_size();
-  // One effective particle is what any weights leave, so it is no evidence.
-  return {weigh(increments_.row(1)) ? (weights_.effective_size() - 1) / before : 0, has_heavy_tails_.value_or(false)};
+  Survival found{.runs = static_cast<double>(repeats * runners_.total),
+                 .has_nan = extremes_[1] > 0,
+                 .may_mislead = has_heavy_tails_.value_or(false)};
+  if (!is_alive || extremes_[0] == -infinity) return found;
+
+  const auto on_grid = [](double term) { return (term + 0x1.8p26) - 0x1.8p26; };  // so that the sums are exact
+  relative_.reshape(repeats, runners_.count);
+  std::array<double, 4> unused{};
+  kernels().exponentiate(outcomes_.row(0), extremes_[0], {}, relative_.row(0), repeats * padded(runners_.count),
+                         unused.data());
+  std::array<double, 3> sums{};
+  for (std::size_t lane = 0; lane < runners_.count; ++lane) {
+    double sum = 0;
+    double squares = 0;
+    for (std::size_t row = 0; row < repeats; ++row) {
+      sum += relative_.row(row)[lane];
+      squares += relative_.row(row)[lane] * relative_.row(row)[lane];
+    }
+    sums = {sums[0] + on_grid(sum), sums[1] + on_grid(squares), sums[2] + on_grid(sum * sum - squares)};
+  }
+  parts_.communicator.sum(sums);
+  const auto [total, squares, products] = sums;  // the last are of different runs from one start
+  const auto count = static_cast<double>(repeats);
+  found.survivors = total * total / squares;
+  // One effective run is what any weights leave, so it is no evidence.
+  const double moment = (count * weights_.effective_size() - 1) / std::max(found.survivors - 1, 0.25);
+  found.variance = std::max(0.0, moment - 1);
+  if (repeats > 1) found.from_starts = std::max(0.0, moment * products / (squares * (count - 1)) - 1);
+  found.log_likelihood = extremes_[0] + apply(Op::log, total / count) - weights_.log_total();
+  return found;
 }
 
 ProbeFindings Pilot::probe(Proposer& proposer) {
@@ -132,9 +176,12 @@ ProbeFindings Pilot::probe(Proposer& proposer) {
   const ProbeFindings local =
       probes_.count > 0 ? proposer.probe({states_.view(), probes_.first, probes_.count}, parts_.stream(Purpose::probe))
                         : ProbeFindings{};
-  std::array sums{local.other_minima, local.draws, local.squared_errors, local.rarity};
+  std::vector sums{local.other_minima, local.draws, local.squared_errors, local.rarity};
+  sums.insert(sums.end(), local.log_masses.begin(), local.log_masses.end());
   parts_.communicator.sum(sums);
-  return {sums[0], sums[1], sums[2], sums[3] / static_cast<double>(probes_.total)};
+  ProbeFindings all{sums[0], sums[1], sums[2], sums[3] / static_cast<double>(probes_.total), {}, probes_.total};
+  std::copy_n(&sums[4], most_probed, all.log_masses.begin());
+  return all;
 }
 
 }  // namespace ipf::impl

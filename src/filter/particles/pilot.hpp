@@ -21,8 +21,8 @@ class Pilot {
 
   void predict(const Observation& observation, Predictions& predictions);
 
-  /// The share of the effective sample size that survives the observation in a free run.
-  Survival surviving_share();
+  /// What survives the observation in free runs. Each further call for a window doubles them.
+  Survival survival();
 
   /// Of the window that the proposer has prepared. The rarity is the mean over the particles.
   ProbeFindings probe(Proposer& proposer);
@@ -37,7 +37,10 @@ class Pilot {
 
   /// Returns whether any of the subsample is alive.
   bool cross_window();
-  bool weigh(const double* increments);
+  /// Leaves the subsample at its end, and returns the log-likelihoods there.
+  const double* run(const RandomStream& stream);
+  /// Notes that run in a new row of `outcomes_`.
+  void keep_outcome(const double* increments);
   Weights& predicting_weights() { return ensemble_weights_ != nullptr ? *ensemble_weights_ : weights_; }
   /// From a row of means in `moments_`, and their variances. An angle's is the one nearest its value.
   Predictions::Value prediction(std::size_t row, double period, double value);
@@ -52,6 +55,9 @@ class Pilot {
   Weights weights_;
   std::optional<bool> alive_;  ///< known once the window is crossed
   Block states_, log_weights_, increments_, moments_, angles_;
+  /// The log-weights after the observation, with a row for each run; and as plain numbers.
+  Block outcomes_, relative_;
+  std::array<double, 2> extremes_{};  ///< the largest of those, and 1 if any run went NaN
   Moments summary_, angle_summary_;
   std::optional<bool> has_heavy_tails_;
 };

@@ -1,5 +1,9 @@
 #pragma once
 
+// The policy of the `auto` map for a nonlinear window, as docs/methods.md states it. A *variance* here is that of the
+// weights over their squared mean, which is about what a window adds to the log-likelihood's, times the particles. A
+// *cost* is counted in simple instructions for each particle, so that no result depends on a clock.
+
 #include <functional>
 #include <optional>
 
@@ -7,21 +11,51 @@
 
 namespace ipf::impl {
 
-/// What a free run of the pilot shows.
+/// What free runs of the pilot show.
 struct Survival {
-  double share = 0;  ///< of the effective sample size
-  /// Heavy tails let every particle survive a datum that none comes near, so a high share proves nothing.
+  double runs = 0;
+  double survivors = 0;  ///< their effective number
+  double variance = infinity;
+  /// The part of it that comes from where the particles stand, which no proposal removes. It takes repeats to tell.
+  double from_starts = 0;
+  double log_likelihood = -infinity;
+  bool has_nan = false;
+  /// Heavy tails let every particle survive a datum that none comes near, so a low variance proves nothing.
   bool may_mislead = false;
 };
 
 /// The two small trials that the choice may ask for.
 struct SteeringTrials {
-  std::function<Survival()> surviving_share;
+  /// Each call after the first doubles the runs.
+  std::function<Survival()> run_pilot;
   std::function<ProbeFindings()> probe;
 };
 
-/// The policy of the `auto` map for a nonlinear window, as docs/methods.md states it: the terrain to steer for, or
-/// nothing if the particles should run freely.
-std::optional<Terrain> choose_steering(const FilterSettings& settings, bool has_floors, const SteeringTrials& trials);
+struct Costs {
+  double upkeep = 0;  ///< of a window, however it is crossed
+  double free_run = 0;
+  double sweep = 0;       ///< one Gauss-Newton step
+  double steered_try = 0;  ///< and its density
+
+  [[nodiscard]] double of_steering(Terrain terrain) const;
+};
+
+struct Circumstances {
+  Costs costs;
+  bool has_floors = false;
+  bool was_steered = false;          ///< the last window
+  double variance = 0, cost = 0;  ///< of all the earlier windows
+};
+
+struct Effort {
+  std::optional<Terrain> terrain;  ///< to steer for
+  std::size_t draws = 1;           ///< or else the free runs of each particle
+
+  [[nodiscard]] double cost(const Costs& costs) const {
+    return costs.upkeep + (terrain ? costs.of_steering(*terrain) : static_cast<double>(draws) * costs.free_run);
+  }
+};
+
+Effort choose_effort(const FilterSettings& settings, const Circumstances& circumstances, const SteeringTrials& trials);
 
 }  // namespace ipf::impl

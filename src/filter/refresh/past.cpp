@@ -4,11 +4,6 @@
 
 namespace ipf::impl {
 
-std::size_t noise_count(const Model& model, std::span<const Step> steps) {
-  if (steps.empty()) return 0;
-  return model.noise_count(steps[0].initial) + (steps.size() - 1) * model.noise_count(false);
-}
-
 void Past::record(FilterState& state, const Model& model, const Window& window) {
   std::vector<double>& data = state.shared[data_name];
   data.insert(data.end(), {window.observation.time, static_cast<double>(window.observation.rows.size())});

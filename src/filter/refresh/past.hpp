@@ -2,6 +2,7 @@
 
 #include "filter/analysis.hpp"
 #include "filter/refresh/anchor.hpp"
+#include "sampling/free_run.hpp"
 
 namespace ipf::impl {
 
@@ -66,8 +67,5 @@ class Past {
   std::vector<Step> steps_;
   std::vector<std::size_t> window_ends_;
 };
-
-/// The noises that some steps take.
-std::size_t noise_count(const Model& model, std::span<const Step> steps);
 
 }  // namespace ipf::impl

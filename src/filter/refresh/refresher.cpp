@@ -39,6 +39,12 @@ std::string Refresher::obstacle(const Model& model, const FilterSettings& settin
   return "";
 }
 
+// Across floors and counts a path's moves must be tiny.
+bool Refresher::is_dear() const {
+  return parts_.settings.refresh != Refresh::exact && parts_.model.noise_count(false) > 0 &&
+         parts_.model.dynamics(false).has_bounds;
+}
+
 bool Refresher::is_thrifty() {
   if (parts_.settings.refresh == Refresh::exact) return false;
   const auto extent = parts_.state.recall<Past::Extent>();
@@ -92,9 +98,16 @@ bool Refresher::is_too_long_to_keep(const Window& window) {
   return fullness(alone) > (is_thrifty() ? generous_sweep / thrifty_sweep : most_pasts);
 }
 
-std::string Refresher::cure_for_shortage() const {
+bool Refresher::is_too_full() {
+  constexpr double most_fullness = 3;
+  return fullness(parts_.state.recall<Past::Extent>()) > most_fullness;
+}
+
+std::string Refresher::cure_for_shortage() {
   if (is_active() || parts_.state.recall<Tally>().failures >= most_failures)
     return "moving the particles did not renew them here, so use many more particles";
+  if (is_dear() && !is_too_full())
+    return R"(use more particles, or set filter.refresh = "exact", which renews the states but is slow with bounds or counts)";
   return "too many steps or rows lie between two times for the particles to be renewed, so try a larger time.step";
 }
 
@@ -185,8 +198,7 @@ void Refresher::restart(Past& past) {
 
 bool Refresher::activate(const Window& window, bool for_good, Estimate& estimate) {
   FilterState& state = parts_.state;
-  constexpr double most_fullness = 3;
-  if (fullness(state.recall<Past::Extent>()) > most_fullness || state.carried.rows() > 0) return false;
+  if (is_too_full() || state.carried.rows() > 0) return false;
   auto tally = state.recall<Tally>();
   if (tally.failures >= most_failures) return false;
   tally.for_good = for_good ? 1 : 0;
@@ -238,7 +250,9 @@ void Refresher::cross(const Window& window, Estimate& estimate) {
   const std::array totals_before{state.log_likelihood, state.log_total};
   states_before_ = state.states;
   log_weights_before_ = state.log_weights;
-  crossing_.cross(window, noises, estimate);
+  // A poor window sets off moves, each of which runs the whole past.
+  constexpr double usual_sweeps = 10;
+  crossing_.cross(window, noises, estimate, usual_sweeps * moves_.sweep_cost(state.recall<Past::Extent>()));
   if (!state.history.empty()) {
     state.history.back().start = states_before_;
     state.history.back().noises = Block(rows, population_.count());

@@ -36,6 +36,9 @@ class Refresher {
   /// proved useless. Unless it is `for_good`, renewing ends once the noise is seen to be enough.
   bool activate(const Window& window, bool for_good, Estimate& estimate);
 
+  /// Whether more particles would serve better than moves, wherever the noise gives them the chance.
+  [[nodiscard]] bool is_dear() const;
+
   /// Before renewing has begun: whether the particles of a model without noise have missed a mode.
   bool has_missed_a_mode();
 
@@ -43,7 +46,7 @@ class Refresher {
   void renew(const Window& window, Estimate& estimate);
 
   /// For a shortage that remains after `activate`.
-  [[nodiscard]] std::string cure_for_shortage() const;
+  std::string cure_for_shortage();
 
   /// Whether an anchor has shaped the particles.
   [[nodiscard]] bool is_approximate() const { return parts_.state.recall<Tally>().approximate != 0; }
@@ -79,6 +82,7 @@ class Refresher {
   Sample sample_states();
   void check_anchor(const Past& past);
   double fullness(const Past::Extent& extent);
+  bool is_too_full();
   bool is_too_long_to_keep(const Window& window);
   void fit_anchor(const Window& window);
   void cut_past();
