@@ -14,6 +14,8 @@ with contextlib.redirect_stdout(sys.stderr):
     import dapper
     import dapper.da_methods
     import dapper.mods
+    import dapper.mods.Lorenz96
+    import dapper.tools.localization
     import dapper.tools.progressbar
 
 Array = Any
@@ -66,13 +68,13 @@ def run_particles(model: str, data: Array, count: int) -> dict[str, float]:
 class MeanOnly:
     """Stands in for DAPPER's statistics, which would cost more than its filters."""
 
-    def __init__(self, times: int) -> None:
-        self.means = np.zeros((times, 3))
+    def __init__(self, times: int, states: int = 3) -> None:
+        self.means = np.zeros((times, states))
         self.ignored = np.zeros(times)
 
     def assess(self, _: int, observation: int | None = None, stage: str = "", E: Array = None, w: Array = None) -> None:
         if observation is not None and stage != "f":
-            self.means[observation] = w @ E
+            self.means[observation] = np.average(E, axis=0, weights=w)
 
     def __getattr__(self, _: str) -> Array:
         return self.ignored
@@ -97,6 +99,27 @@ def run_dapper(method: str, options: dict[str, Any], data: Array, truth: Array, 
     }
 
 
+def run_letkf(ring: Array, members: int, radius: float) -> dict[str, float]:
+    cycles, states = ring.shape
+    observing = dapper.mods.partial_Id_Obs(states, np.arange(states))
+    observing |= {"noise": 1, "localizer": dapper.tools.localization.nd_Id_localization((states,), (1,))}
+    model = dapper.mods.HiddenMarkovModel(
+        {"M": states, "model": dapper.mods.Lorenz96.step, "noise": 0},
+        observing,
+        dapper.mods.Chronology(0.05, dko=1, Ko=cycles - 1, BurnIn=0),
+        dapper.mods.GaussRV(mu=2 + 3 * np.sin(np.arange(states)), C=0.01),
+    )
+    # DAPPER's taper ends at 3.64 times its radius.
+    experiment = dapper.da_methods.LETKF(N=members, loc_rad=radius / 3.64, infl=1.03)
+    experiment.stats = MeanOnly(cycles, states)
+    began = time.perf_counter()
+    type(experiment).assimilate.__wrapped__(experiment, model, None, ring)
+    seconds = time.perf_counter() - began
+    if not np.std(experiment.stats.means[-1] - ring[-1]) < 1.2:
+        sys.exit("DAPPER's LETKF has lost track")
+    return {"seconds": seconds}
+
+
 if __name__ == "__main__":
     dapper.tools.progressbar.disable_progbar = True
     for line in sys.stdin:
@@ -104,5 +127,6 @@ if __name__ == "__main__":
             key: np.array(value) if isinstance(value, list) else value for key, value in json.loads(line).items()
         }
         with contextlib.redirect_stdout(sys.stderr):
-            answer = run_dapper(**request) if "method" in request else run_particles(**request)
+            run: Any = run_dapper if "method" in request else run_letkf if "ring" in request else run_particles
+            answer = run(**request)
         print(json.dumps(answer), flush=True)

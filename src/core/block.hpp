@@ -60,6 +60,11 @@ class Block {
   std::vector<double, CacheLineAllocator<double>> values_;
 };
 
+/// A view without data stays so.
+inline View from_lane(View rows, std::size_t lane) {
+  return rows.data != nullptr ? View{rows.data + lane, rows.pitch} : rows;
+}
+
 inline void copy_rows(View from, View to, std::size_t rows, std::size_t lanes) {
   for (std::size_t row = 0; row < rows; ++row) std::copy_n(from.row(row), padded(lanes), to.row(row));
 }

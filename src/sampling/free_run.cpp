@@ -43,7 +43,7 @@ void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch,
   Block drawn(noises_at_once, lane_multiple);
   for (std::size_t lane = 0; lane < batch.lanes; lane += lane_multiple) {
     const std::size_t lanes = std::min(lane_multiple, batch.lanes - lane);
-    states.load({batch.states.data + lane, batch.states.pitch}, 0, size, lanes);
+    states.load(from_lane(batch.states, lane), 0, size, lanes);
     for (std::size_t k = 0; k < steps.size(); ++k) {
       for (std::size_t first = 0, end = model.noise_count(steps[k].initial); first < end; first += noises_at_once) {
         const std::size_t count = std::min(noises_at_once, end - first);
@@ -55,7 +55,7 @@ void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch,
         std::swap(states.starts[member], states.starts.back());
       }
     }
-    states.store({result.data + lane, result.pitch}, size, lanes);
+    states.store(from_lane(result, lane), size, lanes);
   }
 }
 
@@ -70,10 +70,9 @@ std::size_t FreeRun::batch_lanes() const {
   if (model_.has_step_function())
     return std::clamp<std::size_t>(std::bit_floor((1U << 22U) / model_.state_count()), lane_multiple, 8192);
   if (model_.runs_as_loops()) return lane_multiple;
-  // What all particles share is worked out again for each batch, which costs more than missing the first cache.
-  // Rows that lay a power of two apart would crowd into a few sets of that cache.
-  if (std::getenv("LANES")) return std::atoi(std::getenv("LANES"));
-  return (std::min<std::size_t>(8192 / model_.state_count(), 1024) / normals_per_group | 1U) * normals_per_group;
+  // What all particles share is worked out again for each batch, which can cost more than missing the first cache.
+  const std::size_t longest = model_.spec().forcings.empty() ? 4096 : 32768;
+  return std::clamp<std::size_t>(std::bit_floor(longest / model_.state_count()), normals_per_group, longest / 8);
 }
 
 View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View& noises) {

@@ -1,7 +1,6 @@
 #include "sampling/probe.hpp"
 
 #include <cmath>
-#include <numeric>
 
 namespace ipf::impl {
 namespace {
@@ -24,12 +23,14 @@ double ProbeFindings::log_likelihood() const {
   return largest + apply(Op::log, sum / static_cast<double>(particles));
 }
 
+// By the upper half alone, since a hopeless particle adds next to nothing.
 double ProbeFindings::variance_of_starts() const {
-  const auto count = static_cast<double>(particles);
-  const double mean = std::accumulate(log_masses.data(), log_masses.data() + particles, 0.0) / count;
+  std::vector<double> sorted(log_masses.data(), log_masses.data() + particles);
+  std::ranges::sort(sorted, std::greater<>());
+  const double median = (sorted[(particles - 1) / 2] + sorted[particles / 2]) / 2;
   double squares = 0;
-  for (const double mass : std::span(log_masses).first(particles)) squares += (mass - mean) * (mass - mean);
-  return apply(Op::exp, squares / std::max(1.0, count - 1)) - 1;
+  for (const double mass : std::span(sorted).first(particles / 2)) squares += (mass - median) * (mass - median);
+  return apply(Op::exp, 2 * squares / static_cast<double>(std::max<std::size_t>(1, particles - 1))) - 1;
 }
 
 double Probe::count_other_minima(const Lanes& mass) {
@@ -92,7 +93,8 @@ ProbeFindings Probe::run(View starts, std::size_t first_particle, std::size_t pa
   ProbeFindings findings{count_other_minima(mass)};
   for (std::size_t k = 0; k < particles; ++k) {
     double& largest = findings.log_masses.at(first_particle + k) = -1e100;
-    for (std::size_t lane = k * lanes_each; lane < (k + 1) * lanes_each; ++lane) largest = std::max(largest, mass[lane]);
+    for (std::size_t lane = k * lanes_each; lane < (k + 1) * lanes_each; ++lane)
+      largest = std::max(largest, mass[lane]);
   }
 
   problem_.draw_reference(stream, first_step, first_particle * lanes_each, reference_);
@@ -103,7 +105,7 @@ ProbeFindings Probe::run(View starts, std::size_t first_particle, std::size_t pa
         lane != forecast_lane(lane) && !(plan_.nominal.cost[lane] < plan_.nominal.cost[forecast_lane(lane)] + 1);
     if (lagging) continue;
     const double error = path_.cost[lane] - (plan_.nominal.cost[lane] - plan_.decrease[lane] + 0.5 * squared[lane]);
-    findings.squared_errors += std::round(1024 * std::min(9.0, error * error)) / 1024;  // NaN counts as 9
+    findings.squared_errors += on_probe_grid(error * error);
     ++findings.draws;
   }
   if (!problem_.heavy_tailed().empty()) {

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <cmath>
+
 #include "core/random.hpp"
 #include "sampling/search.hpp"
 
@@ -13,6 +15,9 @@ enum class Terrain : std::uint8_t {
 };
 
 constexpr std::size_t most_probed = 6;
+
+/// A squared error, cut off at 9, which NaN also counts as.
+inline double on_probe_grid(double square) { return std::round(1024 * std::min(9.0, square)) / 1024; }
 
 /// Evidence about the terrain. The numbers lie on a grid, so that they add up exactly over ranks.
 struct ProbeFindings {

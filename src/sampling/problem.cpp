@@ -64,9 +64,13 @@ void PathProblem::pose(const Stretch& stretch) {
                (affine_step_ || (steps() == 1 && stretch.pinned == nullptr));
 }
 
-bool PathProblem::is_worth_exploring() const {
+bool PathProblem::is_long_and_seen_linearly() const {
   constexpr std::size_t short_path = 32;
-  return !model_.dynamics(false).has_bounds && (unknowns() <= short_path || !gaussian_observations_);
+  return unknowns() > short_path && gaussian_observations_;
+}
+
+bool PathProblem::is_worth_exploring() const {
+  return !model_.dynamics(false).has_bounds && !is_long_and_seen_linearly();
 }
 
 const std::vector<std::size_t>& PathProblem::heavy_tailed() {
@@ -221,6 +225,18 @@ void PathProblem::steer(const Plan& plan, View reference, const Lanes& step_leng
     advance(step, path);
   }
   finish(path);
+}
+
+std::vector<std::vector<double>> PathProblem::shared_numbers(const Plan& plan) {
+  std::vector<std::vector<double>> all(steps());
+  for (std::size_t step = 0; step < steps(); ++step) {
+    for (const auto& [rows, count] : {std::pair(gains(plan, step), solver(step).gain_rows()),
+                                      {state(plan.nominal, step), model_.state_count()},
+                                      {plan.nominal.noises.view(noise_rows_[step]), noise_count(step)}}) {
+      for (std::size_t row = 0; row < count; ++row) all[step].push_back(rows.row(row)[0]);
+    }
+  }
+  return all;
 }
 
 void PathProblem::recover(const Plan& plan, const Path& path, View reference) {

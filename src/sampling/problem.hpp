@@ -65,6 +65,8 @@ class PathProblem {
   [[nodiscard]] bool has_linear_model() const { return gaussian_observations_ && affine_step_ && affine_in_noise_[1]; }
   /// Whether the stretch begins with a draw that is not normal.
   [[nodiscard]] bool has_curved_start() const { return stretch_.steps[0].initial && !affine_in_noise_[1]; }
+  /// Whether it has many noises, and is seen linearly with normal errors.
+  [[nodiscard]] bool is_long_and_seen_linearly() const;
   /// Whether many starts repay their cost. With floors, or along a long path that is seen linearly, they seldom do.
   [[nodiscard]] bool is_worth_exploring() const;
   /// The positions in a row of the values that may have heavy tails, and so a minimum of their own.
@@ -107,6 +109,10 @@ class PathProblem {
              View noises);
   /// A whole path by the plan, through the true steps.
   void steer(const Plan& plan, View reference, const Lanes& step_length, Path& path);
+
+  /// The first lane of a plan whose start varies: for each step, the uniforms of `StepSolver::follow_shared`.
+  std::vector<std::vector<double>> shared_numbers(const Plan& plan);
+  Program& follow_shared() { return solver(0).follow_shared(); }
 
   /// The reference sample that `steer` would turn into this path.
   void recover(const Plan& plan, const Path& path, View reference);

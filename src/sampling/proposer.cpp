@@ -25,6 +25,10 @@ void SolveCounts::add(const SolveNotes& notes, const double* log_weights, std::s
   }
 }
 
+double even_place(std::uint64_t offset, std::size_t particle) {
+  return static_cast<double>((offset + particle * golden_stride) >> 12U) * 0x1p-52;
+}
+
 std::size_t lanes_for_workspace(std::size_t rows) {
   constexpr std::size_t rows_in_cache = 4096;
   return std::clamp(std::bit_floor(workspace_bytes / (plans_in_workspace * sizeof(double) * (rows + 1))), lane_multiple,
@@ -69,11 +73,9 @@ void Proposer::draw_steered(std::size_t first_particle, const RandomStream& stre
   draw_.notes = {};
   for (std::size_t attempt = 0; attempt < tries; ++attempt) {
     problem_.draw_reference(stream, free_steps_ + attempt * problem_.steps(), first_particle, reference_.normals);
-    // The choices are random, but evenly spread over particles and tries, so each part of a mixture gets its share.
-    for (std::size_t lane = 0; lane < lanes; ++lane) {
-      const double place = static_cast<double>((offset + (first_particle + lane) * golden_stride) >> 12U) * 0x1p-52;
-      reference_.choice[lane] = (static_cast<double>(attempt) + place) / static_cast<double>(tries);
-    }
+    for (std::size_t lane = 0; lane < lanes; ++lane)
+      reference_.choice[lane] =
+          (static_cast<double>(attempt) + even_place(offset, first_particle + lane)) / static_cast<double>(tries);
     reference_.is_repeat = attempt > 0;
     map_->sample(reference_, attempt == 0 ? draw_ : rival_);
     if (attempt > 0) draw_.keep_one(rival_, lanes, stream, first_particle, attempt);

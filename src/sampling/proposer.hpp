@@ -30,6 +30,7 @@ class Proposer {
   /// Lets the prepared window run freely after all.
   void steer_none();
 
+  [[nodiscard]] std::size_t free_steps() const { return free_steps_; }
   [[nodiscard]] std::size_t steered_steps() const { return window_.steps.size() - free_steps_; }
   [[nodiscard]] std::size_t batch_lanes() const { return batch_lanes_; }
   [[nodiscard]] std::string objection() { return steered_steps() > 0 ? map_->objection() : ""; }
@@ -59,6 +60,10 @@ class Proposer {
   Reference reference_;
   Draw draw_, rival_;
 };
+
+/// Uniform in [0, 1) for a random offset, but evenly spread over the particles, so each part of a mixture gets its
+/// share.
+double even_place(std::uint64_t offset, std::size_t particle);
 
 /// The lanes of a batch whose workspace has this many rows.
 std::size_t lanes_for_workspace(std::size_t rows);

@@ -21,9 +21,8 @@ void SeveralDraws::propose(std::span<const Step> steps, std::size_t draws, const
       const std::size_t lanes = std::min(solver_lanes, batch.lanes - lane);
       const Lanes replaced =
           keep_one(log_increments + lane, increments_.row(0) + lane, lanes, stream, batch.first + lane, 1 + draw);
-      blend(replaced, states_.view(0, lane), {batch.states.data + lane, batch.states.pitch}, states_.rows(), lanes);
-      if (noises_.rows() > 0)
-        blend(replaced, noises_.view(0, lane), {noises.data + lane, noises.pitch}, noises_.rows(), lanes);
+      blend(replaced, states_.view(0, lane), from_lane(batch.states, lane), states_.rows(), lanes);
+      blend(replaced, from_lane(noises_.view(), lane), from_lane(noises, lane), noises_.rows(), lanes);
     }
   }
   const double log_draws = apply(Op::log, static_cast<double>(draws));

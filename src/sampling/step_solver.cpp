@@ -68,9 +68,9 @@ void StepSolver::compile_sweep(const CostToGo& to_go) {
     return gains_.emplace_back(graph.variables(1)[0]);
   };
   for (SymmetricMatrix::Pivot& pivot : quadratic.eliminate(graph, noises.size())) {
-    scales_.push_back(stored(sqrt(pivot.inverse)));
+    conditionals_.scales.push_back(stored(sqrt(pivot.inverse)));
     for (SparseEntry& entry : pivot.multipliers) entry.value = stored(entry.value);
-    multipliers_.push_back(std::move(pivot.multipliers));
+    conditionals_.multipliers.push_back(std::move(pivot.multipliers));
     new_tallies[1] = new_tallies[1] + less(graph.constant(0), pivot.value);
     new_tallies[2] = select(less(new_tallies[2], pivot.value), pivot.value, new_tallies[2]);  // passes over NaN
   }
@@ -110,7 +110,8 @@ Program& StepSolver::sweep_squares(const CostToGo& squares) {
   for (std::size_t k = 0; k < noises.size(); ++k) {
     const auto& [weight, rest] = sum.rows[k];
     gain_values.push_back(sqrt(1 / weight));
-    for (const SparseEntry& wanted : multipliers_[k]) gain_values.push_back(entry_at(graph, rest, wanted.index));
+    for (const SparseEntry& wanted : conditionals_.multipliers[k])
+      gain_values.push_back(entry_at(graph, rest, wanted.index));
     const Expr offset = entry_at(graph, rest, last);
     new_tallies[0] = new_tallies[0] + 0.5 * weight * offset * offset;
     new_tallies[1] = new_tallies[1] + less(graph.constant(0), weight);
@@ -120,23 +121,26 @@ Program& StepSolver::sweep_squares(const CostToGo& squares) {
                                         {gain_values, earlier, new_tallies}));
 }
 
-Exprs StepSolver::noise_change(const Exprs& state_change, const Exprs& reference, Expr step_length) const {
-  Exprs known = joined(reference, feedback_ ? state_change : Exprs{});
+Exprs StepSolver::Conditionals::noise_change(const Exprs& state_change, const Exprs& reference,
+                                             Expr step_length) const {
+  Exprs known = joined(reference, state_change);
   known.push_back(step_length);
   for (std::size_t k = reference.size(); k-- > 0;) {
-    known[k] = scales_[k] * reference[k];
-    for (const auto& [column, multiplier] : multipliers_[k]) known[k] = known[k] - multiplier * known[column];
+    known[k] = scales[k] * reference[k];
+    for (const auto& [column, multiplier] : multipliers[k]) known[k] = known[k] - multiplier * known[column];
   }
   known.resize(reference.size());
   return known;
 }
 
-Exprs StepSolver::reference_for(const Exprs& noise_change, const Exprs& state_change) const {
+Exprs StepSolver::Conditionals::reference_for(const Exprs& noise_change, const Exprs& state_change) const {
   Exprs known = joined(noise_change, state_change);
-  known.push_back(model_.graph().constant(1));
   Exprs reference;
-  for (std::size_t k = 0; k < noise_change.size(); ++k)
-    reference.push_back(add_dot(known[k], multipliers_[k], known) / scales_[k]);
+  for (std::size_t k = 0; k < noise_change.size(); ++k) {
+    if (k == 0) known.push_back(scales[0].graph->constant(1));
+    const Expr miss = add_dot(known[k], multipliers[k], known);
+    reference.push_back(scales[k].varies() ? miss / scales[k] : miss * (1 / scales[k]));
+  }
   return reference;
 }
 
@@ -150,25 +154,57 @@ void StepSolver::compile_sampling() {
   const Exprs step_length = graph.variables(1);
   const Exprs state_change = feedback_ ? difference(states, nominal_states) : Exprs{};
 
-  Exprs steered = noise_change(state_change, reference, step_length[0]);
+  Exprs steered = conditionals_.noise_change(state_change, reference, step_length[0]);
   for (std::size_t k = 0; k < noises.size(); ++k) steered[k] = nominal_noises[k] + steered[k];
-  steer = Program(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered}, Program::Products::fused);
+  steer = Program(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered},
+                  Program::Products::fused);
 
-  const Exprs whitened = reference_for(difference(noises, nominal_noises), state_change);
+  const Exprs whitened = conditionals_.reference_for(difference(noises, nominal_noises), state_change);
   const Exprs sums = graph.variables(3);
   Exprs new_sums = sums;
   Expr product = graph.constant(1);
   for (std::size_t k = 0; k < noises.size(); ++k) {
     new_sums[0] = new_sums[0] + whitened[k] * whitened[k];
     new_sums[2] = new_sums[2] + noises[k] * noises[k];
-    product = product * scales_[k];
+    product = product * conditionals_.scales[k];
     constexpr std::size_t scales_per_logarithm = 8;  // few enough that the product cannot underflow
     if ((k + 1) % scales_per_logarithm == 0 || k + 1 == noises.size()) {
       new_sums[1] = new_sums[1] + log(product);
       product = graph.constant(1);
     }
   }
-  whiten = Program(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums}, Program::Products::fused);
+  whiten = Program(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums},
+                   Program::Products::fused);
+}
+
+Program& StepSolver::follow_shared() {
+  if (follow_shared_) return *follow_shared_;
+  Graph& graph = model_.graph();
+  std::size_t slot = 0;
+  Conditionals shared = conditionals_;
+  for (std::size_t k = 0; k < shared.scales.size(); ++k) {
+    shared.scales[k] = graph.uniform(slot++);
+    for (SparseEntry& entry : shared.multipliers[k]) entry.value = graph.uniform(slot++);
+  }
+  Exprs state_change;
+  for (const Expr state : model_.states()) state_change.push_back(state - graph.uniform(slot++));
+  const Exprs reference = graph.variables(shared.scales.size());
+  const Exprs follows = graph.variables(1);
+  const Exprs sum = graph.variables(1);
+  Exprs change = shared.noise_change(state_change, reference, graph.constant(1));
+  Exprs noises;
+  for (std::size_t k = 0; k < reference.size(); ++k) {
+    const Expr nominal = graph.uniform(slot++);
+    noises.push_back(select(follows[0], nominal + change[k], reference[k]));
+    change[k] = noises[k] - nominal;
+  }
+  Exprs new_sum = sum;
+  for (std::size_t k = 0; const Expr whitened : shared.reference_for(change, state_change)) {
+    new_sum[0] = new_sum[0] + noises[k] * noises[k] - whitened * whitened;
+    ++k;
+  }
+  return follow_shared_.emplace(
+      Program(graph, {model_.states(), reference, follows, sum}, {noises, new_sum}, Program::Products::fused));
 }
 
 Program& StepSolver::recover() {
@@ -177,8 +213,8 @@ Program& StepSolver::recover() {
   const Exprs& noises = transition_.noises;
   const Exprs nominal_states = graph.variables(feedback_ ? jacobian_.size() : 0);
   const Exprs nominal_noises = graph.variables(noises.size());
-  const Exprs reference = reference_for(difference(noises, nominal_noises),
-                                        feedback_ ? difference(model_.states(), nominal_states) : Exprs{});
+  const Exprs reference = conditionals_.reference_for(
+      difference(noises, nominal_noises), feedback_ ? difference(model_.states(), nominal_states) : Exprs{});
   return recover_.emplace(
       Program(graph, {gains_, nominal_states, model_.states(), nominal_noises, noises}, {reference}));
 }
@@ -189,7 +225,7 @@ Program& StepSolver::respond() {
   const Exprs state_change = graph.variables(jacobian_.size());
   const Exprs reference = graph.variables(transition_.noises.size());
   const Exprs step_length = graph.variables(1);
-  const Exprs change = noise_change(state_change, reference, step_length[0]);
+  const Exprs change = conditionals_.noise_change(feedback_ ? state_change : Exprs{}, reference, step_length[0]);
   const Exprs inputs = joined(change, state_change);
   Exprs next_change;
   for (const SparseVector& row : jacobian_) next_change.push_back(add_dot(graph.constant(0), row, inputs));

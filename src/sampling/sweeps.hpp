@@ -47,6 +47,9 @@ class StepSolver {
   /// gains, nominal states, states, nominal noises, noises, sums -> sums: of reference^2, log scale and noise^2
   Program whiten;
 
+  /// For a plan that all lanes share, whose uniforms are its gains, nominal states and nominal noises.
+  /// states, reference, whether to follow, sum -> noises, sum + noises^2 - (the reference that gives them)^2
+  Program& follow_shared();
   /// gains, nominal states, states, nominal noises, noises -> reference
   Program& recover();
   /// gains, nominal states, nominal noises, external, state change, reference, step length
@@ -56,8 +59,15 @@ class StepSolver {
   Program& pull_back();
 
  private:
-  Exprs noise_change(const Exprs& state_change, const Exprs& reference, Expr step_length) const;
-  Exprs reference_for(const Exprs& noise_change, const Exprs& state_change) const;
+  /// For each noise, given the later ones and the state's change.
+  struct Conditionals {
+    Exprs scales;
+    std::vector<SparseVector> multipliers;
+
+    [[nodiscard]] Exprs noise_change(const Exprs& state_change, const Exprs& reference, Expr step_length) const;
+    [[nodiscard]] Exprs reference_for(const Exprs& noise_change, const Exprs& state_change) const;
+  };
+
   void compile_sweep(const CostToGo& to_go);
   void compile_sampling();
 
@@ -65,9 +75,9 @@ class StepSolver {
   const Transition& transition_;
   bool feedback_;
   std::vector<SparseVector> jacobian_;  ///< by the noises, then with feedback by the states
-  Exprs gains_, scales_;
-  std::vector<SparseVector> multipliers_;
-  std::optional<Program> sweep_squares_, recover_, respond_, pull_back_;
+  Exprs gains_;
+  Conditionals conditionals_;  ///< of those gains
+  std::optional<Program> sweep_squares_, follow_shared_, recover_, respond_, pull_back_;
 };
 
 /// All the solver's programs for a model, each compiled when it is first needed.

@@ -29,8 +29,6 @@ struct Spending {
   double was_steered = 0;
 };
 
-View from_lane(View rows, std::size_t lane) { return rows.data != nullptr ? View{rows.data + lane, rows.pitch} : rows; }
-
 }  // namespace
 
 Crossing::Crossing(FilterParts& parts, Population& population)
@@ -67,6 +65,7 @@ Costs Crossing::costs_of(const Window& window, double upkeep) {
   const std::size_t steered = proposer().steered_steps();
   double steered_part = 0;
   for (const Step& step : std::span(window.steps).last(steered)) steered_part += model.work_of(step);
+  costs.unsteered = costs.free_run - steered_part;
   // The solver's long rows of plans miss the cache.
   const auto [sweep, sampling] = problem().work();
   costs.sweep = steered_part / 2 + 2 * sweep;
@@ -84,10 +83,11 @@ Effort Crossing::prepare_proposer(const Window& window, double upkeep) {
   const double variance = population_.errors().variance() * static_cast<double>(settings.particles);
   const Circumstances circumstances{costs_of(window, upkeep), parts_.model.dynamics(false).has_bounds,
                                     spent.was_steered != 0, variance, spent.cost};
-  const Effort effort = choose_effort(
-      settings, circumstances, {[this] { return pilot_.survival(); }, [this] { return pilot_.probe(proposer()); }});
+  SteeringTrials trials{[this] { return pilot_.survival(); }, [this] { return pilot_.probe(proposer()); }};
+  Guide& guide = guide_ ? *guide_ : guide_.emplace(proposer());
+  if (guide.suits()) trials.try_guide = [&] { return pilot_.try_guide(guide); };
+  const Effort effort = choose_effort(settings, circumstances, trials);
   state_.remember(Spending{spent.cost + effort.cost(circumstances.costs), effort.terrain ? 1.0 : 0.0});
-  if (std::getenv("DBG")) std::printf("effort %d %zu\n", effort.terrain ? int(*effort.terrain) : -1, effort.draws);
   if (!effort.terrain) proposer().steer_none();
   return effort;
 }
@@ -99,11 +99,30 @@ void Crossing::add_increments(const double* increments, std::size_t lane, std::s
   weighing.newly_dead += result.newly_dead;
 }
 
+void Crossing::propose(const Window& window, const Effort& effort, const Batch& batch, View noises,
+                       Weighing& weighing) {
+  const RandomStream stream = parts_.stream(Purpose::reference);
+  const Terrain terrain = effort.terrain.value_or(Terrain{});
+  if (guide_ && effort.is_guided) {
+    guide_->propose(batch, stream, terrain, increments_.row(0), noises);
+  } else if (steers_ && proposer().steered_steps() > 0) {
+    proposer().propose(batch, stream, terrain, increments_.row(0), noises);
+    weighing.counts.add(proposer().last_draw().notes, state_.log_weights.row(0) + (batch.first - population_.first()),
+                        batch.lanes);
+  } else if (crosses_early_) {
+    increments_.fill(0);
+    parts_.model.subtract_misfit(window.observation, batch.states, increments_.row(0), batch.lanes);
+  } else {
+    several_draws_.propose(window.steps, effort.draws, batch, stream, increments_.row(0), noises);
+  }
+}
+
 void Crossing::cross(const Window& window, View noises, Estimate& estimate, double upkeep) {
   const Stopwatch watch;
   const Effort effort = prepare_proposer(window, upkeep);
   const std::size_t steered_steps = steers_ ? proposer().steered_steps() : 0;
-  const std::size_t lanes = steered_steps > 0 ? proposer().batch_lanes() : free_run_.batch_lanes();
+  const std::size_t lanes =
+      effort.is_guided ? Guide::batch_lanes : (steered_steps > 0 ? proposer().batch_lanes() : free_run_.batch_lanes());
   increments_.reshape(1, lanes);
   Weighing weighing;
   for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
@@ -112,17 +131,7 @@ void Crossing::cross(const Window& window, View noises, Estimate& estimate, doub
     const bool may_blame_draw = weighing.impossible_draw.empty() && !parts_.model.dynamics(false).requirements.empty();
     starts_.reshape(may_blame_draw ? state_.states.rows() : 0, batch.lanes);
     copy_rows(batch.states, starts_.view(), starts_.rows(), batch.lanes);
-    if (steered_steps > 0) {
-      proposer().propose(batch, parts_.stream(Purpose::reference), effort.terrain.value_or(Terrain{}), increments_.row(0),
-                         from_lane(noises, lane));
-      weighing.counts.add(proposer().last_draw().notes, state_.log_weights.row(0) + lane, batch.lanes);
-    } else if (crosses_early_) {
-      increments_.fill(0);
-      parts_.model.subtract_misfit(window.observation, batch.states, increments_.row(0), batch.lanes);
-    } else {
-      several_draws_.propose(window.steps, effort.draws, batch, parts_.stream(Purpose::reference), increments_.row(0),
-                        from_lane(noises, lane));
-    }
+    propose(window, effort, batch, from_lane(noises, lane), weighing);
     const std::size_t dead_before = weighing.newly_dead;
     add_increments(increments_.row(0), lane, batch.lanes, weighing);
     if (may_blame_draw && weighing.newly_dead > dead_before)

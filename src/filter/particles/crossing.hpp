@@ -44,6 +44,7 @@ class Crossing {
   Proposer& proposer();
   Effort prepare_proposer(const Window& window, double upkeep);
   Costs costs_of(const Window& window, double upkeep);
+  void propose(const Window& window, const Effort& effort, const Batch& batch, View noises, Weighing& weighing);
   void add_increments(const double* increments, std::size_t lane, std::size_t lanes, Weighing& weighing);
   void gather(const Weighing& weighing, const Window& window, Estimate& estimate);
 
@@ -54,6 +55,7 @@ class Crossing {
   FreeRun free_run_;
   SeveralDraws several_draws_;
   std::optional<Proposer> proposer_;
+  std::optional<Guide> guide_;
   Pilot pilot_;
   Block increments_, starts_;
   std::string nan_source_;

@@ -29,8 +29,8 @@ Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
       free_run_(parts.model),
       runners_(std::clamp<std::size_t>(parts.settings.particles / 16, 64, 1024), parts.settings.particles, first,
                count),
-      probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, most_probed),
-              parts.settings.particles, first, count),
+      probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, most_probed), parts.settings.particles, first,
+              count),
       weights_(parts.communicator) {}
 
 void Pilot::aim(std::span<const Step> steps) {
@@ -65,7 +65,8 @@ bool Pilot::cross_window() {
                                             padded(runners_.count));
   extremes_[1] = local.newly_dead > 0 ? 1 : 0;
   const double largest = parts_.communicator.max(local.largest);
-  if (largest > -infinity) weights_.assign(log_weights_.row(0), largest, runners_.first, runners_.count, runners_.total);
+  if (largest > -infinity)
+    weights_.assign(log_weights_.row(0), largest, runners_.first, runners_.count, runners_.total);
   return *(alive_ = largest > -infinity);
 }
 
@@ -169,6 +170,19 @@ Survival Pilot::survival() {
   if (repeats > 1) found.from_starts = std::max(0.0, moment * products / (squares * (count - 1)) - 1);
   found.log_likelihood = extremes_[0] + apply(Op::log, total / count) - weights_.log_total();
   return found;
+}
+
+std::optional<GuideFindings> Pilot::try_guide(Guide& guide) {
+  if (!cross_window()) return std::nullopt;
+  runners_.copy(parts_.state.states, states_, 0);
+  weights_.moments(states_.view(), states_.rows(), summary_);
+  if (!guide.plan(summary_.mean)) return std::nullopt;
+  const GuideFindings own =
+      runners_.count > 0 ? guide.trial({states_.view(), runners_.first, runners_.count}, parts_.stream(Purpose::pilot))
+                         : GuideFindings{};
+  std::array sums{own.particles, own.strays, own.squared_errors};
+  parts_.communicator.sum(sums);
+  return GuideFindings{sums[0], sums[1], sums[2]};
 }
 
 ProbeFindings Pilot::probe(Proposer& proposer) {

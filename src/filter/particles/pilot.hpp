@@ -3,7 +3,7 @@
 #include "ensemble/weights.hpp"
 #include "filter/analysis.hpp"
 #include "filter/particles/steering.hpp"
-#include "sampling/proposer.hpp"
+#include "sampling/guide.hpp"
 
 namespace ipf::impl {
 
@@ -26,6 +26,9 @@ class Pilot {
 
   /// Of the window that the proposer has prepared. The rarity is the mean over the particles.
   ProbeFindings probe(Proposer& proposer);
+
+  /// Has the guide plan from the subsample's mean, and tries it on them. Nothing if it has no plan.
+  std::optional<GuideFindings> try_guide(Guide& guide);
 
  private:
   /// This rank's members of `total` evenly spaced particles.

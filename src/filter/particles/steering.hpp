@@ -8,6 +8,7 @@
 #include <optional>
 
 #include "filter/settings.hpp"
+#include "sampling/guide.hpp"
 
 namespace ipf::impl {
 
@@ -24,17 +25,19 @@ struct Survival {
   bool may_mislead = false;
 };
 
-/// The two small trials that the choice may ask for.
+/// The small trials that the choice may ask for.
 struct SteeringTrials {
   /// Each call after the first doubles the runs.
   std::function<Survival()> run_pilot;
   std::function<ProbeFindings()> probe;
+  std::function<std::optional<GuideFindings>()> try_guide;  ///< empty if none suits the window
 };
 
 struct Costs {
   double upkeep = 0;  ///< of a window, however it is crossed
   double free_run = 0;
-  double sweep = 0;       ///< one Gauss-Newton step
+  double unsteered = 0;    ///< the part of that before the steps that may be steered
+  double sweep = 0;        ///< one Gauss-Newton step
   double steered_try = 0;  ///< and its density
 
   [[nodiscard]] double of_steering(Terrain terrain) const;
@@ -43,15 +46,17 @@ struct Costs {
 struct Circumstances {
   Costs costs;
   bool has_floors = false;
-  bool was_steered = false;          ///< the last window
+  bool was_steered = false;       ///< the last window
   double variance = 0, cost = 0;  ///< of all the earlier windows
 };
 
 struct Effort {
   std::optional<Terrain> terrain;  ///< to steer for
   std::size_t draws = 1;           ///< or else the free runs of each particle
+  bool is_guided = false;
 
   [[nodiscard]] double cost(const Costs& costs) const {
+    if (is_guided) return costs.upkeep + 2 * costs.steered_try;
     return costs.upkeep + (terrain ? costs.of_steering(*terrain) : static_cast<double>(draws) * costs.free_run);
   }
 };

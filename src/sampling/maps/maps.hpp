@@ -6,6 +6,9 @@
 
 namespace ipf::impl {
 
+/// Of the draws of `auto`. It bounds every weight.
+constexpr double least_model_share = 0.02;
+
 std::unique_ptr<Map> make_linear_map(PathProblem& problem);
 std::unique_ptr<Map> make_mixture_map(PathProblem& problem);
 std::unique_ptr<Map> make_rotation_map(PathProblem& problem);

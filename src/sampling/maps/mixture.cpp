@@ -9,7 +9,7 @@ namespace {
 struct Guard {
   double model, wide, late;
 };
-constexpr Guard light_guard{0.02, 0, 0};
+constexpr Guard light_guard{least_model_share, 0, 0};
 constexpr Guard heavy_guard{0.2, 0.15, 0.25};
 constexpr double wide_temper = 0.25;  // as if the observations' errors were twice as large
 constexpr double rung_temper = 1.0 / 16;
