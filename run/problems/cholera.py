@@ -20,7 +20,8 @@ parameters.reservoir = [0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124]
 define.people = 'pop / 1.000815116'
 define.force = 'exp({seasonal("log(reservoir[{}])")}) + exp({seasonal("contact[{}]")} - 0.00498 * trend) * I / pop'
 draw.infections = 'normal(force * S * dt, 3.13 * I / pop * S * sqrt(dt))'
-state.S = {{initial = '0.621 * people', next = 'S - infections + (dpopdt + 0.02 * (pop - S) + 57.3 * R[2]) * dt', min = 0}}
+define.arrivals = 'dpopdt + 0.02 * (pop - S) + 57.3 * R[2]'
+state.S = {{initial = '0.621 * people', next = 'S - infections + arrivals * dt', min = 0}}
 state.I = {{initial = '0.378 * people', next = 'I + infections - 20.88 * I * dt', min = 0}}
 parameters.immune = [0.000843, 0.000972, 0]
 state.R = {{size = 3, initial = 'immune * people', drift = 'if(i == 0, 20.8 * I, 57.3 * R[i - 1]) - 57.32 * R'}}
