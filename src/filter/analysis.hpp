@@ -4,6 +4,7 @@
 #include "ensemble/communicator.hpp"
 #include "filter/estimate.hpp"
 #include "filter/settings.hpp"
+#include "filter/shares.hpp"
 #include "filter/state.hpp"
 #include "model/model.hpp"
 
@@ -17,6 +18,7 @@ struct FilterParts {
   InitialEnsemble initial;
   FilterState state;
   PhaseTimes times;
+  Shares shares{model};  ///< which an analysis may split when it is made
 
   /// Whether two particles can differ.
   [[nodiscard]] bool is_random() const {
@@ -40,7 +42,7 @@ struct Predictions {
   struct Value {
     double mean = not_a_number, sd = not_a_number;
   };
-  std::vector<Value> values;  ///< by row, then by channel
+  std::vector<Value> values;  ///< by row, then by this rank's channels
   bool can_judge = false;     ///< whether they are good enough to call a value an outlier
 };
 

@@ -10,7 +10,8 @@
 
 namespace ipf::impl {
 
-/// What the filter knows at one time. Counts are doubles, so that a run's estimates are one table of numbers.
+/// What the filter knows at one time, or a rank's `Shares` of that. Counts are doubles, so that a run's estimates are
+/// one table of numbers.
 struct Estimate {
   double time = 0;
   double ess = 0;
@@ -102,7 +103,8 @@ struct Report {
   std::vector<Outlier> outliers;
   /// The mean square of the values' distances from their predictions, in standard deviations, each cut off at 12.
   double surprise = not_a_number;
-  /// For each channel, the mean of those distances with their signs, each cut off at 3; NaN if it has no values.
+  /// For each of this rank's channels, the mean of those distances with their signs, each cut off at 3; NaN if it has
+  /// no values.
   std::vector<double> offsets;
   std::vector<Concern> concerns;
 };

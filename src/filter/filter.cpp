@@ -99,8 +99,18 @@ Report Filter::cycle(const Observation& observation, bool may_renew) {
   if (smooths) report.settled = settle();
   review(parts_, window_, report);
   for (const auto part : {&Estimate::mean, &Estimate::sd, &Estimate::mean_se, &Estimate::quantiles})
-    model().blank_land(report.estimate.*part);
+    blank_land(report.estimate.*part);
+  if (!keeps_shares_) report.estimate = shares().whole(std::move(report.estimate));
   return report;
+}
+
+void Filter::blank_land(std::vector<double>& values) const {
+  std::span<double> left(values);
+  for (const auto& [first, count] : shares().states()) {
+    const std::size_t length = values.size() / shares().state_count() * count;
+    model().blank_land(left.first(length), first, count);
+    left = left.subspan(length);
+  }
 }
 
 Report Filter::open_window(const Observation& observation) {
@@ -112,7 +122,7 @@ Report Filter::open_window(const Observation& observation) {
   Report report;
   Estimate& estimate = report.estimate;
   estimate.time = observation.time;
-  const std::vector<std::uint32_t>& positions = model().positions();
+  const auto positions = std::span(model().positions()).subspan(shares().channels().first, shares().channels().count);
   estimate.observed.assign(positions.size(), not_a_number);
   for (const Row& row : observation.rows) {
     for (std::size_t k = 0; k < positions.size(); ++k) {
@@ -138,9 +148,9 @@ void Filter::screen_values(Report& report) {
   if (window_.is_observed() && (settings().predictions || settings().reject_above < infinity)) {
     const Stopwatch watch;
     predictions_.can_judge = false;
-    predictions_.values.assign(window_.observation.rows.size() * model().channel_count(), {});
+    predictions_.values.assign(window_.observation.rows.size() * shares().channels().count, {});
     analysis_->predict(window_, predictions_);
-    screen(window_.observation, predictions_, model(), settings().reject_above, report);
+    screen(window_.observation, predictions_, parts_, report);
     if (!window_.is_observed()) window_.steps.back().observed = nullptr;
     times().solve += watch.seconds();
   }
@@ -174,8 +184,8 @@ std::vector<Smoothed> Filter::oldest_smoothed(std::size_t count) {
   std::vector<Smoothed> result = analysis_->smoothed(count);
   for (std::size_t k = 0; k < count; ++k) {
     result[k].index = state().index - state().history.size() + k;
-    model().blank_land(result[k].mean);
-    model().blank_land(result[k].sd);
+    blank_land(result[k].mean);
+    blank_land(result[k].sd);
   }
   return result;
 }

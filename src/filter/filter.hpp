@@ -22,6 +22,10 @@ class Filter {
   /// Times must increase. Throws RunError if no particle survives, and the state is then spoilt; or WindowGivenUp.
   Report assimilate(const Observation& observation, bool may_renew = true);
 
+  /// From now on the estimates hold only this rank's `shares`.
+  void keep_shares() { keeps_shares_ = true; }
+  [[nodiscard]] const Shares& shares() const { return parts_.shares; }
+
   /// The estimates of the times that still wait for some of their `lag` observations.
   std::vector<Smoothed> unsettled() { return oldest_smoothed(parts_.state.history.size()); }
 
@@ -45,6 +49,7 @@ class Filter {
   Report cycle(const Observation& observation, bool may_renew);
   Report open_window(const Observation& observation);
   void screen_values(Report& report);
+  void blank_land(std::vector<double>& values) const;
   void remember_window();
   void close_window();
   std::vector<Smoothed> settle();
@@ -56,6 +61,7 @@ class Filter {
   Predictions predictions_;
   FilterState before_;  ///< of a window that may be given up; kept for its memory
   bool follows_data_ = true;
+  bool keeps_shares_ = false;
 };
 
 }  // namespace ipf::impl

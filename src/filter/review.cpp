@@ -21,7 +21,12 @@ struct ReviewMemory {
 class Reviewer {
  public:
   Reviewer(FilterParts& parts, const Window& window, Report& report)
-      : model_(parts.model), settings_(parts.settings), window_(window), report_(report), estimate_(report.estimate) {}
+      : model_(parts.model),
+        settings_(parts.settings),
+        shares_(parts.shares),
+        window_(window),
+        report_(report),
+        estimate_(report.estimate) {}
 
   void outliers() {
     for (const Outlier& outlier : report_.outliers) {
@@ -59,17 +64,22 @@ class Reviewer {
 
   /// Page's (1954) cumulative sums, one for each channel and side. A right model passes the limit about once in a
   /// million times.
-  void one_sided(std::vector<double>& sums) {
+  void one_sided(View sums) {
     constexpr double allowance = 0.35;
-    sums.resize(2 * model_.channel_count());
     const double limit = 18 + apply(Op::log, static_cast<double>(model_.channel_count())) / (2 * allowance);
+    std::vector<double> passed;
     for (std::size_t k = 0; k < 2 * report_.offsets.size(); ++k) {
-      const bool above = k % 2 == 0;
       const double offset = report_.offsets[k / 2];
       if (std::isnan(offset)) continue;
-      sums[k] = std::max(0.0, sums[k] + (above ? offset : -offset) - allowance);
-      if (sums[k] <= limit) continue;
-      sums[k] = 0;
+      double& sum = shares_.is_split() ? sums.row(k % 2)[k / 2] : sums.data[k];
+      sum = std::max(0.0, sum + (k % 2 == 0 ? offset : -offset) - allowance);
+      if (sum <= limit) continue;
+      sum = 0;
+      passed.push_back(static_cast<double>(2 * shares_.channels().first + k));
+    }
+    for (const double number : shares_.communicator().gather_everywhere(passed)) {
+      const auto k = static_cast<std::size_t>(number);
+      const bool above = k % 2 == 0;
       warn("one-sided",
            fmt::format("{} has long been {} its predictions; the model needs more noise, or lacks a term{}",
                        model_.channel_name(k / 2), above ? "above" : "below",
@@ -115,20 +125,28 @@ class Reviewer {
   }
 
   void blow_up(ReviewMemory& memory) {
-    std::size_t row = 0;
-    double size = 0;
-    for (std::size_t i = 0; i < estimate_.mean.size(); ++i) {
-      if (const double own = std::abs(estimate_.mean[i]) + estimate_.sd[i]; own > size)
-        std::tie(row, size) = std::pair(i, own);
-    }
+    const auto size_of = [this](std::size_t own) { return std::abs(estimate_.mean[own]) + estimate_.sd[own]; };
+    std::array<double, 2> largest{};
+    auto& [size, observed] = largest;
+    for (std::size_t own = 0; own < estimate_.mean.size(); ++own) size = std::max(size, size_of(own));
+    for (const double value : estimate_.observed) observed = std::max(observed, std::abs(value));
+    Communicator& communicator = shares_.communicator();
+    communicator.max(largest);
     if (memory.first_size == 0) memory.first_size = std::min(std::max(size, 1.0), 1e25);
-    for (const double value : estimate_.observed) memory.first_size = std::max(memory.first_size, std::abs(value));
+    memory.first_size = std::max(memory.first_size, observed);
     if (size <= 1e15 * memory.first_size) return;
-    warn("blow-up",
-         fmt::format("{} has reached {:.3g} +- {:.3g}; try a smaller time.step, or check the model's equations",
-                     model_.state_name(row), estimate_.mean[row], estimate_.sd[row]),
-         Trust::lost)
-        .most_kept = 1;
+
+    double first_row = infinity;
+    std::size_t first = 0;
+    for (std::size_t own = 0; own < estimate_.mean.size(); ++own) {
+      if (size_of(own) == size && static_cast<double>(shares_.row_at(own)) < first_row)
+        first_row = static_cast<double>(shares_.row_at(first = own));
+    }
+    std::string text;
+    if (communicator.max(-first_row) == -first_row)
+      text = fmt::format("{} has reached {:.3g} +- {:.3g}; try a smaller time.step, or check the model's equations",
+                         model_.state_name(shares_.row_at(first)), estimate_.mean[first], estimate_.sd[first]);
+    warn("blow-up", communicator.first_text(text), Trust::lost).most_kept = 1;
   }
 
   void solves() {
@@ -161,10 +179,25 @@ class Reviewer {
 
   const Model& model_;
   const FilterSettings& settings_;
+  const Shares& shares_;
   const Window& window_;
   Report& report_;
   const Estimate& estimate_;
 };
+
+/// Side by side for each channel; or, if the ranks share the channels, as two rows of this rank's.
+View one_sided_sums(FilterParts& parts) {
+  constexpr const char* name = "one_sided";
+  if (parts.shares.is_split() && parts.model.channel_count() > 0) {
+    parts.state.shared.erase(name);
+    const auto [entry, is_new] = parts.state.by_site.try_emplace(name);
+    if (is_new) entry->second = {Block(2, parts.shares.channels().count), parts.model.channel_count()};
+    return entry->second.block.view();
+  }
+  std::vector<double>& sums = parts.state.shared[name];
+  sums.resize(2 * parts.model.channel_count());
+  return {sums.data()};
+}
 
 }  // namespace
 
@@ -194,7 +227,7 @@ void review(FilterParts& parts, const Window& window, Report& report) {
   Reviewer reviewer(parts, window, report);
   reviewer.outliers();
   reviewer.track(memory);
-  reviewer.one_sided(parts.state.shared["one_sided"]);
+  reviewer.one_sided(one_sided_sums(parts));
   reviewer.collapse(memory);
   reviewer.monte_carlo_error(memory);
   reviewer.blow_up(memory);

@@ -1,17 +1,19 @@
 #include "filter/screening.hpp"
 
 #include <cmath>
+#include <numeric>
 
 #include "core/text.hpp"
+#include "ensemble/exact_sum.hpp"
 #include "model/rows.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// Of each value, on the row last entered; infinite unless it is a Student's t whose degrees no state changes.
+/// Of each value, on the row last entered; none unless it is a Student's t whose degrees no state changes.
 std::vector<double> degrees_of(const Observed& observed, const Model& model) {
   const Expr degrees = observed.element.distribution.arguments[0];
-  if (observed.family() != Family::student_t || degrees.varies()) return std::vector(observed.size(), infinity);
+  if (observed.family() != Family::student_t || degrees.varies()) return {};
   return model.equations().evaluate(degrees, observed.indices);
 }
 
@@ -28,36 +30,41 @@ double normal_score(double value, double degrees) {
   return std::copysign(size * (8 * degrees + 1) / (8 * degrees + 3), value);
 }
 
+/// Each rank looks at its own channels.
 class Screen {
  public:
-  Screen(const Predictions& predictions, Model& model, double reject_above, Report& report)
+  Screen(const Predictions& predictions, FilterParts& parts, Report& report)
       : predictions_(predictions),
-        model_(model),
-        reject_above_(reject_above),
+        model_(parts.model),
+        shares_(parts.shares),
+        reject_above_(parts.settings.reject_above),
         report_(report),
-        counts_(model.channel_count()) {
+        counts_(shares_.channels().count) {
     report.offsets.assign(counts_.size(), 0);
   }
 
-  /// `first` is where the row's predictions begin.
-  void look_at(const Observed& observed, Row& row, std::size_t first) {
+  void look_at(const Observed& observed, const Row& row, std::size_t row_number) {
     constexpr double gross_outlier = 8;  // predicted standard deviations
-    const bool rejects = reject_above_ < infinity;
+    const auto [own_first, own_count] = shares_.channels();
+    const std::size_t begin = std::max(own_first, observed.first);
+    const std::size_t end = std::min(own_first + own_count, observed.first + observed.size());
+    if (begin >= end) return;
     const bool in_logs = observed.family() == Family::lognormal;
     const std::vector<double> degrees = degrees_of(observed, model_);
     const std::vector<bool> censored = censored_values(model_.equations(), observed, row);
     Estimate& estimate = report_.estimate;
-    for (std::size_t element = 0; element < observed.size(); ++element) {
-      const std::size_t k = observed.first + element;
-      double& value = row[observed.values.positions[element]];
-      const auto [mean, sd] = predictions_.values[first + k];
+    for (std::size_t channel = begin; channel < end; ++channel) {
+      const std::size_t element = channel - observed.first;
+      const std::size_t k = channel - own_first;
+      const double value = row[observed.values.positions[element]];
+      const auto [mean, sd] = predictions_.values[row_number * own_count + k];
       if (std::isnan(value) || std::isnan(mean)) continue;
-      const bool no_variance = degrees[element] <= 2;
+      const bool no_variance = !degrees.empty() && degrees[element] <= 2;
       estimate.predicted[k] = in_logs ? apply(Op::exp, mean) : mean;
       estimate.predicted_sd[k] = no_variance ? not_a_number : (in_logs ? estimate.predicted[k] * sd : sd);
       if (!estimate.observed_rows.empty()) {
-        estimate.predicted_rows[first + k] = estimate.predicted[k];
-        estimate.predicted_sd_rows[first + k] = estimate.predicted_sd[k];
+        estimate.predicted_rows[row_number * own_count + k] = estimate.predicted[k];
+        estimate.predicted_sd_rows[row_number * own_count + k] = estimate.predicted_sd[k];
       }
       // One event is no outlier, however rare events are.
       const double unit = is_count(observed.family()) ? std::max(sd, 1.0) : sd;
@@ -65,30 +72,57 @@ class Screen {
       if (no_variance) offset = normal_score(offset, degrees[element]);
       const double deviations = std::abs(offset);
       if (!predictions_.can_judge || std::isnan(deviations) || censored[element]) continue;
-      squares_ += std::min(deviations * deviations, 12.0);
-      ++count_;
+      squares_.add(std::min(deviations * deviations, 12.0));
       report_.offsets[k] += std::clamp(offset, -3.0, 3.0);
       ++counts_[k];
       // A Student's t expects far values, and they do it no harm.
-      if (no_variance || (!rejects && observed.family() == Family::student_t)) continue;
-      if (deviations <= (rejects ? reject_above_ : gross_outlier)) continue;
-      report_.outliers.push_back({k, value, estimate.predicted[k], deviations, rejects, place_of(row, model_)});
-      if (rejects) value = not_a_number;
+      if (no_variance || (!rejects() && observed.family() == Family::student_t)) continue;
+      if (deviations <= (rejects() ? reject_above_ : gross_outlier)) continue;
+      outliers_.insert(outliers_.end(), {static_cast<double>(row_number), static_cast<double>(channel), value,
+                                         estimate.predicted[k], deviations});
     }
   }
 
-  void finish() {
+  void finish(Observation& observation) {
+    std::array sums{squares_, ExactSum(), ExactSum()};
+    sums[1].add(std::reduce(counts_.begin(), counts_.end()));
+    sums[2].add(static_cast<double>(outliers_.size()));
+    const std::vector<double> totals = ExactSum::totals(sums, shares_.communicator());
     for (std::size_t k = 0; k < counts_.size(); ++k) report_.offsets[k] /= counts_[k];
-    if (count_ > 0) report_.surprise = squares_ / count_;
+    if (totals[1] > 0) report_.surprise = totals[0] / totals[1];
+    if (totals[2] > 0) take_up_outliers(observation);
   }
 
  private:
+  [[nodiscard]] bool rejects() const { return reject_above_ < infinity; }
+
+  void take_up_outliers(Observation& observation) {
+    const std::vector<double> all = shares_.communicator().gather_everywhere(outliers_);
+    std::vector<const double*> found;
+    for (std::size_t at = 0; at < all.size(); at += 5) found.push_back(&all[at]);
+    std::ranges::stable_sort(found, std::greater<>(), [](const double* outlier) { return outlier[0]; });
+    for (const double* outlier : found) {
+      Row& row = observation.rows[static_cast<std::size_t>(outlier[0])];
+      const auto channel = static_cast<std::size_t>(outlier[1]);
+      report_.outliers.push_back({channel, outlier[2], outlier[3], outlier[4], rejects(), place_of(row, model_)});
+      if (rejects()) row[model_.positions()[channel]] = not_a_number;
+    }
+    if (!rejects()) return;
+    const std::vector<double> left = shares_.values_by_row(observation);
+    for (std::size_t r = 0; r < left.size(); ++r) {
+      if (left[r] == 0) observation.rows[r].clear();
+    }
+    std::erase(observation.rows, Row());
+  }
+
   const Predictions& predictions_;
   Model& model_;
+  const Shares& shares_;
   double reject_above_;
   Report& report_;
   std::vector<double> counts_;
-  double squares_ = 0, count_ = 0;
+  ExactSum squares_;
+  std::vector<double> outliers_;  ///< of each: its row, channel, value, prediction and deviations
 };
 
 }  // namespace
@@ -98,7 +132,7 @@ std::vector<std::string> screening_cautions(const Model& model, double reject_ab
   for (const Observed& observed : model.observed()) {
     if (reject_above == infinity) break;
     const bool no_variance = observed.element.distribution.arguments[0].constancy() <= Constancy::fixed &&
-                             std::ranges::min(degrees_of(observed, model)) <= 2;
+                             std::ranges::any_of(degrees_of(observed, model), [](double each) { return each <= 2; });
     if (!no_variance && observed.family() != Family::log_density) continue;
     cautions.push_back(fmt::format(
         "filter.reject_above cannot act on {}, because {} has no standard deviation to measure by; {}",
@@ -109,17 +143,14 @@ std::vector<std::string> screening_cautions(const Model& model, double reject_ab
   return cautions;
 }
 
-void screen(Observation& observation, const Predictions& predictions, Model& model, double reject_above,
-            Report& report) {
-  Screen screen(predictions, model, reject_above, report);
+void screen(Observation& observation, const Predictions& predictions, FilterParts& parts, Report& report) {
+  Screen screen(predictions, parts, report);
   // Backward, so that the first of several values is the one that stays in the estimate.
   for (std::size_t r = observation.rows.size(); r-- > 0;) {
-    model.enter_row(observation.time, observation.rows[r]);
-    for (const Observed& observed : model.observed())
-      screen.look_at(observed, observation.rows[r], r * model.channel_count());
+    parts.model.enter_row(observation.time, observation.rows[r]);
+    for (const Observed& observed : parts.model.observed()) screen.look_at(observed, observation.rows[r], r);
   }
-  screen.finish();
-  if (reject_above < infinity) std::erase_if(observation.rows, [&](const Row& row) { return !model.observes(row); });
+  screen.finish(observation);
 }
 
 }  // namespace ipf::impl

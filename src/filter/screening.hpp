@@ -8,8 +8,7 @@ namespace ipf::impl {
 std::vector<std::string> screening_cautions(const Model& model, double reject_above);
 
 /// Compares each value with its prediction. Puts the predictions and the outliers in the report, and takes the values
-/// more than `reject_above` deviations away out of the observation.
-void screen(Observation& observation, const Predictions& predictions, Model& model, double reject_above,
-            Report& report);
+/// more than `reject_above` deviations away out of the observation. Collective.
+void screen(Observation& observation, const Predictions& predictions, FilterParts& parts, Report& report);
 
 }  // namespace ipf::impl

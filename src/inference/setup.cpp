@@ -10,6 +10,7 @@
 #include "model/prior.hpp"
 #include "tables/initial_ensemble.hpp"
 #include "tables/restart_layout.hpp"
+#include "tables/sharing.hpp"
 
 namespace ipf::impl {
 
@@ -113,13 +114,13 @@ Setup::Setup(Config given, Communicator& communicator) : config(std::move(given)
   std::ranges::move(model->cautions(), std::back_inserter(cautions));
 }
 
-Data Setup::read_data(ReadFor purpose) {
+Data Setup::read_data(ReadFor purpose, bool on_all_ranks) {
   if (config.data.file.empty())
     config.data.origin.refuse("this is missing; name the observations, as in file = \"data.csv\" under [data]");
   Data data;
   communicator_.on_root([&] { data = read_observations(config.data, *model, config.axis, purpose); });
   if (communicator_.is_root() && purpose == ReadFor::filtering) add_cautions_about_emptiness(data, config.data, *model);
-  share(data.observations, *model, config.axis, communicator_);
+  share(data.observations, *model, config.axis, on_all_ranks, communicator_);
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
   return data;
 }

@@ -21,7 +21,8 @@ class Setup {
   Setup(const ProblemSource& source, Communicator& communicator);
   Setup(Config given, Communicator& communicator);
 
-  Data read_data(ReadFor purpose = ReadFor::filtering);
+  /// Without `on_all_ranks`, only the root gets the numbers in the rows.
+  Data read_data(ReadFor purpose = ReadFor::filtering, bool on_all_ranks = true);
 
   /// The times at which to simulate, with values to be replaced: from [simulate], or else from the data file.
   Data simulation_times();

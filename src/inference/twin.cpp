@@ -7,6 +7,7 @@
 #include "inference/twin_review.hpp"
 #include "model/simulation.hpp"
 #include "storage/record.hpp"
+#include "tables/sharing.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -75,7 +76,7 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
       RandomStream(config.simulate.seed.value_or(config.filter.seed), Purpose::repeat, 0).bits(repeat);
   std::vector<std::vector<double>> truth;
   ranks.on_root([&] { truth = simulate_truth(setup, observations, seed, wants_stop); });
-  share(observations, *setup.model, config.axis, ranks);
+  share(observations, *setup.model, config.axis, true, ranks);
   filter.restart(RandomStream(config.filter.seed, Purpose::repeat, 1).bits(repeat));
   std::optional<Discriminant> discriminant;
   if (config.fit.method == FitSettings::Method::discriminant)

@@ -62,6 +62,8 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   settings.between = plan_->between();
   if (settings.between > 0) identity_.setup.add("output.between", std::to_string(settings.between));
   filter_.emplace(*setup.model, settings, communicator_, setup.initial);
+  if (plan_->is_thinned()) filter_->keep_shares();
+  if (settings.is_local()) dealer_.emplace(*setup.model, communicator_);
   job.observer.begin_writing();
   folder_.emplace(job.destination, command, communicator_,
                   [&](const std::string& message) { job.observer.warn(message); });
@@ -133,17 +135,17 @@ bool RecordedRun::resume() {
 void RecordedRun::assimilate(const Observation& observation) {
   const Stopwatch watch;
   const Traffic before = communicator_.traffic();
-  Report report = filter_->assimilate(observation);
+  Report report = filter_->assimilate(dealer_ ? dealer_->deal(observation) : observation);
+  Stopwatch writing;
+  if (fields_) fields_->add(report.estimate, filter_->shares(), state().index);
+  const double written = writing.lap();
+  filter_->times().write += written;
+  report.estimate = plan_->thinned(std::move(report.estimate), filter_->shares(), false);
   for (const auto field :
        {&Traffic::collectives, &Traffic::collective_bytes, &Traffic::messages, &Traffic::message_bytes}) {
     traffic_.*field += communicator_.traffic().*field - before.*field;
   }
-  Stopwatch writing;
-  if (fields_) fields_->add(report.estimate, state().index);
-  const double written = writing.lap();
-  filter_->times().write += written;
   if (communicator_.is_root()) {
-    report.estimate = plan_->thinned(std::move(report.estimate), false);
     for (const Concern& concern : report.concerns) job_.warn(record.warnings, concern);
     totals_.add(report.estimate, setup_.config.filter.particles);
     record.add(std::move(report.estimate), digest_of(observation));
@@ -226,7 +228,8 @@ void RecordedRun::write_result() {
   const bool forecasts = whole && config.forecast.count > 0;
   if (forecasts) {
     forecast_ = filter_->forecast(setup_.scheduled(config.forecast, state().time.value_or(config.model.start)));
-    for (Estimate& estimate : forecast_.estimates) estimate = plan_->thinned(std::move(estimate), true);
+    for (Estimate& estimate : forecast_.estimates)
+      estimate = plan_->thinned(std::move(estimate), filter_->shares(), true);
     folder_->write("forecast.csv",
                    [&] { return forecast_csv(forecast_.estimates, *setup_.model, *plan_, config.axis); });
   }

@@ -10,6 +10,7 @@
 #include "storage/checkpoint.hpp"
 #include "storage/field_store.hpp"
 #include "storage/growing_file.hpp"
+#include "tables/sharing.hpp"
 
 namespace ipf::impl {
 
@@ -21,6 +22,7 @@ class RecordedRun {
   /// Goes back to the newest good checkpoint, if there is any. Returns whether it passed over a damaged one.
   bool resume();
 
+  /// For the local filter, only the root need have the numbers in its rows.
   void assimilate(const Observation& observation);
   void checkpoint();
 
@@ -70,6 +72,7 @@ class RecordedRun {
   std::optional<CheckpointFolder> checkpoints_;
   std::optional<GrowingFile> estimates_file_, result_file_;  ///< on the root
   std::optional<Filter> filter_;
+  std::optional<Dealer> dealer_;
   RunTotals totals_;
   std::optional<std::size_t> checkpointed_index_;
   Forecast forecast_;

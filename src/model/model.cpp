@@ -37,7 +37,9 @@ Model::Model(Model& whole, Exprs states, Transition initial, Transition step, st
                                            std::move(step), std::move(channels))) {}
 
 Unrolled& Model::unrolled() const {
-  if (!unrolled_) unrolled_ = std::make_unique<Unrolled>(equations_, graph(), has_step_derivatives());
+  if (unrolled_) return *unrolled_;
+  unrolled_ = std::make_unique<Unrolled>(equations_, graph(), has_step_derivatives());
+  if (StepMemo::serves(unrolled_->advance, equations_)) unrolled_->memo.emplace();
   return *unrolled_;
 }
 
@@ -52,12 +54,15 @@ ProgramCall Model::program_call(std::span<const Step> steps, const Observation& 
           1 + stream.bits(member) % seeds, end.label};
 }
 
-void Model::blank_land(std::vector<double>& values) const {
-  const std::size_t width = values.size() / state_count_;
+void Model::blank_land(std::span<double> values, std::size_t first_row, std::size_t rows) const {
+  const std::size_t width = values.size() / rows;
   for (std::size_t first = 0; const StateSpec& state : spec().states) {
-    for (std::size_t k = 0; k < state.land.size() * width; ++k)
-      values[first + k] = state.land[k / width] != 0 ? not_a_number : values[first + k];
-    first += state.size() * width;
+    for (std::size_t row = std::max(first, first_row); row < std::min(first + state.land.size(), first_row + rows);
+         ++row) {
+      if (state.land[row - first] != 0)
+        std::ranges::fill(values.subspan((row - first_row) * width, width), not_a_number);
+    }
+    first += state.size();
   }
 }
 
@@ -129,7 +134,9 @@ std::size_t Model::parameter_slot(const std::string& name, const Origin& asked) 
 
 double Model::work_of(const Step& step) const {
   constexpr double for_a_normal = 35;
-  const double stepping = step.initial ? unrolled().draw_initial.work() : unrolled().advance.work() + (plugin() != nullptr ? 40 * static_cast<double>(state_count()) : 0);
+  const double stepping =
+      step.initial ? unrolled().draw_initial.work()
+                   : unrolled().advance.work() + (plugin() != nullptr ? 40 * static_cast<double>(state_count()) : 0);
   const std::size_t rows = step.observed != nullptr ? step.observed->rows.size() : 0;
   return stepping + for_a_normal * static_cast<double>(noise_count(step.initial)) +
          static_cast<double>(rows) * unrolled().subtract_misfit.work();
@@ -159,6 +166,11 @@ void Model::run_loops(const Step& step, const Loops::Inputs& inputs, Strided nex
 }
 
 void Model::advance(const Step& step, View states, View noises, View next, std::size_t lanes) {
+  if (!runs_as_loops_ && !step.initial) {
+    if (Unrolled& code = unrolled(); code.memo)
+      return code.advance.run_with(code.memo->shared_for(step, code.advance, equations_), {states, noises, {}, next},
+                                   lanes);
+  }
   const View external = enter_step(step, states, lanes);
   if (!runs_as_loops_)
     return (step.initial ? unrolled().draw_initial : unrolled().advance)

@@ -33,8 +33,8 @@ class Model {
   [[nodiscard]] ExternalProgram* program() const { return shared_->program.get(); }
   [[nodiscard]] ProgramCall program_call(std::span<const Step> steps, const Observation& end, std::size_t member,
                                          const RandomStream& stream) const;
-  /// Puts NaN for the elements on land, in a list with equally many numbers for each state.
-  void blank_land(std::vector<double>& values) const;
+  /// Puts NaN for the elements on land, in a list with equally many numbers for each of some consecutive states.
+  void blank_land(std::span<double> values, std::size_t first_row, std::size_t rows) const;
 
   [[nodiscard]] std::size_t state_count() const { return state_count_; }
   [[nodiscard]] std::string state_name(std::size_t row) const;
@@ -61,7 +61,10 @@ class Model {
   /// The slot of a scalar parameter, for `set_parameter`.
   [[nodiscard]] std::size_t parameter_slot(const std::string& name, const Origin& asked) const;
   [[nodiscard]] double parameter(std::size_t slot) const { return equations_.uniforms[slot]; }
-  void set_parameter(std::size_t slot, double value) { equations_.uniforms[slot] = value; }
+  void set_parameter(std::size_t slot, double value) {
+    equations_.uniforms[slot] = value;
+    ++equations_.parameter_changes;
+  }
   /// Refuses parameters that make a noise negative, or the like.
   void check_parameters() const { equations_.check_parameters(); }
 

@@ -103,7 +103,7 @@ std::vector<std::vector<double>> simulate(Model& model, std::span<Observation> o
                                    model.state_name(i), observations[index].label));
       }
     }
-    model.blank_land(now);
+    model.blank_land(now, 0, model.state_count());
     measure(model, observations[index], lane_of(states.view(), 0), {seed, Purpose::measurement, index});
   }
   return truth;

@@ -28,10 +28,10 @@ FieldStore::FieldStore(const FilePath& checkpoints, const OutputPlan& plan, std:
   });
 }
 
-void FieldStore::add(const Estimate& estimate, std::size_t times) {
+void FieldStore::add(const Estimate& estimate, const Shares& shares, std::size_t times) {
   if (times % every_ != 0) return;
   newest_.reshape(most_waiting_, length_);
-  plan_.fill_record(estimate, place_, {newest_.row(waiting_++), length_});
+  plan_.fill_record(estimate, shares, {newest_.row(waiting_++), length_});
   if (waiting_ == most_waiting_) flush();
 }
 

@@ -20,7 +20,7 @@ class FieldStore {
   [[nodiscard]] std::size_t count() const { return stored_ + waiting_; }
 
   /// `times` have been passed, with this one.
-  void add(const Estimate& estimate, std::size_t times);
+  void add(const Estimate& estimate, const Shares& shares, std::size_t times);
   /// To be called before each checkpoint, so that no segment straddles one.
   void flush();
   /// Goes back to a checkpoint, and removes what was written after it.

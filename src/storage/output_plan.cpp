@@ -47,7 +47,7 @@ OutputPlan::OutputPlan(const Config& config, const Model& model, bool may_thin)
   between_ = is_thinned_ ? 0 : config.output_between;
   if (!is_thinned_) return;
   choose(config.output, model);
-  const auto add = [this](Part part, const Choice& choice, std::size_t levels) {
+  const auto add = [this](Part part, const Chosen& choice, std::size_t levels) {
     sections_.push_back({part, &choice, levels, record_size_});
     record_size_ += levels * (choice.all.size() - choice.listed);
   };
@@ -99,7 +99,7 @@ void OutputPlan::choose(const OutputChoice& wanted, const Model& model) {
   }
 }
 
-void OutputPlan::add_field(Group& group, std::size_t first, std::size_t further_stride, Choice& choice) {
+void OutputPlan::add_field(Group& group, std::size_t first, std::size_t further_stride, Chosen& choice) {
   std::vector<std::uint32_t> places{0};
   for (const Axis& axis : group.axes) {
     const std::size_t length = (axis.length - group.offset + group.stride - 1) / group.stride;
@@ -114,26 +114,13 @@ void OutputPlan::add_field(Group& group, std::size_t first, std::size_t further_
   group.stride *= group.axes[0].labels ? 1 : further_stride;
   group.first = choice.all.size();
   group.size = places.size();
+  choice.all.reserve(choice.all.size() + places.size());
   for (const std::size_t place : places) choice.all.push_back(static_cast<std::uint32_t>(first + place));
 }
 
-Estimate OutputPlan::thinned(Estimate estimate, bool with_fields) const {
+Estimate OutputPlan::thinned(Estimate estimate, const Shares& shares, bool with_fields) const {
   if (!is_thinned_) return estimate;
-  const std::size_t states = estimate.mean.size();
-  const std::size_t channels = estimate.observed.size();
-  const auto keep = [&](std::vector<double>& values, const Choice& choice, std::size_t width, std::size_t levels) {
-    std::vector<double> kept;
-    for (std::size_t row = 0; row < values.size(); row += width * levels) {
-      for (const std::size_t k : std::span(choice.all).first(with_fields ? choice.all.size() : choice.listed))
-        kept.insert(kept.end(), &values[row + k * levels], &values[row + k * levels] + levels);
-    }
-    values = std::move(kept);
-  };
-  for (const Part part : {&Estimate::mean, &Estimate::sd, &Estimate::mean_se}) keep(estimate.*part, rows_, states, 1);
-  keep(estimate.quantiles, rows_, states, quantile_levels.size());
-  for (const Part part : {&Estimate::observed, &Estimate::predicted, &Estimate::predicted_sd, &Estimate::observed_rows,
-                          &Estimate::predicted_rows, &Estimate::predicted_sd_rows})
-    keep(estimate.*part, channels_, channels, 1);
+  estimate = shares.on_root(std::move(estimate), rows_, channels_, !with_fields);
   if (estimate.observed_rows.empty()) estimate.places.clear();
   return estimate;
 }
@@ -144,16 +131,13 @@ std::optional<std::size_t> OutputPlan::place_in_record(Part part, const Group& g
   return section->first + section->levels * (group.first - section->choice->listed);
 }
 
-void OutputPlan::fill_record(const Estimate& estimate, std::size_t first, std::span<double> stretch) const {
+void OutputPlan::fill_record(const Estimate& estimate, const Shares& shares, std::span<double> stretch) const {
+  Scatter scatter({record_size_, shares.communicator().size()}, stretch, shares.communicator());
   for (const auto& [part, choice, levels, start] : sections_) {
-    const std::size_t end = std::min(first + stretch.size(), start + levels * (choice->all.size() - choice->listed));
-    for (std::size_t at = std::max(first, start); at < end; ++at) {
-      const std::size_t k = at - start;
-      stretch[at - first] =
-          (estimate.*part)[levels == 1 ? choice->all[choice->listed + k]
-                                       : choice->all[choice->listed + k / levels] * levels + k % levels];
-    }
+    shares.send(estimate.*part, choice == &rows_, levels, choice, {choice->listed, choice->all.size() - choice->listed},
+                start, scatter);
   }
+  scatter.finish();
 }
 
 }  // namespace ipf::impl

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "config/config.hpp"
-#include "filter/estimate.hpp"
+#include "filter/shares.hpp"
 #include "model/model.hpp"
 
 namespace ipf::impl {
@@ -37,33 +37,30 @@ class OutputPlan {
   [[nodiscard]] std::size_t row_of(std::size_t listed) const { return is_thinned_ ? rows_.all[listed] : listed; }
   [[nodiscard]] std::size_t channel_of(std::size_t kept) const { return is_thinned_ ? channels_.all[kept] : kept; }
 
-  [[nodiscard]] Estimate thinned(Estimate estimate, bool with_fields) const;
+  /// From the ranks' shares of an estimate, if the plan is thinned. Only the root gets it. Collective.
+  [[nodiscard]] Estimate thinned(Estimate estimate, const Shares& shares, bool with_fields) const;
 
   using Part = std::vector<double> Estimate::*;
   /// A *record* is all the fields of one time. Where a group's part lies in it, if it is there.
   [[nodiscard]] std::optional<std::size_t> place_in_record(Part part, const Group& group) const;
   [[nodiscard]] std::size_t record_size() const { return record_size_; }
-  void fill_record(const Estimate& estimate, std::size_t first, std::span<double> stretch) const;
+  /// Gives each rank its stretch of the record. Collective.
+  void fill_record(const Estimate& estimate, const Shares& shares, std::span<double> stretch) const;
 
  private:
-  /// The listed ones, then those of the fields.
-  struct Choice {
-    std::vector<std::uint32_t> all;
-    std::size_t listed = 0;
-  };
   struct Section {
     Part part;
-    const Choice* choice;
+    const Chosen* choice;
     std::size_t levels, first;
   };
 
   void choose(const OutputChoice& wanted, const Model& model);
-  static void add_field(Group& group, std::size_t first, std::size_t further_stride, Choice& choice);
+  static void add_field(Group& group, std::size_t first, std::size_t further_stride, Chosen& choice);
 
   bool is_thinned_;
   std::size_t between_ = 0;
   std::vector<Group> states_, observations_;
-  Choice rows_, channels_;
+  Chosen rows_, channels_;  ///< the listed ones, then those of the fields
   std::vector<Section> sections_;
   std::size_t record_size_ = 0;
 };

@@ -245,26 +245,4 @@ void add_cautions_about_emptiness(Data& data, const TableSpec& spec, const Model
   }
 }
 
-void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis,
-           Communicator& communicator) {
-  if (communicator.size() == 1) return;
-  std::vector<double> flat;
-  for (const Observation& observation : observations) {
-    flat.insert(flat.end(), {observation.time, static_cast<double>(observation.rows.size())});
-    for (const Row& row : observation.rows) flat.insert(flat.end(), row.begin(), row.end());
-  }
-  communicator.broadcast(flat);
-  observations.clear();
-  const auto width = static_cast<long>(model.row_size());
-  for (auto next = flat.begin(); next != flat.end();) {
-    Observation& observation = observations.emplace_back(
-        Observation{next[0], axis.label(next[0]), std::vector<Row>(static_cast<std::size_t>(next[1]))});
-    next += 2;
-    for (Row& row : observation.rows) {
-      row.assign(next, next + width);
-      next += width;
-    }
-  }
-}
-
 }  // namespace ipf::impl

@@ -34,10 +34,6 @@ void add_cautions_about_emptiness(Data& data, const TableSpec& spec, const Model
 void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,
                        const TimeAxis& axis);
 
-/// Gives the other ranks the root's observations. One reader means that all agree, even on a file that is growing.
-void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis,
-           Communicator& communicator);
-
 /// The columns in which `simulate` writes an observation's values, and from which they are read as they are.
 Cells own_cells(const Observed& observed, const Model& model);
 

@@ -23,7 +23,11 @@ FactorMaker::FactorMaker(FilterParts& parts, const Geometry& geometry, const std
       geometry_(geometry),
       carried_(carried),
       members_(parts.settings.particles),
-      reach_(geometry.space().reach_of(parts.settings.radius)) {}
+      reach_(geometry.space().reach_of(parts.settings.radius)) {
+  std::size_t most = 0;
+  for (const Carried& each : carried) most = std::max(most, each.carriers * each.observed->size());
+  inputs_ = std::make_unique_for_overwrite<double[]>(most);  // NOLINT(modernize-avoid-c-arrays)
+}
 
 void FactorMaker::for_each_piece(const Observation& observation, const Sightings& sightings,
                                  const std::function<void(const Piece&)>& visit) {
@@ -34,7 +38,6 @@ void FactorMaker::for_each_piece(const Observation& observation, const Sightings
     for (const Carried& carried : carried_) {
       const std::size_t start = r * channels + carried.observed->first;
       const std::size_t stop = std::min(end, start + carried.observed->size());
-      inputs_.resize(std::max(inputs_.size(), carried.carriers * carried.observed->size()));
       for (std::size_t at = std::max(start, sightings.first); at < stop; at += longest_piece) {
         const Piece piece{carried, observation.rows[r], at - start, std::min(longest_piece, stop - at),
                           sightings.quantities.view(0, at - sightings.first)};
@@ -48,7 +51,7 @@ void FactorMaker::for_each_piece(const Observation& observation, const Sightings
 
 void FactorMaker::evaluate(const Piece& piece, Expr formula, std::size_t first, std::size_t count, double* result) {
   Loops& loops = model_.equations().loops;
-  loops.begin({.uniforms = model_.uniforms(), .external = {inputs_.data()}});
+  loops.begin({.uniforms = model_.uniforms(), .external = {inputs_.get()}});
   loops.evaluate(formula, piece.carried.observed->indices, {result}, piece.first + first, count);
 }
 

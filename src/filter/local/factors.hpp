@@ -87,9 +87,9 @@ class FactorMaker {
   const std::vector<Carried>& carried_;
   std::size_t members_;
   double reach_;
-  std::vector<double> inputs_;
-  std::vector<Line> lines_;  ///< by carrier, then by element
-  Block standard_;           ///< each member's z1, then each one's z2
+  std::unique_ptr<double[]> inputs_;  // NOLINT(modernize-avoid-c-arrays): other ranks' elements take no memory
+  std::vector<Line> lines_;           ///< by carrier, then by element
+  Block standard_;                    ///< each member's z1, then each one's z2
 };
 
 }  // namespace ipf::impl

@@ -26,7 +26,9 @@ class LocalAnalysis : public Analysis {
         carried_(carried_for(parts.model, parts.settings)),
         runs_(parts, layout_, carried_),
         factors_(parts, geometry_, carried_),
-        updates_(parts, geometry_, layout_) {}
+        updates_(parts, geometry_, layout_) {
+    parts.shares = Shares(parts.model, layout_.own_states(), parts.communicator);
+  }
 
   // The members are drawn with the first window.
   void start() override {
@@ -46,16 +48,22 @@ class LocalAnalysis : public Analysis {
     passes_ = window.is_observed() && !steps_.empty() ? choose_passes() : 1;
     if (passes_ > 1) start_ = ensemble_;
     failures_ = 0;
-    values_ = parts_.model.values_in(window.observation);
+    values_ = parts_.shares.values_in(window.observation);
     run(window, ensemble_, {.steps = steps_, .observation = window.is_observed() ? &window.observation : nullptr},
         ensemble_);
     parts_.times.solve += watch.seconds();
   }
 
   void predict(const Window& window, Predictions& predictions) override {
-    const std::vector<double> all =
-        parts_.communicator.gather_everywhere(factors_.predict(window.observation, sightings_));
-    for (std::size_t k = 0; k < predictions.values.size(); ++k) predictions.values[k] = {all[2 * k], all[2 * k + 1]};
+    std::vector<double> found = factors_.predict(window.observation, sightings_);
+    const auto [first, count] = parts_.shares.channels();
+    // The ranks work on consecutive values, which for one row are their own channels.
+    const bool is_one_row = window.observation.rows.size() == 1;
+    if (!is_one_row) found = parts_.communicator.gather_everywhere(found);
+    for (std::size_t k = 0; k < predictions.values.size(); ++k) {
+      const std::size_t at = is_one_row ? k : k / count * parts_.model.channel_count() + first + k % count;
+      predictions.values[k] = {found[2 * at], found[2 * at + 1]};
+    }
     predictions.can_judge = true;
   }
 
@@ -142,7 +150,7 @@ class LocalAnalysis : public Analysis {
   void assimilate(const Window& window, Report& report) {
     const Observation& observation = window.observation;
     Stopwatch watch;
-    if (parts_.model.values_in(observation) != values_)
+    if (parts_.shares.values_in(observation) != values_)
       run(window, ensemble_, {.observation = &observation}, ensemble_);  // less outliers
     const bool has_noise = passes_ > 1 && parts_.model.noise_count(false) > 0;
     SiteEnsemble noise = has_noise ? effect_of_noise(window) : SiteEnsemble();
@@ -169,18 +177,27 @@ class LocalAnalysis : public Analysis {
     parts_.times.solve += watch.lap();
   }
 
+  void wrap_angles(Estimate& estimate) const {
+    for (const StateSpec& state : parts_.model.spec().states) {
+      if (!state.period) continue;
+      const std::size_t begin = parts_.model.symbols()[state.name].first;
+      for (std::size_t before = 0; const auto& [first, count] : parts_.shares.states()) {
+        for (std::size_t row = std::max(begin, first); row < std::min(begin + state.size(), first + count); ++row) {
+          const std::size_t own = before + row - first;
+          const double turns = estimate.mean[own] - std::remainder(estimate.mean[own], *state.period);
+          estimate.mean[own] -= turns;
+          const std::size_t levels = estimate.quantiles.size() / estimate.mean.size();
+          for (std::size_t k = 0; k < levels; ++k) estimate.quantiles[own * levels + k] -= turns;
+        }
+        before += count;
+      }
+    }
+  }
+
   void fill(Estimate& estimate) {
     layout_.summarise(ensemble_, parts_.settings.quantiles, estimate);
     const auto members = static_cast<double>(layout_.members());
-    for (std::size_t row = 0; const StateSpec& state : parts_.model.spec().states) {
-      for (const std::size_t end = row + state.size(); row < end; ++row) {
-        if (!state.period) continue;
-        const double turns = estimate.mean[row] - std::remainder(estimate.mean[row], *state.period);
-        estimate.mean[row] -= turns;
-        const std::size_t levels = estimate.quantiles.size() / estimate.mean.size();
-        for (std::size_t k = 0; k < levels; ++k) estimate.quantiles[row * levels + k] -= turns;
-      }
-    }
+    wrap_angles(estimate);
     estimate.mean_se = estimate.sd;
     for (double& error : estimate.mean_se) error /= std::sqrt(members);
     estimate.ess = members;
@@ -306,10 +323,12 @@ Survey survey_local(Model& model, const FilterSettings& settings, std::span<cons
   const auto states = static_cast<double>(model.state_count());
   const auto values = static_cast<double>(rows * model.channel_count());
   const double copies = settings.method == Method::local && settings.passes != 1 ? 3 : 1;
-  constexpr double whole_vectors = 16;  // for running a member, and for the estimate
-  result.bytes_per_rank = sizeof(double) * ((copies * states * members + values * (2 * members + Factor::head)) /
-                                                static_cast<double>(ranks) +
-                                            whole_vectors * std::max(states, values));
+  constexpr double of_estimate = 16;
+  constexpr double whole_vectors = 9;  // for running a member, and for a time's data
+  result.bytes_per_rank =
+      sizeof(double) * ((states * (copies * members + of_estimate) + values * (2 * members + Factor::head)) /
+                            static_cast<double>(ranks) +
+                        whole_vectors * std::max(states, values));
   return result;
 }
 

@@ -257,7 +257,7 @@ void MemberRuns::run_probes(std::array<std::vector<double>, 3>& probes, std::spa
 
 // It runs the mean, the first member and its mirror image. The state that bends most counts.
 double MemberRuns::bending(const SiteEnsemble& start, std::span<const Step> steps) {
-  std::array<std::vector<double>, 3> probes{layout_.mean(start)};
+  std::array<std::vector<double>, 3> probes{layout_.mean(start, parts_.shares)};
   auto& [middle, first, mirrored] = probes;
   layout_.collect(start, 0, member_);
   if (parts_.communicator.is_root()) {

@@ -45,30 +45,56 @@ double Router::distance(const Box& box, const Box& other) const {
   return std::sqrt(squares);
 }
 
+std::optional<Router::Box> Router::hull_of(const std::vector<double>& factors, std::size_t length) {
+  Box hull{0, {infinity, infinity, infinity}, {-infinity, -infinity, -infinity}};
+  for (std::size_t at = 0; at < factors.size(); at += length) {
+    if (std::isnan(factors[at])) return std::nullopt;
+    widen(hull.low, hull.high, position_in(&factors[at]));
+  }
+  return hull;
+}
+
+std::vector<Router::Box> Router::boxes_within(double range, const std::optional<Box>& hull) const {
+  std::vector<Box> near;
+  std::ranges::copy_if(boxes_, std::back_inserter(near),
+                       [&](const Box& box) { return !hull || !(distance(box, *hull) > 1.000001 * range); });
+  return near;
+}
+
 // A factor is at home on the nearest rank, which must get its neighbours too. So all go a margin further than they
 // reach.
 std::vector<std::vector<double>> Router::route(std::vector<double> factors, std::size_t length) const {
   std::vector<std::vector<double>> parcels(communicator_.size());
   std::vector<std::uint32_t> homes;
+  const std::optional<Box> hull = parcels.size() > 1 && !factors.empty() ? hull_of(factors, length) : std::nullopt;
+  double farthest_home = infinity;
+  if (hull) {
+    for (const Box& box : boxes_) farthest_home = std::min(farthest_home, distance(box, *hull));
+    farthest_home += Space().distance(hull->low, hull->high);
+  }
+  std::vector<Box> near = boxes_within(farthest_home, hull);
   double margin = 0;
+  double widest = 0;
   for (std::size_t at = 0; at < factors.size() && parcels.size() > 1; at += length) {
     const Box point{0, position_in(&factors[at]), position_in(&factors[at])};
     const bool is_placed = !std::isnan(factors[at]);
-    const Box& nearest =
-        is_placed ? *std::ranges::min_element(boxes_, {}, [&](const Box& box) { return distance(box, point); })
-                  : boxes_[0];
+    const Box& nearest = is_placed
+                             ? *std::ranges::min_element(near, {}, [&](const Box& box) { return distance(box, point); })
+                             : boxes_[0];
     if (is_placed) margin = std::max(margin, distance(nearest, point));
+    widest = std::max(widest, factors[at + extent_entry]);
     homes.push_back(static_cast<std::uint32_t>(nearest.rank));
   }
   const double limit = 1.000001 * (reach_ + communicator_.max(margin));
+  near = boxes_within(limit + widest, hull);
   std::size_t kept = 0;  // this rank's own stay where they are
   for (std::size_t at = 0, k = 0; at < factors.size(); at += length, ++k) {
     const Box point{0, position_in(&factors[at]), position_in(&factors[at])};
     bool stays = parcels.size() == 1;
-    for (std::size_t b = 0, last = parcels.size(); b < boxes_.size() && parcels.size() > 1; ++b) {
-      const std::size_t rank = boxes_[b].rank;
+    for (std::size_t b = 0, last = parcels.size(); b < near.size() && parcels.size() > 1; ++b) {
+      const std::size_t rank = near[b].rank;
       if (rank == last ||
-          (!std::isnan(factors[at]) && distance(boxes_[b], point) > limit + 1.000001 * factors[at + extent_entry]))
+          (!std::isnan(factors[at]) && distance(near[b], point) > limit + 1.000001 * factors[at + extent_entry]))
         continue;
       factors[at + home_entry] = homes[k] == (last = rank) ? 1 : 0;
       stays |= rank == communicator_.rank();

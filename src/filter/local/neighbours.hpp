@@ -20,6 +20,10 @@ class Router {
     Position low, high;
   };
   [[nodiscard]] double distance(const Box& box, const Box& other) const;
+  /// Round all the factors' positions, or none if one has no position.
+  [[nodiscard]] static std::optional<Box> hull_of(const std::vector<double>& factors, std::size_t length);
+  /// So that a factor is not tried against every rank.
+  [[nodiscard]] std::vector<Box> boxes_within(double range, const std::optional<Box>& hull) const;
 
   const Space& space_;
   double reach_;

@@ -152,32 +152,59 @@ void EnsembleLayout::unwrap_angles(SiteEnsemble& ensemble, const Model& model) c
     unwrap({&ensemble.unplaced[members_ * k++], 1}, 1, row);
 }
 
-std::vector<double> EnsembleLayout::of_each_state(const SiteEnsemble& ensemble, std::size_t width,
-                                                  const Summary& summary) const {
-  std::vector<double> all(state_count_ * width);
-  for (const Strip& strip : strips_of(ensemble)) {
-    std::vector<double> own(Partition{strip.total, communicator_.size()}.count(communicator_.rank()) * width);
-    summary(strip.members, own.size() / width, own.data());
-    std::ranges::copy(communicator_.gather_everywhere(own), &all[strip.offset * width]);
+std::vector<Shares::Range> EnsembleLayout::own_states() const {
+  std::vector<Shares::Range> ranges;
+  for (std::size_t k = 0; k < geometry_.groups().size(); ++k) {
+    for (const std::size_t row : geometry_.groups()[k].fields) {
+      if (site_count(k) > 0) ranges.push_back({row + first_site(k), site_count(k)});
+    }
   }
-  for (std::size_t k = 0; const std::size_t row : geometry_.unplaced())
-    summary({const_cast<double*>(&ensemble.unplaced[k++ * members_]), 1}, 1, &all[row * width]);
-  return all;
+  for (const std::size_t row : geometry_.unplaced()) {
+    if (!communicator_.is_root()) break;
+    if (ranges.empty() || ranges.back().first + ranges.back().count != row) ranges.push_back({row, 0});
+    ++ranges.back().count;
+  }
+  return ranges;
 }
 
-std::vector<double> EnsembleLayout::mean(const SiteEnsemble& ensemble) const {
-  return of_each_state(ensemble, 1, [this](View members, std::size_t columns, double* to) {
+std::vector<double> EnsembleLayout::of_own_states(const SiteEnsemble& ensemble, std::size_t width,
+                                                  const Summary& summary) const {
+  std::size_t count = 0;
+  for (const Shares::Range& range : own_states()) count += range.count;
+  std::vector<double> results(count * width);
+  double* next = results.data();
+  const auto add = [&](View members, std::size_t columns) {
+    summary(members, columns, next);
+    next += columns * width;
+  };
+  for (const Strip& strip : strips_of(ensemble))
+    add(strip.members, Partition{strip.total, communicator_.size()}.count(communicator_.rank()));
+  for (std::size_t first = 0; communicator_.is_root() && first < ensemble.unplaced.size(); first += members_)
+    add({const_cast<double*>(&ensemble.unplaced[first]), 1}, 1);
+  return results;
+}
+
+std::vector<double> EnsembleLayout::own_means(const SiteEnsemble& ensemble) const {
+  return of_own_states(ensemble, 1, [this](View members, std::size_t columns, double* to) {
     column_means(members, members_, columns, to);
   });
 }
 
+std::vector<double> EnsembleLayout::mean(const SiteEnsemble& ensemble, const Shares& shares) const {
+  std::vector<double> all(communicator_.is_root() ? state_count_ : 0);
+  Scatter scatter({state_count_, 1}, all, communicator_);
+  shares.send(own_means(ensemble), true, 1, nullptr, {0, state_count_}, 0, scatter);
+  scatter.finish();
+  return all;
+}
+
 void EnsembleLayout::summarise(const SiteEnsemble& ensemble, bool with_quantiles, Estimate& estimate) const {
-  estimate.mean = mean(ensemble);
-  estimate.sd = of_each_state(ensemble, 1, [this](View members, std::size_t columns, double* to) {
+  estimate.mean = own_means(ensemble);
+  estimate.sd = of_own_states(ensemble, 1, [this](View members, std::size_t columns, double* to) {
     column_sds(members, members_, columns, to);
   });
   if (!with_quantiles) return;
-  estimate.quantiles = of_each_state(
+  estimate.quantiles = of_own_states(
       ensemble, quantile_levels.size(),
       [this](View members, std::size_t columns, double* to) { column_quantiles(members, members_, columns, to); });
 }

@@ -38,17 +38,21 @@ class EnsembleLayout {
   /// Moves each angle by whole turns, to within half a turn of the other members'.
   void unwrap_angles(SiteEnsemble& ensemble, const Model& model) const;
 
-  /// The ensemble's mean, on every rank.
-  [[nodiscard]] std::vector<double> mean(const SiteEnsemble& ensemble) const;
+  /// The states that this rank reports on: those at its sites, and on the root those that have no position.
+  [[nodiscard]] std::vector<Shares::Range> own_states() const;
+  /// Of those.
   void summarise(const SiteEnsemble& ensemble, bool with_quantiles, Estimate& estimate) const;
+  /// The ensemble's mean, which only the root gets.
+  [[nodiscard]] std::vector<double> mean(const SiteEnsemble& ensemble, const Shares& shares) const;
 
  private:
   [[nodiscard]] Partition sites_of(std::size_t group) const {
     return {geometry_.groups()[group].sites, communicator_.size()};
   }
   [[nodiscard]] std::vector<Strip> strips_of(const SiteEnsemble& ensemble) const;
+  [[nodiscard]] std::vector<double> own_means(const SiteEnsemble& ensemble) const;
   using Summary = std::function<void(View members, std::size_t columns, double* results)>;
-  [[nodiscard]] std::vector<double> of_each_state(const SiteEnsemble& ensemble, std::size_t width,
+  [[nodiscard]] std::vector<double> of_own_states(const SiteEnsemble& ensemble, std::size_t width,
                                                   const Summary& summary) const;
 
   const Geometry& geometry_;

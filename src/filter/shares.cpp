@@ -1,0 +1,125 @@
+#include "filter/shares.hpp"
+
+#include <cmath>
+#include <numeric>
+#include <utility>
+
+namespace ipf::impl {
+namespace {
+
+Communicator& this_rank_alone() {
+  static Communicator alone;
+  return alone;
+}
+
+constexpr std::size_t parts_by_state = 4;
+constexpr std::array shared_parts{&Estimate::mean,           &Estimate::sd,
+                                  &Estimate::mean_se,        &Estimate::quantiles,
+                                  &Estimate::observed,       &Estimate::predicted,
+                                  &Estimate::predicted_sd,   &Estimate::observed_rows,
+                                  &Estimate::predicted_rows, &Estimate::predicted_sd_rows};
+
+}  // namespace
+
+Shares::Shares(const Model& model)
+    : model_(&model),
+      communicator_(&this_rank_alone()),
+      states_{{0, model.state_count()}},
+      channels_{0, model.channel_count()},
+      state_count_(model.state_count()) {}
+
+Shares::Shares(const Model& model, std::vector<Range> states, Communicator& communicator)
+    : model_(&model), communicator_(&communicator), is_split_(true), states_(std::move(states)) {
+  const Partition channels{model.channel_count(), communicator.size()};
+  channels_ = {channels.first(communicator.rank()), channels.count(communicator.rank())};
+  for (const Range& range : states_) state_count_ += range.count;
+}
+
+std::size_t Shares::row_at(std::size_t own) const {
+  auto range = states_.begin();
+  while (own >= range->count) own -= range++->count;
+  return range->first + own;
+}
+
+std::vector<double> Shares::values_by_row(const Observation& observation) const {
+  const std::span<const std::uint32_t> positions =
+      std::span(model_->positions()).subspan(channels_.first, channels_.count);
+  std::vector<double> counts;
+  for (const Row& row : observation.rows) {
+    counts.push_back(static_cast<double>(
+        std::ranges::count_if(positions, [&](std::size_t position) { return !std::isnan(row[position]); })));
+  }
+  communicator_->sum(counts);
+  return counts;
+}
+
+std::size_t Shares::values_in(const Observation& observation) const {
+  const std::vector<double> counts = values_by_row(observation);
+  return static_cast<std::size_t>(std::reduce(counts.begin(), counts.end()));
+}
+
+void Shares::send(std::span<const double> own, bool of_states, std::size_t levels, const Chosen* chosen, Range entries,
+                  std::size_t first, Scatter& scatter) const {
+  const auto entry_for = [&](std::size_t number) {
+    if (chosen == nullptr) return number;
+    const std::uint32_t* begin = chosen->all.data() + entries.first;
+    return static_cast<std::size_t>(std::lower_bound(begin, begin + entries.count, number) - begin);
+  };
+  for (const Range& range : of_states ? std::span(states_) : std::span(&channels_, 1)) {
+    for (std::size_t k = entry_for(range.first), end = entry_for(range.first + range.count); k < end; ++k) {
+      const std::size_t at = (chosen != nullptr ? chosen->all[entries.first + k] : k) - range.first;
+      for (std::size_t level = 0; level < levels; ++level)
+        scatter.put(first + k * levels + level, own[at * levels + level]);
+    }
+    own = own.subspan(range.count * levels);
+  }
+}
+
+Estimate Shares::gathered(Estimate own, Wanted states, Wanted channels, bool everywhere) const {
+  // A state's levels lie together, and so do a row's channels. A rank that has none must be told how many there are.
+  std::array<double, shared_parts.size()> repeats{};
+  for (std::size_t k = 0; k < repeats.size(); ++k) {
+    const std::size_t count = k < parts_by_state ? state_count_ : channels_.count;
+    const std::size_t each = count > 0 ? (own.*shared_parts[k]).size() / count : 0;
+    repeats[k] = static_cast<double>(each);
+  }
+  communicator_->max(repeats);
+  std::array<std::size_t, shared_parts.size() + 1> starts{};
+  for (std::size_t k = 0; k < repeats.size(); ++k)
+    starts[k + 1] = starts[k] + static_cast<std::size_t>(repeats[k]) * (k < parts_by_state ? states : channels).count;
+
+  std::vector<double> all(communicator_->is_root() ? starts.back() : 0);
+  Scatter scatter({starts.back(), 1}, all, *communicator_);
+  for (std::size_t k = 0; k < repeats.size(); ++k) {
+    const bool of_states = k < parts_by_state;
+    const auto [chosen, count] = of_states ? states : channels;
+    const auto repeat = static_cast<std::size_t>(repeats[k]);
+    const std::size_t levels = of_states ? repeat : 1;
+    const std::size_t listed = chosen != nullptr ? chosen->listed : count;
+    const std::vector<double> numbers = std::exchange(own.*shared_parts[k], {});
+    for (std::size_t row = 0; row < (of_states ? 1 : repeat); ++row) {
+      for (const Range entries : {Range{0, listed}, Range{listed, count - listed}}) {
+        if (entries.count > 0)
+          send(std::span(numbers).subspan(row * channels_.count), of_states, levels, chosen, entries,
+               starts[k] + row * count + entries.first * levels, scatter);
+      }
+    }
+  }
+  scatter.finish();
+  if (everywhere) communicator_->broadcast(all);
+  for (std::size_t k = 0; k < repeats.size() && !all.empty(); ++k)
+    (own.*shared_parts[k]).assign(all.data() + starts[k], all.data() + starts[k + 1]);
+  return own;
+}
+
+Estimate Shares::on_root(Estimate own, const Chosen& states, const Chosen& channels, bool only_listed) const {
+  return gathered(std::move(own), {&states, only_listed ? states.listed : states.all.size()},
+                  {&channels, only_listed ? channels.listed : channels.all.size()}, false);
+}
+
+Estimate Shares::whole(Estimate own) const {
+  if (!is_split_) return own;
+  return gathered(std::move(own), {nullptr, model_->state_count()}, {nullptr, model_->channel_count()}, true);
+}
+
+}  // namespace ipf::impl
