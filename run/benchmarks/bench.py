@@ -84,6 +84,7 @@ def ranks() -> None:
         million = {**BOOTSTRAP, "particles": 10**6, "data.where": "t <= 100"}
         for name, config, settings in (
             ("Implicit Lorenz-63, 2,000 particles", "lorenz63", {"particles": 2000}),
+            ("The same, 20,000", "lorenz63", {"particles": 20000}),
             ("Bootstrap volatility, a million", "volatility", million),
             ("`local`, 100,000 states", lorenz96(1, 1, 100_000, cycles=5), {"radius": 14}),
         ):

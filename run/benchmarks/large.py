@@ -116,11 +116,13 @@ def local_speed() -> None:
 
 def local_traffic() -> None:
     def rows() -> Iterator[Sequence[object]]:
-        for ranks in (2, 4, 16, 64):
+        for ranks in (2, 4, 8, 16, 32, 64):
             out = ipf("run", lorenz96(1, 1, 2000 * ranks, cycles=3), {"radius": 14, "passes": 1}, ranks=ranks)
             names = ("collectives", "collective_bytes", "messages", "message_bytes")
             traffic = (f"{out['per_rank'][name]['max'] / out['times']:,.0f}" for name in names)
-            yield ranks, *traffic, f"{out['per_rank']['peak_memory_bytes']['max'] / 1e6:.0f}"
+            mean = f"{out['per_rank']['message_bytes']['mean'] / out['times']:,.0f}"
+            memory = (f"{out['per_rank']['peak_memory_bytes'][key] / 1e6:.0f}" for key in ("max", "mean"))
+            yield ranks, *traffic, mean, *memory
 
-    header = ["Ranks", "Collectives", "Their bytes", "Messages", "Their bytes", "Peak MB"]
+    header = ["Ranks", "Collectives", "Their bytes", "Messages", "Their bytes", "Mean rank's", "Peak MB", "Mean"]
     show(f"The busiest rank's traffic for each cycle: 2,000 states a rank, {MEMBERS} members", header, rows())

@@ -39,7 +39,6 @@ struct Equations {
   std::vector<Observed> observed;
   std::vector<std::uint32_t> positions;  ///< of each channel's value in a row
   std::vector<double> uniforms;
-  std::size_t parameter_changes = 0;
   std::map<const Formula*, Expr> positions_of_states;
 
  private:

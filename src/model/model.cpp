@@ -37,9 +37,7 @@ Model::Model(Model& whole, Exprs states, Transition initial, Transition step, st
                                            std::move(step), std::move(channels))) {}
 
 Unrolled& Model::unrolled() const {
-  if (unrolled_) return *unrolled_;
-  unrolled_ = std::make_unique<Unrolled>(equations_, graph(), has_step_derivatives());
-  if (StepMemo::serves(unrolled_->advance, equations_)) unrolled_->memo.emplace();
+  if (!unrolled_) unrolled_ = std::make_unique<Unrolled>(equations_, graph(), has_step_derivatives());
   return *unrolled_;
 }
 
@@ -166,11 +164,6 @@ void Model::run_loops(const Step& step, const Loops::Inputs& inputs, Strided nex
 }
 
 void Model::advance(const Step& step, View states, View noises, View next, std::size_t lanes) {
-  if (!runs_as_loops_ && !step.initial) {
-    if (Unrolled& code = unrolled(); code.memo)
-      return code.advance.run_with(code.memo->shared_for(step, code.advance, equations_), {states, noises, {}, next},
-                                   lanes);
-  }
   const View external = enter_step(step, states, lanes);
   if (!runs_as_loops_)
     return (step.initial ? unrolled().draw_initial : unrolled().advance)

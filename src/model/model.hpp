@@ -61,10 +61,7 @@ class Model {
   /// The slot of a scalar parameter, for `set_parameter`.
   [[nodiscard]] std::size_t parameter_slot(const std::string& name, const Origin& asked) const;
   [[nodiscard]] double parameter(std::size_t slot) const { return equations_.uniforms[slot]; }
-  void set_parameter(std::size_t slot, double value) {
-    equations_.uniforms[slot] = value;
-    ++equations_.parameter_changes;
-  }
+  void set_parameter(std::size_t slot, double value) { equations_.uniforms[slot] = value; }
   /// Refuses parameters that make a noise negative, or the like.
   void check_parameters() const { equations_.check_parameters(); }
 

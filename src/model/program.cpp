@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <bit>
 #include <stdexcept>
-#include <utility>
 
 namespace ipf::impl {
 namespace {
@@ -143,8 +142,7 @@ class Program::Compiler {
   std::vector<std::uint32_t> free_;
 };
 
-Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs,
-                 Products products) {
+Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs, Products products) {
   Compiler(*this, graph).compile(inputs, outputs);
   for (Instruction& instruction : lane_code_) {
     if (products == Products::fused && instruction.op == Op::multiply_add) instruction.op = Op::fused_add;
@@ -153,12 +151,8 @@ Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::i
   }
 }
 
-bool Program::reads(std::size_t slot) const {
-  return std::ranges::any_of(uniform_inputs_, [slot](const UniformInput& input) { return input.slot == slot; });
-}
-
-const Block& Program::shared_for(std::span<const double> uniforms) {
-  bool changed = !std::exchange(has_shared_, true);
+void Program::refresh_shared(std::span<const double> uniforms) {
+  bool changed = !native_;
   for (const auto& [slot, row] : uniform_inputs_) {
     if (std::bit_cast<std::uint64_t>(uniforms[slot]) != std::bit_cast<std::uint64_t>(*shared_.row(row))) {
       std::fill_n(shared_.row(row), lane_multiple, uniforms[slot]);
@@ -167,17 +161,13 @@ const Block& Program::shared_for(std::span<const double> uniforms) {
   }
   const View bank = shared_.view();
   if (changed) kernels().run(shared_code_.data(), shared_code_.size(), &bank, lane_multiple);
-  return shared_;
 }
 
 void Program::run(std::span<const double> uniforms, std::initializer_list<View> views, std::size_t lanes) {
-  run_with(shared_for(uniforms), views, lanes);
-}
-
-void Program::run_with(const Block& shared, std::initializer_list<View> views, std::size_t lanes) {
+  refresh_shared(uniforms);
   temporaries_.reshape(temporary_rows_, lanes);
   std::array<View, 1U << (32 - Instruction::row_bits)> banks;
-  banks[shared_bank] = shared.view();
+  banks[shared_bank] = shared_.view();
   banks[temporary_bank] = temporaries_.view();
   std::copy(views.begin(), views.end(), banks.begin() + first_view_bank);
   if (!native_) native_ = std::make_unique<NativeCode>(lane_code_, temporary_bank);

@@ -22,16 +22,10 @@ class Program {
   /// so it does not suit the model's own steps.
   enum class Products : std::uint8_t { rounded, fused };
 
-  Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs,
-          Products products = Products::rounded);
+  Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs, Products products = Products::rounded);
 
   /// `views` are the inputs, then the outputs. An output may lie on an input row that only it uses.
   void run(std::span<const double> uniforms, std::initializer_list<View> views, std::size_t lanes);
-
-  /// The same in two parts, for a caller who keeps what the particles share.
-  const Block& shared_for(std::span<const double> uniforms);
-  void run_with(const Block& shared, std::initializer_list<View> views, std::size_t lanes);
-  [[nodiscard]] bool reads(std::size_t slot) const;
 
   /// The instructions for each particle: a measure of cost that needs no clock.
   [[nodiscard]] std::size_t length() const { return lane_code_.size(); }
@@ -44,6 +38,8 @@ class Program {
     std::size_t slot, row;
   };
 
+  void refresh_shared(std::span<const double> uniforms);
+
   std::vector<Instruction> shared_code_;
   std::vector<Instruction> lane_code_;
   std::unique_ptr<NativeCode> native_;  ///< made at the first run
@@ -52,7 +48,6 @@ class Program {
   Block temporaries_;
   std::size_t temporary_rows_ = 0;
   double work_ = 0;
-  bool has_shared_ = false;
 };
 
 }  // namespace ipf::impl

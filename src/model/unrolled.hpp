@@ -1,7 +1,7 @@
 #pragma once
 
 #include "model/equations.hpp"
-#include "model/step_memo.hpp"
+#include "model/program.hpp"
 
 namespace ipf::impl {
 
@@ -27,7 +27,6 @@ struct Unrolled {
   std::vector<Channel> channels;
   Expr misfit;
   Program draw_initial, advance, subtract_misfit, predict;
-  std::optional<StepMemo> memo;  ///< for `advance`
 
  private:
   void add_external(Graph& graph, bool with_jacobian);

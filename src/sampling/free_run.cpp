@@ -71,7 +71,7 @@ std::size_t FreeRun::batch_lanes() const {
     return std::clamp<std::size_t>(std::bit_floor((1U << 22U) / model_.state_count()), lane_multiple, 8192);
   if (model_.runs_as_loops()) return lane_multiple;
   // What all particles share is worked out again for each batch, which can cost more than missing the first cache.
-  const std::size_t longest = model_.spec().forcings.empty() ? 4096 : 32768;
+  const std::size_t longest = model_.spec().forcings.empty() ? 8192 : 32768;
   return std::clamp<std::size_t>(std::bit_floor(longest / model_.state_count()), normals_per_group, longest / 8);
 }
 

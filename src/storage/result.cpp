@@ -53,10 +53,12 @@ std::string ResultFile::add_dimension(const std::string& owner, const Axis& axis
   std::string name = is_shared ? axis.grid->name : owner + (axis.grid ? "_" + axis.grid->name : ending);
   if (is_shared && !grid_dimensions_.insert(name).second) return name;
   Variable variable{{name}};
-  for (std::size_t k = offset; k < axis.length; k += stride) {
-    variable.values.push_back(axis.grid ? tidy_coordinate(*axis.grid, k) : static_cast<double>(k));
-    if (axis.labels) variable.labels.push_back(axis.labels->names()[k]);
-  }
+  variable.length = (axis.length - offset + stride - 1) / stride;
+  variable.coordinate = [grid = axis.grid, offset, stride](std::size_t k) {
+    return grid ? tidy_coordinate(*grid, offset + k * stride) : static_cast<double>(offset + k * stride);
+  };
+  for (std::size_t k = offset; axis.labels && k < axis.length; k += stride)
+    variable.labels.push_back(axis.labels->names()[k]);
   if (axis.grid) variable.attributes = coordinate_attributes(*axis.grid);
   add(name, std::move(variable));
   return name;
@@ -157,8 +159,8 @@ void ResultFile::add_observations(const std::string& ending, const std::string& 
   add_field(observations_, "_predicted" + ending, time, &Estimate::predicted);
   add_field(observations_, "_predicted_sd" + ending, time, &Estimate::predicted_sd);
   add_field(observations_, "_innovation" + ending, time, nullptr,
-            [this, periods = std::make_shared<std::vector<double>>(model_.periods())](const Estimate& estimate,
-                                                                                      std::size_t k) {
+            [this, periods = std::make_shared<std::vector<double>>()](const Estimate& estimate, std::size_t k) {
+              if (periods->empty()) *periods = model_.periods();
               const double difference = estimate.observed[k] - estimate.predicted[k];
               const double period = (*periods)[plan_.channel_of(k)];
               return period < infinity ? std::remainder(difference, period) : difference;

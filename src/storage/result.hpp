@@ -45,6 +45,9 @@ class ResultFile {
     std::vector<std::string> labels;  ///< stored in place of the values
     std::map<std::string, std::string> attributes;
     std::optional<std::size_t> in_record;  ///< or else the field store gives each row, from here
+    /// Or else it is a dimension, whose coordinates only the rank that writes them works out.
+    std::function<double(std::size_t)> coordinate;
+    std::size_t length = 0;
   };
   struct Group : OutputPlan::Group {
     std::vector<std::string> dimensions;

@@ -20,7 +20,9 @@ std::size_t ResultFile::length_of(const std::string& dimension) const {
   if (dimension == "row") return record_->end().rows;
   if (dimension == "field_time") return record_->end().times / config_.output.every;
   if (dimension == "forecast_time") return forecast_.size();
-  return dimension == "particle" ? config_.filter.particles : variables_.at(dimension).values.size();
+  if (dimension == "particle") return config_.filter.particles;
+  const Variable& variable = variables_.at(dimension);
+  return variable.coordinate ? variable.length : variable.values.size();
 }
 
 Shape ResultFile::shape_of(const Variable& variable) const {
@@ -58,7 +60,9 @@ void ResultFile::lay_out(Hdf5File& file, bool growing) const {
   for (const auto& [name, variable] : variables_) {
     if (variable.labels.empty()) {
       file.declare(name, shape_of(variable), growing ? chunk_rows(variable) : 0, variable.in_record.has_value());
-      file.set_rows(name, 0, variable.values);
+      std::vector<double> values = variable.values;
+      for (std::size_t k = 0; k < variable.length; ++k) values.push_back(variable.coordinate(k));
+      file.set_rows(name, 0, values);
     } else {
       file.add_texts(name, variable.labels);
     }
