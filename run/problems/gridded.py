@@ -22,6 +22,7 @@ def moving(
     size: int = 1,
     bounds: tuple[float, float] = (-np.inf, np.inf),
     outliers: Mapping[int, float] | None = None,
+    every: int = 1,
 ) -> Problem:
     """`step` and `observe` say the same thing twice: for the config, and for numpy. A bound is an end of `span`."""
     x = np.clip(rng.normal(prior[0], min(prior[1], 0.5), size), *bounds)
@@ -29,12 +30,14 @@ def moving(
     y = np.reshape(observe[1](path).rvs(random_state=rng), path.shape).astype(float)
     for row, shift in (outliers or {}).items():
         y[row] += shift
+    y[np.arange(1, count + 1) % every != 0] = np.nan
     floor, ceiling = map(bool, np.isfinite(bounds))
 
     def element(values: Array, fine: float) -> Exact:
         grid = np.linspace(*span, int(1200 * fine))
         family = observe[1](grid)
         likelihoods = (family.pmf if hasattr(family.dist, "pmf") else family.pdf)(values[:, None])
+        likelihoods[np.isnan(values)] = 1
         return on_grid(grid, norm.pdf(grid, *prior), step[1](grid), noise, likelihoods, floor=floor, ceiling=ceiling)
 
     keys = f"size = {size}, initial = 'normal{prior}', next = '{step[0]}', noise = {noise}"
@@ -123,6 +126,25 @@ def precise_errors(rng: Generator) -> Problem:
     return moving(rng, ("2 * sin(x)", lambda x: 2 * np.sin(x)), gaussian(0.02), (0, 1), 0.7, (-6, 6), 60)
 
 
+def long_windows(rng: Generator) -> Problem:
+    """One shared plan can steer nearly all the particles."""
+    step = ("x - 0.02 * sin(x)", lambda x: x - 0.02 * np.sin(x))
+    return moving(rng, step, gaussian(0.04), (0, 0.5), 0.08, (-5, 5), 800, every=40)
+
+
+def long_windows_in_two_wells(rng: Generator) -> Problem:
+    """Loose data leave particles in both wells, and one plan cannot serve them."""
+    step = ("x + 0.03 * x * (1 - x^2)", lambda x: x + 0.03 * x * (1 - x**2))
+    return moving(rng, step, gaussian(0.7), (0, 0.5), 0.09, (-3, 3), 800, every=40)
+
+
+def far_values_over_a_floor(rng: Generator) -> Problem:
+    """Steering is dear here, and several draws serve the hard windows."""
+    step = ("0.9 * x", lambda x: 0.9 * x)
+    far = {19: 1.2, 39: 1.2, 59: 1.2}
+    return moving(rng, step, gaussian(0.2), (1, 0.2), 0.3, (0, 8), 80, bounds=(0, np.inf), outliers=far, every=4)
+
+
 GRIDDED: list[Callable[[Generator], Problem]] = [
     slow_counts,
     slow_student,
@@ -138,4 +160,7 @@ GRIDDED: list[Callable[[Generator], Problem]] = [
     volatility,
     lively_counts,
     precise_errors,
+    long_windows,
+    long_windows_in_two_wells,
+    far_values_over_a_floor,
 ]

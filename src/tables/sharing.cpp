@@ -15,6 +15,7 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
   }
   communicator.broadcast(flat);
   if (communicator.is_root()) return;
+  observations.clear();
   const auto width = static_cast<long>(with_numbers ? model.row_size() : 0);
   for (auto next = flat.begin(); next != flat.end();) {
     Observation& observation = observations.emplace_back(

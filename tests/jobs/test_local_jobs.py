@@ -98,6 +98,39 @@ def test_a_rejected_outlier_is_as_if_it_were_missing(ipf):
     assert (runs[0].bytes, "y[4]" in runs[0].warnings) == (runs[1].bytes, True)
 
 
+@pytest.mark.parametrize("rows_at_a_time", [1, 2])
+def test_warnings_do_not_depend_on_which_rank_finds_them(ipf, rows_at_a_time):
+    body = """state.x = {size = 7, initial = 'normal(0, 0.1)', noise = 0.001}
+state.wild = {size = 7, initial = 'if(i > 3, 1, 0)', next = '4 * wild'}
+observe.y.distribution = 'normal(x + bias, 1)'
+filter = {radius = 2, particles = 5, reject_above = 9, inflation = 1}
+output.every = 2"""
+    header = "time,bias," + ",".join(f"y[{k}]" for k in range(7))
+    rows = [f"{t},0.1,0,0,{'50' if t == 3 else ''},0,0,3,-60" for t in range(1, 31) for _ in range(rows_at_a_time)]
+    config = ipf.problem(body, "\n".join([header, *rows, "31,0,,,,,,,99"]))
+    alone = ipf.run(config)
+    for words in ("y[2] = 50", "y[6] = -60", "y[5] has long been above", "wild[4] has reached"):
+        assert words in alone.warnings
+    assert list(alone["assimilated"][-2:]) == [1, 0]
+    for ranks in (3, 9):
+        shared = ipf.run(config, ranks=ranks)
+        shared.assert_same_as(alone)
+        assert shared.warnings == alone.warnings
+
+
+def test_no_collective_grows_with_the_states(ipf):
+    def collective_bytes(size):
+        body = f"""state.x = {{size = {size}, initial = 'normal(0, 1)', drift = 'sin(x[i-1]) - x', noise = 1}}
+observe.y.distribution = 'normal(x, 1)'
+simulate.count = 2
+filter.radius = 3"""
+        config = ipf.problem(body)
+        sets = {"data.file": ipf.run(config, command="simulate").folder / "observations.csv"}
+        return ipf.run(config, ranks=3, sets=sets).summary["per_rank"]["collective_bytes"]["max"]
+
+    assert collective_bytes(1100) == collective_bytes(3300)
+
+
 def test_a_plug_in_gives_what_its_equations_do(ipf):
     settings = {"method": "local", "particles": 30}
     config = ROOT / "docs/examples/fortran/lorenz.toml"
