@@ -107,9 +107,9 @@ filter = {radius = 2, particles = 5, reject_above = 9, inflation = 1}
 output.every = 2"""
     header = "time,bias," + ",".join(f"y[{k}]" for k in range(7))
     rows = [f"{t},0.1,0,0,{'50' if t == 3 else ''},0,0,3,-60" for t in range(1, 31) for _ in range(rows_at_a_time)]
-    config = ipf.problem(body, "\n".join([header, *rows, "31,0,,,,,,,99"]))
+    config = ipf.problem(body, "\n".join([header, *rows, "31,0,,,,,,,99\n"]))
     alone = ipf.run(config)
-    for words in ("y[2] = 50", "y[6] = -60", "y[5] has long been above", "wild[4] has reached"):
+    for words in ("y[2] = 50", "y[6] = -60", "y[6] has long been below", "wild[4] has reached"):
         assert words in alone.warnings
     assert list(alone["assimilated"][-2:]) == [1, 0]
     for ranks in (3, 9):
