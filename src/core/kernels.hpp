@@ -55,7 +55,7 @@ enum class Op : std::uint8_t {
   select,             // a != 0 ? b : c
   multiply_add,       // a b + c
   multiply_subtract,  // c - a b
-  fused_add,  // those two, rounded once
+  fused_add,          // those two, rounded once
   fused_subtract,
 };
 

@@ -189,7 +189,6 @@ class Reviewer {
 View one_sided_sums(FilterParts& parts) {
   constexpr const char* name = "one_sided";
   if (parts.shares.is_split() && parts.model.channel_count() > 0) {
-    parts.state.shared.erase(name);
     const auto [entry, is_new] = parts.state.by_site.try_emplace(name);
     if (is_new) entry->second = {Block(2, parts.shares.channels().count), parts.model.channel_count()};
     return entry->second.block.view();

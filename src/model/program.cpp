@@ -4,6 +4,8 @@
 #include <bit>
 #include <stdexcept>
 
+#include "core/digest.hpp"
+
 namespace ipf::impl {
 namespace {
 
@@ -64,6 +66,7 @@ class Program::Compiler {
     for (const std::uint32_t id : ids) {
       for (const std::uint32_t argument : graph_[id].arguments()) ++uses_[argument];
     }
+    find_shapes(ids);
     for (const std::uint32_t id : ids) fuse_product(graph_[id]);
     place_shared(ids);
     for (const std::uint32_t id : ids) emit_varying(id);
@@ -75,10 +78,29 @@ class Program::Compiler {
   }
 
  private:
+  /// A digest of each node's formula. Unlike its number, that does not depend on what the graph held before.
+  void find_shapes(const std::vector<std::uint32_t>& ids) {
+    shapes_.resize(graph_.size());
+    for (const std::uint32_t id : ids) {
+      const Graph::Node& node = graph_[id];
+      std::array<std::uint64_t, 3> parts{};
+      if (node.kind != Graph::Kind::operation) std::ranges::copy(node.operands, parts.begin());
+      for (std::size_t k = 0; const std::uint32_t argument : node.arguments()) parts.at(k++) = shapes_[argument];
+      if (node.kind == Graph::Kind::variable) parts = {place_[id]};
+      if (node.kind == Graph::Kind::operation && (node.op == Op::add || node.op == Op::multiply))
+        std::sort(parts.begin(), parts.begin() + 2);
+      Digest digest;
+      digest.add(static_cast<std::uint64_t>(node.kind)).add(static_cast<std::uint64_t>(node.op));
+      shapes_[id] = digest.add(parts[0]).add(parts[1]).add(parts[2]).value();
+    }
+  }
+
   /// A product whose one use is a sum becomes part of that sum's instruction.
   void fuse_product(const Graph::Node& sum) {
     if (sum.kind != Graph::Kind::operation || (sum.op != Op::add && sum.op != Op::subtract)) return;
-    for (const std::uint32_t id : {sum.operands[1], sum.operands[sum.op == Op::add ? 0 : 1]}) {
+    std::array candidates{sum.operands[1], sum.operands[sum.op == Op::add ? 0 : 1]};
+    if (shapes_[candidates[0]] < shapes_[candidates[1]]) std::swap(candidates[0], candidates[1]);
+    for (const std::uint32_t id : candidates) {
       const Graph::Node& node = graph_[id];
       if (node.kind == Graph::Kind::operation && node.op == Op::multiply && node.varies() && uses_[id] == 1) {
         fused_[id] = true;
@@ -138,11 +160,13 @@ class Program::Compiler {
   const Graph& graph_;
   std::vector<std::uint32_t> place_;
   std::vector<std::uint32_t> uses_;
+  std::vector<std::uint64_t> shapes_;
   std::vector<bool> fused_;
   std::vector<std::uint32_t> free_;
 };
 
-Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs, Products products) {
+Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs,
+                 Products products) {
   Compiler(*this, graph).compile(inputs, outputs);
   for (Instruction& instruction : lane_code_) {
     if (products == Products::fused && instruction.op == Op::multiply_add) instruction.op = Op::fused_add;

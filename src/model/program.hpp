@@ -22,7 +22,8 @@ class Program {
   /// so it does not suit the model's own steps.
   enum class Products : std::uint8_t { rounded, fused };
 
-  Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs, Products products = Products::rounded);
+  Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs,
+          Products products = Products::rounded);
 
   /// `views` are the inputs, then the outputs. An output may lie on an input row that only it uses.
   void run(std::span<const double> uniforms, std::initializer_list<View> views, std::size_t lanes);

@@ -73,7 +73,7 @@ GuideFindings Guide::trial(const Batch& batch, const RandomStream& stream) {
 }
 
 void Guide::propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
-                    View noises) {
+                    View noises, const double* log_weights, SolveCounts& counts) {
   price_paths(batch);
   const std::uint64_t offset = stream.bits(0);
   for (std::size_t lane = 0; lane < batch.lanes; ++lane)
@@ -96,12 +96,12 @@ void Guide::propose(const Batch& batch, const RandomStream& stream, Terrain terr
     for (std::size_t k = 0; k < padded(lanes); ++k)
       log_increments[first + k] = rows_.row(likelihood)[first + k] - (std::max(0.0, log_ratio[k]) + mixture[k]);
   }
-  steer_strays(batch, stream, terrain, log_increments, noises);
+  steer_strays(batch, stream, terrain, log_increments, noises, log_weights, counts);
   copy_rows(states_.view(), batch.states, states_.rows(), batch.lanes);
 }
 
 void Guide::steer_strays(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
-                         View noises) {
+                         View noises, const double* log_weights, SolveCounts& counts) {
   for (std::size_t first = 0; first < batch.lanes; first += lane_multiple) {
     Lanes strays;
     std::size_t lanes = 0;
@@ -113,6 +113,9 @@ void Guide::steer_strays(const Batch& batch, const RandomStream& stream, Terrain
     const View own = from_lane(batch.states, first);
     Lanes increments;
     proposer_.propose({own, batch.first + first, lanes}, stream, terrain, increments.data());
+    Lanes counted;
+    for (std::size_t k = 0; k < lanes; ++k) counted[k] = strays[k] != 0 ? log_weights[first + k] : -infinity;
+    counts.add(proposer_.last_draw().notes, counted.data(), lanes);
     blend(strays, own, states_.view(0, first), states_.rows(), lanes);
     blend(strays, increments.view(), {log_increments + first}, 1, lanes);
     if (noises.data != nullptr)

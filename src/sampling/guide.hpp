@@ -28,8 +28,9 @@ class Guide {
 
   GuideFindings trial(const Batch& batch, const RandomStream& stream);
 
-  /// As `Proposer::propose`.
-  void propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments, View noises);
+  /// As `Proposer::propose`. It adds the solves of the strays that have a weight to the counts.
+  void propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments, View noises,
+               const double* log_weights, SolveCounts& counts);
 
  private:
   /// Leaves the ends in `states_`, and fills the rows `likelihood` and `sum`. Without a stream the reference is zero.
@@ -38,7 +39,7 @@ class Guide {
   void price_paths(const Batch& batch);
   [[nodiscard]] bool is_stray(std::size_t lane) const;
   void steer_strays(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
-                    View noises);
+                    View noises, const double* log_weights, SolveCounts& counts);
 
   enum Rows : std::uint8_t { follows, likelihood, sum, excess, row_count };
 

@@ -9,7 +9,8 @@ namespace ipf::impl {
 
 void Draw::keep_one(const Draw& rival, std::size_t lanes, const RandomStream& stream, std::size_t first_particle,
                     std::size_t step) {
-  path.take(impl::keep_one(log_weight.data(), rival.log_weight.data(), lanes, stream, first_particle, step), rival.path, lanes);
+  path.take(impl::keep_one(log_weight.data(), rival.log_weight.data(), lanes, stream, first_particle, step), rival.path,
+            lanes);
 }
 
 void Draw::average(std::size_t tries, std::size_t lanes) {

@@ -1,5 +1,7 @@
 #include "sampling/several_draws.hpp"
 
+#include <cmath>
+
 #include "sampling/keep_one.hpp"
 
 namespace ipf::impl {
@@ -8,10 +10,11 @@ void SeveralDraws::propose(std::span<const Step> steps, std::size_t draws, const
                            const RandomStream& stream, double* log_increments, View noises) {
   if (draws == 1) return free_run_.propose(steps, batch, stream, log_increments, noises);
   noises_.reshape(noises.data != nullptr ? noise_count(model_, steps) : 0, batch.lanes);
-  increments_.reshape(1, batch.lanes);
+  increments_.reshape(2, batch.lanes);
   starts_.reshape(model_.state_count(), batch.lanes);
   copy_rows(batch.states, starts_.view(), starts_.rows(), batch.lanes);
   free_run_.propose(steps, batch, stream, log_increments, noises);
+  copy_rows({log_increments}, increments_.view(1), 1, batch.lanes);
   for (std::size_t draw = 1; draw < draws; ++draw) {
     states_ = starts_;
     free_run_.propose(steps, {states_.view(), batch.first, batch.lanes},
@@ -26,7 +29,9 @@ void SeveralDraws::propose(std::span<const Step> steps, std::size_t draws, const
     }
   }
   const double log_draws = apply(Op::log, static_cast<double>(draws));
-  for (double& increment : std::span(log_increments, batch.lanes)) increment -= log_draws;
+  // A first run that went NaN still ends its particle, so that the user hears of it.
+  for (std::size_t lane = 0; lane < batch.lanes; ++lane)
+    log_increments[lane] = std::isnan(increments_.row(1)[lane]) ? not_a_number : log_increments[lane] - log_draws;
 }
 
 }  // namespace ipf::impl

@@ -32,7 +32,10 @@ Dealer::Dealer(const Model& model, Communicator& communicator) : model_(model), 
   if (communicator.size() == 1) return;
   std::vector<bool> is_private(model.row_size());
   for (const Observed& observed : model.observed()) {
-    if (observed.size() == 1 || observed.family() == Family::log_density || observed.covariance) continue;
+    // What is worked out for a member may depend on the value, as an angle's nearest turn does.
+    if (observed.size() == 1 || observed.family() == Family::log_density || observed.covariance ||
+        observed.element.period)
+      continue;
     for (const std::size_t position : observed.values.positions) is_private[position] = true;
   }
   for (std::uint32_t position = 0; position < is_private.size(); ++position) {

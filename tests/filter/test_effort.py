@@ -19,7 +19,7 @@ def assert_unbiased(runs, exact):
 
 
 def is_guided(run):
-    return (run["steered_steps"] > 0) & (run["iterations"] == 0)
+    return (run["steered_steps"] > 0) & (run["iterations"] < 0.2)
 
 
 def test_a_shared_plan_is_exact(ipf):

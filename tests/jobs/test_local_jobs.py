@@ -118,6 +118,28 @@ output.every = 2"""
         assert shared.warnings == alone.warnings
 
 
+@pytest.mark.parametrize("method", ["local", "letkf"])
+@pytest.mark.parametrize(
+    "observe",
+    [
+        "distribution = 'normal(x, 0.3)', period = 1",
+        "distribution = 'normal(x + shift[i], 0.3)', censored_below = 0.2",
+        "distribution = 'multivariate_normal(x, errors)'",
+        "distribution = 'log_density(-(value - x[i] - x[i-1])^2)'",
+    ],
+)
+def test_a_rank_has_every_value_that_its_members_read(ipf, method, observe):
+    body = f"""state.x = {{size = 3, initial = 'normal(0.5, 1)', noise = 0.1}}
+parameters = {{errors = [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]}}
+observe.y = {{{observe}}}
+filter = {{method = '{method}', radius = 2, particles = 6}}"""
+    config = ipf.problem(body, "time,y[0],y[1],y[2],shift[0],shift[1],shift[2]\n1,0.1,3.9,-2,1,2,3\n2,,0.7,0.3,3,2,1\n")
+    if method == "letkf" and ("below" in observe or "log_density" in observe):
+        assert 'filter.method = "local"' in ipf.refusal(config)
+    else:
+        ipf.run(config, ranks=3).assert_same_as(ipf.run(config))
+
+
 def test_no_collective_grows_with_the_states(ipf):
     def collective_bytes(size):
         body = f"""state.x = {{size = {size}, initial = 'normal(0, 1)', drift = 'sin(x[i-1]) - x', noise = 1}}
@@ -129,6 +151,20 @@ filter.radius = 3"""
         return ipf.run(config, ranks=3, sets=sets).summary["per_rank"]["collective_bytes"]["max"]
 
     assert collective_bytes(1100) == collective_bytes(3300)
+
+
+@pytest.mark.parametrize("method", ["local", "letkf"])
+@pytest.mark.parametrize("value", [172, 180, -177])
+def test_an_angle_opposite_the_members_does_not_split_them(ipf, method, value):
+    body = "state.a.initial = 'normal(0, 8)'\nobserve.y = {distribution = 'normal(a, 6)', period = 360}"
+    config = ipf.problem(body, f"time,y\n0,{value}\n")
+    run = ipf.run(config, method=method, particles=22, reject_above=6)
+    assert run["y_predicted_sd"][0] == pytest.approx(10)
+    assert (run["a_mean"][0], run["assimilated"][0]) == (pytest.approx(0, abs=1e-9), 0)
+    if method == "letkf":
+        assert abs(ipf.run(config, method=method, particles=22, inflation=1)["a_mean"][0]) == pytest.approx(
+            0.64 * abs(value)
+        )
 
 
 def test_a_plug_in_gives_what_its_equations_do(ipf):

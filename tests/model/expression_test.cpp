@@ -89,6 +89,22 @@ RandomExpression random_expression(int depth) {
   }
 }
 
+// A resumed run compiles its programs in another order.
+TEST(Expression, FusedProductsDoNotDependOnWhatTheGraphHeldBefore) {
+  const auto results = [](bool second_first) {
+    Graph graph;
+    const Exprs x = graph.variables(4);
+    if (second_first) std::ignore = x[2] * x[3];
+    const Expr first = x[0] * x[1];
+    const Exprs sum{first + x[2] * x[3]};
+    Block numbers(5, 64);
+    RandomStream(1, Purpose::sample, 0).normals(0, 4, 0, 64, numbers.view());
+    Program(graph, {x}, {sum}, Program::Products::fused).run({}, {numbers.view(), numbers.view(4)}, 64);
+    return std::vector(numbers.row(4), numbers.row(4) + 64);
+  };
+  EXPECT_EQ(results(false), results(true));
+}
+
 TEST(Expression, ProgramsAndDerivativesAgreeWithPlainEvaluationAndDifferencing) {
   EXPECT_TRUE(rc::check([] {
     const RandomExpression expression = random_expression(4);

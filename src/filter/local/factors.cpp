@@ -70,12 +70,30 @@ std::vector<double> FactorMaker::of_each_member(const Piece& piece, Expr formula
   return values;
 }
 
+void FactorMaker::gather_angles(const Piece& piece, View members) {
+  const std::optional<Expr>& formula = piece.carried.observed->element.period;
+  if (!formula) return;
+  std::array<double, longest_piece> periods{};
+  evaluate(piece, *formula, 0, piece.count, periods.data());
+  for (std::size_t k = 0; k < piece.count; ++k) {
+    double centre = members.data[k];
+    for (std::size_t round = 0; round < 2; ++round) {
+      for (std::size_t n = 0; n < members_; ++n)
+        members.row(n)[k] -= periods[k] * std::round((members.row(n)[k] - centre) / periods[k]);
+      column_means(from_lane(members, k), members_, 1, &centre);
+    }
+    const double turns = std::round((centre - piece.value(k)) / periods[k]);
+    for (std::size_t n = 0; n < members_ && std::isfinite(turns); ++n) members.row(n)[k] -= turns * periods[k];
+  }
+}
+
 std::vector<double> FactorMaker::predict(const Observation& observation, const Sightings& sightings) {
   std::vector<double> result(2 * sightings.count, not_a_number);
   std::array<double, longest_piece> means{};
   std::array<double, longest_piece> variances{};
   for_each_piece(observation, sightings, [&](const Piece& piece) {
     std::vector<double> centres = of_each_member(piece, piece.carried.mean);
+    gather_angles(piece, {centres.data(), piece.count});
     column_means({centres.data(), piece.count}, members_, piece.count, means.data());
     column_means({of_each_member(piece, piece.carried.variance).data(), piece.count}, members_, piece.count,
                  variances.data());
@@ -281,6 +299,7 @@ std::vector<FactorMaker::Outcome> FactorMaker::outcomes(const Piece& piece, doub
 }
 
 void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Factors& factors) {
+  if (piece.carried.is_normal) gather_angles(piece, piece.quantities);
   standardise(piece);
   const std::vector<Outcome> tempered = outcomes(piece, power);
   const std::vector<Outcome> whole = with_slopes && power != 1 ? outcomes(piece, 1) : tempered;

@@ -70,6 +70,8 @@ class FactorMaker {
     return inputs_[carrier * piece.carried.observed->size() + piece.first + k];
   }
   std::vector<double> of_each_member(const Piece& piece, Expr formula);
+  /// Moves angles by whole turns, to lie together with their mean nearest the value.
+  void gather_angles(const Piece& piece, View members);
 
   /// Only their positions and extents are filled.
   [[nodiscard]] std::vector<Factor> placed(const Piece& piece) const;

@@ -25,7 +25,7 @@ std::string values_in(const Observation& observation, const Model& model) {
 
 struct Spending {
   static constexpr const char* name = "spending";
-  double cost = 0;
+  double cost = 0, windows = 0;
   double was_steered = 0;
 };
 
@@ -81,13 +81,14 @@ Effort Crossing::prepare_proposer(const Window& window, double upkeep) {
     return {};
   auto spent = state_.recall<Spending>();
   const double variance = population_.errors().variance() * static_cast<double>(settings.particles);
-  const Circumstances circumstances{costs_of(window, upkeep), parts_.model.dynamics(false).has_bounds,
-                                    spent.was_steered != 0, variance, spent.cost};
+  const Costs costs = costs_of(window, upkeep);
+  const double unchosen = std::max(0.0, static_cast<double>(state_.index) - spent.windows);
+  const Circumstances circumstances{costs, parts_.model.dynamics(false).has_bounds, spent.was_steered != 0, variance,
+                                    spent.cost + unchosen * Effort{}.cost(costs)};
   SteeringTrials trials{[this] { return pilot_.survival(); }, [this] { return pilot_.probe(proposer()); }};
-  Guide& guide = guide_ ? *guide_ : guide_.emplace(proposer());
-  if (guide.suits()) trials.try_guide = [&] { return pilot_.try_guide(guide); };
+  if (guide().suits()) trials.try_guide = [this] { return pilot_.try_guide(guide()); };
   const Effort effort = choose_effort(settings, circumstances, trials);
-  state_.remember(Spending{spent.cost + effort.cost(circumstances.costs), effort.terrain ? 1.0 : 0.0});
+  state_.remember(Spending{spent.cost + effort.cost(costs), spent.windows + 1, effort.terrain ? 1.0 : 0.0});
   if (!effort.terrain) proposer().steer_none();
   return effort;
 }
@@ -103,12 +104,12 @@ void Crossing::propose(const Window& window, const Effort& effort, const Batch& 
                        Weighing& weighing) {
   const RandomStream stream = parts_.stream(Purpose::reference);
   const Terrain terrain = effort.terrain.value_or(Terrain{});
-  if (guide_ && effort.is_guided) {
-    guide_->propose(batch, stream, terrain, increments_.row(0), noises);
+  const double* log_weights = state_.log_weights.row(0) + (batch.first - population_.first());
+  if (effort.is_guided) {
+    guide().propose(batch, stream, terrain, increments_.row(0), noises, log_weights, weighing.counts);
   } else if (steers_ && proposer().steered_steps() > 0) {
     proposer().propose(batch, stream, terrain, increments_.row(0), noises);
-    weighing.counts.add(proposer().last_draw().notes, state_.log_weights.row(0) + (batch.first - population_.first()),
-                        batch.lanes);
+    weighing.counts.add(proposer().last_draw().notes, log_weights, batch.lanes);
   } else if (crosses_early_) {
     increments_.fill(0);
     parts_.model.subtract_misfit(window.observation, batch.states, increments_.row(0), batch.lanes);

@@ -42,6 +42,7 @@ class Crossing {
 
   /// Made when it is first needed, since it unrolls the model.
   Proposer& proposer();
+  Guide& guide() { return guide_ ? *guide_ : guide_.emplace(proposer()); }
   Effort prepare_proposer(const Window& window, double upkeep);
   Costs costs_of(const Window& window, double upkeep);
   void propose(const Window& window, const Effort& effort, const Batch& batch, View noises, Weighing& weighing);

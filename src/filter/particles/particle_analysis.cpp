@@ -149,7 +149,9 @@ class ParticleAnalysis : public Analysis {
     return past.noises.view();
   }
 
-  [[nodiscard]] double few_families() const { return std::min(15.0, static_cast<double>(parts_.settings.particles) / 4); }
+  [[nodiscard]] double few_families() const {
+    return std::min(15.0, static_cast<double>(parts_.settings.particles) / 4);
+  }
 
   // Waiting loses nothing for good, since renewing begins by running the past again.
   [[nodiscard]] bool is_lasting(const Diversity::Shortage& shortage) const {

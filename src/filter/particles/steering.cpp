@@ -37,7 +37,7 @@ class Chooser {
       } while (found_.survivors < 2 * enough_to_judge && found_.runs < std::min(particles_, 0x1p16));
     }
     if (steering_pays() || (found_.survivors < enough_to_judge && probe_beats_pilot())) return steer();
-    // Another draw would hide the NaN, and with it the warning.
+    // Further draws would add to the bias that NaN causes.
     return {std::nullopt, found_.has_nan ? 1 : static_cast<std::size_t>(draws())};
   }
 
