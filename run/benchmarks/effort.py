@@ -31,19 +31,18 @@ def default_cost() -> None:
         ("Great tits", "logistic", {"data.file": real_or_simulated("great-tits.csv", "logistic")[0]}),
         ("Measles in Consett", "epidemic" if (DATA / "consett-measles.csv").exists() else None, consett),
     ]
-    seeds = 40
 
     def rows() -> Rows:
         for name, config, data in cases:
             if config is None:
                 continue
-            for count in (1000, 10000):
+            for count, seeds in ((1000, 100), (10000, 40)):
                 both = over_seeds(config, [{**data, **more, "particles": count} for more in ({}, BOOTSTRAP)], seeds)
                 shown = (f"{mean:.2f} ± {variance**0.5:.2g} in {seconds:.2g} s" for variance, seconds, mean in both)
                 yield name, f"{count:,}", *shown, f"{both[0, :2].prod() / both[1, :2].prod():.2g}"
 
     header = ["Case", "Particles", "Default", "Bootstrap", "Ratio of variance × time"]
-    show(f"The log-likelihood and its standard deviation over {seeds} seeds", header, rows())
+    show("The log-likelihood and its standard deviation over 100 seeds, or 40 with 10,000 particles", header, rows())
 
 
 def counts() -> None:

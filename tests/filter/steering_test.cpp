@@ -11,7 +11,7 @@ namespace {
 struct KnownWindow {
   std::size_t particles = 10'000;
   double from_noise = 0, from_starts = 0.1, usual = 2;
-  double roughness = 0;
+  double roughness = 0, probed_spread = 0;
   bool has_floors = false, has_nan = false;
   std::optional<GuideFindings> guide;
   Costs costs{.upkeep = 100, .free_run = 1000, .sweep = 4000, .steered_try = 1500};
@@ -19,14 +19,15 @@ struct KnownWindow {
   [[nodiscard]] Effort effort() const {
     double runs = 32;
     const double variance = from_noise + from_starts;
-    SteeringTrials trials{[&] {
-                            runs *= 2;
-                            return Survival{runs,   1 + runs / (1 + variance), variance, runs > 64 ? from_starts : 0, 0,
-                                            has_nan};
-                          },
-                          [&] {
-                            return ProbeFindings{0, 1, roughness};
-                          }};
+    SteeringTrials trials{
+        [&] {
+          runs *= 2;
+          return Survival{runs, 1 + runs / (1 + variance), variance, runs > 64 ? from_starts : 0, 0, has_nan};
+        },
+        [&] {
+          return ProbeFindings{
+              0, 1, roughness, 0, {0, -probed_spread, -probed_spread, -probed_spread, -probed_spread, -probed_spread}};
+        }};
     if (guide) trials.try_guide = [&] { return guide; };
     return choose_effort({.particles = particles}, {costs, has_floors, false, 100 * usual, 100 * 1100}, trials);
   }
@@ -51,6 +52,13 @@ TEST(Steering, NothingIsSpentOnTheVarianceOfTheStarts) {
   const Effort effort = KnownWindow{.from_noise = 1, .from_starts = 100}.effort();
   EXPECT_FALSE(effort.terrain);
   EXPECT_EQ(effort.draws, 1U);
+}
+
+TEST(Steering, OneLuckyParticleInTheProbeDoesNotPutDrawsInPlaceOfCheaperSteering) {
+  for (const double spread : {0.0, 3.0, 30.0})
+    EXPECT_TRUE(
+        (KnownWindow{.particles = 1000, .from_noise = 1e4, .usual = 20, .probed_spread = spread}.effort().terrain))
+        << spread;
 }
 
 TEST(Steering, DrawsDoNotHideNaN) {

@@ -36,7 +36,11 @@ class Chooser {
         found_ = trials_.run_pilot();
       } while (found_.survivors < 2 * enough_to_judge && found_.runs < std::min(particles_, 0x1p16));
     }
-    if (steering_pays() || (found_.survivors < enough_to_judge && probe_beats_pilot())) return steer();
+    if (found_.survivors < enough_to_judge) {
+      if (known_.was_steered || probe_beats_pilot()) return steer();
+      found_.from_starts = std::min(found_.from_starts, probe().variance_of_starts());  // either may be far too high
+    }
+    if (steering_pays()) return steer();
     // Further draws would add to the bias that NaN causes.
     return {std::nullopt, found_.has_nan ? 1 : static_cast<std::size_t>(draws())};
   }
@@ -71,11 +75,14 @@ class Chooser {
     return std::clamp(std::floor(std::max(paying, needed_draws()) + 0.4), 1.0, most_draws);
   }
 
-  [[nodiscard]] bool beats_draws(const Effort& steered, double left) const {
+  /// `own` is the variance that steering itself adds. `most_from_starts` may allow for what the pilot has not seen.
+  [[nodiscard]] bool beats_draws(const Effort& steered, double own, double most_from_starts) const {
     const Costs& costs = known_.costs;
     const double cost = steered.cost(costs);
     const double drawn_cost = Effort{std::nullopt, static_cast<std::size_t>(draws())}.cost(costs);
-    const bool pays_here = left + price() * cost < found_.from_starts + from_noise() / draws() + price() * drawn_cost;
+    const bool pays_here =
+        (1 + found_.from_starts) * own + price() * cost < from_noise() / draws() + price() * drawn_cost;
+    const double left = (1 + most_from_starts) * (1 + own) - 1;
     // The price so far is that of the choices so far. This is what it would be if all windows were like this one.
     const bool would_pay_always = (known_.was_steered ? 1 : 1.5) * left * cost < variance() * Effort{}.cost(costs);
     const bool is_needed = needed_draws() > std::min(most_draws, cost / costs.free_run) && 4 * left < variance();
@@ -84,12 +91,11 @@ class Chooser {
 
   bool steering_pays() {
     const Effort cheapest{known_.has_floors ? Terrain::rough : Terrain::nearly_quadratic, 1, may_guide_};
-    if (!beats_draws(cheapest, found_.from_starts + least_variance)) return false;
+    if (!beats_draws(cheapest, least_variance, found_.from_starts)) return false;
     const Effort steered = steer();
     // On rough ground the mixture's tries keep its own variance within bounds.
     const double own = std::clamp(probe().roughness() / 2, least_variance, 2.0);
-    const double starts = std::max(found_.from_starts, probe().variance_of_starts());
-    return beats_draws(steered, (1 + starts) * (1 + own) - 1);
+    return beats_draws(steered, own, std::max(found_.from_starts, probe().variance_of_starts()));
   }
 
   /// If its few particles find far more of the likelihood than all the free runs did, those miss the data.
