@@ -76,6 +76,11 @@ class MeanOnly:
         if observation is not None and stage != "f":
             self.means[observation] = np.average(E, axis=0, weights=w)
 
+    def new_series(self, *_: object) -> None:
+        """Every series is `ignored`."""
+
+    write = new_series
+
     def __getattr__(self, _: str) -> Array:
         return self.ignored
 
