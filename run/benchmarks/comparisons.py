@@ -141,7 +141,7 @@ def lorenz_error_beside(others: Peers) -> Rows:
 
 
 def letkf_beside(others: Peers) -> Rows:
-    states, cycles = 400, 50
+    states, cycles = 400, 10
     config = lorenz96(1, 1, states, cycles)
     with h5py.File(tomllib.loads(config.read_text())["data"]["file"]) as file:
         data = file["y"][:].tolist()
