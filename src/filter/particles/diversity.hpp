@@ -21,6 +21,10 @@ class Diversity {
     double families;
     bool has_noise = false;
     bool had_enough_noise = false;  ///< at an earlier look, as in an epidemic that is now over
+
+    [[nodiscard]] bool is_severe(std::size_t particles) const {
+      return families < std::min(15.0, static_cast<double>(particles) / 4);
+    }
   };
 
   /// Looks only when selection has taken a good part of the ensemble since the last look.

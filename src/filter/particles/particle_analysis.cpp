@@ -149,15 +149,6 @@ class ParticleAnalysis : public Analysis {
     return past.noises.view();
   }
 
-  [[nodiscard]] double few_families() const {
-    return std::min(15.0, static_cast<double>(parts_.settings.particles) / 4);
-  }
-
-  // Waiting loses nothing for good, since renewing begins by running the past again.
-  [[nodiscard]] bool is_lasting(const Diversity::Shortage& shortage) const {
-    return !shortage.has_noise || (!shortage.had_enough_noise && shortage.families < few_families());
-  }
-
   /// Starts to renew the states if they need it, or else says what is short.
   void watch_diversity(const Window& window, Report& report) {
     std::optional<Diversity::Shortage> shortage;
@@ -166,20 +157,20 @@ class ParticleAnalysis : public Analysis {
       const bool has_unseen_noise = program_ && parts_.model.program()->takes_seed();
       if (!is_refreshing() && !has_unseen_noise) shortage = diversity_.look(window);
       if (!refresher_) return;
-      const bool is_needed = refresher_->is_dear() ? shortage && is_lasting(*shortage) : shortage || ancestors;
+      const bool is_needed = refresher_->budget().is_worth_beginning(shortage, ancestors.has_value());
       if ((is_needed || (!is_refreshing() && refresher_->has_missed_a_mode())) &&
           refresher_->activate(window, !shortage, report.estimate))
         population_.summarise(report.estimate);
     });
     if (is_refreshing()) shortage = diversity_.shortage_after_moves();
 
-    if (shortage && shortage->families < few_families()) {
+    if (shortage && shortage->is_severe(parts_.settings.particles)) {
       report.concerns.push_back(concern_at(
           window, "lost diversity",
           fmt::format("the particles hold only about {:.0f} independent value(s) of "
                       "{}, which has too little noise to renew them; {}",
                       std::max(1.0, shortage->families), parts_.model.state_name(shortage->row), cure_for_shortage()),
-          shortage->families < few_families() / 5 ? Trust::lost : Trust::doubtful));
+          shortage->is_severe(parts_.settings.particles) / 5 ? Trust::lost : Trust::doubtful));
       report.concerns.back().most_kept = 1;
     } else if (ancestors && !is_refreshing() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
       report.concerns.push_back(

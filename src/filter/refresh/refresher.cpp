@@ -7,12 +7,6 @@
 namespace ipf::impl {
 namespace {
 
-// The budgets, in instructions for each particle. They are counted, not timed, so that no result depends on a clock.
-constexpr double generous_work = 4e7;  // in all; after that the past is kept short and the moves few
-constexpr double generous_sweep = 1e6;
-constexpr double thrifty_sweep = 3e4;
-constexpr double generous_passes = 4000;  // over the past, more, if it has no noise: moves then thin out as data come
-
 constexpr double most_failures = 5;
 constexpr std::size_t most_in_anchor = 8192;  // particles
 constexpr const char* next_anchor_name = "next_anchor";
@@ -39,37 +33,13 @@ std::string Refresher::obstacle(const Model& model, const FilterSettings& settin
   return "";
 }
 
-// Across floors and counts a path's moves must be tiny.
-bool Refresher::is_dear() const {
-  return parts_.settings.refresh != Refresh::exact && parts_.model.noise_count(false) > 0 &&
-         parts_.model.dynamics(false).has_bounds;
-}
-
-bool Refresher::is_thrifty() {
-  if (parts_.settings.refresh == Refresh::exact) return false;
-  const auto extent = parts_.state.recall<Past::Extent>();
-  const bool thins_out = extent.first_index == 0 && parts_.model.noise_count(false) == 0;
-  return parts_.state.recall<Tally>().work >
-         generous_work + (thins_out ? generous_passes * moves_.sweep_cost(extent) : 0);
-}
-
 Sample Refresher::sample_states() {
   population_.take_up_weights();
   return population_.sample(parts_.state.states, parts_.state.states.rows(), most_in_anchor, true);
 }
 
-/// The past's share of the nearest limit on time or memory.
-double Refresher::fullness(const Past::Extent& extent) {
-  if (parts_.settings.refresh == Refresh::exact) return 0;
-  const double most_noises = std::min(2048.0, 0x1p25 / static_cast<double>(parts_.settings.particles));
-  const auto row_size = static_cast<double>(parts_.model.row_size());
-  const auto m = static_cast<double>(parts_.model.state_count());
-  return std::max({moves_.sweep_cost(extent) / (is_thrifty() ? thrifty_sweep : generous_sweep),
-                   extent.noises / most_noises, extent.rows * row_size / 0x1p20, extent.steps * m / 0x1p17});
-}
-
 RandomStream Refresher::next_stream() {
-  auto tally = parts_.state.recall<Tally>();
+  auto tally = parts_.state.recall<RefreshTally>();
   const RandomStream stream(
       RandomStream(parts_.settings.seed, Purpose::refresh, 0).bits(static_cast<std::size_t>(tally.stages++)),
       Purpose::refresh, 0);
@@ -81,39 +51,27 @@ void Refresher::record(const Window& window) {
   FilterState& state = parts_.state;
   // A file's members cannot be moved, and it may be gone when they need to be.
   if (parts_.initial && state.index == 0) state.shared[Past::anchor_name] = Anchor::put_off(sample_states());
-  if (!is_gaussian() && fullness(state.recall<Past::Extent>()) >= 1 && !state.shared.contains(next_anchor_name))
+  if (!is_gaussian() && budget_.fullness(state.recall<Past::Extent>()) >= 1 && !state.shared.contains(next_anchor_name))
     fit_anchor(window);
   if (is_gaussian()) return;
   if (state.shared.contains(next_anchor_name)) cut_past();
   Past::record(state, parts_.model, window);
-  const auto tally = state.recall<Tally>();
-  if (is_active() && (is_too_long_to_keep(window) || (tally.failures >= most_failures && tally.for_good != 0)))
+  const auto tally = state.recall<RefreshTally>();
+  if (is_active() && (budget_.is_too_long_to_keep(window) || (tally.failures >= most_failures && tally.for_good != 0)))
     state.blocks.clear();
 }
 
-bool Refresher::is_too_long_to_keep(const Window& window) {
-  const Past::Extent alone{.steps = static_cast<double>(window.steps.size()),
-                           .noises = static_cast<double>(noise_count(parts_.model, window.steps))};
-  constexpr double most_pasts = 2;  // of the generous kind
-  return fullness(alone) > (is_thrifty() ? generous_sweep / thrifty_sweep : most_pasts);
-}
-
-bool Refresher::is_too_full() {
-  constexpr double most_fullness = 3;
-  return fullness(parts_.state.recall<Past::Extent>()) > most_fullness;
-}
-
 std::string Refresher::cure_for_shortage() {
-  if (is_active() || parts_.state.recall<Tally>().failures >= most_failures)
+  if (is_active() || parts_.state.recall<RefreshTally>().failures >= most_failures)
     return "moving the particles did not renew them here, so use many more particles";
-  if (is_dear() && !is_too_full())
+  if (budget_.is_dear() && !budget_.is_too_full())
     return R"(use more particles, or set filter.refresh = "exact", which renews the states but is slow with bounds or counts)";
   return "too many steps or rows lie between two times for the particles to be renewed, so try a larger time.step";
 }
 
 void Refresher::fit_anchor(const Window& window) {
   FilterState& state = parts_.state;
-  if (is_active() && state.recall<Tally>().for_good == 0 && diversity_.is_fast(window))
+  if (is_active() && state.recall<RefreshTally>().for_good == 0 && diversity_.is_fast(window))
     state.blocks.clear();  // the need has passed
   const Sample sample = sample_states();
   const Anchor anchor = is_active() ? Anchor(sample) : Anchor();
@@ -137,7 +95,7 @@ Past::Extent Refresher::extent_from_now() {
 }
 
 void Refresher::note_approximation() {
-  auto tally = parts_.state.recall<Tally>();
+  auto tally = parts_.state.recall<RefreshTally>();
   tally.approximate = 1;
   parts_.state.remember(tally);
 }
@@ -198,8 +156,8 @@ void Refresher::restart(Past& past) {
 
 bool Refresher::activate(const Window& window, bool for_good, Estimate& estimate) {
   FilterState& state = parts_.state;
-  if (is_too_full() || state.carried.rows() > 0) return false;
-  auto tally = state.recall<Tally>();
+  if (budget_.is_too_full() || state.carried.rows() > 0) return false;
+  auto tally = state.recall<RefreshTally>();
   if (tally.failures >= most_failures) return false;
   tally.for_good = for_good ? 1 : 0;
   tally.scouted = 0;
@@ -235,7 +193,7 @@ void Refresher::cross(const Window& window, Estimate& estimate) {
   if (is_gaussian()) {
     if (gaussian_stage().cross(window, population_.first(), population_.count())) return population_.take_up_weights();
     leave_gaussian_stage(window);
-    if (is_too_long_to_keep(window)) {
+    if (budget_.is_too_long_to_keep(window)) {
       state.blocks.clear();
       return crossing_.cross(window, {}, estimate);
     }
@@ -273,7 +231,7 @@ void Refresher::cross(const Window& window, Estimate& estimate) {
 // Each time the past has grown by a small share, so that in all they cost about twenty runs over it.
 bool Refresher::is_time_to_scout() {
   const auto index = static_cast<double>(parts_.state.index);
-  auto tally = parts_.state.recall<Tally>();
+  auto tally = parts_.state.recall<RefreshTally>();
   if (index - tally.scouted < (index - parts_.state.recall<Past::Extent>().first_index) / 16) return false;
   tally.scouted = index;
   parts_.state.remember(tally);
@@ -318,7 +276,7 @@ double Refresher::next_power(const Block& log_likelihoods, double left) {
 /// Brings the window's data in by growing powers of their likelihood, with moves between.
 void Refresher::temper(const Window& window, View noises, Estimate& estimate) {
   crossing_.run_freely(window, noises, estimate);
-  const int most_stages = is_thrifty() ? 20 : 200;
+  const int most_stages = budget_.is_thrifty() ? 20 : 200;
   double power = 0;
   for (int stage = 1; power < 1; ++stage) {
     const Block& log_likelihoods = crossing_.log_likelihoods(window);
@@ -338,7 +296,7 @@ void Refresher::renew(const Window& window, Estimate& estimate) {
   if (is_gaussian()) return;
   const auto extent = parts_.state.recall<Past::Extent>();
   // An anchor is best fitted to particles that have just moved.
-  const bool before_anchor = fullness(extent) >= 1 && !parts_.state.shared.contains(next_anchor_name);
+  const bool before_anchor = budget_.fullness(extent) >= 1 && !parts_.state.shared.contains(next_anchor_name);
   if (!before_anchor && !population_.is_due()) return;
   // Costly moves wait until a few resamplings' worth of diversity is gone.
   const double resamplings = diversity_.loss() * static_cast<double>(parts_.settings.particles);
@@ -350,21 +308,14 @@ void Refresher::renew(const Window& window, Estimate& estimate) {
   rebuild_history();
 }
 
-// With few unknowns a sweep is cheap, and the posterior often has funnels and tails that take many to fill.
-Moves::Effort Refresher::effort_for(const Past& past, double sweep_cost) {
-  if (is_thrifty()) return {0.3, 1, 20};
-  if (noise_count(parts_.model, past.steps()) > past.origin_rows()) return {0.2, 1.5, 60};
-  return {0.2, 8, static_cast<std::size_t>(std::clamp(8e5 / sweep_cost, 20.0, 200.0))};
-}
-
 void Refresher::move(double last_power, Estimate& estimate) {
   FilterState& state = parts_.state;
   Past past(parts_, state.index);
   const double sweep_cost = moves_.sweep_cost(past.size());
-  const Moves::Outcome outcome = moves_.run(past, last_power, effort_for(past, sweep_cost), next_stream());
+  const Moves::Outcome outcome = moves_.run(past, last_power, budget_.effort_for(past, sweep_cost), next_stream());
   diversity_.moved(outcome.correlation);
   estimate.refresh_sweeps += static_cast<double>(outcome.sweeps);
-  auto tally = state.recall<Tally>();
+  auto tally = state.recall<RefreshTally>();
   tally.failures = outcome.correlation > 0.9 ? tally.failures + 1 : 0;
   tally.work += static_cast<double>(outcome.sweeps + 1) * sweep_cost;
   state.remember(tally);
@@ -373,7 +324,7 @@ void Refresher::move(double last_power, Estimate& estimate) {
 }
 
 void Refresher::check_anchor(const Past& past) {
-  auto tally = parts_.state.recall<Tally>();
+  auto tally = parts_.state.recall<RefreshTally>();
   if (!past.anchor.is_rough() || parts_.state.recall<Past::Extent>().first_index == 0 || tally.strains > 0) return;
   const Sample now = population_.sample(parts_.state.blocks[Past::unknowns_name], past.anchor.dimensions(), 1024, true);
   constexpr double most_divergence = 1.5;
@@ -382,7 +333,7 @@ void Refresher::check_anchor(const Past& past) {
 }
 
 bool Refresher::has_strained_anchor() {
-  auto tally = parts_.state.recall<Tally>();
+  auto tally = parts_.state.recall<RefreshTally>();
   if (tally.strains != 1) return false;
   tally.strains = 2;
   parts_.state.remember(tally);

@@ -4,9 +4,8 @@
 // out. docs/methods.md describes the cure.
 
 #include "filter/particles/crossing.hpp"
-#include "filter/particles/diversity.hpp"
+#include "filter/refresh/budget.hpp"
 #include "filter/refresh/gaussian_stage.hpp"
-#include "filter/refresh/moves.hpp"
 
 namespace ipf::impl {
 
@@ -36,8 +35,7 @@ class Refresher {
   /// proved useless. Unless it is `for_good`, renewing ends once the noise is seen to be enough.
   bool activate(const Window& window, bool for_good, Estimate& estimate);
 
-  /// Whether more particles would serve better than moves, wherever the noise gives them the chance.
-  [[nodiscard]] bool is_dear() const;
+  [[nodiscard]] const Budget& budget() const { return budget_; }
 
   /// Before renewing has begun: whether the particles of a model without noise have missed a mode.
   bool has_missed_a_mode();
@@ -49,23 +47,12 @@ class Refresher {
   std::string cure_for_shortage();
 
   /// Whether an anchor has shaped the particles.
-  [[nodiscard]] bool is_approximate() const { return parts_.state.recall<Tally>().approximate != 0; }
+  [[nodiscard]] bool is_approximate() const { return parts_.state.recall<RefreshTally>().approximate != 0; }
 
   /// Whether later data have picked out so small a part of a rough anchor that its errors matter. True only once.
   bool has_strained_anchor();
 
  private:
-  struct Tally {
-    static constexpr const char* name = "refresh";
-    double work = 0;    ///< instructions for each particle
-    double stages = 0;  ///< numbers their random streams
-    double approximate = 0;
-    double for_good = 0;
-    double failures = 0;  ///< the latest moves, in a row, that changed almost nothing
-    double strains = 0;   ///< 1 when one is found, and 2 once that is told
-    double scouted = 0;   ///< the number of the window at which scouts were last sent
-  };
-
   /// The past as it will be once the smoother no longer reaches behind the anchor that was fitted for it.
   struct NextPast {
     static constexpr const char* name = "next_past";
@@ -77,13 +64,8 @@ class Refresher {
   void leave_gaussian_stage(const Window& window);
   [[nodiscard]] Past::Extent extent_from_now();
   void note_approximation();
-  Moves::Effort effort_for(const Past& past, double sweep_cost);
-  bool is_thrifty();
   Sample sample_states();
   void check_anchor(const Past& past);
-  double fullness(const Past::Extent& extent);
-  bool is_too_full();
-  bool is_too_long_to_keep(const Window& window);
   void fit_anchor(const Window& window);
   void cut_past();
   void restart(Past& past);
@@ -101,6 +83,7 @@ class Refresher {
   Crossing& crossing_;
   Diversity& diversity_;
   Moves moves_;
+  Budget budget_{parts_, moves_};
   std::optional<GaussianStage> gaussian_stage_;  ///< made when it is first needed
   Block states_before_, log_weights_before_;
 };
