@@ -45,7 +45,7 @@ class Program::Compiler {
   Compiler(Program& program, const Graph& graph)
       : program_(program), graph_(graph), place_(graph.size(), unplaced), uses_(graph.size()), fused_(graph.size()) {}
 
-  void compile(std::initializer_list<Group> inputs, std::initializer_list<Group> outputs) {
+  void compile(std::initializer_list<Group> inputs, std::initializer_list<Group> outputs, Products products) {
     std::uint32_t bank = first_view_bank;
     for (const Group group : inputs) {
       for (std::size_t row = 0; row < group.size(); ++row) place_[group[row].id] = operand(bank, row);
@@ -66,7 +66,7 @@ class Program::Compiler {
     for (const std::uint32_t id : ids) {
       for (const std::uint32_t argument : graph_[id].arguments()) ++uses_[argument];
     }
-    find_shapes(ids);
+    if (products == Products::fused) find_shapes(ids);  // otherwise either product gives the same bits
     for (const std::uint32_t id : ids) fuse_product(graph_[id]);
     place_shared(ids);
     for (const std::uint32_t id : ids) emit_varying(id);
@@ -99,7 +99,7 @@ class Program::Compiler {
   void fuse_product(const Graph::Node& sum) {
     if (sum.kind != Graph::Kind::operation || (sum.op != Op::add && sum.op != Op::subtract)) return;
     std::array candidates{sum.operands[1], sum.operands[sum.op == Op::add ? 0 : 1]};
-    if (shapes_[candidates[0]] < shapes_[candidates[1]]) std::swap(candidates[0], candidates[1]);
+    if (!shapes_.empty() && shapes_[candidates[0]] < shapes_[candidates[1]]) std::swap(candidates[0], candidates[1]);
     for (const std::uint32_t id : candidates) {
       const Graph::Node& node = graph_[id];
       if (node.kind == Graph::Kind::operation && node.op == Op::multiply && node.varies() && uses_[id] == 1) {
@@ -167,7 +167,7 @@ class Program::Compiler {
 
 Program::Program(const Graph& graph, std::initializer_list<Group> inputs, std::initializer_list<Group> outputs,
                  Products products) {
-  Compiler(*this, graph).compile(inputs, outputs);
+  Compiler(*this, graph).compile(inputs, outputs, products);
   for (Instruction& instruction : lane_code_) {
     if (products == Products::fused && instruction.op == Op::multiply_add) instruction.op = Op::fused_add;
     if (products == Products::fused && instruction.op == Op::multiply_subtract) instruction.op = Op::fused_subtract;

@@ -102,14 +102,18 @@ void Guide::propose(const Batch& batch, const RandomStream& stream, Terrain terr
 
 void Guide::steer_strays(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
                          View noises, const double* log_weights, SolveCounts& counts) {
-  for (std::size_t first = 0; first < batch.lanes; first += lane_multiple) {
+  const auto next_stray = [&](std::size_t lane) {
+    while (lane < batch.lanes && !is_stray(lane)) ++lane;
+    return lane;
+  };
+  for (std::size_t stray = next_stray(0); stray < batch.lanes;) {
+    const std::size_t first = stray - stray % lane_multiple;
     Lanes strays;
     std::size_t lanes = 0;
-    for (std::size_t k = 0; k < std::min(proposer_.batch_lanes(), batch.lanes - first); ++k) {
-      if (k == lane_multiple && lanes == 0) break;
-      if (is_stray(first + k)) strays[(lanes = k + 1) - 1] = 1;
+    for (; stray < std::min(first + proposer_.batch_lanes(), batch.lanes); stray = next_stray(stray + 1)) {
+      strays[stray - first] = 1;
+      lanes = stray - first + 1;
     }
-    if (lanes == 0) continue;
     const View own = from_lane(batch.states, first);
     Lanes increments;
     proposer_.propose({own, batch.first + first, lanes}, stream, terrain, increments.data());
@@ -120,7 +124,6 @@ void Guide::steer_strays(const Batch& batch, const RandomStream& stream, Terrain
     blend(strays, increments.view(), {log_increments + first}, 1, lanes);
     if (noises.data != nullptr)
       blend(strays, proposer_.last_draw().path.noises.view(), from_lane(noises, first), problem_.unknowns(), lanes);
-    first += padded(lanes) - lane_multiple;
   }
 }
 

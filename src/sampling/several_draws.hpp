@@ -8,7 +8,7 @@ namespace ipf::impl {
 /// runs.
 class SeveralDraws {
  public:
-  explicit SeveralDraws(Model& model) : model_(model), free_run_(model) {}
+  SeveralDraws(Model& model, FreeRun& free_run) : model_(model), free_run_(free_run) {}
 
   /// As `FreeRun::propose`, which it is for one draw.
   void propose(std::span<const Step> steps, std::size_t draws, const Batch& batch, const RandomStream& stream,
@@ -16,7 +16,7 @@ class SeveralDraws {
 
  private:
   Model& model_;
-  FreeRun free_run_;
+  FreeRun& free_run_;
   Block starts_, states_, noises_, increments_;
 };
 

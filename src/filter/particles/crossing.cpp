@@ -39,7 +39,7 @@ Crossing::Crossing(FilterParts& parts, Population& population)
       crosses_early_(!steers_ && parts.model.state_count() > 10'000 && parts.settings.lag == 0 &&
                      parts.model.dynamics(false).requirements.empty()),
       free_run_(parts.model),
-      several_draws_(parts.model),
+      several_draws_(parts.model, free_run_),
       pilot_(parts, population.first(), population.count()) {}
 
 Proposer& Crossing::proposer() { return proposer_ ? *proposer_ : proposer_.emplace(parts_.model, parts_.settings.map); }

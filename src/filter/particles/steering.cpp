@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "sampling/maps/maps.hpp"
+
 namespace ipf::impl {
 namespace {
 
@@ -114,8 +116,7 @@ class Chooser {
 
 double Costs::of_steering(Terrain terrain) const {
   if (terrain == Terrain::nearly_quadratic) return unsteered + 3 * sweep + steered_try;
-  constexpr double tries = 8;
-  return unsteered + (terrain == Terrain::rough ? 10 : 60) * sweep + 2 * tries * steered_try;
+  return unsteered + (terrain == Terrain::rough ? 10 : 60) * sweep + 2 * tries_on_rough_terrain * steered_try;
 }
 
 Effort choose_effort(const FilterSettings& settings, const Circumstances& circumstances, const SteeringTrials& trials) {

@@ -8,6 +8,8 @@ namespace ipf::impl {
 
 /// Of the draws of `auto`. It bounds every weight.
 constexpr double least_model_share = 0.02;
+/// Drawing is cheap beside minimising. With this many tries each particle draws from the model at least once.
+constexpr std::size_t tries_on_rough_terrain = 8;
 
 std::unique_ptr<Map> make_linear_map(PathProblem& problem);
 std::unique_ptr<Map> make_mixture_map(PathProblem& problem);

@@ -27,9 +27,8 @@ class MixtureMap : public Map {
  public:
   explicit MixtureMap(PathProblem& problem) : Map(problem), search_(problem), exact_(make_linear_map(problem)) {}
 
-  // Drawing is cheap beside minimising. With this many tries each particle draws from the model at least once.
   [[nodiscard]] std::size_t tries(Terrain terrain) const override {
-    return problem_.is_linear() || terrain == Terrain::nearly_quadratic ? 1 : 8;
+    return problem_.is_linear() || terrain == Terrain::nearly_quadratic ? 1 : tries_on_rough_terrain;
   }
 
   void sample(const Reference& reference, Draw& draw) override {
