@@ -122,11 +122,12 @@ Report Filter::open_window(const Observation& observation) {
   Report report;
   Estimate& estimate = report.estimate;
   estimate.time = observation.time;
-  const auto positions = std::span(model().positions()).subspan(shares().channels().first, shares().channels().count);
+  const Positions& positions = shares().positions();
   estimate.observed.assign(positions.size(), not_a_number);
   for (const Row& row : observation.rows) {
-    for (std::size_t k = 0; k < positions.size(); ++k) {
-      if (std::isnan(estimate.observed[k])) estimate.observed[k] = row[positions[k]];
+    for (double* value = estimate.observed.data(); const std::size_t position : positions) {
+      if (std::isnan(*value)) *value = row[position];
+      ++value;
     }
   }
   const std::vector<const Column*> places = place_columns(model().symbols());

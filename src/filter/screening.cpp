@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <numeric>
+#include <utility>
 
 #include "core/text.hpp"
 #include "ensemble/exact_sum.hpp"
@@ -10,17 +11,22 @@
 namespace ipf::impl {
 namespace {
 
-/// Of each value, on the row last entered; none unless it is a Student's t whose degrees no state changes.
-std::vector<double> degrees_of(const Observed& observed, const Model& model) {
+/// Of `count` values from `first`, on the row last entered; none unless it is a Student's t whose degrees no state
+/// changes.
+std::vector<double> degrees_of(const Observed& observed, const Model& model, std::size_t first, std::size_t count) {
   const Expr degrees = observed.element.distribution.arguments[0];
   if (observed.family() != Family::student_t || degrees.varies()) return {};
-  return model.equations().evaluate(degrees, observed.indices);
+  return model.equations().evaluate(degrees, observed.indices, first, count);
 }
 
-std::string place_of(const Row& row, const Model& model) {
+std::string place_of(std::size_t channel, const Row& row, const Model& model) {
+  const Observed& observed = std::ranges::upper_bound(model.observed(), channel, {}, &Observed::first)[-1];
   std::vector<std::string> parts;
-  for (const Column* column : place_columns(model.symbols()))
-    parts.push_back(column->name + " = " + cell_text(*column, row[column->positions[0]]));
+  for (const Column* column : place_columns(model.symbols())) {
+    const auto number = static_cast<std::size_t>(column - model.symbols().columns.data());
+    if (std::ranges::count(observed.input_columns, number) > 0)
+      parts.push_back(column->name + " = " + cell_text(*column, row[column->positions[0]]));
+  }
   return parts.empty() ? "" : " (" + listed(parts) + ")";
 }
 
@@ -50,16 +56,16 @@ class Screen {
     const std::size_t end = std::min(own_first + own_count, observed.first + observed.size());
     if (begin >= end) return;
     const bool in_logs = observed.family() == Family::lognormal;
-    const std::vector<double> degrees = degrees_of(observed, model_);
-    const std::vector<bool> censored = censored_values(model_.equations(), observed, row);
+    const std::vector<double> degrees = degrees_of(observed, model_, begin - observed.first, end - begin);
+    const std::vector<bool> censored =
+        censored_values(model_.equations(), observed, row, begin - observed.first, end - begin);
     Estimate& estimate = report_.estimate;
     for (std::size_t channel = begin; channel < end; ++channel) {
-      const std::size_t element = channel - observed.first;
       const std::size_t k = channel - own_first;
-      const double value = row[observed.values.positions[element]];
+      const double value = row[observed.values.positions[channel - observed.first]];
       const auto [mean, sd] = predictions_.values[row_number * own_count + k];
       if (std::isnan(value) || std::isnan(mean)) continue;
-      const bool no_variance = !degrees.empty() && degrees[element] <= 2;
+      const bool no_variance = !degrees.empty() && degrees[channel - begin] <= 2;
       estimate.predicted[k] = in_logs ? apply(Op::exp, mean) : mean;
       estimate.predicted_sd[k] = no_variance ? not_a_number : (in_logs ? estimate.predicted[k] * sd : sd);
       if (!estimate.observed_rows.empty()) {
@@ -69,9 +75,9 @@ class Screen {
       // One event is no outlier, however rare events are.
       const double unit = is_count(observed.family()) ? std::max(sd, 1.0) : sd;
       double offset = ((in_logs ? apply(Op::log, value) : value) - mean) / unit;
-      if (no_variance) offset = normal_score(offset, degrees[element]);
+      if (no_variance) offset = normal_score(offset, degrees[channel - begin]);
       const double deviations = std::abs(offset);
-      if (!predictions_.can_judge || std::isnan(deviations) || censored[element]) continue;
+      if (!predictions_.can_judge || std::isnan(deviations) || censored[channel - begin]) continue;
       squares_.add(std::min(deviations * deviations, 12.0));
       report_.offsets[k] += std::clamp(offset, -3.0, 3.0);
       ++counts_[k];
@@ -101,18 +107,31 @@ class Screen {
     std::vector<const double*> found;
     for (std::size_t at = 0; at < all.size(); at += 5) found.push_back(&all[at]);
     std::ranges::stable_sort(found, std::greater<>(), [](const double* outlier) { return outlier[0]; });
+    std::vector<std::size_t> thinned;  // rows, the last first
     for (const double* outlier : found) {
-      Row& row = observation.rows[static_cast<std::size_t>(outlier[0])];
+      const auto number = static_cast<std::size_t>(outlier[0]);
       const auto channel = static_cast<std::size_t>(outlier[1]);
-      report_.outliers.push_back({channel, outlier[2], outlier[3], outlier[4], rejects(), place_of(row, model_)});
-      if (rejects()) row[model_.positions()[channel]] = not_a_number;
+      Row& row = observation.rows[number];
+      report_.outliers.push_back(
+          {channel, outlier[2], outlier[3], outlier[4], rejects(), place_of(channel, row, model_)});
+      if (!rejects()) continue;
+      row.forget(model_.positions()[channel]);
+      if (thinned.empty() || thinned.back() != number) thinned.push_back(number);
     }
-    if (!rejects()) return;
-    const std::vector<double> left = shares_.values_by_row(observation);
-    for (std::size_t r = 0; r < left.size(); ++r) {
-      if (left[r] == 0) observation.rows[r].clear();
+    if (rejects()) drop_if_empty(observation.rows, thinned);
+  }
+
+  void drop_if_empty(std::vector<Row>& rows, const std::vector<std::size_t>& suspects) const {
+    std::vector<double> left;
+    left.reserve(suspects.size());
+    for (const std::size_t number : suspects)
+      left.push_back(static_cast<double>(rows[number].count_at(shares_.positions())));
+    shares_.communicator().sum(left);
+    std::vector<bool> is_empty(rows.size());
+    for (std::size_t k = 0; k < suspects.size(); ++k) is_empty[suspects[k]] = left[k] == 0;
+    for (std::size_t number = 0; Row & row : std::exchange(rows, {})) {
+      if (!is_empty[number++]) rows.push_back(std::move(row));
     }
-    std::erase(observation.rows, Row());
   }
 
   const Predictions& predictions_;
@@ -131,8 +150,9 @@ std::vector<std::string> screening_cautions(const Model& model, double reject_ab
   std::vector<std::string> cautions;
   for (const Observed& observed : model.observed()) {
     if (reject_above == infinity) break;
-    const bool no_variance = observed.element.distribution.arguments[0].constancy() <= Constancy::fixed &&
-                             std::ranges::any_of(degrees_of(observed, model), [](double each) { return each <= 2; });
+    const bool no_variance =
+        observed.element.distribution.arguments[0].constancy() <= Constancy::fixed &&
+        std::ranges::any_of(degrees_of(observed, model, 0, observed.size()), [](double each) { return each <= 2; });
     if (!no_variance && observed.family() != Family::log_density) continue;
     cautions.push_back(fmt::format(
         "filter.reject_above cannot act on {}, because {} has no standard deviation to measure by; {}",

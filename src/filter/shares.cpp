@@ -1,7 +1,5 @@
 #include "filter/shares.hpp"
 
-#include <cmath>
-#include <numeric>
 #include <utility>
 
 namespace ipf::impl {
@@ -26,12 +24,14 @@ Shares::Shares(const Model& model)
       communicator_(&this_rank_alone()),
       states_{{0, model.state_count()}},
       channels_{0, model.channel_count()},
+      positions_(model.positions()),
       state_count_(model.state_count()) {}
 
 Shares::Shares(const Model& model, std::vector<Range> states, Communicator& communicator)
     : model_(&model), communicator_(&communicator), is_split_(true), states_(std::move(states)) {
   const Partition channels{model.channel_count(), communicator.size()};
   channels_ = {channels.first(communicator.rank()), channels.count(communicator.rank())};
+  positions_ = model.positions().part(channels_.first, channels_.count);
   for (const Range& range : states_) state_count_ += range.count;
 }
 
@@ -41,35 +41,22 @@ std::size_t Shares::row_at(std::size_t own) const {
   return range->first + own;
 }
 
-std::vector<double> Shares::values_by_row(const Observation& observation) const {
-  const std::span<const std::uint32_t> positions =
-      std::span(model_->positions()).subspan(channels_.first, channels_.count);
-  std::vector<double> counts;
-  for (const Row& row : observation.rows) {
-    counts.push_back(static_cast<double>(
-        std::ranges::count_if(positions, [&](std::size_t position) { return !std::isnan(row[position]); })));
-  }
-  communicator_->sum(counts);
-  return counts;
-}
-
 std::size_t Shares::values_in(const Observation& observation) const {
-  const std::vector<double> counts = values_by_row(observation);
-  return static_cast<std::size_t>(std::reduce(counts.begin(), counts.end()));
+  std::size_t count = 0;
+  for (const Row& row : observation.rows) count += row.count_at(positions_);
+  return static_cast<std::size_t>(communicator_->sum(static_cast<double>(count)));
 }
 
 void Shares::send(std::span<const double> own, bool of_states, std::size_t levels, const Chosen* chosen, Range entries,
                   std::size_t first, Scatter& scatter) const {
-  const auto entry_for = [&](std::size_t number) {
-    if (chosen == nullptr) return number;
-    const std::uint32_t* begin = chosen->all.data() + entries.first;
-    return static_cast<std::size_t>(std::lower_bound(begin, begin + entries.count, number) - begin);
-  };
+  const auto numbers = chosen != nullptr ? chosen->all.part(entries.first, entries.count)
+                                         : Sequence<std::size_t>::counting(entries.count);
   for (const Range& range : of_states ? std::span(states_) : std::span(&channels_, 1)) {
-    for (std::size_t k = entry_for(range.first), end = entry_for(range.first + range.count); k < end; ++k) {
-      const std::size_t at = (chosen != nullptr ? chosen->all[entries.first + k] : k) - range.first;
+    std::size_t k = numbers.count_below(range.first);
+    for (const std::size_t number : numbers.part(k, numbers.count_below(range.first + range.count) - k)) {
       for (std::size_t level = 0; level < levels; ++level)
-        scatter.put(first + k * levels + level, own[at * levels + level]);
+        scatter.put(first + k * levels + level, own[(number - range.first) * levels + level]);
+      ++k;
     }
     own = own.subspan(range.count * levels);
   }
@@ -118,7 +105,7 @@ Estimate Shares::on_root(Estimate own, const Chosen& states, const Chosen& chann
 }
 
 Estimate Shares::whole(Estimate own) const {
-  if (!is_split_) return own;
+  if (communicator_->size() == 1 && std::ranges::is_sorted(states_, {}, &Range::first)) return own;
   return gathered(std::move(own), {nullptr, model_->state_count()}, {nullptr, model_->channel_count()}, true);
 }
 

@@ -8,7 +8,7 @@ namespace ipf::impl {
 
 /// Some states or channels, by their numbers.
 struct Chosen {
-  std::vector<std::uint32_t> all;
+  Sequence<std::size_t> all;
   std::size_t listed = 0;  ///< The numbers rise up to here, and again from here.
 };
 
@@ -34,8 +34,9 @@ class Shares {
   /// The state at a place in this rank's lists.
   [[nodiscard]] std::size_t row_at(std::size_t own) const;
 
-  /// For each row of the data, how many values it has. Collective.
-  [[nodiscard]] std::vector<double> values_by_row(const Observation& observation) const;
+  /// Of the values of this rank's channels, in a row.
+  [[nodiscard]] const Positions& positions() const { return positions_; }
+  /// On all the ranks together. Collective.
   [[nodiscard]] std::size_t values_in(const Observation& observation) const;
 
   /// Sends the numbers for some of the chosen to the places from `first`, with `levels` for each. Null chooses
@@ -60,6 +61,7 @@ class Shares {
   bool is_split_ = false;
   std::vector<Range> states_;
   Range channels_;
+  Positions positions_;
   std::size_t state_count_ = 0;
 };
 

@@ -16,8 +16,8 @@ double digest_of(const Trial& trial) {
 }
 
 /// An outlier's row is the one with its value and its prediction.
-void note_rejected(const Report& report, const Observation& observation, std::size_t time,
-                   const std::vector<std::uint32_t>& positions, Inspection& inspection) {
+void note_rejected(const Report& report, const Observation& observation, std::size_t time, const Positions& positions,
+                   Inspection& inspection) {
   const std::vector<double>& predicted = report.estimate.predicted_rows;
   for (std::size_t r = 0; r < observation.rows.size(); ++r) {
     for (std::size_t k = 0; k < positions.size() && !report.outliers.empty(); ++k) {

@@ -63,7 +63,7 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   if (settings.between > 0) identity_.setup.add("output.between", std::to_string(settings.between));
   filter_.emplace(*setup.model, settings, communicator_, setup.initial);
   if (plan_->is_thinned()) filter_->keep_shares();
-  if (settings.is_local()) dealer_.emplace(*setup.model, communicator_);
+  if (settings.is_local()) dealer_.emplace(*setup.model, settings, communicator_);
   job.observer.begin_writing();
   folder_.emplace(job.destination, command, communicator_,
                   [&](const std::string& message) { job.observer.warn(message); });

@@ -3,6 +3,7 @@
 #include <set>
 
 #include "filter/filter.hpp"
+#include "filter/local/dealer.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/program_watch.hpp"
 #include "jobs/run_summary.hpp"
@@ -10,7 +11,6 @@
 #include "storage/checkpoint.hpp"
 #include "storage/field_store.hpp"
 #include "storage/growing_file.hpp"
-#include "tables/sharing.hpp"
 
 namespace ipf::impl {
 

@@ -2,6 +2,7 @@
 #include <thread>
 
 #include "jobs/deliveries.hpp"
+#include "tables/sharing.hpp"
 
 namespace ipf::impl {
 namespace {

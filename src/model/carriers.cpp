@@ -77,7 +77,13 @@ Carried::Carried(Equations& equations, const Observed& given, bool as_normal) : 
   if (as_normal && (channel.below || channel.above))
     given.spec->origin.refuse(
         R"(method "letkf" would take a censored value for an exact one; use filter.method = "local")");
-  std::tie(mean, variance) = channel.moments();
+  // An angle's mean stays in the member's own turn, so that a member's run needs no value.
+  const auto moments = [&] {
+    Channel plain = channel;
+    plain.period.reset();
+    return plain.moments();
+  };
+  std::tie(mean, variance) = moments();
   quantities = is_normal ? Exprs{mean} : carriers_of(given);
   if (is_normal) add_once(quantities, variance);
   if (quantities.empty()) quantities.push_back(arrays.graph.constant(0));
@@ -103,7 +109,7 @@ Carried::Carried(Equations& equations, const Observed& given, bool as_normal) : 
   }
   std::ranges::transform(arguments, arguments.begin(), through_inputs);
   misfit = channel.misfit();
-  std::tie(mean, variance) = channel.moments();
+  std::tie(mean, variance) = moments();
 }
 
 void Carried::find_readings(Arrays& arrays, Expr formula, const Exprs& indices) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "model/axes.hpp"
+#include "model/row.hpp"
 #include "model/syntax.hpp"
 
 namespace ipf::impl {
@@ -9,9 +10,9 @@ namespace ipf::impl {
 struct Cells {
   std::string name;
   Axes axes;  ///< of the whole array; a lone axis has length 0 if only the file can tell it
-  std::vector<long> places{0};
-  std::vector<std::uint32_t> positions;  ///< in a row
-  std::string suffix;                    ///< after each element's name
+  Sequence<long> places{0};
+  Positions positions;  ///< in a row
+  std::string suffix;   ///< after each element's name
 
   [[nodiscard]] std::size_t size() const { return places.size(); }
   [[nodiscard]] std::string name_of(std::size_t k) const { return element_name(name, axes, places[k]) + suffix; }

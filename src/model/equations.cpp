@@ -36,7 +36,7 @@ Equations::Equations(ModelSpec given) : spec(prepared(std::move(given))), symbol
     }
   }
   observed = lower_observations(symbols, loops, covariances, layout);
-  for (const Observed& each : observed) std::ranges::copy(each.values.positions, std::back_inserter(positions));
+  for (const Observed& each : observed) positions.append(each.values.positions);
   uniforms.resize(symbols.slot_count());
   for (const ParameterSpec& parameter : spec.parameters) {
     if (parameter.axes.empty()) uniforms[symbols[parameter.name].first] = parameter.values[0];
@@ -75,7 +75,7 @@ void Equations::enter_step(const Step& entered) {
 
 void Equations::enter_row(double time, const Row& row) {
   enter_time(time, 0);
-  for (const auto& [slot, position] : layout.entries) uniforms[slot] = row[position];
+  layout.enter(row, uniforms);
   for (Covariance& covariance : covariances) {
     if (covariance.is_observed()) covariance.refresh(loops, uniforms);
   }
@@ -84,6 +84,14 @@ void Equations::enter_row(double time, const Row& row) {
 std::vector<double> Equations::evaluate(Expr formula, std::span<const Expr> indices, Strided states) {
   loops.begin({uniforms, states});
   return loops.evaluate(formula, indices);
+}
+
+std::vector<double> Equations::evaluate(Expr formula, std::span<const Expr> indices, std::size_t first,
+                                        std::size_t count) {
+  std::vector<double> values(count);
+  loops.begin({uniforms});
+  loops.evaluate(formula, indices, {values.data()}, first, count);
+  return values;
 }
 
 std::string Equations::objection_to(const Requirement& requirement) {

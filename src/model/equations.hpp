@@ -1,5 +1,6 @@
 #pragma once
 
+#include "core/memory.hpp"
 #include "model/dynamics.hpp"
 #include "model/observation.hpp"
 #include "model/observed.hpp"
@@ -17,6 +18,8 @@ struct Equations {
 
   /// A formula's elements for one particle, or for none if it does not vary.
   std::vector<double> evaluate(Expr formula, std::span<const Expr> indices, Strided states = {});
+  /// `count` of them from `first`, for a formula that does not vary.
+  std::vector<double> evaluate(Expr formula, std::span<const Expr> indices, std::size_t first, std::size_t count);
   /// Why an element breaks the rule, for the inputs that the loops were last given; or nothing.
   std::string objection_to(const Requirement& requirement);
   void check_parameters();
@@ -37,8 +40,8 @@ struct Equations {
   Dynamics step, initial;
   RowLayout layout;
   std::vector<Observed> observed;
-  std::vector<std::uint32_t> positions;  ///< of each channel's value in a row
-  std::vector<double> uniforms;
+  Positions positions;  ///< of each channel's value in a row
+  LazyZeros uniforms;
   std::map<const Formula*, Expr> positions_of_states;
 
  private:

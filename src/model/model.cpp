@@ -98,9 +98,7 @@ bool Model::observes(const Row& row) const {
 
 std::size_t Model::values_in(const Observation& observation) const {
   std::size_t count = 0;
-  for (const Row& row : observation.rows) {
-    for (const std::size_t position : positions()) count += std::isnan(row[position]) ? 0 : 1;
-  }
+  for (const Row& row : observation.rows) count += row.count_at(positions());
   return count;
 }
 
@@ -133,8 +131,7 @@ std::size_t Model::parameter_slot(const std::string& name, const Origin& asked) 
 double Model::work_of(const Step& step) const {
   constexpr double for_a_normal = 35;
   const double stepping =
-      step.initial ? unrolled().draw_initial.work()
-                   : unrolled().advance.work() + (plugin() != nullptr ? 40 * static_cast<double>(state_count()) : 0);
+      step.initial ? unrolled().draw_initial.work() : unrolled().advance.work() + static_cast<double>(plugin_cost());
   const std::size_t rows = step.observed != nullptr ? step.observed->rows.size() : 0;
   return stepping + for_a_normal * static_cast<double>(noise_count(step.initial)) +
          static_cast<double>(rows) * unrolled().subtract_misfit.work();

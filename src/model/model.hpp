@@ -47,10 +47,10 @@ class Model {
   [[nodiscard]] std::size_t channel_count() const { return positions().size(); }
   [[nodiscard]] std::string channel_name(std::size_t channel) const;
   /// Of each channel's value in a row.
-  [[nodiscard]] const std::vector<std::uint32_t>& positions() const { return equations_.positions; }
+  [[nodiscard]] const Positions& positions() const { return equations_.positions; }
   /// Of each channel; infinite for one that is no angle.
   [[nodiscard]] std::vector<double> periods() const;
-  [[nodiscard]] std::size_t row_size() const { return equations_.layout.size; }
+  [[nodiscard]] std::size_t row_size() const { return equations_.layout.size(); }
   /// Whether a row has any value.
   [[nodiscard]] bool observes(const Row& row) const;
   [[nodiscard]] std::size_t values_in(const Observation& observation) const;
@@ -100,9 +100,7 @@ class Model {
   [[nodiscard]] const std::vector<KnownGradient>& external_gradients() const { return unrolled().external_gradients; }
   [[nodiscard]] bool has_step_derivatives() const;
   /// About how many instructions a particle needs for one step, and for one row of data.
-  [[nodiscard]] std::size_t step_cost() const {
-    return unrolled().advance.length() + (plugin() != nullptr ? 40 * state_count() : 0);
-  }
+  [[nodiscard]] std::size_t step_cost() const { return unrolled().advance.length() + plugin_cost(); }
   [[nodiscard]] std::size_t row_cost() const { return unrolled().subtract_misfit.length(); }
   /// As `Program::work`, of running a step freely and weighing what is observed after it.
   [[nodiscard]] double work_of(const Step& step) const;
@@ -122,6 +120,8 @@ class Model {
   };
 
   Unrolled& unrolled() const;
+  /// A guess, since its code cannot be seen.
+  [[nodiscard]] std::size_t plugin_cost() const { return plugin() != nullptr ? 40 * state_count() : 0; }
   [[nodiscard]] bool are_channels_separate() const;
   void run_loops(const Step& step, const Loops::Inputs& inputs, Strided next);
 

@@ -3,10 +3,9 @@
 #include <string>
 #include <vector>
 
-namespace ipf::impl {
+#include "model/row.hpp"
 
-/// Observed values and the data columns that the model names, at the positions that its channels and columns give.
-using Row = std::vector<double>;
+namespace ipf::impl {
 
 /// Everything observed at one time.
 struct Observation {

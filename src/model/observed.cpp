@@ -73,6 +73,27 @@ Expr land_in(Expr expr, Symbols& symbols) {
   return found.back();
 }
 
+/// The positions in a row that have been given to the elements of one name.
+class KnownCells {
+ public:
+  /// A new one, if the element has none yet.
+  std::size_t position_of(long place, RowLayout& layout) {
+    const std::size_t index = rising_places_.count_below(place);
+    if (index == rising_places_.size()) {
+      rising_places_.push_back(place);
+      their_positions_.push_back(layout.add_position());
+    }
+    if (rising_places_[index] == place) return their_positions_[index];
+    const auto [entry, is_new] = others_.try_emplace(place);
+    return is_new ? entry->second = layout.add_position() : entry->second;
+  }
+
+ private:
+  Sequence<long> rising_places_;
+  Positions their_positions_;
+  std::unordered_map<long, std::size_t> others_;
+};
+
 class ObservationBuilder {
  public:
   ObservationBuilder(Symbols& symbols, Loops& loops, std::vector<Covariance>& covariances, RowLayout& layout)
@@ -150,11 +171,10 @@ class ObservationBuilder {
       if (spec.offset >= whole.length)
         spec.origin.refuse("offset {} is past the array's {} elements", spec.offset, whole.length);
       observed.axes.push_back({(whole.length - spec.offset + spec.stride - 1) / spec.stride});
-      std::vector<long> places;
-      for (const long outer : observed.values.places) {
-        for (std::size_t k = spec.offset; k < whole.length; k += spec.stride)
-          places.push_back(outer * static_cast<long>(whole.length) + static_cast<long>(k));
-      }
+      Sequence<long> places;
+      for (const long outer : observed.values.places)
+        places.append(outer * static_cast<long>(whole.length) + static_cast<long>(spec.offset),
+                      static_cast<long>(spec.stride), observed.axes.back().length);
       observed.values.places = std::move(places);
     }
     observed.indices = symbols_.indices_for(observed.axes);
@@ -208,40 +228,51 @@ class ObservationBuilder {
     loops_.begin({});
     for (std::size_t c = first_new; c < laid_out_; ++c) {
       Column& column = symbols_.columns[c];
-      const std::vector<double> places =
-          loops_.evaluate(symbols_.column_inputs[c].place, symbols_.column_inputs[c].indices);
-      column.places.clear();
-      for (const double place : places) column.places.push_back(std::abs(place) < 1e15 ? static_cast<long>(place) : 0);
+      column.places = places_of(symbols_.column_inputs[c]);
       if (keeps_step(c) && !column.axes.empty() && !observed->axes.empty() && column.places == observed->values.places)
         column.axes = observed->values.axes;
     }
+    std::vector<CellNames> names;
+    for (const Column& column : std::span(symbols_.columns).subspan(first_new)) names.push_back(names_of(column));
     for (std::size_t k = 0; k < (observed != nullptr ? observed->size() : 1); ++k) {
-      if (observed != nullptr) enter(observed->values, slot, static_cast<std::uint32_t>(layout_.size++));
+      if (observed != nullptr) observed->values.positions.push_back(layout_.add_position());
       for (std::size_t c = first_new; c < laid_out_; ++c) {
         Column& column = symbols_.columns[c];
-        while (column.positions.size() < (keeps_step(c) ? k + 1 : column.size())) {
-          const auto [entry, is_new] = position_of(column, column.positions.size());
-          layout_.size += is_new ? 1 : 0;
-          enter(column, symbols_.column_inputs[c].first_slot, entry->second);
-        }
+        const auto& [known, spelled] = names[c - first_new];
+        for (std::size_t next = column.positions.size(); next < (keeps_step(c) ? k + 1 : column.size()); ++next)
+          column.positions.push_back(known->position_of(spelled.value_or(column.places[next]), layout_));
       }
     }
+    if (observed != nullptr) layout_.link(slot, observed->values.positions);
+    for (std::size_t c = first_new; c < laid_out_; ++c)
+      layout_.link(symbols_.column_inputs[c].first_slot, symbols_.columns[c].positions);
   }
 
-  /// Also whether it is new. `err[1]` in backquotes is the same cell as that element of err.
-  std::pair<std::unordered_map<long, std::uint32_t>::iterator, bool> position_of(const Column& column, std::size_t k) {
+  Sequence<long> places_of(const Symbols::ColumnInput& input) {
+    Sequence<long> places;
+    std::array<double, 1024> piece{};
+    for (const std::size_t count = arrays_.count(input.indices); places.size() < count;) {
+      const std::span<double> some = std::span(piece).first(std::min(piece.size(), count - places.size()));
+      loops_.evaluate(input.place, input.indices, {some.data()}, places.size(), some.size());
+      for (const double place : some) places.push_back(std::abs(place) < 1e15 ? static_cast<long>(place) : 0);
+    }
+    return places;
+  }
+
+  struct CellNames {
+    KnownCells* known;
+    std::optional<long> spelled;  ///< the place, if the name gives it
+  };
+
+  /// `err[1]` in backquotes is the same cell as that element of err.
+  CellNames names_of(const Column& column) {
     const std::size_t bracket = column.name.ends_with(']') ? column.name.rfind('[') : std::string::npos;
     const std::optional<double> spelled =
         bracket < column.name.size() ? parse_number(column.name.substr(bracket + 1, column.name.size() - bracket - 2))
                                      : std::nullopt;
     if (spelled && std::abs(*spelled) < 1e15 && *spelled == std::floor(*spelled))
-      return positions_[{column.name.substr(0, bracket), false}].try_emplace(static_cast<long>(*spelled), layout_.size);
-    return positions_[{column.name, column.axes.empty()}].try_emplace(column.places[k], layout_.size);
-  }
-
-  void enter(Cells& cells, std::size_t first_slot, std::uint32_t position) {
-    layout_.entries.push_back({static_cast<std::uint32_t>(first_slot + cells.positions.size()), position});
-    cells.positions.push_back(position);
+      return {&cells_[{column.name.substr(0, bracket), false}], static_cast<long>(*spelled)};
+    return {&cells_[{column.name, column.axes.empty()}]};
   }
 
   Symbols& symbols_;
@@ -250,7 +281,7 @@ class ObservationBuilder {
   std::vector<Covariance>& covariances_;
   RowLayout& layout_;
   std::size_t laid_out_ = 0;
-  std::map<std::pair<std::string, bool>, std::unordered_map<long, std::uint32_t>> positions_;
+  std::map<std::pair<std::string, bool>, KnownCells> cells_;
 };
 
 }  // namespace

@@ -2,6 +2,7 @@
 
 #include "model/channel.hpp"
 #include "model/covariance.hpp"
+#include "model/row_layout.hpp"
 
 namespace ipf::impl {
 
@@ -24,16 +25,6 @@ struct Observed {
 
   [[nodiscard]] std::size_t size() const { return values.size(); }
   [[nodiscard]] Family family() const { return element.distribution.family; }
-};
-
-/// A row of data has observed values and named columns, in the order in which the channels first need them.
-/// Checkpoints rely on that order.
-struct RowLayout {
-  struct Entry {
-    std::uint32_t slot, position;
-  };
-  std::vector<Entry> entries;
-  std::size_t size = 0;
 };
 
 /// Also checks the definitions that nothing uses; any undeclared name in one must turn out to be a column.

@@ -16,7 +16,7 @@ std::function<double(double)> log_prior(const Formula& prior) {
   if (!model->symbols().columns.empty()) prior.refuse("a prior is made of numbers alone");
   return [model](double value) {
     Block total(1, 1);
-    model->subtract_misfit({.rows = {{value}}}, {}, total.row(0), 1);
+    model->subtract_misfit({.rows = {Row(1, value)}}, {}, total.row(0), 1);
     return std::isnan(*total.row(0)) ? -infinity : *total.row(0);
   };
 }

@@ -10,8 +10,13 @@ namespace ipf::impl {
 namespace {
 
 /// NaN, which no value is past, where there is none.
+std::vector<double> limits_of(Equations& equations, const Observed& observed, const std::optional<Expr>& limit,
+                              std::size_t first, std::size_t count) {
+  return limit ? equations.evaluate(*limit, observed.indices, first, count) : std::vector(count, not_a_number);
+}
+
 std::vector<double> limits_of(Equations& equations, const Observed& observed, const std::optional<Expr>& limit) {
-  return limit ? equations.evaluate(*limit, observed.indices) : std::vector(observed.size(), not_a_number);
+  return limits_of(equations, observed, limit, 0, observed.size());
 }
 
 std::string broken_requirement(Equations& equations, const Observed& observed, const Row& row) {
@@ -84,13 +89,16 @@ std::string admit_row(Equations& equations, double time, Row& row, bool has_valu
   return "";
 }
 
-std::vector<bool> censored_values(Equations& equations, const Observed& observed, const Row& row) {
-  std::vector<bool> censored(observed.size());
+std::vector<bool> censored_values(Equations& equations, const Observed& observed, const Row& row, std::size_t first,
+                                  std::size_t count) {
+  std::vector<bool> censored(count);
   if (!observed.element.below && !observed.element.above) return censored;
-  const std::vector<double> below = limits_of(equations, observed, observed.element.below);
-  const std::vector<double> above = limits_of(equations, observed, observed.element.above);
-  for (std::size_t k = 0; k < observed.size(); ++k)
-    censored[k] = row[observed.values.positions[k]] <= below[k] || row[observed.values.positions[k]] >= above[k];
+  const std::vector<double> below = limits_of(equations, observed, observed.element.below, first, count);
+  const std::vector<double> above = limits_of(equations, observed, observed.element.above, first, count);
+  for (std::size_t k = 0; k < count; ++k) {
+    const double value = row[observed.values.positions[first + k]];
+    censored[k] = value <= below[k] || value >= above[k];
+  }
   return censored;
 }
 

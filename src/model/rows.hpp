@@ -12,8 +12,9 @@ std::string admit_row(Equations& equations, double time, Row& row, bool has_valu
 
 std::string objection_to_value(const Observed& observed, std::size_t element, double value, const std::string& cause);
 
-/// For each of an observation's values on the row last entered, whether it is at or past a limit.
-std::vector<bool> censored_values(Equations& equations, const Observed& observed, const Row& row);
+/// For `count` of an observation's values from `first`, on the row last entered: whether each is at or past a limit.
+std::vector<bool> censored_values(Equations& equations, const Observed& observed, const Row& row, std::size_t first,
+                                  std::size_t count);
 /// Puts those at their limits.
 void apply_limits(Equations& equations, const Observed& observed, Row& row);
 

@@ -90,9 +90,11 @@ void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterS
                 {"shared", json::array()},
                 {"own_blocks", json::array()}};
   for (const PastWindow& window : state.history) {
+    json rows = json::array();
+    for (const Row& row : window.observation.rows) rows.push_back(std::vector(row.begin(), row.end()));
     metadata["history"].push_back({{"previous_time", window.previous_time.value_or(not_a_number)},
                                    {"time", window.observation.time},
-                                   {"rows", window.observation.rows}});
+                                   {"rows", rows}});
   }
   for (const auto& [name, numbers] : state.shared) metadata["shared"].push_back(name);
   for (const auto& [name, block] : state.blocks) metadata["own_blocks"].push_back(name);
@@ -120,8 +122,11 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
   for (const json& window : metadata.at("history")) {
     Observation& observation =
         state.history.emplace_back(PastWindow{time_in(window.at("previous_time")), {window.at("time")}}).observation;
-    for (const json& row : window.at("rows"))
-      std::transform(row.begin(), row.end(), std::back_inserter(observation.rows.emplace_back()), number_in);
+    for (const json& row : window.at("rows")) {
+      std::vector<double> numbers;
+      std::transform(row.begin(), row.end(), std::back_inserter(numbers), number_in);
+      observation.rows.emplace_back(std::move(numbers));
+    }
   }
   for (const std::string name : metadata.value("shared", json::array())) state.shared[name] = {};
   for (const std::string name : metadata.value("own_blocks", json::array())) state.blocks[name] = {};

@@ -81,17 +81,16 @@ void OutputPlan::choose(const OutputChoice& wanted, const Model& model) {
   std::erase_if(states_, [&](const Group& group) { return !named.contains(group.name); });
   std::erase_if(observations_, [&](const Group& group) { return !group.axes.empty() && !named.contains(group.name); });
 
-  rows_ = {{rows.begin(), rows.end()}, rows.size()};
+  rows_.listed = rows.size();
+  for (const std::size_t row : rows) rows_.all.push_back(row);
+  const Sequence<std::size_t> listed = rows_.all;
   for (Group& group : states_) {
     if (!group.axes.empty()) add_field(group, group.first, wanted.stride, rows_);
-    if (group.axes.empty())
-      group.first =
-          static_cast<std::size_t>(std::ranges::lower_bound(std::span(rows_.all).first(rows_.listed), group.first) -
-                                   std::span(rows_.all).begin());
+    if (group.axes.empty()) group.first = listed.count_below(group.first);
   }
   for (Group& group : observations_) {
     if (!group.axes.empty()) continue;
-    channels_.all.push_back(static_cast<std::uint32_t>(group.first));
+    channels_.all.push_back(group.first);
     group.first = channels_.listed++;
   }
   for (Group& group : observations_) {
@@ -100,22 +99,21 @@ void OutputPlan::choose(const OutputChoice& wanted, const Model& model) {
 }
 
 void OutputPlan::add_field(Group& group, std::size_t first, std::size_t further_stride, Chosen& choice) {
-  std::vector<std::uint32_t> places{0};
+  Sequence<std::size_t> places{0};
   for (const Axis& axis : group.axes) {
     const std::size_t length = (axis.length - group.offset + group.stride - 1) / group.stride;
-    std::vector<std::uint32_t> finer;
-    for (const std::size_t outer : places) {
-      for (std::size_t k = 0; k < length; k += axis.labels ? 1 : further_stride)
-        finer.push_back(static_cast<std::uint32_t>(outer * length + k));
-    }
+    const std::size_t stride = axis.labels ? 1 : further_stride;
+    Sequence<std::size_t> finer;
+    for (const std::size_t outer : places)
+      finer.append(outer * length, static_cast<long>(stride), (length + stride - 1) / stride);
     places = std::move(finer);
   }
   group.is_field = true;
   group.stride *= group.axes[0].labels ? 1 : further_stride;
   group.first = choice.all.size();
   group.size = places.size();
-  choice.all.reserve(choice.all.size() + places.size());
-  for (const std::size_t place : places) choice.all.push_back(static_cast<std::uint32_t>(first + place));
+  for (const auto& run : places.runs())
+    choice.all.append(first + static_cast<std::size_t>(run.first), run.step, run.end - run.begin);
 }
 
 Estimate OutputPlan::thinned(Estimate estimate, const Shares& shares, bool with_fields) const {

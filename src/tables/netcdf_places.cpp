@@ -213,7 +213,7 @@ bool StoredArray::lies_on(const Axes& grid) const {
   return !grid.empty() && oriented(stored_axes(*this, grid.size()), grid);
 }
 
-std::vector<std::size_t> StoredArray::find(const Axes& wanted, const std::vector<long>& places) const {
+std::vector<std::size_t> StoredArray::find(const Axes& wanted, const Sequence<long>& places) const {
   std::vector<std::size_t> result;
   const std::vector<StoredAxis> stored = stored_axes(*this, wanted.size());
   if (wanted.empty() || (wanted.size() == 1 && !wanted[0].grid && !wanted[0].labels)) {
@@ -232,16 +232,14 @@ std::vector<std::size_t> StoredArray::find(const Axes& wanted, const std::vector
   result.resize(places.size());
   for (std::size_t k = wanted.size(), repeats = 1; k-- > 0; repeats *= wanted[k].length) {
     const std::vector<std::size_t> along = indices_along(*this, (*ordered)[k], wanted[k]);
-    for (std::size_t j = 0; j < places.size(); ++j)
-      result[j] += (*ordered)[k].stride * along[static_cast<std::size_t>(places[j]) / repeats % wanted[k].length];
+    for (std::size_t j = 0; const long place : places)
+      result[j++] += (*ordered)[k].stride * along[static_cast<std::size_t>(place) / repeats % wanted[k].length];
   }
   return result;
 }
 
 std::vector<std::size_t> StoredArray::find_all(const Axes& wanted) const {
-  std::vector<long> places(element_count(wanted));
-  std::iota(places.begin(), places.end(), 0);
-  return find(wanted, places);
+  return find(wanted, Sequence<long>::counting(element_count(wanted)));
 }
 
 void StoredArray::read(const std::vector<std::size_t>& stored, std::size_t first, std::size_t end,

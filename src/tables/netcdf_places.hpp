@@ -4,6 +4,7 @@
 
 #include <functional>
 
+#include "core/sequence.hpp"
 #include "model/axes.hpp"
 #include "tables/netcdf_file.hpp"
 
@@ -24,7 +25,7 @@ struct StoredArray {
   /// Whether its dimensions are the grid's, by their names or their lengths.
   [[nodiscard]] bool lies_on(const Axes& grid) const;
   /// Where each of these places of the model's array is stored. Refuses a variable that does not hold them.
-  [[nodiscard]] std::vector<std::size_t> find(const Axes& wanted, const std::vector<long>& places) const;
+  [[nodiscard]] std::vector<std::size_t> find(const Axes& wanted, const Sequence<long>& places) const;
   [[nodiscard]] std::vector<std::size_t> find_all(const Axes& wanted) const;
 
   /// Passes on each index of the dimension that is left out, from `first` to `end`, with the values at those places.

@@ -57,8 +57,12 @@ class NetcdfTable : public Table {
     const StoredArray array{file_, variable, columns_[*first].time_axis};
     const std::vector<std::size_t> stored = array.find(wanted.axes, wanted.places);
     if (array.size() <= most_named) {  // as columns, which may each have missing codes
-      for (const std::size_t element : stored) unread_[&variable].push_back(*first + element);
-      return Table::cells({variable.origin.key, Axes(1), {stored.begin(), stored.end()}}, asked);
+      Cells columns{variable.origin.key, Axes(1), {}};
+      for (const std::size_t element : stored) {
+        unread_[&variable].push_back(*first + element);
+        columns.places.push_back(static_cast<long>(element));
+      }
+      return Table::cells(columns, asked);
     }
     std::vector<double> values;
     values.reserve(rows_ * stored.size());

@@ -42,9 +42,8 @@ class RowReader {
     std::string objection;
     for (std::size_t k = 0; const Observed& observed : model_.observed()) {
       if (computed[k++] && objection.empty()) objection = compute_values(observed, time, row);
-      for (const std::size_t position :
-           purpose_ == ReadFor::simulating ? std::span(observed.values.positions) : std::span<const std::uint32_t>())
-        row[position] = 0;
+      if (purpose_ != ReadFor::simulating) continue;
+      for (const std::size_t position : observed.values.positions) row[position] = 0;
     }
     step_past_strict_signs(index, row);
     if (objection.empty()) objection = admit_row(model_.equations(), time, row, purpose_ == ReadFor::filtering);
@@ -107,7 +106,7 @@ class RowReader {
 
   std::string unexplained_sign(std::size_t index, const Row& row) {
     for (const auto& [observed, columns] : censored_) {
-      const std::vector<bool> censored = censored_values(model_.equations(), *observed, row);
+      const std::vector<bool> censored = censored_values(model_.equations(), *observed, row, 0, observed->size());
       for (std::size_t k = 0; k < columns.size(); ++k) {
         const std::optional<std::size_t> column = columns[k];
         if (column && !censored[k] && !std::isnan(row[observed->values.positions[k]]) &&
@@ -122,7 +121,7 @@ class RowReader {
   Table& table_;
   Model& model_;
   ReadFor purpose_;
-  std::vector<std::pair<const std::vector<std::uint32_t>*, std::vector<double>>> inputs_;
+  std::vector<std::pair<const Positions*, std::vector<double>>> inputs_;
   std::vector<std::pair<std::size_t, IndexColumn>> labelled_;
   std::map<const Observed*, std::vector<std::optional<std::size_t>>> censored_;
 };

@@ -75,9 +75,7 @@ std::vector<double> RowFormula::compare(const TextComparison& comparison, Table&
 }
 
 Cells RowFormula::as_array(const Column& column) const {
-  Cells cells{column.name, axes_, std::vector<long>(element_count(axes_))};
-  std::iota(cells.places.begin(), cells.places.end(), 0);
-  return cells;
+  return {column.name, axes_, Sequence<long>::counting(element_count(axes_))};
 }
 
 /// A value for each row, or for each element of each.

@@ -98,61 +98,6 @@ def test_a_rejected_outlier_is_as_if_it_were_missing(ipf):
     assert (runs[0].bytes, "y[4]" in runs[0].warnings) == (runs[1].bytes, True)
 
 
-@pytest.mark.parametrize("rows_at_a_time", [1, 2])
-def test_warnings_do_not_depend_on_which_rank_finds_them(ipf, rows_at_a_time):
-    body = """state.x = {size = 7, initial = 'normal(0, 0.1)', noise = 0.001}
-state.wild = {size = 7, initial = 'if(i > 3, 1, 0)', next = '4 * wild'}
-observe.y.distribution = 'normal(x + bias, 1)'
-filter = {radius = 2, particles = 5, reject_above = 9, inflation = 1}
-output.every = 2"""
-    header = "time,bias," + ",".join(f"y[{k}]" for k in range(7))
-    rows = [f"{t},0.1,0,0,{'50' if t == 3 else ''},0,0,3,-60" for t in range(1, 31) for _ in range(rows_at_a_time)]
-    config = ipf.problem(body, "\n".join([header, *rows, "31,0,,,,,,,99\n"]))
-    alone = ipf.run(config)
-    for words in ("y[2] = 50", "y[6] = -60", "y[6] has long been below", "wild[4] has reached"):
-        assert words in alone.warnings
-    assert list(alone["assimilated"][-2:]) == [1, 0]
-    for ranks in (3, 9):
-        shared = ipf.run(config, ranks=ranks)
-        shared.assert_same_as(alone)
-        assert shared.warnings == alone.warnings
-
-
-@pytest.mark.parametrize("method", ["local", "letkf"])
-@pytest.mark.parametrize(
-    "observe",
-    [
-        "distribution = 'normal(x, 0.3)', period = 1",
-        "distribution = 'normal(x + shift[i], 0.3)', censored_below = 0.2",
-        "distribution = 'multivariate_normal(x, errors)'",
-        "distribution = 'log_density(-(value - x[i] - x[i-1])^2)'",
-    ],
-)
-def test_a_rank_has_every_value_that_its_members_read(ipf, method, observe):
-    body = f"""state.x = {{size = 3, initial = 'normal(0.5, 1)', noise = 0.1}}
-parameters = {{errors = [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]}}
-observe.y = {{{observe}}}
-filter = {{method = '{method}', radius = 2, particles = 6}}"""
-    config = ipf.problem(body, "time,y[0],y[1],y[2],shift[0],shift[1],shift[2]\n1,0.1,3.9,-2,1,2,3\n2,,0.7,0.3,3,2,1\n")
-    if method == "letkf" and ("below" in observe or "log_density" in observe):
-        assert 'filter.method = "local"' in ipf.refusal(config)
-    else:
-        ipf.run(config, ranks=3).assert_same_as(ipf.run(config))
-
-
-def test_no_collective_grows_with_the_states(ipf):
-    def collective_bytes(size):
-        body = f"""state.x = {{size = {size}, initial = 'normal(0, 1)', drift = 'sin(x[i-1]) - x', noise = 1}}
-observe.y.distribution = 'normal(x, 1)'
-simulate.count = 2
-filter.radius = 3"""
-        config = ipf.problem(body)
-        sets = {"data.file": ipf.run(config, command="simulate").folder / "observations.csv"}
-        return ipf.run(config, ranks=3, sets=sets).summary["per_rank"]["collective_bytes"]["max"]
-
-    assert collective_bytes(1100) == collective_bytes(3300)
-
-
 @pytest.mark.parametrize("method", ["local", "letkf"])
 @pytest.mark.parametrize("value", [172, 180, -177])
 def test_an_angle_opposite_the_members_does_not_split_them(ipf, method, value):

@@ -26,7 +26,7 @@ FactorMaker::FactorMaker(FilterParts& parts, const Geometry& geometry, const std
       reach_(geometry.space().reach_of(parts.settings.radius)) {
   std::size_t most = 0;
   for (const Carried& each : carried) most = std::max(most, each.carriers * each.observed->size());
-  inputs_ = std::make_unique_for_overwrite<double[]>(most);  // NOLINT(modernize-avoid-c-arrays)
+  inputs_.resize(most);
 }
 
 void FactorMaker::for_each_piece(const Observation& observation, const Sightings& sightings,
@@ -51,7 +51,7 @@ void FactorMaker::for_each_piece(const Observation& observation, const Sightings
 
 void FactorMaker::evaluate(const Piece& piece, Expr formula, std::size_t first, std::size_t count, double* result) {
   Loops& loops = model_.equations().loops;
-  loops.begin({.uniforms = model_.uniforms(), .external = {inputs_.get()}});
+  loops.begin({.uniforms = model_.uniforms(), .external = {inputs_.data()}});
   loops.evaluate(formula, piece.carried.observed->indices, {result}, piece.first + first, count);
 }
 
@@ -76,12 +76,7 @@ void FactorMaker::gather_angles(const Piece& piece, View members) {
   std::array<double, longest_piece> periods{};
   evaluate(piece, *formula, 0, piece.count, periods.data());
   for (std::size_t k = 0; k < piece.count; ++k) {
-    double centre = members.data[k];
-    for (std::size_t round = 0; round < 2; ++round) {
-      for (std::size_t n = 0; n < members_; ++n)
-        members.row(n)[k] -= periods[k] * std::round((members.row(n)[k] - centre) / periods[k]);
-      column_means(from_lane(members, k), members_, 1, &centre);
-    }
+    const double centre = unwrap_column(from_lane(members, k), members_, periods[k]);
     const double turns = std::round((centre - piece.value(k)) / periods[k]);
     for (std::size_t n = 0; n < members_ && std::isfinite(turns); ++n) members.row(n)[k] -= turns * periods[k];
   }

@@ -89,9 +89,9 @@ class FactorMaker {
   const std::vector<Carried>& carried_;
   std::size_t members_;
   double reach_;
-  std::unique_ptr<double[]> inputs_;  // NOLINT(modernize-avoid-c-arrays): other ranks' elements take no memory
-  std::vector<Line> lines_;           ///< by carrier, then by element
-  Block standard_;                    ///< each member's z1, then each one's z2
+  LazyZeros inputs_;         ///< other ranks' elements are never written
+  std::vector<Line> lines_;  ///< by carrier, then by element
+  Block standard_;           ///< each member's z1, then each one's z2
 };
 
 }  // namespace ipf::impl

@@ -56,14 +56,10 @@ class LocalAnalysis : public Analysis {
 
   void predict(const Window& window, Predictions& predictions) override {
     std::vector<double> found = factors_.predict(window.observation, sightings_);
-    const auto [first, count] = parts_.shares.channels();
     // The ranks work on consecutive values, which for one row are their own channels.
-    const bool is_one_row = window.observation.rows.size() == 1;
-    if (!is_one_row) found = parts_.communicator.gather_everywhere(found);
-    for (std::size_t k = 0; k < predictions.values.size(); ++k) {
-      const std::size_t at = is_one_row ? k : k / count * parts_.model.channel_count() + first + k % count;
-      predictions.values[k] = {found[2 * at], found[2 * at + 1]};
-    }
+    if (window.observation.rows.size() > 1) found = for_own_channels(found);
+    for (std::size_t k = 0; k < predictions.values.size(); ++k)
+      predictions.values[k] = {found[2 * k], found[2 * k + 1]};
     predictions.can_judge = true;
   }
 
@@ -97,6 +93,20 @@ class LocalAnalysis : public Analysis {
   };
 
   [[nodiscard]] bool is_implicit() const { return parts_.settings.method == Method::local; }
+
+  /// From a pair of numbers for each of this rank's values, to one for each row and each of its channels.
+  [[nodiscard]] std::vector<double> for_own_channels(const std::vector<double>& pairs) const {
+    const Partition channels{parts_.model.channel_count(), parts_.communicator.size()};
+    std::vector<std::vector<double>> lists(channels.ranks);
+    for (std::size_t k = 0; k < sightings_.count; ++k) {
+      std::vector<double>& list = lists[channels.owner((sightings_.first + k) % channels.total)];
+      list.insert(list.end(), {pairs[2 * k], pairs[2 * k + 1]});
+    }
+    std::vector<double> own;
+    for (const std::vector<double>& list : parts_.communicator.all_to_all(std::move(lists)))
+      own.insert(own.end(), list.begin(), list.end());
+    return own;
+  }
 
   /// A look costs three members' runs, so it is taken only now and then.
   std::size_t choose_passes() {

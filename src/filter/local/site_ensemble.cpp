@@ -52,6 +52,15 @@ void column_sds(View members, std::size_t count, std::size_t columns, double* sd
   for (double& sd : std::span(sds, columns)) sd = std::sqrt(sd / static_cast<double>(count - 1));
 }
 
+double unwrap_column(View members, std::size_t count, double period) {
+  double centre = members.data[0];
+  for (std::size_t round = 0; round < 2; ++round) {
+    for (std::size_t n = 0; n < count; ++n) *members.row(n) -= period * std::round((*members.row(n) - centre) / period);
+    column_means(members, count, 1, &centre);
+  }
+  return centre;
+}
+
 void scale_anomalies(View members, std::size_t count, std::size_t columns, const double* factors) {
   for (std::size_t column = 0; column < columns; ++column) {
     if (factors[column] == 1) continue;
@@ -137,14 +146,8 @@ void EnsembleLayout::unwrap_angles(SiteEnsemble& ensemble, const Model& model) c
   const auto unwrap = [&](View members, std::size_t columns, std::size_t row) {
     const auto first_row = [&](const StateSpec& state) { return model.symbols()[state.name].first; };
     const std::optional<double> period = std::ranges::upper_bound(model.spec().states, row, {}, first_row)[-1].period;
-    for (std::size_t column = 0; period && column < columns; ++column) {
-      double centre = members.data[column];
-      for (std::size_t turn = 0; turn < 2; ++turn) {
-        for (std::size_t n = 0; n < members_; ++n)
-          members.row(n)[column] -= *period * std::round((members.row(n)[column] - centre) / *period);
-        column_means({members.data + column, members.pitch}, members_, 1, &centre);
-      }
-    }
+    for (std::size_t column = 0; period && column < columns; ++column)
+      unwrap_column(from_lane(members, column), members_, *period);
   };
   for (const Strip& strip : strips_of(ensemble))
     unwrap(strip.members, Partition{strip.total, communicator_.size()}.count(communicator_.rank()), strip.offset);

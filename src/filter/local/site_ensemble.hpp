@@ -64,6 +64,8 @@ class EnsembleLayout {
 // Of each column.
 void column_means(View members, std::size_t count, std::size_t columns, double* means);
 void column_sds(View members, std::size_t count, std::size_t columns, double* sds);
+/// Moves the first column's angles by whole turns, to within half a turn of their mean, and returns that.
+double unwrap_column(View members, std::size_t count, double period);
 /// Multiplies each column's anomalies by its factor.
 void scale_anomalies(View members, std::size_t count, std::size_t columns, const double* factors);
 
