@@ -162,7 +162,7 @@ void Model::run_loops(const Step& step, const Loops::Inputs& inputs, Strided nex
 
 void Model::advance(const Step& step, View states, View noises, View next, std::size_t lanes) {
   const View external = enter_step(step, states, lanes);
-  if (!runs_as_loops_)
+  if (!loops_over_lanes())
     return (step.initial ? unrolled().draw_initial : unrolled().advance)
         .run(uniforms(), {states, noises, external, next}, lanes);
   for (std::size_t lane = 0; lane < lanes; ++lane)
@@ -183,7 +183,7 @@ void Model::advance(const Step& step, Strided states, Strided noises, Strided ne
 void Model::subtract_misfit(const Observation& observation, View states, double* total, std::size_t lanes) {
   for (const Row& row : observation.rows) {
     enter_row(observation.time, row);
-    if (!runs_as_loops_) {
+    if (!loops_over_lanes()) {
       unrolled().subtract_misfit.run(uniforms(), {states, {total}, {total}}, lanes);
       continue;
     }

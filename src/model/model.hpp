@@ -120,6 +120,8 @@ class Model {
   };
 
   Unrolled& unrolled() const;
+  /// Loops read a lane of a batch slowly, so they give way once a solver has had the model unrolled.
+  [[nodiscard]] bool loops_over_lanes() const { return runs_as_loops_ && !unrolled_; }
   /// A guess, since its code cannot be seen.
   [[nodiscard]] std::size_t plugin_cost() const { return plugin() != nullptr ? 40 * state_count() : 0; }
   [[nodiscard]] bool are_channels_separate() const;

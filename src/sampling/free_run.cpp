@@ -33,16 +33,22 @@ class Members {
   std::unique_ptr<double[]> numbers_;  // NOLINT(modernize-avoid-c-arrays): what is never used takes no memory
 };
 
+/// Normals come in whole groups, so fewer particles waste some; but each particle needs room for its states and noises.
+std::size_t members_at_once(const Model& model) {
+  return model.state_count() <= 50'000 ? normals_per_group : lane_multiple;
+}
+
 /// The particles are turned round once for all the steps.
 void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch, const RandomStream& stream,
                   View result) {
   constexpr std::size_t noises_at_once = 256;
   const std::size_t size = model.state_count();
-  Members states(lane_multiple + 1, size);
-  const Members noises(lane_multiple, std::max(model.noise_count(false), model.noise_count(true)));
-  Block drawn(noises_at_once, lane_multiple);
-  for (std::size_t lane = 0; lane < batch.lanes; lane += lane_multiple) {
-    const std::size_t lanes = std::min(lane_multiple, batch.lanes - lane);
+  const std::size_t at_once = members_at_once(model);
+  Members states(at_once + 1, size);
+  const Members noises(at_once, std::max(model.noise_count(false), model.noise_count(true)));
+  Block drawn(noises_at_once, at_once);
+  for (std::size_t lane = 0; lane < batch.lanes; lane += at_once) {
+    const std::size_t lanes = std::min(at_once, batch.lanes - lane);
     states.load(from_lane(batch.states, lane), 0, size, lanes);
     for (std::size_t k = 0; k < steps.size(); ++k) {
       for (std::size_t first = 0, end = model.noise_count(steps[k].initial); first < end; first += noises_at_once) {
@@ -69,7 +75,7 @@ std::size_t noise_count(const Model& model, std::span<const Step> steps) {
 std::size_t FreeRun::batch_lanes() const {
   if (model_.has_step_function())
     return std::clamp<std::size_t>(std::bit_floor((1U << 22U) / model_.state_count()), lane_multiple, 8192);
-  if (model_.runs_as_loops()) return lane_multiple;
+  if (model_.runs_as_loops()) return members_at_once(model_);
   // What all particles share is worked out again for each batch, which can cost more than missing the first cache.
   const std::size_t longest = model_.spec().forcings.empty() ? 8192 : 32768;
   return std::clamp<std::size_t>(std::bit_floor(longest / model_.state_count()), normals_per_group, longest / 8);

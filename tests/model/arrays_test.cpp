@@ -62,9 +62,10 @@ TEST(Arrays, LoopsAndUnrolledCodeGiveTheSameBits) {
   for (const auto& [body, columns] : cases) {
     for (const std::string scheme : {"euler", "rk4", "balanced"}) {
       Model model(spec_from(body, {"time.scheme=" + scheme}));
-      const std::vector<double> unrolled = outcome_of(model, false, columns);
-      EXPECT_TRUE(std::ranges::all_of(unrolled, [](double x) { return std::isfinite(x); })) << body;
-      EXPECT_TRUE(unrolled == outcome_of(model, true, columns)) << scheme << ": " << body;
+      const std::vector<double> looped =
+          outcome_of(model, true, columns);  // first, since loops give way to unrolled code
+      EXPECT_TRUE(std::ranges::all_of(looped, [](double x) { return std::isfinite(x); })) << body;
+      EXPECT_TRUE(looped == outcome_of(model, false, columns)) << scheme << ": " << body;
     }
   }
 }
