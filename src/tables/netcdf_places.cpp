@@ -238,6 +238,17 @@ std::vector<std::size_t> StoredArray::find(const Axes& wanted, const Sequence<lo
   return result;
 }
 
+std::string StoredArray::doubt_about(const Axes& wanted, const Sequence<long>& places) const {
+  const std::vector<StoredAxis> stored = stored_axes(*this, 0);
+  if (wanted.size() != 1 || wanted[0].grid || wanted[0].labels || places.size() < 2 || stored.size() < 2) return "";
+  const auto reach = static_cast<std::size_t>(std::ranges::max(places)) + 1;
+  if (std::ranges::all_of(stored, [&](const StoredAxis& axis) { return axis.dimension.length < reach; })) return "";
+  return variable.origin.describe(
+      fmt::format("it has the shape {}, and with one index only its first {} values are read; give an index for each "
+                  "axis, as in {}[i, j]",
+                  shape_text(stored), reach, variable.origin.key));
+}
+
 std::vector<std::size_t> StoredArray::find_all(const Axes& wanted) const {
   return find(wanted, Sequence<long>::counting(element_count(wanted)));
 }

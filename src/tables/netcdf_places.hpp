@@ -27,6 +27,8 @@ struct StoredArray {
   /// Where each of these places of the model's array is stored. Refuses a variable that does not hold them.
   [[nodiscard]] std::vector<std::size_t> find(const Axes& wanted, const Sequence<long>& places) const;
   [[nodiscard]] std::vector<std::size_t> find_all(const Axes& wanted) const;
+  /// If one index runs through a field, and no further than along one of its axes; or nothing.
+  [[nodiscard]] std::string doubt_about(const Axes& wanted, const Sequence<long>& places) const;
 
   /// Passes on each index of the dimension that is left out, from `first` to `end`, with the values at those places.
   void read(const std::vector<std::size_t>& stored, std::size_t first, std::size_t end,

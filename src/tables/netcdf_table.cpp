@@ -56,6 +56,8 @@ class NetcdfTable : public Table {
     const NetcdfVariable& variable = *columns_[*first].variable;
     const StoredArray array{file_, variable, columns_[*first].time_axis};
     const std::vector<std::size_t> stored = array.find(wanted.axes, wanted.places);
+    if (std::string doubt = array.doubt_about(wanted.axes, wanted.places); !doubt.empty())
+      cautions.push_back(std::move(doubt));
     if (array.size() <= most_named) {  // as columns, which may each have missing codes
       Cells columns{variable.origin.key, Axes(1), {}};
       for (const std::size_t element : stored) {

@@ -94,7 +94,8 @@ std::string Table::advice_without_times() const {
 
 std::string Table::hint_for_array(const std::string& name, std::size_t elements) {
   return fmt::format(
-      "; it has {0} values of {1} at each time, so choose one, as in value = \"`{1}[0]`\", or use it as an array",
+      "; it has {0} values of {1} at each time, so choose one, as in value = \"`{1}[0]`\", or index it, as in {1}[i] "
+      "or {1}[i, j]",
       elements, name);
 }
 
@@ -103,6 +104,8 @@ std::string Table::hint_for(const std::string& name) const {
   while (find(element_name(name, elements))) ++elements;
   if (elements > 0) return hint_for_array(name, elements);
   const std::string bare = name.substr(0, name.find('['));
+  if (name.find(',') == std::string::npos && (find(bare + "[0,0]") || find(bare + "[0, 0]")))
+    return fmt::format("; it has a field of {0}, so give both indices, as in {0}[i, j]", bare);
   if (bare != name && (find(bare) || find(element_name(bare, 0))))
     return fmt::format("; it has fewer values of {} at each time than the model observes", bare);
   return suggestion(name, names_);

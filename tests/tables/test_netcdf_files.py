@@ -189,3 +189,23 @@ def test_dates_as_text_and_a_code_among_packed_values(ipf):
     file = make(ipf.folder / "a.nc", times=["2000-01-02", "2000-01-03T06:00Z"], time_type=str, y=y)
     run = read(ipf, file, **{"data.missing": -99.9})
     assert (run.table()["time"], run.summary["observations"]) == (["2000-01-02", "2000-01-03T06:00:00"], 1)
+
+
+def test_a_field_of_errors_needs_both_its_indices(ipf):
+    errors = np.arange(1.0, 37).reshape(3, 4, 3)
+    file = make(ipf.folder / "a.nc", y=("f8", 0 * errors, {}), err=("f8", errors, {}))
+    config = ipf.problem("grid.size = [4, 3]\nstate.u = {grid = true, initial = 0}", "time\n")
+
+    def sets(sd):
+        return {"data.file": file, "observe.y.distribution": f"normal(u, {sd})"}
+
+    run = ipf.run(config, sets=sets("err[i, j]"))
+    assert run.log_likelihood == pytest.approx(-np.log(np.sqrt(2 * np.pi) * errors).sum())
+    assert "one index" not in run.warnings
+    assert "with one index only its first 4 values are read" in ipf.run(config, sets=sets("err[i]")).warnings
+    assert "err[i, j]" in ipf.refusal(config, sets=sets("err"))
+    wide = ipf.write(
+        "wide.csv",
+        'time,"err[0,0]",' + ",".join(f'"y[{k // 3},{k % 3}]"' for k in range(12)) + "\n1" + ",1" * 13 + "\n",
+    )
+    assert "as in err[i, j]" in ipf.refusal(config, sets={**sets("err"), "data.file": wide})
