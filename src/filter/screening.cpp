@@ -2,7 +2,6 @@
 
 #include <cmath>
 #include <numeric>
-#include <utility>
 
 #include "core/text.hpp"
 #include "ensemble/exact_sum.hpp"
@@ -107,30 +106,19 @@ class Screen {
     std::vector<const double*> found;
     for (std::size_t at = 0; at < all.size(); at += 5) found.push_back(&all[at]);
     std::ranges::stable_sort(found, std::greater<>(), [](const double* outlier) { return outlier[0]; });
-    std::vector<std::size_t> thinned;  // rows, the last first
     for (const double* outlier : found) {
-      const auto number = static_cast<std::size_t>(outlier[0]);
+      Row& row = observation.rows[static_cast<std::size_t>(outlier[0])];
       const auto channel = static_cast<std::size_t>(outlier[1]);
-      Row& row = observation.rows[number];
       report_.outliers.push_back(
           {channel, outlier[2], outlier[3], outlier[4], rejects(), place_of(channel, row, model_)});
-      if (!rejects()) continue;
-      row.forget(model_.positions()[channel]);
-      if (thinned.empty() || thinned.back() != number) thinned.push_back(number);
+      if (rejects()) row.forget(model_.positions()[channel]);
     }
-    if (rejects()) drop_if_empty(observation.rows, thinned);
-  }
-
-  void drop_if_empty(std::vector<Row>& rows, const std::vector<std::size_t>& suspects) const {
-    std::vector<double> left;
-    left.reserve(suspects.size());
-    for (const std::size_t number : suspects)
-      left.push_back(static_cast<double>(rows[number].count_at(shares_.positions())));
-    shares_.communicator().sum(left);
-    std::vector<bool> is_empty(rows.size());
-    for (std::size_t k = 0; k < suspects.size(); ++k) is_empty[suspects[k]] = left[k] == 0;
-    for (std::size_t number = 0; Row & row : std::exchange(rows, {})) {
-      if (!is_empty[number++]) rows.push_back(std::move(row));
+    if (!rejects()) return;
+    // Where the values were dealt out by their numbers, an empty row must keep its place.
+    if (!shares_.is_split()) {
+      std::erase_if(observation.rows, [&](const Row& row) { return !model_.observes(row); });
+    } else if (shares_.values_in(observation) == 0) {
+      observation.rows.clear();
     }
   }
 

@@ -11,7 +11,7 @@ namespace ipf::impl {
 struct Observation {
   double time = 0;
   std::string label;      ///< the time as the user writes it
-  std::vector<Row> rows;  ///< each has at least one value; none makes this time a forecast
+  std::vector<Row> rows;  ///< they have at least one value; none makes this time a forecast
 };
 
 /// One transition of the model.

@@ -162,3 +162,10 @@ def test_one_particle_states_no_error_unless_nothing_is_random(ipf):
         "state.x = {initial = 1, drift = '-x^3'}\nobserve.y.distribution = 'normal(x, 1)'", rows_of([1])
     )
     assert (ipf.run(fixed, particles=1).summary["log_likelihood_se"], ipf.run(fixed).trust) == (0, "good")
+
+
+def test_one_value_left_of_a_static_state_is_lost(ipf):
+    body = "state.x.initial = 'normal(0, 1)'\nobserve.y.distribution = 'normal(x, 0.01)'"
+    config = ipf.problem(body, "time,y\n" + "".join(f"{time},0.5\n" for time in range(1, 13)))
+    run = ipf.run(config, method="bootstrap", particles=200)
+    assert (run.trust, "only about 1 independent" in run.warnings) == ("lost", True)

@@ -66,6 +66,21 @@ output.every = 2"""
         assert shared.warnings == alone.warnings
 
 
+@pytest.mark.parametrize("stations", [1, 4])
+def test_a_row_that_rejection_empties_is_as_if_it_had_not_been_there(ipf, stations):
+    body = f"""state.x = {{size = 4, initial = 'normal(0, 1)', noise = 0.1}}
+observe.y.distribution = 'normal({"at(x, where)" if stations == 1 else "x"}, 1)'
+filter = {{radius = 2, particles = 3, reject_above = 6}}"""
+    header = "time,where," + ("y" if stations == 1 else "y[0],y[1],y[2],y[3]")
+    rows = [f"1,{k / 3}" + f",{k / 10}" * stations for k in range(7)]
+    clean = ipf.run(ipf.problem(body, "\n".join([header, *rows, ""])))
+    config = ipf.problem(body, "\n".join([header, *rows, "1,0.5,-99" + "," * (stations - 1), ""]))
+    alone = ipf.run(config)
+    assert (alone.log_likelihood, list(alone["x_mean"][0])) == (clean.log_likelihood, list(clean["x_mean"][0]))
+    for ranks in (3, 7):
+        ipf.run(config, ranks=ranks).assert_same_as(alone)
+
+
 def traffic(ipf, body, header, rows):
     config = ipf.problem(body, "\n".join([header, *rows, ""]))
     return ipf.run(config, ranks=4).summary["per_rank"]

@@ -22,8 +22,9 @@ class Diversity {
     bool has_noise = false;
     bool had_enough_noise = false;  ///< at an earlier look, as in an epidemic that is now over
 
-    [[nodiscard]] bool is_severe(std::size_t particles) const {
-      return families < std::min(15.0, static_cast<double>(particles) / 4);
+    /// Whether there are fewer than a share of the families that so many particles should have.
+    [[nodiscard]] bool is_severe(std::size_t particles, double share = 1) const {
+      return families < share * std::min(15.0, static_cast<double>(particles) / 4);
     }
   };
 

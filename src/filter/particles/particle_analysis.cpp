@@ -170,7 +170,7 @@ class ParticleAnalysis : public Analysis {
           fmt::format("the particles hold only about {:.0f} independent value(s) of "
                       "{}, which has too little noise to renew them; {}",
                       std::max(1.0, shortage->families), parts_.model.state_name(shortage->row), cure_for_shortage()),
-          shortage->is_severe(parts_.settings.particles) / 5 ? Trust::lost : Trust::doubtful));
+          shortage->is_severe(parts_.settings.particles, 0.2) ? Trust::lost : Trust::doubtful));
       report.concerns.back().most_kept = 1;
     } else if (ancestors && !is_refreshing() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
       report.concerns.push_back(
