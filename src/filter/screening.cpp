@@ -19,7 +19,7 @@ std::vector<double> degrees_of(const Observed& observed, const Model& model, std
 }
 
 std::string place_of(std::size_t channel, const Row& row, const Model& model) {
-  const Observed& observed = std::ranges::upper_bound(model.observed(), channel, {}, &Observed::first)[-1];
+  const Observed& observed = model.observed_at(channel);
   std::vector<std::string> parts;
   for (const Column* column : place_columns(model.symbols())) {
     const auto number = static_cast<std::size_t>(column - model.symbols().columns.data());

@@ -42,9 +42,7 @@ std::size_t Shares::row_at(std::size_t own) const {
 }
 
 std::size_t Shares::values_in(const Observation& observation) const {
-  std::size_t count = 0;
-  for (const Row& row : observation.rows) count += row.count_at(positions_);
-  return static_cast<std::size_t>(communicator_->sum(static_cast<double>(count)));
+  return static_cast<std::size_t>(communicator_->sum(static_cast<double>(observation.count_at(positions_))));
 }
 
 void Shares::send(std::span<const double> own, bool of_states, std::size_t levels, const Chosen* chosen, Range entries,

@@ -78,8 +78,12 @@ std::function<std::string(std::size_t)> Model::state_namer() const {
   };
 }
 
+const Observed& Model::observed_at(std::size_t channel) const {
+  return std::ranges::upper_bound(observed(), channel, {}, &Observed::first)[-1];
+}
+
 std::string Model::channel_name(std::size_t channel) const {
-  const Observed& found = std::ranges::upper_bound(observed(), channel, {}, &Observed::first)[-1];
+  const Observed& found = observed_at(channel);
   return found.values.name_of(channel - found.first);
 }
 
@@ -96,11 +100,7 @@ bool Model::observes(const Row& row) const {
   return std::ranges::any_of(positions(), [&](std::size_t position) { return !std::isnan(row[position]); });
 }
 
-std::size_t Model::values_in(const Observation& observation) const {
-  std::size_t count = 0;
-  for (const Row& row : observation.rows) count += row.count_at(positions());
-  return count;
-}
+std::size_t Model::values_in(const Observation& observation) const { return observation.count_at(positions()); }
 
 std::vector<std::string> Model::cautions() const {
   std::vector<std::string> found = program() != nullptr ? program()->cautions() : std::vector<std::string>();

@@ -44,6 +44,7 @@ class Model {
   [[nodiscard]] const Dynamics& dynamics(bool initial) const { return initial ? equations_.initial : equations_.step; }
 
   [[nodiscard]] const std::vector<Observed>& observed() const { return equations_.observed; }
+  [[nodiscard]] const Observed& observed_at(std::size_t channel) const;
   [[nodiscard]] std::size_t channel_count() const { return positions().size(); }
   [[nodiscard]] std::string channel_name(std::size_t channel) const;
   /// Of each channel's value in a row.

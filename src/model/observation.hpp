@@ -11,7 +11,14 @@ namespace ipf::impl {
 struct Observation {
   double time = 0;
   std::string label;      ///< the time as the user writes it
-  std::vector<Row> rows;  ///< they have at least one value; none makes this time a forecast
+  std::vector<Row> rows;  ///< none makes this time a forecast; a rank's share of one may be empty
+
+  /// How many values the rows have at these positions.
+  [[nodiscard]] std::size_t count_at(const Positions& positions) const {
+    std::size_t count = 0;
+    for (const Row& row : rows) count += row.count_at(positions);
+    return count;
+  }
 };
 
 /// One transition of the model.
