@@ -3,7 +3,7 @@
 
 #include "api/real.hpp"
 #include "core/text.hpp"
-#include "jobs/stepper.hpp"
+#include "jobs/online_filter.hpp"
 
 namespace ipf {
 namespace {
@@ -166,7 +166,7 @@ struct Filter::Parts {
       : communicator(ranks), stepper(spec, settings, communicator) {}
 
   impl::Communicator communicator;
-  impl::Stepper stepper;
+  impl::OnlineFilter stepper;
 };
 
 Filter::Filter(const Model& model, MPI_Comm communicator, const std::vector<std::string>& settings)
@@ -183,14 +183,14 @@ Estimate Filter::assimilate(double time, const std::map<std::string, double>& va
 }
 
 Estimate Filter::assimilate_rows(double time, const std::vector<std::map<std::string, double>>& rows) {
-  std::vector<impl::Stepper::NamedRow> named_rows(rows.size());
+  std::vector<impl::OnlineFilter::NamedRow> named_rows(rows.size());
   for (std::size_t k = 0; k < rows.size(); ++k) {
     for (const auto& [name, value] : rows[k]) named_rows[k][name] = std::vector{value};
   }
   impl::Report report = parts_->stepper.assimilate(time, named_rows);
   impl::Estimate& estimate = report.estimate;
   std::vector<std::string> warnings;
-  for (const impl::Concern& concern : report.concerns) warnings.push_back(concern.message);
+  for (const impl::Diagnostic& diagnostic : report.diagnostics) warnings.push_back(diagnostic.message);
   return {time,         std::move(estimate.mean), std::move(estimate.sd),
           estimate.ess, estimate.log_likelihood,  std::move(warnings)};
 }

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "ipf/ipf.hpp"
-#include "model/syntax.hpp"
+#include "model/language/syntax.hpp"
 
 namespace ipf::impl {
 

@@ -9,7 +9,7 @@
 #include "core/kernels.hpp"
 #include "ensemble/communicator.hpp"
 #include "ensemble/launch.hpp"
-#include "storage/hdf5_file.hpp"
+#include "storage/hdf5/hdf5_file.hpp"
 
 namespace ipf::impl {
 namespace {

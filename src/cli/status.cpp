@@ -2,7 +2,7 @@
 
 #include "cli/commands.hpp"
 #include "jobs/jobs.hpp"
-#include "storage/json.hpp"
+#include "storage/checkpoints/json.hpp"
 
 namespace ipf::impl {
 namespace {

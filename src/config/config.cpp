@@ -5,7 +5,7 @@
 #include "config/section.hpp"
 #include "core/limits.hpp"
 #include "core/text.hpp"
-#include "tables/encoding.hpp"
+#include "tables/text/encoding.hpp"
 
 namespace ipf::impl {
 namespace {

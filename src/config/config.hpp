@@ -2,7 +2,7 @@
 
 // config/ turns TOML into settings and a model spec, and checks every key. It computes nothing but constants.
 
-#include "filter/settings.hpp"
+#include "filter/analysis/settings.hpp"
 #include "tables/array_file.hpp"
 #include "tables/forcing.hpp"
 

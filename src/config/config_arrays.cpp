@@ -5,7 +5,7 @@
 
 #include "core/limits.hpp"
 #include "core/text.hpp"
-#include "model/scope.hpp"
+#include "model/language/scope.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -5,7 +5,7 @@
 #include "config/config_arrays.hpp"
 #include "core/limits.hpp"
 #include "core/text.hpp"
-#include "model/distribution.hpp"
+#include "model/distributions/distribution.hpp"
 
 namespace ipf::impl {
 namespace {

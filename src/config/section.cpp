@@ -8,7 +8,7 @@
 #include "core/limits.hpp"
 #include "core/precision.hpp"
 #include "core/text.hpp"
-#include "model/scope.hpp"
+#include "model/language/scope.hpp"
 
 namespace ipf::impl {
 namespace {

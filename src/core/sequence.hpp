@@ -120,4 +120,7 @@ class Sequence {
   std::vector<Run> runs_;
 };
 
+/// Where some numbers lie in a row of data.
+using Positions = Sequence<std::size_t>;
+
 }  // namespace ipf::impl

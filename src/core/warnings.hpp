@@ -14,7 +14,7 @@ enum class Trust : std::uint8_t { good, doubtful, lost };
 inline constexpr std::array trust_names{"good", "doubtful", "lost"};
 
 /// One thing to tell the user. Its message names the cause and a cure.
-struct Concern {
+struct Diagnostic {
   std::string kind, message;
   Trust trust = Trust::good;  ///< what it leaves of the result
   std::size_t most_kept = 3;  ///< of its kind
@@ -30,11 +30,11 @@ struct Warnings {
   std::map<std::string, Kind> kinds;
 
   /// Returns whether the message was kept, and so is worth logging. One that worsens its kind's verdict always is.
-  bool add(const Concern& concern) {
-    Kind& entry = kinds[concern.kind];
-    if (++entry.count > concern.most_kept && concern.trust <= entry.trust) return false;
-    entry.trust = std::max(entry.trust, concern.trust);
-    entry.first.push_back(concern.message);
+  bool add(const Diagnostic& diagnostic) {
+    Kind& entry = kinds[diagnostic.kind];
+    if (++entry.count > diagnostic.most_kept && diagnostic.trust <= entry.trust) return false;
+    entry.trust = std::max(entry.trust, diagnostic.trust);
+    entry.first.push_back(diagnostic.message);
     return true;
   }
 

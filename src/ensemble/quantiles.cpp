@@ -124,12 +124,13 @@ void QuantileFinder::find(const Weights& weights, std::size_t first, View values
   candidates_.clear();
   const Sample small(weights, first, values, 4000);
   const Sample large(weights, first, values, 64000);
-  survey(small, moments, small.stride != large.stride, result);
-  if (!rows_.empty()) survey(large, moments, false, result);
+  estimate_resources(small, moments, small.stride != large.stride, result);
+  if (!rows_.empty()) estimate_resources(large, moments, false, result);
   while (!searches_.empty()) narrow(large, result);
 }
 
-void QuantileFinder::survey(const Sample& sample, const Moments& moments, bool may_defer, std::span<double> result) {
+void QuantileFinder::estimate_resources(const Sample& sample, const Moments& moments, bool may_defer,
+                                        std::span<double> result) {
   bins_.assign(rows_.size() * survey_bins, 0);
   gathered_.reshape(2, sample.count());
   sample.gather(sample.weights.local().data(), gathered_.row(0));

@@ -34,7 +34,7 @@ class QuantileFinder {
 
   /// Settles what it can of `rows_`, and adds searches for the rest. With `may_defer`, it leaves in `rows_` those that
   /// need a larger sample.
-  void survey(const Sample& sample, const Moments& moments, bool may_defer, std::span<double> result);
+  void estimate_resources(const Sample& sample, const Moments& moments, bool may_defer, std::span<double> result);
   void begin_search(const Sample& sample, const Moments& moments, std::size_t bin, Search search);
   /// Ends the searches whose candidates are all equal, and narrows the others by at least five bits.
   void narrow(const Sample& sample, std::span<double> result);

@@ -4,19 +4,24 @@
 #include <utility>
 
 #include "core/stopwatch.hpp"
+#include "filter/analysis/review.hpp"
+#include "filter/analysis/screening.hpp"
 #include "filter/methods.hpp"
-#include "filter/review.hpp"
-#include "filter/screening.hpp"
-#include "model/rows.hpp"
+#include "model/evaluation/rows.hpp"
 
 namespace ipf::impl {
 
-Filter::Filter(Model& model, const FilterSettings& settings, Communicator& communicator, InitialEnsemble initial)
-    : parts_{model, settings, communicator, std::move(initial)}, analysis_(make_analysis(parts_)) {
+Filter::Filter(Stepper& stepper, const FilterSettings& settings, Communicator& communicator, InitialEnsemble initial,
+               const Parameters* parameters)
+    : parts_{stepper, settings, communicator, std::move(initial),
+             parameters != nullptr ? *parameters : stepper.model().parameters()} {
+  parts_.evaluator.enter_parameters(parts_.parameters);
+  analysis_ = make_analysis(parts_);
   restart(settings.seed);
 }
 
-void Filter::restart(std::uint64_t seed) {
+void Filter::restart(std::uint64_t seed, const Parameters* parameters) {
+  if (parameters != nullptr) parts_.parameters = *parameters;
   parts_.settings.seed = seed;
   parts_.state = {};
   analysis_->start();
@@ -64,10 +69,11 @@ Estimate Filter::forecast_between(double end) {
 
 /// If the window is given up, the state is put back.
 Report Filter::whole_cycle(const Observation& observation, bool may_renew) {
-  if (model().program() == nullptr && !model().has_step_function()) return cycle(observation, may_renew);
+  parts_.evaluator.enter_parameters(parts_.parameters);
+  if (!parts_.stepper.traits().may_give_up) return cycle(observation, may_renew);
   before_ = state();
   const auto heed_refusal = [&] {
-    if (!model().has_step_function() || parts_.communicator.max(model().plugin()->take_refusal() ? 1 : 0) == 0) return;
+    if (parts_.communicator.max(parts_.stepper.take_refusal() ? 1 : 0) == 0) return;
     std::swap(state(), before_);
     throw WindowGivenUp("the model's step failed on the way to time " + observation.label, true);
   };
@@ -100,14 +106,14 @@ Report Filter::cycle(const Observation& observation, bool may_renew) {
   review(parts_, window_, report);
   for (const auto part : {&Estimate::mean, &Estimate::sd, &Estimate::mean_se, &Estimate::quantiles})
     blank_land(report.estimate.*part);
-  if (!keeps_shares_) report.estimate = shares().whole(std::move(report.estimate));
+  if (!keeps_owned_) report.estimate = ownership().whole(std::move(report.estimate));
   return report;
 }
 
 void Filter::blank_land(std::vector<double>& values) const {
   std::span<double> left(values);
-  for (const auto& [first, count] : shares().states()) {
-    const std::size_t length = values.size() / shares().state_count() * count;
+  for (const auto& [first, count] : ownership().states()) {
+    const std::size_t length = values.size() / ownership().state_count() * count;
     model().blank_land(left.first(length), first, count);
     left = left.subspan(length);
   }
@@ -122,7 +128,7 @@ Report Filter::open_window(const Observation& observation) {
   Report report;
   Estimate& estimate = report.estimate;
   estimate.time = observation.time;
-  const Positions& positions = shares().positions();
+  const Positions& positions = ownership().positions();
   estimate.observed.assign(positions.size(), not_a_number);
   for (const Row& row : observation.rows) {
     for (double* value = estimate.observed.data(); const std::size_t position : positions) {
@@ -149,7 +155,7 @@ void Filter::screen_values(Report& report) {
   if (window_.is_observed() && (settings().predictions || settings().reject_above < infinity)) {
     const Stopwatch watch;
     predictions_.can_judge = false;
-    predictions_.values.assign(window_.observation.rows.size() * shares().channels().count, {});
+    predictions_.values.assign(window_.observation.rows.size() * ownership().channels().count, {});
     analysis_->predict(window_, predictions_);
     screen(window_.observation, predictions_, parts_, report);
     if (!window_.is_observed()) window_.steps.back().observed = nullptr;
@@ -224,15 +230,15 @@ Forecast Filter::forecast(std::span<const Observation> times, bool count_as_data
       Report report = whole_cycle(time, true);
       follows_data_ = count_as_data;
       forecast.estimates.push_back(std::move(report.estimate));
-      for (const Concern& concern : report.concerns)
-        forecast.concerns.push_back({"forecast " + concern.kind, "in the forecast, " + concern.message,
-                                     std::min(concern.trust, Trust::doubtful)});
+      for (const Diagnostic& diagnostic : report.diagnostics)
+        forecast.diagnostics.push_back({"forecast " + diagnostic.kind, "in the forecast, " + diagnostic.message,
+                                        std::min(diagnostic.trust, Trust::doubtful)});
     }
   } catch (const RunError& error) {
     // The filtered results stand.
     const auto* given_up = dynamic_cast<const WindowGivenUp*>(&error);
     forecast.was_stopped = given_up != nullptr && given_up->was_asked;
-    forecast.concerns.push_back(
+    forecast.diagnostics.push_back(
         {"forecast",
          fmt::format("the forecast ends after {} times, because {}", forecast.estimates.size(), error.what()),
          Trust::doubtful});

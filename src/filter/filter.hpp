@@ -6,7 +6,7 @@
 #include <memory>
 
 #include "ensemble/weights.hpp"
-#include "filter/analysis.hpp"
+#include "filter/analysis/analysis.hpp"
 
 namespace ipf::impl {
 
@@ -14,17 +14,19 @@ namespace ipf::impl {
 /// on the number of ranks.
 class Filter {
  public:
-  Filter(Model& model, const FilterSettings& settings, Communicator& communicator, InitialEnsemble initial = {});
+  /// Without `parameters` it takes the model's own. Several filters may share a stepper.
+  Filter(Stepper& stepper, const FilterSettings& settings, Communicator& communicator, InitialEnsemble initial = {},
+         const Parameters* parameters = nullptr);
 
-  /// Back to before the first observation, keeping the compiled programs.
-  void restart(std::uint64_t seed);
+  /// Back to before the first observation, keeping the compiled tapes, and the parameters unless others are given.
+  void restart(std::uint64_t seed, const Parameters* parameters = nullptr);
 
   /// Times must increase. Throws RunError if no particle survives, and the state is then spoilt; or WindowGivenUp.
   Report assimilate(const Observation& observation, bool may_renew = true);
 
-  /// From now on the estimates hold only this rank's `shares`.
-  void keep_shares() { keeps_shares_ = true; }
-  [[nodiscard]] const Shares& shares() const { return parts_.shares; }
+  /// From now on the estimates hold only what this rank owns.
+  void keep_owned() { keeps_owned_ = true; }
+  [[nodiscard]] const Ownership& ownership() const { return parts_.ownership; }
 
   /// The estimates of the times that still wait for some of their `lag` observations.
   std::vector<Smoothed> unsettled() { return oldest_smoothed(parts_.state.history.size()); }
@@ -37,7 +39,7 @@ class Filter {
   /// Of any rows of values that belong to this rank's particles, with the present weights or with equal ones.
   Moments moments(const Block& values, bool weighted = true);
 
-  [[nodiscard]] Model& model() const { return parts_.model; }
+  [[nodiscard]] const Model& model() const { return parts_.model; }
   [[nodiscard]] const FilterSettings& settings() const { return parts_.settings; }
   [[nodiscard]] std::size_t local_particles() const;
   [[nodiscard]] FilterState& state() { return parts_.state; }
@@ -61,7 +63,7 @@ class Filter {
   Predictions predictions_;
   FilterState before_;  ///< of a window that may be given up; kept for its memory
   bool follows_data_ = true;
-  bool keeps_shares_ = false;
+  bool keeps_owned_ = false;
 };
 
 }  // namespace ipf::impl

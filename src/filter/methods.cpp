@@ -4,33 +4,33 @@
 #include "filter/kalman/linearity.hpp"
 #include "filter/local/local_analysis.hpp"
 #include "filter/particles/particle_analysis.hpp"
-#include "filter/particles/survey.hpp"
+#include "filter/particles/resources.hpp"
 
 namespace ipf::impl {
 namespace {
 
 struct MethodEntry {
   std::unique_ptr<Analysis> (*make)(FilterParts&);
-  decltype(&impl::survey) survey;
+  decltype(&impl::estimate_resources) estimate_resources;
 };
 
 /// In the order of `Method`.
 constexpr std::array<MethodEntry, method_names.size()> methods{{
-    {make_particle_analysis, survey_particles},
-    {make_particle_analysis, survey_particles},
-    {make_kalman_analysis, survey_kalman},
-    {make_local_analysis, survey_local},
-    {make_local_analysis, survey_local},
+    {make_particle_analysis, particle_resources},
+    {make_particle_analysis, particle_resources},
+    {make_kalman_analysis, kalman_resources},
+    {make_local_analysis, local_resources},
+    {make_local_analysis, local_resources},
 }};
 
 const MethodEntry& entry_for(const FilterSettings& settings) {
   return methods.at(static_cast<std::size_t>(settings.method));
 }
 
-std::optional<Obstacle> obstacle_in_problem(const Model& model, const MethodRequest& request) {
+std::optional<Obstacle> obstacle_in_problem(Stepper& stepper, const MethodRequest& request) {
   if (request.initial_ensemble) return Obstacle{*request.initial_ensemble, "an ensemble is not a normal distribution"};
   if (request.needs_particles) return Obstacle{*request.needs_particles, "this follows the paths of particles"};
-  return obstacle_to_kalman(model);
+  return obstacle_to_kalman(stepper);
 }
 
 /// Why the Kalman filter is too dear to be chosen unasked, or nothing. The machine has no say, since a run may move.
@@ -65,20 +65,20 @@ void settle_local(const Model& model, const MethodRequest& request, FilterSettin
 
 }  // namespace
 
-std::string choose_method(const Model& model, const MethodRequest& request, FilterSettings& settings) {
+std::string choose_method(Stepper& stepper, const MethodRequest& request, FilterSettings& settings) {
   if (request.method == Method::kalman) {
-    if (const std::optional<Obstacle> obstacle = obstacle_in_problem(model, request)) {
+    if (const std::optional<Obstacle> obstacle = obstacle_in_problem(stepper, request)) {
       obstacle->origin.refuse(R"({}, so method "kalman" cannot give the exact answer; use filter.method = "auto")",
                               obstacle->cause);
     }
   }
   settings.method = request.method.value_or(request.sets_radius ? Method::local : Method::implicit);
-  if (settings.is_local()) settle_local(model, request, settings);
+  if (settings.is_local()) settle_local(stepper.model(), request, settings);
   if (request.method) return "filter.method asks for it";
   if (request.sets_radius) return "filter.radius is set";
   if (request.local_key) request.local_key->refuse("this serves the local filter; set filter.radius too");
-  if (std::string excess = excess_for_kalman(model, settings); !excess.empty()) return excess;
-  if (const std::optional<Obstacle> obstacle = obstacle_in_problem(model, request))
+  if (std::string excess = excess_for_kalman(stepper.model(), settings); !excess.empty()) return excess;
+  if (const std::optional<Obstacle> obstacle = obstacle_in_problem(stepper, request))
     return fmt::format("of {}: {}", obstacle->origin.key, obstacle->cause);
   if (!request.particle_key.empty()) {
     return fmt::format(R"({} is set, which concerns particles; filter.method = "kalman" would be exact)",
@@ -88,20 +88,20 @@ std::string choose_method(const Model& model, const MethodRequest& request, Filt
   return "the problem is linear and Gaussian";
 }
 
-bool adopt_method(const Model& model, const MethodRequest& request, const FilterSettings& stored,
+bool adopt_method(Stepper& stepper, const MethodRequest& request, const FilterSettings& stored,
                   FilterSettings& settings) {
   if (!request.sets_refresh && stored.method == Method::implicit) settings.refresh = stored.refresh;
   if (request.method || stored.method == settings.method || stored.is_local() != settings.is_local()) return false;
-  if (stored.method == Method::kalman && obstacle_in_problem(model, request)) return false;
+  if (stored.method == Method::kalman && obstacle_in_problem(stepper, request)) return false;
   settings.method = stored.method;
   return true;
 }
 
 std::unique_ptr<Analysis> make_analysis(FilterParts& parts) { return entry_for(parts.settings).make(parts); }
 
-Survey survey(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-              std::size_t ranks) {
-  return entry_for(settings).survey(model, settings, observations, ranks);
+ResourceEstimate estimate_resources(Stepper& stepper, const FilterSettings& settings,
+                                    std::span<const Observation> observations, std::size_t ranks) {
+  return entry_for(settings).estimate_resources(stepper, settings, observations, ranks);
 }
 
 }  // namespace ipf::impl

@@ -2,12 +2,12 @@
 
 #include <memory>
 
-#include "filter/analysis.hpp"
+#include "filter/analysis/analysis.hpp"
 
 namespace ipf::impl {
 
 /// What can be said of a run before it starts.
-struct Survey {
+struct ResourceEstimate {
   std::string method;     ///< how the state will be estimated, and why
   std::string objection;  ///< why the chosen map cannot serve, if so
   std::vector<std::string> cautions;
@@ -16,18 +16,18 @@ struct Survey {
 };
 
 /// Sets `settings.method`, and returns why, as a clause. Refuses a Kalman filter that would not be exact.
-std::string choose_method(const Model& model, const MethodRequest& request, FilterSettings& settings);
+std::string choose_method(Stepper& stepper, const MethodRequest& request, FilterSettings& settings);
 
 /// Takes the method and the `refresh` of a stored run, where the request leaves them open and the model allows it.
 /// Returns whether the method changed.
-bool adopt_method(const Model& model, const MethodRequest& request, const FilterSettings& stored,
+bool adopt_method(Stepper& stepper, const MethodRequest& request, const FilterSettings& stored,
                   FilterSettings& settings);
 
 /// The analysis that the settings name. It keeps a reference to `parts`.
 std::unique_ptr<Analysis> make_analysis(FilterParts& parts);
 
 /// Allocates no ensemble, and is the same on every rank.
-Survey survey(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-              std::size_t ranks);
+ResourceEstimate estimate_resources(Stepper& stepper, const FilterSettings& settings,
+                                    std::span<const Observation> observations, std::size_t ranks);
 
 }  // namespace ipf::impl

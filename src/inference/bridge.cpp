@@ -44,11 +44,11 @@ std::vector<Estimate> summarise(const Bridge& bridge, const std::vector<double>&
 
 Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator& communicator) {
   const Config& config = setup.config;
-  Model& model = *setup.model;
+  const Model& model = *setup.model;
   const Block target = read_target(settings, model);
   setup.require_forcing_until(settings.until);
-  Proposer proposer(model, config.filter.map);
-  if (!Pin::is_possible(model) || !proposer.problem().sweeps().can_couple()) {
+  Proposer proposer(*setup.stepper, config.filter.map);
+  if (!Pin::is_possible(proposer.model()) || !proposer.problem().sweeps().can_couple()) {
     settings.origin.refuse(
         "a fixed end needs a step with a density: give every state a noise of its own and no min or max; at most 64 "
         "may be coupled");
@@ -89,8 +89,8 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
                      .weigh(bridge.log_weights.row(0) + lane, increments.data(), 0, moving.view(), m, padded(lanes))
                      .largest);
     for (std::size_t k = 0, row = 0; k + 1 < steps.size(); row += model.noise_count(steps[k++].initial)) {
-      model.advance(steps[k], k == 0 ? start.view(0, lane) : bridge.paths.view((k - 1) * m, lane), noises.view(row),
-                    bridge.paths.view(k * m, lane), lanes);
+      setup.stepper->advance(steps[k], k == 0 ? start.view(0, lane) : bridge.paths.view((k - 1) * m, lane),
+                             noises.view(row), bridge.paths.view(k * m, lane), lanes);
     }
     copy_rows(target.view(), bridge.paths.view((steps.size() - 1) * m, lane), m, lanes);
   }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "filter/estimate.hpp"
+#include "filter/analysis/estimate.hpp"
 #include "inference/setup.hpp"
 
 namespace ipf::impl {

@@ -11,7 +11,7 @@ namespace {
 
 using FitMethod = FitSettings::Method;
 
-void refuse_use_in_values(const FitParameter& parameter, std::size_t slot, Model& model) {
+void refuse_use_in_values(const FitParameter& parameter, std::size_t slot, const Model& model) {
   for (const Observed& observed : model.observed()) {
     bool is_used = false;
     model.symbols().arrays.walk(observed.source ? Exprs{*observed.source} : Exprs(), [&](const Graph::Node& node) {
@@ -36,14 +36,14 @@ FitResult run_method(FitProblem& problem) {
 /// A fit is no better than the filter that it rests on.
 void pass_on_warnings(FitProblem& problem, FitResult& result) {
   Inspection inspection = problem.trials.inspect(result.best, problem.observations);
-  if (const std::optional<Concern> left_out = problem.rejection.account()) result.concerns.push_back(*left_out);
-  for (Concern& concern : inspection.concerns) {
-    if (concern.kind == "outlier" && problem.rejection.is_on()) continue;
-    concern.message = "with the fitted values, " + concern.message;
-    result.concerns.push_back(std::move(concern));
+  if (const std::optional<Diagnostic> left_out = problem.rejection.account()) result.diagnostics.push_back(*left_out);
+  for (Diagnostic& diagnostic : inspection.diagnostics) {
+    if (diagnostic.kind == "outlier" && problem.rejection.is_on()) continue;
+    diagnostic.message = "with the fitted values, " + diagnostic.message;
+    result.diagnostics.push_back(std::move(diagnostic));
   }
   if (!inspection.failure.empty()) {
-    result.concerns.push_back({"failure", "with the fitted values, " + inspection.failure, Trust::lost});
+    result.diagnostics.push_back({"failure", "with the fitted values, " + inspection.failure, Trust::lost});
     return;
   }
   result.log_likelihood_se = problem.trials.is_exact() ? 0 : inspection.last.log_likelihood_se;
@@ -64,15 +64,15 @@ FitProblem::FitProblem(Setup& setup, std::span<const Observation> data, Trials& 
     settings.origin.refuse(
         "no parameter is to be fitted; name one with its bounds under [fit], as in sigma = [0.01, 100]");
   for (const FitParameter& parameter : settings.parameters) {
-    const std::size_t slot = model.parameter_slot(parameter.name, parameter.origin);
-    const double value = start.emplace_back(model.parameter(slot));
+    const std::size_t number = model.parameter_number(parameter.name, parameter.origin);
+    const double value = start.emplace_back(model.parameters()[number]);
     if (value < parameter.min || value > parameter.max) {
       parameter.origin.refuse("the start, parameters.{} = {}, is outside the bounds {} to {}; change one or the other",
                               parameter.name, value, parameter.min, parameter.max);
     }
     if (parameter.prior && settings.method != FitMethod::metropolis)
       parameter.prior.refuse("only method = \"metropolis\" uses a prior; set that, or remove the prior");
-    refuse_use_in_values(parameter, slot, *setup.model);
+    refuse_use_in_values(parameter, Symbols::first_parameter_slot + number, *setup.model);
   }
   const bool for_noise = finds_noise_level(settings);
   if (for_noise && (start.size() != 1 || settings.parameters[0].min < 0 || start[0] <= 0)) {

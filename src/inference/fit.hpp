@@ -11,7 +11,7 @@ struct FitResult {
   /// Of the fit as a whole.
   std::vector<std::pair<std::string, double>> figures;
   std::string doubt;  ///< why it did not converge; empty if it did
-  std::vector<Concern> concerns;
+  std::vector<Diagnostic> diagnostics;
   std::vector<double> best;                 ///< the values at which the filter's health is judged
   double log_likelihood_se = not_a_number;  ///< of one run there
   bool approximate = false;

@@ -128,10 +128,10 @@ Peak pin_down(Surface& surface, const Point& near, std::size_t rounds, std::vect
 }
 
 /// A hill whose top a likelihood-ratio test at 95% could not tell from the first's.
-std::optional<Concern> review_rivals(const Surface& surface, const std::vector<Hill>& hills) {
+std::optional<Diagnostic> review_rivals(const Surface& surface, const std::vector<Hill>& hills) {
   const auto is_rival = [&](const Hill& hill) { return hill.height > hills[0].height - 2; };
   if (hills.size() < 2 || !is_rival(hills[1])) return std::nullopt;
-  return Concern{
+  return Diagnostic{
       "second top",
       fmt::format("a second top is about as high, at {}, with a log-likelihood of {:.2f} against {:.2f} ({} such tops "
                   "were found in all); the standard errors describe only the first. Narrow the bounds to the one that "
@@ -147,7 +147,7 @@ FitResult maximise_likelihood(FitProblem& problem) {
   FitResult result;
   Surface surface(problem, false);
   const std::vector<Hill> hills = find_hills(problem, surface, result.trace);
-  if (const std::optional<Concern> rival = review_rivals(surface, hills)) result.concerns.push_back(*rival);
+  if (const std::optional<Diagnostic> rival = review_rivals(surface, hills)) result.diagnostics.push_back(*rival);
   const auto [centre, axes, is_pinned] =
       pin_down(surface, hills[0].top, problem.settings.iterations.value_or(10), result.trace);
   if (!is_pinned) {

@@ -46,7 +46,7 @@ void review_hills(const Surface& surface, const ChainMoves& moves, FitResult& re
         "the posterior has {} or more separate hills, and the chains may have missed some; narrow the bounds",
         most_hills);
   } else if (const std::vector<Point> heavy = moves.heavy_centres(); heavy.size() > 1) {
-    result.concerns.push_back(
+    result.diagnostics.push_back(
         {"several hills",
          fmt::format("the posterior has {} separate hills, such as at ({}) and at ({}). The chains jump between them, "
                      "but the mean may lie where no draw does; look at trace.csv, or narrow the bounds to one hill",

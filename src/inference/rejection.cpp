@@ -50,7 +50,7 @@ bool Rejection::revise(const Inspection& at_top) {
   return doubt_.empty();
 }
 
-std::optional<Concern> Rejection::account() const {
+std::optional<Diagnostic> Rejection::account() const {
   if (left_out_.empty() && doubt_.empty()) return std::nullopt;
   constexpr std::size_t most_named = 20;
   std::string message = fmt::format("filter.reject_above rejected {} of {} values, which the whole fit leaves out",
@@ -61,8 +61,8 @@ std::optional<Concern> Rejection::account() const {
                            round_trip(all_[time].rows[row][model_.positions()[index]]), all_[time].label);
   }
   if (left_out_.size() > most_named) message += fmt::format(" and {} more", left_out_.size() - most_named);
-  if (doubt_.empty()) return Concern{"rejected values", message};
-  return Concern{
+  if (doubt_.empty()) return Diagnostic{"rejected values", message};
+  return Diagnostic{
       "rejected values",
       fmt::format("{}; but {}. Raise filter.reject_above, or use student_t errors in its place", message, doubt_),
       Trust::doubtful};

@@ -24,7 +24,7 @@ class Rejection {
   bool revise(const Inspection& at_top);
 
   /// Says which values were left out, if any.
-  [[nodiscard]] std::optional<Concern> account() const;
+  [[nodiscard]] std::optional<Diagnostic> account() const;
 
  private:
   using Places = decltype(Inspection::rejected);

@@ -7,9 +7,9 @@
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
-#include "model/prior.hpp"
-#include "tables/initial_ensemble.hpp"
-#include "tables/restart_layout.hpp"
+#include "model/evaluation/prior.hpp"
+#include "tables/netcdf/initial_ensemble.hpp"
+#include "tables/netcdf/restart_layout.hpp"
 #include "tables/sharing.hpp"
 
 namespace ipf::impl {
@@ -26,9 +26,9 @@ void require_state(const std::string& name, const Origin& origin, const ModelSpe
 /// In the sections of all commands, whichever one is run.
 void check_names(const Config& config, const Model& model) {
   for (const NamedNumber& parameter : config.simulate.parameters)
-    std::ignore = model.parameter_slot(parameter.name, parameter.origin);
+    std::ignore = model.parameter_number(parameter.name, parameter.origin);
   for (const FitParameter& parameter : config.fit.parameters) {
-    std::ignore = model.parameter_slot(parameter.name, parameter.origin);
+    std::ignore = model.parameter_number(parameter.name, parameter.origin);
     std::ignore = log_prior(parameter.prior);
   }
   for (const std::string& name : config.fit.states) require_state(name, config.fit.origin, config.model);
@@ -90,17 +90,18 @@ Setup::Setup(Config given, Communicator& communicator) : config(std::move(given)
     for (const ArraySource& array : config.array_sources)
       read_array(array, config.model, config.model.parameters[array.parameter]);
     model = std::make_unique<Model>(config.model);
+    stepper = make_stepper(*model);
   });
   constexpr std::size_t most_states_with_cheap_quantiles = 100;
   config.filter.quantiles = config.output_quantiles.value_or(model->state_count() <= most_states_with_cheap_quantiles);
-  if (model->program() != nullptr) initial = states_in_first_restarts(*model->program());
+  if (stepper->program() != nullptr) initial = states_in_first_restarts(*stepper->program());
   if (config.initial_ensemble)
     initial =
         open_initial_ensemble(*config.initial_ensemble, config.initial_origin, model->spec(), communicator, cautions);
   if (std::string caution = caution_about_kernels(communicator); !caution.empty())
     cautions.push_back(std::move(caution));
   check_names(config, *model);
-  communicator.collectively([&] { method_reason = choose_method(*model, config.method_request, config.filter); });
+  communicator.collectively([&] { method_reason = choose_method(*stepper, config.method_request, config.filter); });
   if (config.filter.is_local() && !config.method_request.particle_key.empty())
     cautions.push_back(config.method_request.particle_key + " is not used, because the local filter has no weights");
   if (config.output.origin && !config.filter.is_local())
@@ -118,7 +119,7 @@ Data Setup::read_data(ReadFor purpose, bool on_all_ranks) {
   if (config.data.file.empty())
     config.data.origin.refuse("this is missing; name the observations, as in file = \"data.csv\" under [data]");
   Data data;
-  communicator_.on_root([&] { data = read_observations(config.data, *model, config.axis, purpose); });
+  communicator_.on_root([&] { data = read_observations(config.data, stepper->evaluator(), config.axis, purpose); });
   if (communicator_.is_root() && purpose == ReadFor::filtering) add_cautions_about_emptiness(data, config.data, *model);
   share(data.observations, *model, config.axis, on_all_ranks, communicator_);
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
@@ -162,8 +163,8 @@ std::vector<double> Setup::example_state() const {
   std::vector<double> noises(padded(model->noise_count(true)));
   RandomStream(1, Purpose::truth, 0).normals(0, 1, 0, model->noise_count(true), {noises.data()});
   std::vector<double> drawn(model->state_count());
-  model->advance({.time = config.model.start, .initial = true}, lane_of(given.view(), 0), {noises.data()},
-                 {drawn.data()});
+  stepper->advance_one({.time = config.model.start, .initial = true}, lane_of(given.view(), 0), {noises.data()},
+                       {drawn.data()});
   return drawn;
 }
 

@@ -1,7 +1,8 @@
 #pragma once
 
 #include "config/config.hpp"
-#include "filter/state.hpp"
+#include "filter/analysis/state.hpp"
+#include "model/evaluation/stepper.hpp"
 #include "tables/observations.hpp"
 
 namespace ipf::impl {
@@ -43,7 +44,8 @@ class Setup {
   void require_no_columns() const;
 
   Config config;
-  std::unique_ptr<Model> model;
+  std::unique_ptr<const Model> model;
+  std::unique_ptr<Stepper> stepper;
   InitialEnsemble initial;
   std::string method_reason;          ///< why `config.filter.method` is what it is, as a clause
   std::vector<std::string> cautions;  ///< about the model and its forcings; whole on the root

@@ -4,7 +4,7 @@
 
 #include "core/digest.hpp"
 #include "core/text.hpp"
-#include "model/prior.hpp"
+#include "model/evaluation/prior.hpp"
 
 namespace ipf::impl {
 namespace {

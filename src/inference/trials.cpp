@@ -35,7 +35,7 @@ void note_rejected(const Report& report, const Observation& observation, std::si
 Trials::Trials(Setup& setup, Communicator& communicator, std::function<void(bool)> at_safe_point)
     : setup_(setup), communicator_(communicator), at_safe_point_(std::move(at_safe_point)) {
   for (const FitParameter& parameter : setup.config.fit.parameters)
-    slots_.push_back(setup.model->parameter_slot(parameter.name, parameter.origin));
+    numbers_.push_back(setup.model->parameter_number(parameter.name, parameter.origin));
 }
 
 bool Trials::is_exact() const {
@@ -54,12 +54,13 @@ double Trials::rough_cost() const {
 double Trials::exact_cost(std::span<const Observation> observations) const {
   const Model& model = *setup_.model;
   const auto real = [](std::size_t count) { return static_cast<double>(count); };
+  const StepCosts costs = setup_.stepper->unrolled().costs();
   const double m = real(model.state_count());
   const double matrices = setup_.config.filter.method == Method::kalman ? 500 + 4 * m * m * m : 0;
   const double steps = (observations.back().time - model.spec().start) / model.spec().step;
-  double cost = std::max(steps, real(observations.size())) * (100 + 4 * real(model.step_cost()) + matrices);
+  double cost = std::max(steps, real(observations.size())) * (100 + 4 * costs.step.instructions + matrices);
   for (const Observation& observation : observations)
-    cost += 1000 + real(observation.rows.size()) * (100 + 10 * real(model.row_cost()));
+    cost += 1000 + real(observation.rows.size()) * (100 + 10 * costs.row.instructions);
   return cost;
 }
 
@@ -85,27 +86,29 @@ FilterSettings Trials::settings_for(bool rough) const {
   return settings;
 }
 
-void Trials::set_parameters(const std::vector<double>& values) {
-  for (std::size_t k = 0; k < slots_.size(); ++k) setup_.model->set_parameter(slots_[k], values[k]);
+Parameters Trials::parameters_with(const std::vector<double>& values) const {
+  Parameters all = setup_.model->parameters();
+  for (std::size_t k = 0; k < numbers_.size(); ++k) all[numbers_[k]] = values[k];
+  return all;
 }
 
 Inspection Trials::inspect(const std::vector<double>& values, std::span<const Observation> observations) {
   FilterSettings settings = setup_.config.filter;
   settings.lag = 0;
   settings.predictions = true;
-  set_parameters(values);
+  const Parameters parameters = parameters_with(values);
   Inspection inspection;
   bool was_renewed = false;
   try {
-    setup_.model->check_parameters();
-    Filter filter(*setup_.model, settings, communicator_, setup_.initial);
+    setup_.stepper->evaluator().check_parameters(parameters);
+    Filter filter(*setup_.stepper, settings, communicator_, setup_.initial, &parameters);
     for (std::size_t t = 0; t < observations.size(); ++t) {
       Report report = filter.assimilate(observations[t]);
       note_rejected(report, observations[t], t, setup_.model->positions(), inspection);
-      std::ranges::move(report.concerns, std::back_inserter(inspection.concerns));
+      std::ranges::move(report.diagnostics, std::back_inserter(inspection.diagnostics));
       if (report.estimate.refresh_sweeps > 0 && !std::exchange(was_renewed, true) &&
           settings_for(false).refresh == Refresh::withheld)
-        inspection.concerns.push_back(
+        inspection.diagnostics.push_back(
             {"slow states",
              fmt::format(
                  "at these values a state is slow enough to need renewing, which the fit's own runs go without, "
@@ -138,11 +141,13 @@ void Trials::prepare_rough(const std::vector<double>& values, std::span<const Ob
 double Trials::run_one(const Trial& trial, const Measure& measure, bool alone) {
   alone = alone || trial.rough || is_exact();  // too little work to share
   std::optional<Filter>& filter = trial.rough ? rough_filter_ : alone ? own_filter_ : shared_filter_;
-  set_parameters(trial.values);
-  if (!filter) filter.emplace(*setup_.model, settings_for(trial.rough), alone ? alone_ : communicator_, setup_.initial);
-  filter->restart(trial.seed);
+  const Parameters parameters = parameters_with(trial.values);
+  if (!filter)
+    filter.emplace(*setup_.stepper, settings_for(trial.rough), alone ? alone_ : communicator_, setup_.initial,
+                   &parameters);
+  filter->restart(trial.seed, &parameters);
   try {
-    setup_.model->check_parameters();
+    setup_.stepper->evaluator().check_parameters(parameters);
     return measure(*filter);
   } catch (const InputError& error) {
     last_failure_ = error.what();

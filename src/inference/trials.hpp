@@ -18,7 +18,7 @@ struct Trial {
 
 /// What a run with the user's own settings has to say.
 struct Inspection {
-  std::vector<Concern> concerns;
+  std::vector<Diagnostic> diagnostics;
   /// The rejected values, as the indices of their times, rows and channels.
   std::vector<std::array<std::size_t, 3>> rejected;
   Estimate last;
@@ -63,14 +63,14 @@ class Trials {
 
  private:
   [[nodiscard]] FilterSettings settings_for(bool rough) const;
-  void set_parameters(const std::vector<double>& values);
+  [[nodiscard]] Parameters parameters_with(const std::vector<double>& values) const;
   double run_one(const Trial& trial, const Measure& measure, bool alone);
 
   Setup& setup_;
   Communicator& communicator_;
   Communicator alone_;
   std::function<void(bool)> at_safe_point_;
-  std::vector<std::size_t> slots_;
+  std::vector<std::size_t> numbers_;  ///< of the fitted parameters
   std::optional<Filter> shared_filter_, own_filter_, rough_filter_;
   bool rough_steers_ = true;
   std::size_t next_ = 0;

@@ -2,11 +2,11 @@
 
 #include <cmath>
 
-#include "filter/review.hpp"
+#include "filter/analysis/review.hpp"
 #include "inference/increments.hpp"
 #include "inference/twin_review.hpp"
-#include "model/simulation.hpp"
-#include "storage/record.hpp"
+#include "model/evaluation/simulation.hpp"
+#include "storage/checkpoints/record.hpp"
 #include "tables/sharing.hpp"
 
 namespace ipf::impl {
@@ -50,14 +50,15 @@ bool is_covered(double truth, std::span<const double> band, double period, doubl
   return std::abs(std::remainder(truth - band.front() - half, period)) <= half + slack;
 }
 
-void add_residuals(Model& model, const Observation& observation, const Estimate& estimate,
+void add_residuals(Stepper& stepper, const Observation& observation, const Estimate& estimate,
                    std::span<RunningMoments> residuals) {
   if (observation.rows.empty()) return;
+  const Model& model = stepper.model();
   Block state(model.state_count(), 1);
   for (std::size_t i = 0; i < state.rows(); ++i) *state.row(i) = estimate.mean[i];
   Block moments(2 * model.channel_count(), 1);
-  model.predict(observation.time, observation.rows[0], state.view(), moments.view(), 1, 0, model.channel_count());
-  const std::vector<double> periods = model.periods();
+  stepper.predict(observation.time, observation.rows[0], state.view(), moments.view(), 1, 0, model.channel_count());
+  const std::vector<double> periods = stepper.evaluator().periods();
   for (std::size_t c = 0; const Observed& observed : model.observed()) {
     for (const std::size_t position : observed.values.positions) {
       const double value = observation.rows[0][position];
@@ -86,14 +87,15 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
   for (const Observation& observation : observations) {
     if (ranks.max(wants_stop() ? 1 : 0) != 0) throw RunError("it was asked to stop");
     Report report = filter.assimilate(observation);
-    for (const Concern& concern : report.concerns) warnings.add(concern);
+    for (const Diagnostic& diagnostic : report.diagnostics) warnings.add(diagnostic);
     if (discriminant) discriminant->update();
     if (!ranks.is_root()) continue;
     record.add(std::move(report.estimate));
     record.set_smoothed(std::move(report.settled));
   }
   const std::vector<Smoothed> unsettled = filter.unsettled();
-  if (const std::optional<Concern> concern = review_smoothed(unsettled, filter.settings())) warnings.add(*concern);
+  if (const std::optional<Diagnostic> diagnostic = review_smoothed(unsettled, filter.settings()))
+    warnings.add(*diagnostic);
   if (!ranks.is_root()) return {};
   record.set_smoothed(unsettled);
   const std::span<const Estimate> estimates = record.unsettled();  // all, since none was settled
@@ -126,7 +128,7 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
       if (config.filter.lag > 0)
         result.smoothed_error[t * m + i].add(std::remainder(truth[t][i] - estimate.smoothed_mean[i], periods[i]));
     }
-    add_residuals(*setup.model, observations[t], estimate,
+    add_residuals(*setup.stepper, observations[t], estimate,
                   std::span(result.residual).subspan(t * setup.model->channel_count()));
     result.rmse.add(std::sqrt(squares / counted));
     result.ess_fraction.add(estimate.ess / static_cast<double>(config.filter.particles));
@@ -141,27 +143,20 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
 
 std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observation> observations, std::uint64_t seed,
                                                 const std::function<bool()>& wants_stop) {
-  Model& model = *setup.model;
+  const Model& model = *setup.model;
   check_can_simulate(model);
-  struct Restore {
-    Model& model;
-    std::vector<std::pair<std::size_t, double>> values;
-    ~Restore() {
-      for (const auto& [slot, value] : values) model.set_parameter(slot, value);
-    }
-  } restore{model};
-  for (const NamedNumber& parameter : setup.config.simulate.parameters) {
-    const std::size_t slot = model.parameter_slot(parameter.name, parameter.origin);
-    restore.values.emplace_back(slot, model.parameter(slot));
-    model.set_parameter(slot, parameter.value);
-  }
-  if (!restore.values.empty()) model.check_parameters();
+  Parameters parameters = model.parameters();
+  for (const NamedNumber& given : setup.config.simulate.parameters)
+    parameters[model.parameter_number(given.name, given.origin)] = given.value;
+  if (parameters != model.parameters()) setup.stepper->evaluator().check_parameters(parameters);
   Block start(model.state_count(), 1);
   constexpr std::size_t places = 1U << 30U;  // a member of the initial ensemble, at random
   const std::size_t place = RandomStream(seed, Purpose::truth, 0).bits(0) % places;
   if (setup.initial) setup.initial(start, place, 1, places);
-  return simulate(model, observations, seed, std::move(start),
-                  model.program() != nullptr ? model.program()->first_restart(place, places) : nullptr, wants_stop);
+  return simulate(
+      *setup.stepper, parameters, observations, seed, std::move(start),
+      setup.stepper->program() != nullptr ? setup.stepper->program()->first_restart(place, places) : nullptr,
+      wants_stop);
 }
 
 bool shares_each_repeat(const Setup& setup, std::size_t repeats, std::size_t ranks) {
@@ -181,7 +176,7 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   const std::size_t teams = is_shared ? 1 : communicator.size();
   const std::size_t team = is_shared ? 0 : communicator.rank();
   std::optional<Filter> filter;
-  communicator.collectively([&] { filter.emplace(*setup.model, settings, ranks, setup.initial); });
+  communicator.collectively([&] { filter.emplace(*setup.stepper, settings, ranks, setup.initial); });
   TwinResult total = empty_result(setup, times.size());
   const std::vector<RunningMoments*> statistics = statistics_of(total);
 
@@ -217,8 +212,9 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
     if (total.failed == repeats) throw RunError("every repeat failed, for example so: " + last_failure);
   });
   tally.gather(communicator);
-  total.concerns = tally.concerns(total);
-  if (const std::optional<Concern> concern = review_coverage(total, setup)) total.concerns.push_back(*concern);
+  total.diagnostics = tally.diagnostics(total);
+  if (const std::optional<Diagnostic> diagnostic = review_coverage(total, setup))
+    total.diagnostics.push_back(*diagnostic);
   return total;
 }
 

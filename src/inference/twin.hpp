@@ -20,7 +20,7 @@ struct TwinResult {
   RunningMoments log_likelihood_se, approximate;  ///< at a repeat's last time
   RunningMoments doubtful, lost;                  ///< whether a repeat's verdict was at least that bad
   std::size_t failed = 0;
-  std::vector<Concern> concerns;
+  std::vector<Diagnostic> diagnostics;
 };
 
 /// Whether all ranks work on one repeat at a time. Otherwise each repeat is on one rank.

@@ -22,7 +22,7 @@ bool is_clearly_below(const RunningMoments& coverage, double level, std::size_t 
 std::string cause_of_poor_coverage(const Setup& setup) {
   std::vector<std::string> changed;
   for (const NamedNumber& parameter : setup.config.simulate.parameters) {
-    if (parameter.value != setup.model->parameter(setup.model->parameter_slot(parameter.name, parameter.origin)))
+    if (parameter.value != setup.model->parameters()[setup.model->parameter_number(parameter.name, parameter.origin)])
       changed.push_back(parameter.name);
   }
   if (!changed.empty()) {
@@ -86,12 +86,12 @@ void WarningTally::gather(Communicator& communicator) {
   }
 }
 
-std::vector<Concern> WarningTally::concerns(const TwinResult& result) const {
+std::vector<Diagnostic> WarningTally::diagnostics(const TwinResult& result) const {
   constexpr double rounding = 1e-9;
   const Trust verdict = result.lost.mean() > 0.5 + rounding       ? Trust::lost
                         : result.doubtful.mean() > 0.2 + rounding ? Trust::doubtful
                                                                   : Trust::good;
-  std::vector<Concern> all;
+  std::vector<Diagnostic> all;
   for (const auto& [name, kind] : kinds_) {
     all.push_back({name,
                    fmt::format("{} of {} repeats had a warning like this one, from repeat {}: {}", kind.count,
@@ -101,7 +101,7 @@ std::vector<Concern> WarningTally::concerns(const TwinResult& result) const {
   return all;
 }
 
-std::optional<Concern> review_coverage(const TwinResult& result, const Setup& setup) {
+std::optional<Diagnostic> review_coverage(const TwinResult& result, const Setup& setup) {
   constexpr double enough = 0.85;  // a small ensemble's bands fall a little short
   constexpr double hopeless = 0.5;
   std::optional<std::size_t> worst;
@@ -114,17 +114,18 @@ std::optional<Concern> review_coverage(const TwinResult& result, const Setup& se
   }
   if (worst) {
     const double coverage = result.coverage[*worst].mean();
-    return Concern{"coverage",
-                   fmt::format("poor coverage: the 90% band of {} held the truth only {:.0f}% of the time; {}",
-                               setup.model->state_name(*worst), 100 * coverage, cause_of_poor_coverage(setup)),
-                   coverage < hopeless ? Trust::lost : Trust::doubtful};
+    return Diagnostic{"coverage",
+                      fmt::format("poor coverage: the 90% band of {} held the truth only {:.0f}% of the time; {}",
+                                  setup.model->state_name(*worst), 100 * coverage, cause_of_poor_coverage(setup)),
+                      coverage < hopeless ? Trust::lost : Trust::doubtful};
   }
   if (!(overall.mean() < hopeless)) return std::nullopt;
-  return Concern{"coverage",
-                 fmt::format("poor coverage: the 90% bands held the truth only {:.0f}% of the time. More repeats would "
-                             "tell whether that is chance; if it is not, {}",
-                             100 * overall.mean(), cause_of_poor_coverage(setup)),
-                 Trust::doubtful};
+  return Diagnostic{
+      "coverage",
+      fmt::format("poor coverage: the 90% bands held the truth only {:.0f}% of the time. More repeats would "
+                  "tell whether that is chance; if it is not, {}",
+                  100 * overall.mean(), cause_of_poor_coverage(setup)),
+      Trust::doubtful};
 }
 
 }  // namespace ipf::impl

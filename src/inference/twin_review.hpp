@@ -12,7 +12,7 @@ class WarningTally {
   void gather(Communicator& communicator);
 
   /// One for each kind. They spoil the verdict only if many repeats were spoilt.
-  [[nodiscard]] std::vector<Concern> concerns(const TwinResult& result) const;
+  [[nodiscard]] std::vector<Diagnostic> diagnostics(const TwinResult& result) const;
 
  private:
   /// The example is from the first of the repeats where the kind was gravest.
@@ -27,6 +27,6 @@ class WarningTally {
 };
 
 /// Warns if a state's 90% bands held the truth clearly too seldom.
-std::optional<Concern> review_coverage(const TwinResult& result, const Setup& setup);
+std::optional<Diagnostic> review_coverage(const TwinResult& result, const Setup& setup);
 
 }  // namespace ipf::impl

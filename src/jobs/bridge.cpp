@@ -1,8 +1,8 @@
-#include "filter/review.hpp"
+#include "filter/analysis/review.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
-#include "storage/csv.hpp"
-#include "storage/result.hpp"
+#include "storage/results/csv.hpp"
+#include "storage/results/result.hpp"
 
 namespace ipf::impl {
 

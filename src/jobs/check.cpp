@@ -1,9 +1,9 @@
 #include "core/text.hpp"
-#include "filter/particles/survey.hpp"
+#include "filter/particles/resources.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
 #include "jobs/program_watch.hpp"
-#include "storage/output_plan.hpp"
+#include "storage/results/output_plan.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -110,16 +110,9 @@ void describe_data(const Data& data, const Model& model, const Tell& tell) {
 
 /// At a draw of the initial state, since special values such as zero can hide a wrong derivative.
 void examine_plugin(Setup& setup, const Tell& tell) {
-  Model& model = *setup.model;
   std::vector<double> state = setup.example_state();
   for (std::size_t i = 0; i < state.size(); ++i) state[i] *= 1 + 1e-3 * RandomStream(1, Purpose::truth, 1).normal(i);
-  std::string faults;
-  for (const std::string& finding :
-       model.plugin()->examine(model.plugin_call({model.spec().start, model.spec().step}), state, model.state_namer()))
-    faults += (faults.empty() ? "" : "; ") + finding;
-  if (!faults.empty()) model.spec().plugin->origin.refuse("{}", faults);
-  tell(std::string("Plug-in: its step is repeatable, and ") +
-       (model.plugin()->has_jacobian() ? "its derivatives agree with differencing" : "it has no derivatives"));
+  tell("Plug-in: " + setup.stepper->examine_plugin(state));
 }
 
 }  // namespace
@@ -132,7 +125,7 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
   const Data data = config.data.file.empty() ? Data{} : setup.read_data();
   setup.check_forecast(data);
   describe_model(config, *setup.model, tell);
-  if (setup.model->plugin() != nullptr) communicator.on_root([&] { examine_plugin(setup, tell); });
+  if (config.model.plugin) communicator.on_root([&] { examine_plugin(setup, tell); });
   if (config.data.file.empty()) {
     tell("Data: no file is named, so this config can simulate or serve, but not run");
   } else {
@@ -140,7 +133,7 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
   }
   if (ranks == 0) ranks = communicator.size();
   if (config.model.program) communicator.on_root([&] { examine_program(setup, data, ranks, tell); });
-  const Survey found = survey(*setup.model, config.filter, data.observations, ranks);
+  const ResourceEstimate found = estimate_resources(*setup.stepper, config.filter, data.observations, ranks);
   const bool exact = config.filter.method == Method::kalman;
   tell("Method: " + method_and_reason(setup));
   tell("Filter: " +
@@ -149,14 +142,15 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
        found.method);
   tell(fmt::format("Memory: about {} for the {} on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
                    exact ? "matrices" : "ensemble", ranks));
-  for (const Concern& caution : cautions_about(setup, data, found, communicator)) tell("Warning: " + caution.message);
+  for (const Diagnostic& caution : cautions_about(setup, data, found, communicator))
+    tell("Warning: " + caution.message);
   const OutputPlan plan(config, *setup.model, true);
   if (plan.is_thinned())
     tell(fmt::format("Outputs: {} state(s) in estimates.csv, and {} of fields in result.h5 at every {} time(s)",
                      plan.listed_count(), readable_bytes(static_cast<double>(plan.record_size() * sizeof(double))),
                      config.output.every));
   const std::string collapse =
-      forecast_of_collapse(*setup.model, config.filter, data.observations, communicator, setup.initial);
+      forecast_of_collapse(*setup.stepper, config.filter, data.observations, communicator, setup.initial);
   if (!collapse.empty()) tell("Warning: " + collapse);
   if (!config.fit.parameters.empty() && !data.observations.empty()) {
     Trials trials(setup, communicator, {});

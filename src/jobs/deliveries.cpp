@@ -48,7 +48,8 @@ Data Deliveries::read(const FilePath& file, bool drop_last_line) {
   spec.in_memory.reset();
   spec.origin = {};
   spec.drop_last_line = drop_last_line;
-  Data data = read_observations(spec, *setup_.model, setup_.config.axis, ReadFor::filtering, run_.state().time);
+  Data data =
+      read_observations(spec, setup_.stepper->evaluator(), setup_.config.axis, ReadFor::filtering, run_.state().time);
   if (!data.observations.empty()) setup_.require_forcing_until(data.observations.back().time);
   return data;
 }

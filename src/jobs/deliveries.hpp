@@ -3,7 +3,7 @@
 #include <set>
 
 #include "jobs/recorded_run.hpp"
-#include "storage/inbox.hpp"
+#include "storage/files/inbox.hpp"
 
 namespace ipf::impl {
 

@@ -4,9 +4,9 @@
 #include "jobs/preflight.hpp"
 #include "jobs/program_watch.hpp"
 #include "jobs/timetable.hpp"
-#include "storage/archive.hpp"
-#include "storage/csv.hpp"
-#include "storage/json.hpp"
+#include "storage/checkpoints/archive.hpp"
+#include "storage/checkpoints/json.hpp"
+#include "storage/results/csv.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -72,7 +72,7 @@ class FitJob {
         fingerprint_(fit_fingerprint(setup, data.observations, communicator_)),
         warnings_(preflight(job, setup, data, 1)),
         folder_(job.open_folder("fit")),
-        program_watch_(job, *setup.model, folder_, [this] { return timetable_.must_stop_now(); }) {
+        program_watch_(job, *setup.stepper, folder_, [this] { return timetable_.must_stop_now(); }) {
     if (folder_.path())
       stored_runs_ = Journal(checkpoints_.emplace(*folder_.path(), config_.checkpoint.keep, communicator_).path());
     if (job.destination.resume) resume();
@@ -170,7 +170,7 @@ class FitJob {
     }
     if (!result.doubt.empty())
       job_.warn(warnings_, {"not converged", "the fit did not converge: " + result.doubt, Trust::doubtful});
-    for (const Concern& concern : result.concerns) job_.warn(warnings_, concern);
+    for (const Diagnostic& diagnostic : result.diagnostics) job_.warn(warnings_, diagnostic);
     Json details{{"converged", result.doubt.empty()},
                  {"log_likelihood_se", result.log_likelihood_se},
                  {"approximate", result.approximate}};

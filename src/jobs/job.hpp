@@ -46,8 +46,8 @@ struct Job {
   }
 
   /// Adds a warning to a result's, and tells the observer unless there have been many of its kind.
-  void warn(Warnings& warnings, const Concern& concern) const {
-    if (warnings.add(concern)) observer.warn(concern.message);
+  void warn(Warnings& warnings, const Diagnostic& diagnostic) const {
+    if (warnings.add(diagnostic)) observer.warn(diagnostic.message);
   }
 };
 

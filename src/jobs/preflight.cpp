@@ -2,15 +2,15 @@
 
 #include "core/memory.hpp"
 #include "core/text.hpp"
-#include "filter/particles/survey.hpp"
-#include "filter/screening.hpp"
-#include "storage/archive.hpp"
-#include "storage/fingerprint.hpp"
+#include "filter/analysis/screening.hpp"
+#include "filter/particles/resources.hpp"
+#include "storage/checkpoints/archive.hpp"
+#include "storage/checkpoints/fingerprint.hpp"
 
 namespace ipf::impl {
 namespace {
 
-void require_memory_for(const Survey& found, const Config& config, Communicator& communicator) {
+void require_memory_for(const ResourceEstimate& found, const Config& config, Communicator& communicator) {
   const bool lag_is_to_blame = 2 * found.history_bytes_per_rank > found.bytes_per_rank;
   if (config.filter.method == Method::kalman) {
     require_memory(
@@ -48,7 +48,7 @@ void adopt_stored_method(const Job& job, Setup& setup) {
   const std::optional<std::string> metadata =
       CheckpointFolder(*job.destination.folder, 0, job.communicator).newest_metadata();
   Config& config = setup.config;
-  if (metadata && adopt_method(*setup.model, config.method_request, Fingerprint::method_in(*metadata), config.filter))
+  if (metadata && adopt_method(*setup.stepper, config.method_request, Fingerprint::method_in(*metadata), config.filter))
     setup.method_reason = "the stored run began with it";
 }
 
@@ -65,21 +65,22 @@ void require_memory(double bytes, const Origin& blamed, const char* mend, Commun
   });
 }
 
-std::vector<Concern> cautions_about(Setup& setup, const Data& data, const Survey& found, Communicator& communicator) {
+std::vector<Diagnostic> cautions_about(Setup& setup, const Data& data, const ResourceEstimate& found,
+                                       Communicator& communicator) {
   const Config& config = setup.config;
   if (!found.objection.empty()) {
     config.map_origin.refuse("map \"{}\" cannot serve this problem: {}; \"auto\" and \"linear\" can",
                              name_of(config.filter.map, map_names), found.objection);
   }
   constexpr std::size_t most_kept = 20;
-  std::vector<Concern> cautions;
+  std::vector<Diagnostic> cautions;
   for (const std::vector<std::string>& messages :
        {setup.cautions, data.cautions, found.cautions, cautions_about_resets(config, data.observations),
         screening_cautions(*setup.model, config.filter.reject_above)}) {
     for (const std::string& message : messages) cautions.push_back({"setup", message, Trust::good, most_kept});
   }
   const std::string distrust =
-      trial_of_map(*setup.model, config.filter, data.observations, communicator, setup.initial);
+      trial_of_map(*setup.stepper, config.filter, data.observations, communicator, setup.initial);
   if (!distrust.empty()) cautions.push_back({"map", distrust, Trust::doubtful});
   return cautions;
 }
@@ -87,10 +88,11 @@ std::vector<Concern> cautions_about(Setup& setup, const Data& data, const Survey
 Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t ranks) {
   Communicator& communicator = job.communicator;
   const Config& config = setup.config;
-  Survey found;
-  communicator.collectively([&] { found = survey(*setup.model, config.filter, data.observations, ranks); });
+  ResourceEstimate found;
+  communicator.collectively(
+      [&] { found = estimate_resources(*setup.stepper, config.filter, data.observations, ranks); });
   require_memory_for(found, config, communicator);
-  const std::vector<Concern> cautions = cautions_about(setup, data, found, communicator);
+  const std::vector<Diagnostic> cautions = cautions_about(setup, data, found, communicator);
   if (!data.account.empty()) job.observer.inform(data.account);
   job.observer.inform("method " + method_and_reason(setup));
   if (config.filter.method != Method::kalman) {
@@ -99,7 +101,7 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
                                     kernels().name, found.method));
   }
   Warnings warnings;
-  for (const Concern& caution : cautions) job.warn(warnings, caution);
+  for (const Diagnostic& caution : cautions) job.warn(warnings, caution);
   return warnings;
 }
 

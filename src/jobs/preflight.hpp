@@ -17,7 +17,8 @@ std::string method_and_reason(const Setup& setup);
 Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t ranks);
 
 /// Refuses a map that cannot serve. Returns every caution about the data and the method.
-std::vector<Concern> cautions_about(Setup& setup, const Data& data, const Survey& found, Communicator& communicator);
+std::vector<Diagnostic> cautions_about(Setup& setup, const Data& data, const ResourceEstimate& found,
+                                       Communicator& communicator);
 
 /// Refuses `bytes` on each rank if this node has not that much.
 void require_memory(double bytes, const Origin& blamed, const char* mend, Communicator& communicator);

@@ -4,7 +4,7 @@
 
 #include "core/digest.hpp"
 #include "core/text.hpp"
-#include "storage/json.hpp"
+#include "storage/checkpoints/json.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -18,8 +18,9 @@ std::uint64_t checksum_of_file(const FilePath& file) {
 
 }  // namespace
 
-ProgramWatch::ProgramWatch(const Job& job, Model& model, const OutputFolder& folder, std::function<bool()> wants_stop)
-    : job_(job), program_(model.program()) {
+ProgramWatch::ProgramWatch(const Job& job, Stepper& stepper, const OutputFolder& folder,
+                           std::function<bool()> wants_stop)
+    : job_(job), program_(stepper.program()) {
   if (program_ == nullptr) return;
   program_->watcher = [this, wants_stop = std::move(wants_stop)](const MemberCount& count) {
     show(count);
@@ -58,8 +59,8 @@ void ProgramWatch::show(const MemberCount& count) {
 
 void examine_program(Setup& setup, const Data& data, std::size_t ranks,
                      const std::function<void(const std::string&)>& tell) {
-  Model& model = *setup.model;
-  ExternalProgram& program = *model.program();
+  const Model& model = *setup.model;
+  ExternalProgram& program = *setup.stepper->program();
   const Config& config = setup.config;
   const auto first = std::ranges::upper_bound(data.observations, config.model.start, {}, &Observation::time);
   const Observation end =
@@ -77,7 +78,7 @@ void examine_program(Setup& setup, const Data& data, std::size_t ranks,
     const Stopwatch watch;
     restarts[k] = program.first_restart(0, 1);
     const ExternalProgram::Outcome outcome =
-        program.run(model.program_call(steps, end, 0, {config.filter.seed, Purpose::program, 0}), states[k],
+        program.run(setup.stepper->program_call(steps, end, 0, {config.filter.seed, Purpose::program, 0}), states[k],
                     restarts[k], [] { return true; });
     if (!outcome.is_done) program.spec().command_origin.refuse("{}", outcome.failure);
     seconds = std::min(seconds, watch.seconds());

@@ -9,7 +9,7 @@ namespace ipf::impl {
 class ProgramWatch {
  public:
   /// `wants_stop` may give up a window.
-  ProgramWatch(const Job& job, Model& model, const OutputFolder& folder, std::function<bool()> wants_stop = {});
+  ProgramWatch(const Job& job, Stepper& stepper, const OutputFolder& folder, std::function<bool()> wants_stop = {});
   ~ProgramWatch();
   ProgramWatch(const ProgramWatch&) = delete;
   ProgramWatch& operator=(const ProgramWatch&) = delete;

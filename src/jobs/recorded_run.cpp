@@ -3,10 +3,10 @@
 #include <fmt/ranges.h>
 
 #include "core/text.hpp"
-#include "filter/review.hpp"
+#include "filter/analysis/review.hpp"
 #include "jobs/preflight.hpp"
-#include "storage/csv.hpp"
-#include "storage/result.hpp"
+#include "storage/results/csv.hpp"
+#include "storage/results/result.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -22,7 +22,7 @@ double until_option(const std::string& text, const TimeAxis& axis) {
 double ensemble_bytes(const Setup& setup) {
   const FilterSettings& filter = setup.config.filter;
   std::error_code absent;
-  const ExternalProgram* program = setup.model->program();
+  const ExternalProgram* program = setup.stepper->program();
   const std::uintmax_t restart = program != nullptr ? file_size(program->spec().first_restarts[0], absent) : 0;
   return static_cast<double>(sizeof(double) * (setup.model->state_count() + 1) + (absent ? 0 : restart)) *
          static_cast<double>(filter.method == Method::kalman ? setup.model->state_count() : filter.particles);
@@ -61,14 +61,14 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   FilterSettings settings = config.filter;
   settings.between = plan_->between();
   if (settings.between > 0) identity_.setup.add("output.between", std::to_string(settings.between));
-  filter_.emplace(*setup.model, settings, communicator_, setup.initial);
-  if (plan_->is_thinned()) filter_->keep_shares();
-  if (settings.is_local()) dealer_.emplace(*setup.model, settings, communicator_);
+  filter_.emplace(*setup.stepper, settings, communicator_, setup.initial);
+  if (plan_->is_thinned()) filter_->keep_owned();
+  if (settings.is_local()) scatter_.emplace(*setup.model, settings, communicator_);
   job.observer.begin_writing();
   folder_.emplace(job.destination, command, communicator_,
                   [&](const std::string& message) { job.observer.warn(message); });
-  program_watch_.emplace(job, *setup.model, *folder_, [this] { return timetable.must_stop_now(); });
-  if (ExternalProgram* program = setup.model->program())
+  program_watch_.emplace(job, *setup.stepper, *folder_, [this] { return timetable.must_stop_now(); });
+  if (ExternalProgram* program = setup.stepper->program())
     identity_.new_restart = [program] { return program->workspace().new_file(); };
   if (folder_->path())
     record = RunRecord(checkpoints_.emplace(*folder_->path(), config.checkpoint.keep, communicator_).path());
@@ -135,18 +135,18 @@ bool RecordedRun::resume() {
 void RecordedRun::assimilate(const Observation& observation) {
   const Stopwatch watch;
   const Traffic before = communicator_.traffic();
-  Report report = filter_->assimilate(dealer_ ? dealer_->deal(observation) : observation);
+  Report report = filter_->assimilate(scatter_ ? scatter_->deal(observation) : observation);
   Stopwatch writing;
-  if (fields_) fields_->add(report.estimate, filter_->shares(), state().index);
+  if (fields_) fields_->add(report.estimate, filter_->ownership(), state().index);
   const double written = writing.lap();
   filter_->times().write += written;
-  report.estimate = plan_->thinned(std::move(report.estimate), filter_->shares(), false);
+  report.estimate = plan_->thinned(std::move(report.estimate), filter_->ownership(), false);
   for (const auto field :
        {&Traffic::collectives, &Traffic::collective_bytes, &Traffic::messages, &Traffic::message_bytes}) {
     traffic_.*field += communicator_.traffic().*field - before.*field;
   }
   if (communicator_.is_root()) {
-    for (const Concern& concern : report.concerns) job_.warn(record.warnings, concern);
+    for (const Diagnostic& diagnostic : report.diagnostics) job_.warn(record.warnings, diagnostic);
     totals_.add(report.estimate, setup_.config.filter.particles);
     record.add(std::move(report.estimate), digest_of(observation));
     record.set_smoothed(std::move(report.settled));
@@ -169,16 +169,16 @@ void RecordedRun::checkpoint() {
 
 void RecordedRun::record_unsettled() {
   std::vector<Smoothed> provisional = filter_->unsettled();
-  unsettled_concern_ = review_smoothed(provisional, setup_.config.filter);
+  unsettled_diagnostic_ = review_smoothed(provisional, setup_.config.filter);
   if (communicator_.is_root()) record.set_smoothed(std::move(provisional));
 }
 
 Warnings RecordedRun::present_warnings() {
   Warnings warnings = record.warnings;
-  std::vector<Concern> passing = forecast_.concerns;
-  if (unsettled_concern_) passing.push_back(*unsettled_concern_);
-  for (const Concern& concern : passing) {
-    if (warnings.add(concern) && told_kinds_.insert(concern.kind).second) job_.observer.warn(concern.message);
+  std::vector<Diagnostic> passing = forecast_.diagnostics;
+  if (unsettled_diagnostic_) passing.push_back(*unsettled_diagnostic_);
+  for (const Diagnostic& diagnostic : passing) {
+    if (warnings.add(diagnostic) && told_kinds_.insert(diagnostic.kind).second) job_.observer.warn(diagnostic.message);
   }
   return warnings;
 }
@@ -229,7 +229,7 @@ void RecordedRun::write_result() {
   if (forecasts) {
     forecast_ = filter_->forecast(setup_.scheduled(config.forecast, state().time.value_or(config.model.start)));
     for (Estimate& estimate : forecast_.estimates)
-      estimate = plan_->thinned(std::move(estimate), filter_->shares(), true);
+      estimate = plan_->thinned(std::move(estimate), filter_->ownership(), true);
     folder_->write("forecast.csv",
                    [&] { return forecast_csv(forecast_.estimates, *setup_.model, *plan_, config.axis); });
   }

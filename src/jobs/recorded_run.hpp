@@ -3,14 +3,14 @@
 #include <set>
 
 #include "filter/filter.hpp"
-#include "filter/local/dealer.hpp"
+#include "filter/local/data_scatter.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/program_watch.hpp"
 #include "jobs/run_summary.hpp"
 #include "jobs/timetable.hpp"
-#include "storage/checkpoint.hpp"
-#include "storage/field_store.hpp"
-#include "storage/growing_file.hpp"
+#include "storage/checkpoints/checkpoint.hpp"
+#include "storage/results/field_store.hpp"
+#include "storage/results/growing_file.hpp"
 
 namespace ipf::impl {
 
@@ -72,11 +72,11 @@ class RecordedRun {
   std::optional<CheckpointFolder> checkpoints_;
   std::optional<GrowingFile> estimates_file_, result_file_;  ///< on the root
   std::optional<Filter> filter_;
-  std::optional<Dealer> dealer_;
+  std::optional<DataScatter> scatter_;
   RunTotals totals_;
   std::optional<std::size_t> checkpointed_index_;
   Forecast forecast_;
-  std::optional<Concern> unsettled_concern_;
+  std::optional<Diagnostic> unsettled_diagnostic_;
   std::set<std::string> told_kinds_;
   double seconds_ = 0;
   Traffic traffic_;

@@ -9,8 +9,9 @@ RunOutcome run_job(const Job& job, const std::string& until) {
   RecordedRun run(job, "run", setup, data, until);
   if (job.destination.resume) {
     run.resume();
-    job.communicator.on_root(
-        [&] { run.record.require_same_data(observations, setup.config.data, *setup.model, setup.config.axis); });
+    job.communicator.on_root([&] {
+      run.record.require_same_data(observations, setup.config.data, setup.stepper->evaluator(), setup.config.axis);
+    });
   }
   const auto end = static_cast<std::size_t>(
       std::ranges::upper_bound(observations, run.until(), {}, &Observation::time) - observations.begin());

@@ -1,6 +1,6 @@
 #include "jobs/jobs.hpp"
 #include "jobs/program_watch.hpp"
-#include "storage/csv.hpp"
+#include "storage/results/csv.hpp"
 
 namespace ipf::impl {
 
@@ -18,7 +18,7 @@ Simulation simulate_job(const Job& job) {
                   : opened.emplace(job.destination, "simulate", communicator,
                                    [&](const std::string& message) { job.observer.warn(message); });
   };
-  if (config.model.program) watch.emplace(job, *setup.model, open());
+  if (config.model.program) watch.emplace(job, *setup.stepper, open());
   communicator.on_root([&] {
     truth = simulate_truth(setup, observations, config.simulate.seed.value_or(config.filter.seed),
                            [&] { return job.observer.wants_stop(); });

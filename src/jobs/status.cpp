@@ -3,7 +3,7 @@
 #include "core/limits.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/program_watch.hpp"
-#include "storage/archive.hpp"
+#include "storage/checkpoints/archive.hpp"
 
 namespace ipf::impl {
 

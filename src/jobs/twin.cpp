@@ -1,8 +1,8 @@
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
 #include "jobs/program_watch.hpp"
-#include "model/simulation.hpp"
-#include "storage/csv.hpp"
+#include "model/evaluation/simulation.hpp"
+#include "storage/results/csv.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -47,7 +47,7 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
   Warnings warnings =
       preflight(job, setup, example, shares_each_repeat(setup, repeats, communicator.size()) ? communicator.size() : 1);
   const OutputFolder folder = job.open_folder("twin");
-  const ProgramWatch program_watch(job, *setup.model, folder);
+  const ProgramWatch program_watch(job, *setup.stepper, folder);
 
   const Stopwatch watch;
   const auto progress = [&](std::size_t done) { job.observer.progress(done, repeats, "repeats"); };
@@ -61,7 +61,7 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
                           result.failed),
               Trust::doubtful});
   }
-  for (const Concern& concern : result.concerns) job.warn(warnings, concern);
+  for (const Diagnostic& diagnostic : result.diagnostics) job.warn(warnings, diagnostic);
   RunningMoments coverage;
   for (const RunningMoments& covered : result.covered) coverage.add(covered.mean());
   Json details{{"repeats", repeats},

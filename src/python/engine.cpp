@@ -7,9 +7,9 @@
 
 #include "core/text.hpp"
 #include "jobs/jobs.hpp"
-#include "jobs/stepper.hpp"
+#include "jobs/online_filter.hpp"
 #include "python/listener.hpp"
-#include "storage/json.hpp"
+#include "storage/checkpoints/json.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -106,17 +106,17 @@ class PythonStepper {
     const TimeAxis& axis = stepper().setup().config.axis;
     const std::optional<double> when = axis.parse(time);
     if (!when) Origin{}.refuse("{} is not a time; give {}", in_quotes(time), axis.epoch ? "a date" : "a number");
-    std::vector<Stepper::NamedRow> rows(given.size());
+    std::vector<OnlineFilter::NamedRow> rows(given.size());
     for (std::size_t k = 0; k < rows.size(); ++k) {
       for (const auto& [name, value] : given[k]) rows[k][name.cast<std::string>()] = value_from(value);
     }
     listener_.forgive();
     const Report report = without_gil(communicator_, [&] { return stepper().assimilate(when.value_or(0), rows); });
-    py::list concerns;
+    py::list diagnostics;
     auto verdict = stepper().filter().state().recall<Verdict>();
-    for (const Concern& concern : report.concerns) {
-      const auto trust = static_cast<double>(concern.trust);
-      concerns.append(py::make_tuple(concern.kind, concern.message, trust > verdict.trust));
+    for (const Diagnostic& diagnostic : report.diagnostics) {
+      const auto trust = static_cast<double>(diagnostic.trust);
+      diagnostics.append(py::make_tuple(diagnostic.kind, diagnostic.message, trust > verdict.trust));
       verdict.trust = std::max(verdict.trust, trust);
     }
     stepper().filter().state().remember(verdict);
@@ -124,7 +124,7 @@ class PythonStepper {
     return py::dict("mean"_a = bytes_of(estimate.mean), "sd"_a = bytes_of(estimate.sd),
                     "quantiles"_a = bytes_of(estimate.quantiles), "ess"_a = estimate.ess,
                     "log_likelihood"_a = estimate.log_likelihood, "log_likelihood_se"_a = estimate.log_likelihood_se,
-                    "concerns"_a = concerns, "trust"_a = static_cast<int>(verdict.trust));
+                    "concerns"_a = diagnostics, "trust"_a = static_cast<int>(verdict.trust));
   }
 
   std::optional<std::string> time() {
@@ -159,9 +159,9 @@ class PythonStepper {
     double trust = 0;
   };
 
-  Stepper& stepper() { return stepper_.value(); }
+  OnlineFilter& stepper() { return stepper_.value(); }
 
-  static Stepper::NamedRow::mapped_type value_from(py::handle value) {
+  static OnlineFilter::NamedRow::mapped_type value_from(py::handle value) {
     const auto text = value.cast<std::string>();
     if (py::isinstance<py::str>(value)) return text;
     std::vector<double> numbers(text.size() / sizeof(double));
@@ -172,7 +172,7 @@ class PythonStepper {
   py::object problem_, target_;
   Communicator communicator_;
   Listener listener_;
-  std::optional<Stepper> stepper_;
+  std::optional<OnlineFilter> stepper_;
 };
 
 void raise_as(const char* name, const std::exception& error) {

@@ -33,31 +33,28 @@ class Members {
   std::unique_ptr<double[]> numbers_;  // NOLINT(modernize-avoid-c-arrays): what is never used takes no memory
 };
 
-/// Normals come in whole groups, so fewer particles waste some; but each particle needs room for its states and noises.
-std::size_t members_at_once(const Model& model) {
-  return model.state_count() <= 50'000 ? normals_per_group : lane_multiple;
-}
-
 /// The particles are turned round once for all the steps.
-void run_as_loops(Model& model, std::span<const Step> steps, const Batch& batch, const RandomStream& stream,
-                  View result) {
+void run_one_by_one(Stepper& stepper, std::span<const Step> steps, const Batch& batch, const RandomStream& stream,
+                    View result, View kept) {
+  const Model& model = stepper.model();
   constexpr std::size_t noises_at_once = 256;
   const std::size_t size = model.state_count();
-  const std::size_t at_once = members_at_once(model);
+  const std::size_t at_once = stepper.traits().batch_lanes;
   Members states(at_once + 1, size);
   const Members noises(at_once, std::max(model.noise_count(false), model.noise_count(true)));
   Block drawn(noises_at_once, at_once);
   for (std::size_t lane = 0; lane < batch.lanes; lane += at_once) {
     const std::size_t lanes = std::min(at_once, batch.lanes - lane);
     states.load(from_lane(batch.states, lane), 0, size, lanes);
-    for (std::size_t k = 0; k < steps.size(); ++k) {
+    for (std::size_t k = 0, row = 0; k < steps.size(); row += model.noise_count(steps[k++].initial)) {
       for (std::size_t first = 0, end = model.noise_count(steps[k].initial); first < end; first += noises_at_once) {
         const std::size_t count = std::min(noises_at_once, end - first);
-        stream.normals(k, count, batch.first + lane, lanes, drawn.view(), first);
-        noises.load(drawn.view(), first, count, lanes);
+        const View to = kept.data != nullptr ? from_lane(kept, lane).from_row(row + first) : drawn.view();
+        stream.normals(k, count, batch.first + lane, lanes, to, first);
+        noises.load(to, first, count, lanes);
       }
       for (std::size_t member = 0; member < lanes; ++member) {
-        model.advance(steps[k], {states.starts[member]}, {noises.starts[member]}, {states.starts.back()});
+        stepper.advance_one(steps[k], {states.starts[member]}, {noises.starts[member]}, {states.starts.back()});
         std::swap(states.starts[member], states.starts.back());
       }
     }
@@ -72,19 +69,11 @@ std::size_t noise_count(const Model& model, std::span<const Step> steps) {
   return model.noise_count(steps[0].initial) + (steps.size() - 1) * model.noise_count(false);
 }
 
-std::size_t FreeRun::batch_lanes() const {
-  if (model_.has_step_function())
-    return std::clamp<std::size_t>(std::bit_floor((1U << 22U) / model_.state_count()), lane_multiple, 8192);
-  if (model_.runs_as_loops()) return members_at_once(model_);
-  // What all particles share is worked out again for each batch, which can cost more than missing the first cache.
-  const std::size_t longest = model_.spec().forcings.empty() ? 8192 : 32768;
-  return std::clamp<std::size_t>(std::bit_floor(longest / model_.state_count()), normals_per_group, longest / 8);
-}
-
 View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomStream& stream, View& noises) {
-  if (runs_one_by_one() && noises.data == nullptr && !steps.empty()) {
+  if (runs_one_by_one() && !steps.empty()) {
     states_.reshape(model_.state_count(), batch.lanes);
-    run_as_loops(model_, steps, batch, stream, states_.view());
+    run_one_by_one(stepper_, steps, batch, stream, states_.view(), noises);
+    if (noises.data != nullptr) noises = noises.from_row(noise_count(model_, steps));
     return states_.view();
   }
   View states = batch.states;
@@ -95,7 +84,7 @@ View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomS
     stream.normals(k, count, batch.first, batch.lanes, drawn);
     std::swap(states_, other_states_);
     states_.reshape(model_.state_count(), batch.lanes);
-    model_.advance(steps[k], states, drawn, states_.view(), batch.lanes);
+    stepper_.advance(steps[k], states, drawn, states_.view(), batch.lanes);
     states = states_.view();
   }
   return states;
@@ -103,12 +92,12 @@ View FreeRun::run(std::span<const Step> steps, const Batch& batch, const RandomS
 
 void FreeRun::propose(std::span<const Step> steps, const Batch& batch, const RandomStream& stream,
                       double* log_increments, View noises) {
-  const bool in_place = runs_one_by_one() && noises.data == nullptr;
-  if (in_place) run_as_loops(model_, steps, batch, stream, batch.states);
+  const bool in_place = runs_one_by_one();
+  if (in_place) run_one_by_one(stepper_, steps, batch, stream, batch.states, noises);
   const View states = in_place ? batch.states : run(steps, batch, stream, noises);
   std::fill_n(log_increments, padded(batch.lanes), 0);
   if (const Observation* observed = steps.back().observed)
-    model_.subtract_misfit(*observed, states, log_increments, batch.lanes);
+    stepper_.add_log_likelihood(*observed, states, log_increments, batch.lanes);
   if (!in_place) copy_rows(states, batch.states, model_.state_count(), batch.lanes);
 }
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "core/random.hpp"
-#include "model/model.hpp"
+#include "model/evaluation/stepper.hpp"
 
 namespace ipf::impl {
 
@@ -18,9 +18,9 @@ std::size_t noise_count(const Model& model, std::span<const Step> steps);
 /// Moves batches of particles by the model's own noise, without regard to the data.
 class FreeRun {
  public:
-  explicit FreeRun(Model& model) : model_(model) {}
+  explicit FreeRun(Stepper& stepper) : stepper_(stepper) {}
 
-  [[nodiscard]] std::size_t batch_lanes() const;
+  [[nodiscard]] std::size_t batch_lanes() const { return stepper_.traits().batch_lanes; }
 
   /// Returns the states after the steps, and leaves the batch's own alone. `noises`, if it has data, receives the
   /// noises and is moved on past them.
@@ -31,9 +31,12 @@ class FreeRun {
                View noises = {});
 
  private:
-  [[nodiscard]] bool runs_one_by_one() const { return model_.runs_as_loops() && !model_.has_step_function(); }
+  [[nodiscard]] bool runs_one_by_one() const {
+    return stepper_.traits().is_large && !stepper_.traits().prefers_batches;
+  }
 
-  Model& model_;
+  Stepper& stepper_;
+  const Model& model_ = stepper_.model();
   Block noises_, states_, other_states_;
 };
 

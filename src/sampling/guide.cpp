@@ -7,9 +7,9 @@
 namespace ipf::impl {
 
 bool Guide::suits() const {
-  const Model& model = problem_.model();
+  const Model& model = *problem_.model().whole;
   return proposer_.free_steps() == 0 && problem_.steps() > 1 && !problem_.stretch().steps[0].initial &&
-         problem_.is_long_and_seen_linearly() && !model.dynamics(false).has_bounds;
+         problem_.is_long_and_seen_linearly() && model.dynamics(false).is_smooth();
 }
 
 bool Guide::plan(std::span<const double> centre) {
@@ -23,13 +23,13 @@ bool Guide::plan(std::span<const double> centre) {
   cost_ = plan_.nominal.cost[0] - plan_.decrease[0];
   log_determinant_ = problem_.density(plan_, plan_.nominal).log_determinant()[0];
   numbers_ = problem_.shared_numbers(plan_);
-  program_ = &problem_.follow_shared();
+  tape_ = &problem_.follow_shared();
   problem_.pose(window);
   return plan_.usable[0] != 0 && notes.unconverged[0] == 0;
 }
 
 void Guide::follow(const Batch& batch, const RandomStream* stream, View noises) {
-  Model& model = problem_.model();
+  const Unrolled& model = problem_.model();
   const std::span<const Step> steps = problem_.stretch().steps;
   const std::size_t count = model.noise_count(false);
   for (Block* block : {&reference_, &noises_}) block->reshape(count, batch.lanes);
@@ -40,13 +40,12 @@ void Guide::follow(const Batch& batch, const RandomStream* stream, View noises) 
     if (stream != nullptr) stream->normals(k, count, batch.first, batch.lanes, reference_.view());
     const View states = k == 0 ? batch.states : states_.view();
     const View chosen = noises.data != nullptr ? noises.from_row(k * count) : noises_.view();
-    program_->run(numbers_[k],
-                  {states, reference_.view(), rows_.view(follows), rows_.view(sum), chosen, rows_.view(sum)},
-                  batch.lanes);
-    model.advance(steps[k], states, chosen, next_.view(), batch.lanes);
+    tape_->run(numbers_[k], {states, reference_.view(), rows_.view(follows), rows_.view(sum), chosen, rows_.view(sum)},
+               batch.lanes);
+    problem_.stepper().advance(steps[k], states, chosen, next_.view(), batch.lanes);
     std::swap(states_, next_);
   }
-  model.subtract_misfit(*steps.back().observed, states_.view(), rows_.row(likelihood), batch.lanes);
+  problem_.stepper().add_log_likelihood(*steps.back().observed, states_.view(), rows_.row(likelihood), batch.lanes);
 }
 
 void Guide::price_paths(const Batch& batch) {

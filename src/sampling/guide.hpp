@@ -47,7 +47,7 @@ class Guide {
   PathProblem& problem_;
   Minimiser minimiser_;
   Plan plan_;
-  Program* program_ = nullptr;
+  Tape* tape_ = nullptr;
   std::vector<std::vector<double>> numbers_;
   double cost_ = 0, log_determinant_ = 0;
   Block rows_, starts_, states_, next_, reference_, noises_;

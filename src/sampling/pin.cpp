@@ -2,7 +2,7 @@
 
 #include <numbers>
 
-#include "model/elimination.hpp"
+#include "model/graph/elimination.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -27,19 +27,19 @@ Exprs at_zero(Graph& graph, const Exprs& outputs, const Exprs& variables) {
 
 }  // namespace
 
-bool Pin::is_possible(const Model& model) {
+bool Pin::is_possible(const Unrolled& model) {
   const Transition& step = model.transition(false);
-  return model.dynamics(false).every_state_has_own_noise && !model.dynamics(false).has_bounds &&
+  return model.whole->dynamics(false).every_state_has_own_noise && model.whole->dynamics(false).is_smooth() &&
          dependence(step.next, step.noises) == Dependence::affine;
 }
 
-Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())) {
-  Graph& graph = model.graph();
+Pin::Pin(const Unrolled& model) : target(model.graph->variables(model.state_count())) {
+  Graph& graph = *model.graph;
   const Transition& step = model.transition(false);
   const std::size_t m = target.size();
   const Exprs mean = at_zero(graph, step.next, step.noises);
   std::vector<SparseVector> effect(step.noises.size());  // the columns of B
-  for (std::size_t i = 0; const SparseVector& row : jacobian(step.next, step.noises)) {
+  for (std::size_t i = 0; const SparseVector& row : RoughSlopes(step.next, step.noises)) {
     for (const auto& [source, value] : row) effect[source].push_back({i, value});
     ++i;
   }
@@ -50,19 +50,19 @@ Pin::Pin(Model& model) : target(model.graph().variables(model.state_count())) {
   for (std::size_t i = 0; i < m; ++i) covariance.add(i, m, target[i] - mean[i]);
   const auto pivots = covariance.eliminate(graph, m);
 
-  LongSum misfits(graph);
+  LongSum neg_log_densities(graph);
   Exprs whitened(m);
   Exprs solved(m, graph.constant(0));
   for (std::size_t i = m; i-- > 0;) {
     whitened[i] = pivots[i].multipliers.back().value * sqrt(pivots[i].value);
-    misfits.add(0.5 * (whitened[i] * whitened[i] + log(2 * std::numbers::pi * pivots[i].value)));
+    neg_log_densities.add(0.5 * (whitened[i] * whitened[i] + log(2 * std::numbers::pi * pivots[i].value)));
     for (const auto& [column, value] : pivots[i].multipliers)
       solved[i] = column == m ? solved[i] + value : solved[i] - value * solved[column];
   }
-  misfit = misfits.total();
+  neg_log_density = neg_log_densities.total();
   for (const SparseVector& column : effect) noises.push_back(add_dot(graph.constant(0), column, solved));
-  for (SparseVector& direction : jacobian(whitened, model.states(), model.external_gradients())) {
-    curvature.push_back({std::move(direction), graph.constant(1)});
+  for (const SparseVector& direction : RoughSlopes(whitened, model.states, model.external_gradients)) {
+    curvature.push_back({direction, graph.constant(1)});
   }
 }
 

@@ -1,19 +1,19 @@
 #pragma once
 
-#include "model/model.hpp"
+#include "model/evaluation/unrolled.hpp"
 
 namespace ipf::impl {
 
 /// A last step that must end at a given state. Its transition density, determinant included, takes the place of its
 /// noise: with next = mean + B w, the misfit is -log N(target; mean, B B').
 struct Pin {
-  explicit Pin(Model& model);
+  explicit Pin(const Unrolled& model);
 
   /// Whether the step has a density: each state has noise of its own, the step is affine in it, and no floor binds.
-  static bool is_possible(const Model& model);
+  static bool is_possible(const Unrolled& model);
 
   Exprs target;
-  Expr misfit;
+  Expr neg_log_density;
   std::vector<CurvatureTerm> curvature;
   Exprs noises;  ///< the smallest that reach the target
 };

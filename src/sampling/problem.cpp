@@ -2,25 +2,19 @@
 
 #include <cmath>
 
-#include "model/parts.hpp"
+#include "model/evaluation/parts.hpp"
 
 namespace ipf::impl {
 namespace {
 
-bool has_gaussian_observations(const Model& model) {
+bool has_gaussian_observations(const Unrolled& model) {
   Exprs means;
-  for (const Channel& channel : model.channels()) {
+  for (const Channel& channel : model.channels) {
     const Exprs& arguments = channel.distribution.arguments;
     if (!channel.has_normal_error() || arguments[1].varies()) return false;
     means.push_back(arguments[0]);
   }
-  return dependence(means, model.states()) != Dependence::nonlinear;
-}
-
-bool has_affine_step(const Model& model) {
-  Exprs inputs = model.transition(false).noises;
-  inputs.insert(inputs.end(), model.states().begin(), model.states().end());
-  return model.plugin() == nullptr && dependence(model.transition(false).next, inputs) != Dependence::nonlinear;
+  return dependence(means, model.states) != Dependence::nonlinear;
 }
 
 template <std::size_t Count>
@@ -44,13 +38,13 @@ void Plan::take(const Lanes& mask, const Plan& other, std::size_t lanes) {
     blend(mask, (other.*member).view(), (this->*member).view(), 1, lanes);
 }
 
-PathProblem::PathProblem(Model& model)
-    : model_(model),
-      sweeps_(model),
-      gaussian_observations_(has_gaussian_observations(model)),
-      affine_step_(has_affine_step(model)) {
+PathProblem::PathProblem(UnrolledStepper& stepper)
+    : stepper_(stepper),
+      sweeps_(model_, stepper.traits().lacks_slopes == nullptr),
+      gaussian_observations_(has_gaussian_observations(model_)),
+      affine_step_(model_.has_affine_step()) {
   for (const bool initial : {false, true}) {
-    const Transition& transition = model.transition(initial);
+    const Transition& transition = model_.transition(initial);
     affine_in_noise_[initial ? 1 : 0] = dependence(transition.next, transition.noises) != Dependence::nonlinear;
   }
 }
@@ -70,13 +64,13 @@ bool PathProblem::is_long_and_seen_linearly() const {
 }
 
 bool PathProblem::is_worth_exploring() const {
-  return !model_.dynamics(false).has_bounds && !is_long_and_seen_linearly();
+  return model_.whole->dynamics(false).is_smooth() && !is_long_and_seen_linearly();
 }
 
 const std::vector<std::size_t>& PathProblem::heavy_tailed() {
   if (heavy_tailed_) return *heavy_tailed_;
   heavy_tailed_.emplace();
-  for (const Channel& channel : model_.channels()) {
+  for (const Channel& channel : model_.channels) {
     if (normal_at_peak(channel)) heavy_tailed_->push_back(channel.position);
   }
   return *heavy_tailed_;
@@ -95,10 +89,10 @@ void PathProblem::load(View start, std::size_t lanes, View target) {
 std::size_t PathProblem::plan_rows() { return gain_row(steps()) + unknowns() + (steps() + 1) * model_.state_count(); }
 
 std::pair<double, double> PathProblem::work() {
-  std::pair sums(sweeps_.add_observation(family()).work(), 0.0);
+  std::pair sums(sweeps_.add_observation(family()).cost().additions, 0.0);
   for (std::size_t step = 0; step < steps(); ++step) {
-    sums.first += solver(step).sweep.work();
-    sums.second += solver(step).steer.work() + solver(step).whiten.work();
+    sums.first += solver(step).sweep.cost().additions;
+    sums.second += solver(step).steer.cost().additions + solver(step).whiten.cost().additions;
   }
   return sums;
 }
@@ -118,8 +112,8 @@ void PathProblem::begin(Path& path) const {
 }
 
 void PathProblem::advance(std::size_t step, Path& path) {
-  model_.advance(stretch_.steps[step], state(path, step), path.noises.view(noise_rows_[step]), state(path, step + 1),
-                 lanes_);
+  stepper_.advance(stretch_.steps[step], state(path, step), path.noises.view(noise_rows_[step]), state(path, step + 1),
+                   lanes_);
 }
 
 void PathProblem::finish(Path& path) {
@@ -129,17 +123,17 @@ void PathProblem::finish(Path& path) {
     const Observation* observed = stretch_.steps[step].observed;
     if (observed == nullptr) continue;
     if (step + 1 < steps() || stretch_.last_power == 1) {
-      model_.subtract_misfit(*observed, state(path, step + 1), total.data, lanes_);
+      stepper_.add_log_likelihood(*observed, state(path, step + 1), total.data, lanes_);
     } else {
       Lanes last;
-      model_.subtract_misfit(*observed, state(path, step + 1), last.data(), lanes_);
+      stepper_.add_log_likelihood(*observed, state(path, step + 1), last.data(), lanes_);
       add_scaled(total, Lanes(stretch_.last_power), last.view(), total, 1, lanes_);
     }
   }
   if (stretch_.pinned != nullptr) {
     const View end = state(path, steps());
-    const View external = model_.enter_step(*stretch_.pinned, end, lanes_);
-    sweeps_.subtract_pin_misfit().run(model_.uniforms(), {end, external, target_, total, total}, lanes_);
+    const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_);
+    sweeps_.add_pin_log_density().run(evaluator_.uniforms(), {end, external, target_, total, total}, lanes_);
   }
   path.cost = dot(path.noises.view(), path.noises.view(), unknowns(), lanes_);
   for (std::size_t lane = 0; lane < lanes_; ++lane) path.cost[lane] = 0.5 * path.cost[lane] - path.log_likelihood[lane];
@@ -151,12 +145,12 @@ void PathProblem::evaluate(Path& path) {
 }
 
 void PathProblem::add_observation(const Observation& observation, View states, const Lanes& temper, bool as_squares) {
-  Program& program = as_squares ? sweeps_.add_squares() : sweeps_.add_observation(family());
+  Tape& tape = as_squares ? sweeps_.add_squares() : sweeps_.add_observation(family());
   for (const Row& row : observation.rows) {
-    model_.enter_row(observation.time, row);
+    evaluator_.enter_row(observation.time, row);
     // A rotation reads each row several times, so it cannot work in place.
     const Block& result = as_squares ? other_to_go_ : to_go_;
-    program.run(model_.uniforms(), {states, {}, {}, temper.view(), to_go_.view(), result.view()}, lanes_);
+    tape.run(evaluator_.uniforms(), {states, {}, {}, temper.view(), to_go_.view(), result.view()}, lanes_);
     if (as_squares) std::swap(to_go_, other_to_go_);
   }
 }
@@ -181,8 +175,8 @@ Lanes PathProblem::sweep(Plan& plan, const Lanes& temper, bool as_squares) {
   to_go_.fill(0);
   if (stretch_.pinned != nullptr) {
     const View end = state(nominal, steps());
-    const View external = model_.enter_step(*stretch_.pinned, end, lanes_, true);
-    sweeps_.add_pin(family()).run(model_.uniforms(),
+    const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_, true);
+    sweeps_.add_pin(family()).run(evaluator_.uniforms(),
                                   {end, external, target_, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
   }
   std::array<Lanes, 3> tallies;
@@ -191,12 +185,12 @@ Lanes PathProblem::sweep(Plan& plan, const Lanes& temper, bool as_squares) {
   for (std::size_t step = steps(); step-- > 0;) {
     if (const Observation* observed = stretch_.steps[step].observed)
       add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper, as_squares);
-    const View external = model_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, has_feedback(step));
-    Program& program = as_squares ? solver(step).sweep_squares(layout) : solver(step).sweep;
-    program.run(model_.uniforms(),
-                {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(),
-                 rows_of(tallies), gains(plan, step), other_to_go_.view(), rows_of(tallies)},
-                lanes_);
+    const View external = stepper_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, has_feedback(step));
+    Tape& tape = as_squares ? solver(step).sweep_squares(layout) : solver(step).sweep;
+    tape.run(evaluator_.uniforms(),
+             {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(), rows_of(tallies),
+              gains(plan, step), other_to_go_.view(), rows_of(tallies)},
+             lanes_);
     if (has_feedback(step)) std::swap(to_go_, other_to_go_);
   }
   plan.decrease = tallies[0];
@@ -271,8 +265,8 @@ void PathProblem::respond(const Plan& plan, View reference, const Lanes& step_le
   for (std::size_t step = 0; step < steps(); ++step) {
     const std::size_t row = noise_rows_[step];
     const View states = state(plan.nominal, step);
-    const View external = model_.enter_step(stretch_.steps[step], states, lanes_, step > 0);
-    solver(step).respond().run(model_.uniforms(),
+    const View external = stepper_.enter_step(stretch_.steps[step], states, lanes_, step > 0);
+    solver(step).respond().run(evaluator_.uniforms(),
                                {gains(plan, step), states, plan.nominal.noises.view(row), external, carried_.view(),
                                 reference.from_row(row), step_length.view(), change.view(row), other_carried_.view()},
                                lanes_);
@@ -285,9 +279,9 @@ void PathProblem::pull_back(const Path& path, View by_states, View by_noises) {
   other_carried_.reshape(model_.state_count(), lanes_);
   for (std::size_t step = steps(); step-- > 0;) {
     const std::size_t row = noise_rows_[step];
-    const View external = model_.enter_step(stretch_.steps[step], state(path, step), lanes_, step > 0);
+    const View external = stepper_.enter_step(stretch_.steps[step], state(path, step), lanes_, step > 0);
     solver(step).pull_back().run(
-        model_.uniforms(),
+        evaluator_.uniforms(),
         {state(path, step), path.noises.view(row), external, by_states, by_noises.from_row(row), carried_.view()},
         lanes_);
     std::swap(carried_, other_carried_);
@@ -306,8 +300,8 @@ void PathProblem::gradient(const Path& path, Block& result) {
 
 void PathProblem::pin_noises(const Path& path, View noises) {
   const View end = state(path, steps());
-  const View external = model_.enter_step(*stretch_.pinned, end, lanes_);
-  sweeps_.pin_noises().run(model_.uniforms(), {end, external, target_, noises}, lanes_);
+  const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_);
+  sweeps_.pin_noises().run(evaluator_.uniforms(), {end, external, target_, noises}, lanes_);
 }
 
 }  // namespace ipf::impl

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "model/evaluation/stepper.hpp"
 #include "sampling/lanes.hpp"
 #include "sampling/sweeps.hpp"
 
@@ -50,9 +51,10 @@ struct PlanDensity {
 /// without noise, floors and Runge-Kutta steps need no special case. Every operation costs O(steps).
 class PathProblem {
  public:
-  explicit PathProblem(Model& model);
+  explicit PathProblem(UnrolledStepper& stepper);
 
-  [[nodiscard]] Model& model() const { return model_; }
+  [[nodiscard]] UnrolledStepper& stepper() const { return stepper_; }
+  [[nodiscard]] const Unrolled& model() const { return model_; }
   [[nodiscard]] Sweeps& sweeps() { return sweeps_; }
 
   void pose(const Stretch& stretch);
@@ -86,7 +88,7 @@ class PathProblem {
 
   /// The rows of lanes in a plan for the posed stretch.
   std::size_t plan_rows();
-  /// As `Program::work`: of a sweep, and of steering a path and finding its density, without the model's own steps.
+  /// In additions: of a sweep, and of steering a path and finding its density, without the model's own steps.
   std::pair<double, double> work();
 
   /// Standard normals for the unknowns, taking the first step to be step `first_step` of the stream.
@@ -112,7 +114,7 @@ class PathProblem {
 
   /// The first lane of a plan whose start varies: for each step, the uniforms of `StepSolver::follow_shared`.
   std::vector<std::vector<double>> shared_numbers(const Plan& plan);
-  Program& follow_shared() { return solver(0).follow_shared(); }
+  Tape& follow_shared() { return solver(0).follow_shared(); }
 
   /// The reference sample that `steer` would turn into this path.
   void recover(const Plan& plan, const Path& path, View reference);
@@ -146,7 +148,9 @@ class PathProblem {
   /// Returns the largest pivot.
   Lanes sweep(Plan& plan, const Lanes& temper, bool as_squares);
 
-  Model& model_;
+  UnrolledStepper& stepper_;
+  Evaluator& evaluator_ = stepper_.evaluator();
+  const Unrolled& model_ = stepper_.form();
   Sweeps sweeps_;
   bool gaussian_observations_, affine_step_;
   std::array<bool, 2> affine_in_noise_{};  ///< the step, the initial draw

@@ -35,8 +35,8 @@ std::size_t lanes_for_workspace(std::size_t rows) {
                     rows > rows_in_cache ? solver_lanes / 2 : solver_lanes);
 }
 
-Proposer::Proposer(Model& model, MapKind kind)
-    : problem_(model), map_(make_map(kind, problem_)), probe_(problem_), free_run_(model) {
+Proposer::Proposer(Stepper& stepper, MapKind kind)
+    : problem_(stepper.unrolled()), map_(make_map(kind, problem_)), probe_(problem_), free_run_(stepper) {
   if (kind == MapKind::automatic) split_.emplace(problem_);
 }
 

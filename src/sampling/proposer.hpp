@@ -19,9 +19,9 @@ struct SolveCounts {
 /// the last steps as it may steer. The bootstrap filter is the case of none.
 class Proposer {
  public:
-  Proposer(Model& model, MapKind kind);
+  Proposer(Stepper& stepper, MapKind kind);
 
-  [[nodiscard]] Model& model() const { return problem_.model(); }
+  [[nodiscard]] const Unrolled& model() const { return problem_.model(); }
   [[nodiscard]] PathProblem& problem() { return problem_; }
 
   /// Sets the steps, and poses the problem of the last `most_steered` of them, or as many as are affordable.

@@ -4,7 +4,7 @@
 #include <utility>
 
 #include "core/digest.hpp"
-#include "model/parts.hpp"
+#include "model/evaluation/parts.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -25,9 +25,10 @@ std::vector<double> pattern_of_pushes(std::size_t index, std::size_t sources) {
 
 /// The problem in which the heavy-tailed channels are normal.
 struct MinimumSearch::Believer {
-  explicit Believer(Model& whole) : model(without_heavy_tails(whole)), problem(*model), minimiser(problem) {}
+  explicit Believer(const UnrolledStepper& whole)
+      : stepper(whole, without_heavy_tails(whole.form())), problem(stepper), minimiser(problem) {}
 
-  std::unique_ptr<Model> model;
+  UnrolledStepper stepper;
   PathProblem problem;
   Minimiser minimiser;
   Plan plan;
@@ -59,7 +60,7 @@ void MinimumSearch::run(bool thorough, Minimiser::Goal goal, SolveNotes& notes) 
 void MinimumSearch::follow_data(Minimiser::Goal goal, SolveNotes& notes) {
   const Observation* observed = problem_.stretch().steps.back().observed;
   if (observed == nullptr || problem_.heavy_tailed().empty()) return;
-  if (!believer_) believer_ = std::make_unique<Believer>(problem_.model());
+  if (!believer_) believer_ = std::make_unique<Believer>(problem_.stepper());
   start_believing(*observed, goal, notes);
 
   Observation alone = *observed;

@@ -8,14 +8,14 @@ namespace ipf::impl {
 /// runs.
 class SeveralDraws {
  public:
-  SeveralDraws(Model& model, FreeRun& free_run) : model_(model), free_run_(free_run) {}
+  SeveralDraws(const Model& model, FreeRun& free_run) : model_(model), free_run_(free_run) {}
 
   /// As `FreeRun::propose`, which it is for one draw.
   void propose(std::span<const Step> steps, std::size_t draws, const Batch& batch, const RandomStream& stream,
                double* log_increments, View noises);
 
  private:
-  Model& model_;
+  const Model& model_;
   FreeRun& free_run_;
   Block starts_, states_, noises_, increments_;
 };

@@ -11,18 +11,22 @@ void gather_rows(View from, const std::vector<std::size_t>& rows, Block& to, std
 }
 
 /// Each part compiles programs of its own, at a cost that grows with the whole model.
-std::size_t most_parts(const Model& model) { return std::min<std::size_t>(256, (1U << 17U) / model.state_count()); }
+std::size_t most_parts(const Unrolled& model) { return std::min<std::size_t>(256, (1U << 17U) / model.state_count()); }
 
 }  // namespace
 
 struct SplitSampler::Part {
-  explicit Part(ModelPart model_part)
-      : of_model(std::move(model_part)),
-        problem(*of_model.model),
+  Part(const Stepper& whole, ModelPart part)
+      : states(std::move(part.states)),
+        noises(std::move(part.noises)),
+        stepper(whole, std::move(part.model)),
+        problem(stepper),
         map(make_map(MapKind::automatic, problem)),
         probe(problem) {}
 
-  ModelPart of_model;
+  std::vector<std::size_t> states;
+  std::array<std::vector<std::size_t>, 2> noises;
+  UnrolledStepper stepper;
   PathProblem problem;
   std::unique_ptr<Map> map;
   Probe probe;
@@ -39,18 +43,18 @@ bool SplitSampler::pose() {
   const Stretch& stretch = whole_.stretch();
   if (stretch.pinned != nullptr || whole_.is_linear()) return false;
   const bool initial = stretch.steps[0].initial;
-  const Reach reach{initial, std::min<std::size_t>(2, whole_.steps() - (initial ? 1 : 0))};
-  const auto [entry, is_new] = known_.try_emplace(reach);
+  const StretchKind kind{initial, std::min<std::size_t>(2, whole_.steps() - (initial ? 1 : 0))};
+  const auto [entry, is_new] = known_.try_emplace(kind);
   parts_ = &entry->second;
   if (is_new) {
-    for (ModelPart& part : separate(whole_.model(), reach, most_parts(whole_.model())))
-      parts_->push_back(std::make_unique<Part>(std::move(part)));
+    for (ModelPart& part : separate(whole_.model(), kind, most_parts(whole_.model())))
+      parts_->push_back(std::make_unique<Part>(whole_.stepper(), std::move(part)));
   }
   for (const auto& part : *parts_) {
     part->problem.pose(stretch);
     part->noise_rows.clear();
     for (std::size_t step = 0; step < whole_.steps(); ++step) {
-      for (const std::size_t source : part->of_model.noises[stretch.steps[step].initial ? 1 : 0])
+      for (const std::size_t source : part->noises[stretch.steps[step].initial ? 1 : 0])
         part->noise_rows.push_back(whole_.noise_row(step) + source);
     }
   }
@@ -61,7 +65,7 @@ ProbeFindings SplitSampler::probe(View starts, std::size_t first_particle, std::
                                   const RandomStream& stream, std::size_t first_step) {
   ProbeFindings total;
   for (std::size_t k = 0; const auto& part : *parts_) {
-    gather_rows(starts, part->of_model.states, part->start, particles);
+    gather_rows(starts, part->states, part->start, particles);
     const ProbeFindings own =
         part->probe.run(part->start.view(), first_particle, particles, stream, first_step + k++ * whole_.steps());
     total.other_minima += own.other_minima;
@@ -78,7 +82,7 @@ void SplitSampler::sample(Terrain terrain, std::size_t first_particle, const Ran
   const std::size_t lanes = whole_.lanes();
   std::size_t most_tries = 1;
   for (const auto& part : *parts_) {
-    gather_rows(whole_.start(), part->of_model.states, part->start, lanes);
+    gather_rows(whole_.start(), part->states, part->start, lanes);
     part->problem.load(part->start.view(), lanes);
     part->reference.terrain = terrain;
     part->draw.notes = {};

@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "model/parts.hpp"
+#include "model/evaluation/parts.hpp"
 #include "sampling/map.hpp"
 
 namespace ipf::impl {
@@ -34,7 +34,7 @@ class SplitSampler {
   void collect(Draw& draw);
 
   PathProblem& whole_;
-  std::map<Reach, Parts> known_;
+  std::map<StretchKind, Parts> known_;
   Parts* parts_ = nullptr;
   Block normals_;
 };

@@ -1,4 +1,4 @@
-#include "model/elimination.hpp"
+#include "model/graph/elimination.hpp"
 #include "sampling/sweeps.hpp"
 
 namespace ipf::impl {
@@ -16,8 +16,8 @@ Exprs difference(const Exprs& a, const Exprs& b) {
 }
 
 /// The cost to go as a quadratic in the step's inputs, with its linear part as the last column: G' [P G, p].
-SymmetricMatrix pulled_back(const CostToGo& to_go, const std::vector<SparseVector>& jacobian, std::size_t last) {
-  std::vector<SparseVector> full(jacobian.size());
+SymmetricMatrix pulled_back(const CostToGo& to_go, const RoughSlopes& slopes, std::size_t last) {
+  std::vector<SparseVector> full(slopes.size());
   for (std::size_t i = 0; i < full.size(); ++i) {
     for (const auto& [j, entry] : to_go.upper[i]) {
       full[i].push_back({j, entry});
@@ -27,34 +27,36 @@ SymmetricMatrix pulled_back(const CostToGo& to_go, const std::vector<SparseVecto
   SymmetricMatrix quadratic(last + 1);
   for (std::size_t i = 0; i < full.size(); ++i) {
     SparseVector terms;
-    for (const auto& [j, entry] : full[i]) add_scaled(terms, entry, jacobian[j]);
+    for (const auto& [j, entry] : full[i]) add_scaled(terms, entry, slopes[j]);
     terms.push_back({last, to_go.gradient[i]});
     const SparseVector product = collected(std::move(terms));
-    for (const auto& [input, slope] : jacobian[i]) quadratic.add_to_row(input, slope, product);
+    for (const auto& [input, slope] : slopes[i]) quadratic.add_to_row(input, slope, product);
   }
   return quadratic;
 }
 
-}  // namespace
-
-StepSolver::StepSolver(Model& model, const Transition& transition, const CostToGo& to_go, bool feedback)
-    : model_(model), transition_(transition), feedback_(feedback) {
-  std::vector<KnownGradient> external;
-  if (feedback) external = model.external_gradients();
+RoughSlopes slopes_of(const Unrolled& model, const Transition& transition, bool feedback) {
+  if (!feedback) return {transition.next, transition.noises};
+  std::vector<KnownGradient> external = model.external_gradients;
   for (KnownGradient& known : external) {
     for (SparseEntry& entry : known.gradient) entry.index += transition.noises.size();
   }
-  jacobian_ =
-      jacobian(transition.next, feedback ? joined(transition.noises, model.states()) : transition.noises, external);
+  return {transition.next, joined(transition.noises, model.states), external};
+}
+
+}  // namespace
+
+StepSolver::StepSolver(const Unrolled& model, const Transition& transition, const CostToGo& to_go, bool feedback)
+    : model_(model), transition_(transition), feedback_(feedback), slopes_(slopes_of(model, transition, feedback)) {
   compile_sweep(to_go);
   compile_sampling();
 }
 
 void StepSolver::compile_sweep(const CostToGo& to_go) {
-  Graph& graph = model_.graph();
+  Graph& graph = *model_.graph;
   const Exprs& noises = transition_.noises;
-  const std::size_t last = noises.size() + (feedback_ ? jacobian_.size() : 0);
-  SymmetricMatrix quadratic = pulled_back(to_go, jacobian_, last);
+  const std::size_t last = noises.size() + (feedback_ ? slopes_.size() : 0);
+  SymmetricMatrix quadratic = pulled_back(to_go, slopes_, last);
   for (std::size_t k = 0; k < noises.size(); ++k) {
     quadratic.add(k, k, graph.constant(1));
     quadratic.add(k, last, noises[k]);
@@ -78,28 +80,28 @@ void StepSolver::compile_sweep(const CostToGo& to_go) {
 
   Exprs earlier;
   Exprs earlier_gradient;
-  for (std::size_t i = 0; feedback_ && i < jacobian_.size(); ++i) {
+  for (std::size_t i = 0; feedback_ && i < slopes_.size(); ++i) {
     const SparseVector& row = quadratic.row(noises.size() + i);
     for (const SparseEntry& wanted : to_go.upper[i])
       earlier.push_back(entry_at(graph, row, noises.size() + wanted.index));
     earlier_gradient.push_back(entry_at(graph, row, last));
   }
-  sweep = Program(graph, {model_.states(), noises, model_.external(), to_go.rows, tallies},
-                  {gain_values, joined(earlier, earlier_gradient), new_tallies}, Program::Products::fused);
+  sweep = Tape(graph, {model_.states, noises, model_.external, to_go.rows, tallies},
+               {gain_values, joined(earlier, earlier_gradient), new_tallies}, Tape::Products::fused);
 }
 
-Program& StepSolver::sweep_squares(const CostToGo& squares) {
+Tape& StepSolver::sweep_squares(const CostToGo& squares) {
   if (sweep_squares_) return *sweep_squares_;
-  Graph& graph = model_.graph();
+  Graph& graph = *model_.graph;
   const Exprs& noises = transition_.noises;
-  const std::size_t last = noises.size() + (feedback_ ? jacobian_.size() : 0);
+  const std::size_t last = noises.size() + (feedback_ ? slopes_.size() : 0);
   SumOfSquares sum;
   for (const Expr noise : noises) sum.rows.push_back({graph.constant(1), {{last, noise}}});
   sum.rows.resize(last, {graph.constant(0), {}});
   const SumOfSquares later = squares.as_squares();
   for (std::size_t i = 0; const auto& [weight, rest] : later.rows) {
-    SparseVector terms = jacobian_[i++];
-    for (const auto& [j, entry] : std::span(rest).first(rest.size() - 1)) add_scaled(terms, entry, jacobian_[j]);
+    SparseVector terms = slopes_[i++];
+    for (const auto& [j, entry] : std::span(rest).first(rest.size() - 1)) add_scaled(terms, entry, slopes_[j]);
     terms.push_back({last, rest.back().value});
     sum.add(weight, collected(std::move(terms)));
   }
@@ -117,8 +119,8 @@ Program& StepSolver::sweep_squares(const CostToGo& squares) {
     new_tallies[1] = new_tallies[1] + less(graph.constant(0), weight);
   }
   const Exprs earlier = feedback_ ? squares.from_squares(sum, noises.size()) : Exprs{};
-  return sweep_squares_.emplace(Program(graph, {model_.states(), noises, model_.external(), squares.rows, tallies},
-                                        {gain_values, earlier, new_tallies}));
+  return sweep_squares_.emplace(Tape(graph, {model_.states, noises, model_.external, squares.rows, tallies},
+                                     {gain_values, earlier, new_tallies}));
 }
 
 Exprs StepSolver::Conditionals::noise_change(const Exprs& state_change, const Exprs& reference,
@@ -145,8 +147,8 @@ Exprs StepSolver::Conditionals::reference_for(const Exprs& noise_change, const E
 }
 
 void StepSolver::compile_sampling() {
-  Graph& graph = model_.graph();
-  const Exprs& states = model_.states();
+  Graph& graph = *model_.graph;
+  const Exprs& states = model_.states;
   const Exprs& noises = transition_.noises;
   const Exprs nominal_states = graph.variables(feedback_ ? states.size() : 0);
   const Exprs nominal_noises = graph.variables(noises.size());
@@ -156,8 +158,8 @@ void StepSolver::compile_sampling() {
 
   Exprs steered = conditionals_.noise_change(state_change, reference, step_length[0]);
   for (std::size_t k = 0; k < noises.size(); ++k) steered[k] = nominal_noises[k] + steered[k];
-  steer = Program(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered},
-                  Program::Products::fused);
+  steer = Tape(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered},
+               Tape::Products::fused);
 
   const Exprs whitened = conditionals_.reference_for(difference(noises, nominal_noises), state_change);
   const Exprs sums = graph.variables(3);
@@ -173,13 +175,13 @@ void StepSolver::compile_sampling() {
       product = graph.constant(1);
     }
   }
-  whiten = Program(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums},
-                   Program::Products::fused);
+  whiten =
+      Tape(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums}, Tape::Products::fused);
 }
 
-Program& StepSolver::follow_shared() {
+Tape& StepSolver::follow_shared() {
   if (follow_shared_) return *follow_shared_;
-  Graph& graph = model_.graph();
+  Graph& graph = *model_.graph;
   std::size_t slot = 0;
   Conditionals shared = conditionals_;
   for (std::size_t k = 0; k < shared.scales.size(); ++k) {
@@ -187,7 +189,7 @@ Program& StepSolver::follow_shared() {
     for (SparseEntry& entry : shared.multipliers[k]) entry.value = graph.uniform(slot++);
   }
   Exprs state_change;
-  for (const Expr state : model_.states()) state_change.push_back(state - graph.uniform(slot++));
+  for (const Expr state : model_.states) state_change.push_back(state - graph.uniform(slot++));
   const Exprs reference = graph.variables(shared.scales.size());
   const Exprs follows = graph.variables(1);
   const Exprs sum = graph.variables(1);
@@ -204,48 +206,47 @@ Program& StepSolver::follow_shared() {
     ++k;
   }
   return follow_shared_.emplace(
-      Program(graph, {model_.states(), reference, follows, sum}, {noises, new_sum}, Program::Products::fused));
+      Tape(graph, {model_.states, reference, follows, sum}, {noises, new_sum}, Tape::Products::fused));
 }
 
-Program& StepSolver::recover() {
+Tape& StepSolver::recover() {
   if (recover_) return *recover_;
-  Graph& graph = model_.graph();
+  Graph& graph = *model_.graph;
   const Exprs& noises = transition_.noises;
-  const Exprs nominal_states = graph.variables(feedback_ ? jacobian_.size() : 0);
+  const Exprs nominal_states = graph.variables(feedback_ ? slopes_.size() : 0);
   const Exprs nominal_noises = graph.variables(noises.size());
-  const Exprs reference = conditionals_.reference_for(
-      difference(noises, nominal_noises), feedback_ ? difference(model_.states(), nominal_states) : Exprs{});
-  return recover_.emplace(
-      Program(graph, {gains_, nominal_states, model_.states(), nominal_noises, noises}, {reference}));
+  const Exprs reference = conditionals_.reference_for(difference(noises, nominal_noises),
+                                                      feedback_ ? difference(model_.states, nominal_states) : Exprs{});
+  return recover_.emplace(Tape(graph, {gains_, nominal_states, model_.states, nominal_noises, noises}, {reference}));
 }
 
-Program& StepSolver::respond() {
+Tape& StepSolver::respond() {
   if (respond_) return *respond_;
-  Graph& graph = model_.graph();
-  const Exprs state_change = graph.variables(jacobian_.size());
+  Graph& graph = *model_.graph;
+  const Exprs state_change = graph.variables(slopes_.size());
   const Exprs reference = graph.variables(transition_.noises.size());
   const Exprs step_length = graph.variables(1);
   const Exprs change = conditionals_.noise_change(feedback_ ? state_change : Exprs{}, reference, step_length[0]);
   const Exprs inputs = joined(change, state_change);
   Exprs next_change;
-  for (const SparseVector& row : jacobian_) next_change.push_back(add_dot(graph.constant(0), row, inputs));
-  return respond_.emplace(Program(
-      graph, {gains_, model_.states(), transition_.noises, model_.external(), state_change, reference, step_length},
-      {change, next_change}));
+  for (const SparseVector& row : slopes_) next_change.push_back(add_dot(graph.constant(0), row, inputs));
+  return respond_.emplace(
+      Tape(graph, {gains_, model_.states, transition_.noises, model_.external, state_change, reference, step_length},
+           {change, next_change}));
 }
 
-Program& StepSolver::pull_back() {
+Tape& StepSolver::pull_back() {
   if (pull_back_) return *pull_back_;
-  Graph& graph = model_.graph();
+  Graph& graph = *model_.graph;
   const std::size_t count = transition_.noises.size();
-  const Exprs later = graph.variables(jacobian_.size());
+  const Exprs later = graph.variables(slopes_.size());
   Exprs gradient(count + later.size(), graph.constant(0));
   for (std::size_t i = 0; i < later.size(); ++i) {
-    for (const auto& [input, slope] : jacobian_[i]) gradient[input] = gradient[input] + slope * later[i];
+    for (const auto& [input, slope] : slopes_[i]) gradient[input] = gradient[input] + slope * later[i];
   }
-  const Program::Group all(gradient);
-  return pull_back_.emplace(Program(graph, {model_.states(), transition_.noises, model_.external(), later},
-                                    {all.first(count), all.subspan(count)}));
+  const Tape::Group all(gradient);
+  return pull_back_.emplace(
+      Tape(graph, {model_.states, transition_.noises, model_.external, later}, {all.first(count), all.subspan(count)}));
 }
 
 }  // namespace ipf::impl

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "model/disjoint_sets.hpp"
+#include "core/disjoint_sets.hpp"
 
 namespace ipf::impl {
 
@@ -37,7 +37,7 @@ Exprs CostToGo::from_squares(const SumOfSquares& squares, std::size_t first) con
 }
 
 const std::vector<CurvatureTerm>& Sweeps::curvature() {
-  if (!curvature_) curvature_ = impl::curvature(model_.channels(), model_.states());
+  if (!curvature_) curvature_ = impl::curvature(model_.channels, model_.states);
   return *curvature_;
 }
 
@@ -50,10 +50,10 @@ const std::vector<std::vector<std::size_t>>& Sweeps::coupled_groups() {
   if (groups_) return *groups_;
   const std::size_t m = model_.state_count();
   const Transition& step = model_.transition(false);
-  Exprs inputs = model_.states();
+  Exprs inputs = model_.states;
   inputs.insert(inputs.end(), step.noises.begin(), step.noises.end());
   DisjointSets sets(inputs.size());
-  for (std::size_t i = 0; const SparseVector& row : jacobian(step.next, inputs, model_.external_gradients())) {
+  for (std::size_t i = 0; const SparseVector& row : RoughSlopes(step.next, inputs, model_.external_gradients)) {
     for (const SparseEntry& entry : row) sets.join(entry.index, i);
     ++i;
   }
@@ -72,8 +72,7 @@ bool Sweeps::can_couple() {
     for (const auto& group : coupled_groups())
       work += static_cast<double>(group.size() * group.size()) * static_cast<double>(group.size());
     constexpr double one_group_of_64 = 64 * 64 * 64;
-    can_couple_ =
-        model_.has_step_derivatives() && work <= one_group_of_64 + 16 * static_cast<double>(model_.state_count());
+    can_couple_ = has_slopes_ && work <= one_group_of_64 + 16 * static_cast<double>(model_.state_count());
   }
   return *can_couple_;
 }
@@ -97,7 +96,7 @@ Sweeps::Family& Sweeps::family(bool coupled) {
       columns.erase(std::unique(columns.begin(), columns.end()), columns.end());
     }
   }
-  return family.emplace(Family{CostToGo(model_.graph(), pattern)});
+  return family.emplace(Family{CostToGo(*model_.graph, pattern)});
 }
 
 StepSolver& Sweeps::solver(Family& family, const Step& step, bool is_first) {
@@ -106,9 +105,9 @@ StepSolver& Sweeps::solver(Family& family, const Step& step, bool is_first) {
   return *solver;
 }
 
-Program Sweeps::expansion(const CostToGo& to_go, Expr misfit, const std::vector<CurvatureTerm>& terms,
-                          const Exprs& target) {
-  const Exprs temper = model_.graph().variables(1);
+Tape Sweeps::expansion(const CostToGo& to_go, Expr neg_log_density, const std::vector<CurvatureTerm>& terms,
+                       const Exprs& target) {
+  const Exprs temper = model_.graph->variables(1);
   const std::size_t m = model_.state_count();
   SymmetricMatrix added(m);
   for (const CurvatureTerm& term : terms) added.add_outer(term.weight, term.direction);
@@ -120,18 +119,19 @@ Program Sweeps::expansion(const CostToGo& to_go, Expr misfit, const std::vector<
   }
   const std::size_t first_gradient = sums.size();
   sums.insert(sums.end(), to_go.gradient.begin(), to_go.gradient.end());
-  const std::vector<SparseVector> gradient = jacobian({&misfit, 1}, model_.states(), model_.external_gradients());
+  const RoughSlopes gradient({&neg_log_density, 1}, model_.states, model_.external_gradients);
   for (const auto& [i, slope] : gradient[0]) sums[first_gradient + i] = to_go.gradient[i] + temper[0] * slope;
-  return {model_.graph(), {model_.states(), model_.external(), target, temper, to_go.rows}, {sums}};
+  return {*model_.graph, {model_.states, model_.external, target, temper, to_go.rows}, {sums}};
 }
 
-Program& Sweeps::add_observation(Family& family) {
-  if (!family.add_observation) family.add_observation = expansion(family.to_go, model_.misfit(), curvature(), {});
+Tape& Sweeps::add_observation(Family& family) {
+  if (!family.add_observation)
+    family.add_observation = expansion(family.to_go, model_.neg_log_density, curvature(), {});
   return *family.add_observation;
 }
 
-Program& Sweeps::add_pin(Family& family) {
-  if (!family.add_pin) family.add_pin = expansion(family.to_go, pin().misfit, pin().curvature, pin().target);
+Tape& Sweeps::add_pin(Family& family) {
+  if (!family.add_pin) family.add_pin = expansion(family.to_go, pin().neg_log_density, pin().curvature, pin().target);
   return *family.add_pin;
 }
 
@@ -139,43 +139,42 @@ bool Sweeps::can_sum_squares() {
   return can_couple() && std::ranges::all_of(curvature(), [](const auto& term) { return term.offset.has_value(); });
 }
 
-Program& Sweeps::add_squares() {
+Tape& Sweeps::add_squares() {
   if (add_squares_) return *add_squares_;
   const CostToGo& to_go = family(true).to_go;
-  const Exprs temper = model_.graph().variables(1);
+  const Exprs temper = model_.graph->variables(1);
   SumOfSquares squares = to_go.as_squares();
   for (const auto& [direction, weight, offset] : curvature()) {
     SparseVector vector = direction;
     if (offset) vector.push_back({model_.state_count(), *offset});
     squares.add(temper[0] * weight, std::move(vector));
   }
-  return add_squares_.emplace(Program(model_.graph(), {model_.states(), model_.external(), {}, temper, to_go.rows},
-                                      {to_go.from_squares(squares, 0)}));
+  return add_squares_.emplace(
+      Tape(*model_.graph, {model_.states, model_.external, {}, temper, to_go.rows}, {to_go.from_squares(squares, 0)}));
 }
 
-Program& Sweeps::subtract_pin_misfit() {
-  if (subtract_pin_misfit_) return *subtract_pin_misfit_;
-  const Exprs total = model_.graph().variables(1);
-  const Exprs reduced{total[0] - pin().misfit};
-  return subtract_pin_misfit_.emplace(
-      Program(model_.graph(), {model_.states(), model_.external(), pin().target, total}, {reduced}));
+Tape& Sweeps::add_pin_log_density() {
+  if (add_pin_log_density_) return *add_pin_log_density_;
+  const Exprs total = model_.graph->variables(1);
+  const Exprs reduced{total[0] - pin().neg_log_density};
+  return add_pin_log_density_.emplace(
+      Tape(*model_.graph, {model_.states, model_.external, pin().target, total}, {reduced}));
 }
 
-Program& Sweeps::pin_noises() {
-  if (!pin_noises_)
-    pin_noises_ = Program(model_.graph(), {model_.states(), model_.external(), pin().target}, {pin().noises});
+Tape& Sweeps::pin_noises() {
+  if (!pin_noises_) pin_noises_ = Tape(*model_.graph, {model_.states, model_.external, pin().target}, {pin().noises});
   return *pin_noises_;
 }
 
-Program& Sweeps::observed_directions() {
+Tape& Sweeps::observed_directions() {
   if (observed_directions_) return *observed_directions_;
   const std::size_t m = model_.state_count();
-  Exprs dense(curvature().size() * m, model_.graph().constant(0));
+  Exprs dense(curvature().size() * m, model_.graph->constant(0));
   for (std::size_t k = 0; const CurvatureTerm& term : curvature()) {
     for (const auto& [i, slope] : term.direction) dense[k * m + i] = sqrt(term.weight) * slope;
     ++k;
   }
-  return observed_directions_.emplace(Program(model_.graph(), {model_.states()}, {dense}));
+  return observed_directions_.emplace(Tape(*model_.graph, {model_.states}, {dense}));
 }
 
 }  // namespace ipf::impl

@@ -8,8 +8,9 @@
 
 #include <memory>
 
-#include "model/elimination.hpp"
-#include "model/model.hpp"
+#include "model/evaluation/unrolled.hpp"
+#include "model/graph/elimination.hpp"
+#include "model/graph/tape.hpp"
 #include "sampling/pin.hpp"
 
 namespace ipf::impl {
@@ -33,30 +34,30 @@ struct CostToGo {
 class StepSolver {
  public:
   /// Without `feedback` the state before the step is fixed, as it is for the first step of a stretch.
-  StepSolver(Model& model, const Transition& transition, const CostToGo& to_go, bool feedback);
+  StepSolver(const Unrolled& model, const Transition& transition, const CostToGo& to_go, bool feedback);
 
   [[nodiscard]] std::size_t gain_rows() const { return gains_.size(); }
 
   /// states, noises, external, cost to go, tallies -> gains, earlier cost to go, tallies.
   /// The tallies are the predicted decrease of F, the number of positive pivots, and the largest pivot.
-  Program sweep;
+  Tape sweep;
   /// As `sweep`, for a cost to go that is a sum of squares.
-  Program& sweep_squares(const CostToGo& squares);
+  Tape& sweep_squares(const CostToGo& squares);
   /// gains, nominal states, states, nominal noises, reference, step length -> noises
-  Program steer;
+  Tape steer;
   /// gains, nominal states, states, nominal noises, noises, sums -> sums: of reference^2, log scale and noise^2
-  Program whiten;
+  Tape whiten;
 
   /// For a plan that all lanes share, whose uniforms are its gains, nominal states and nominal noises.
   /// states, reference, whether to follow, sum -> noises, sum + noises^2 - (the reference that gives them)^2
-  Program& follow_shared();
+  Tape& follow_shared();
   /// gains, nominal states, states, nominal noises, noises -> reference
-  Program& recover();
+  Tape& recover();
   /// gains, nominal states, nominal noises, external, state change, reference, step length
   /// -> noise change, next state change
-  Program& respond();
+  Tape& respond();
   /// states, noises, external, gradient by the next states -> gradient by the noises, by the states
-  Program& pull_back();
+  Tape& pull_back();
 
  private:
   /// For each noise, given the later ones and the state's change.
@@ -71,25 +72,25 @@ class StepSolver {
   void compile_sweep(const CostToGo& to_go);
   void compile_sampling();
 
-  Model& model_;
+  const Unrolled& model_;
   const Transition& transition_;
   bool feedback_;
-  std::vector<SparseVector> jacobian_;  ///< by the noises, then with feedback by the states
+  RoughSlopes slopes_;  ///< by the noises, then with feedback by the states
   Exprs gains_;
   Conditionals conditionals_;  ///< of those gains
-  std::optional<Program> sweep_squares_, follow_shared_, recover_, respond_, pull_back_;
+  std::optional<Tape> sweep_squares_, follow_shared_, recover_, respond_, pull_back_;
 };
 
 /// All the solver's programs for a model, each compiled when it is first needed.
 class Sweeps {
  public:
-  explicit Sweeps(Model& model) : model_(model) {}
+  Sweeps(const Unrolled& model, bool has_slopes) : model_(model), has_slopes_(has_slopes) {}
 
   /// The programs for stretches of one step, or of several, which fill P in.
   struct Family {
     CostToGo to_go;
     /// states, external, target, temper, cost to go -> cost to go
-    std::optional<Program> add_observation, add_pin;
+    std::optional<Tape> add_observation, add_pin;
     std::unique_ptr<StepSolver> initial, first, later;
   };
 
@@ -97,34 +98,36 @@ class Sweeps {
   bool can_couple();
   Family& family(bool coupled);
   StepSolver& solver(Family& family, const Step& step, bool is_first);
-  Program& add_observation(Family& family);
-  Program& add_pin(Family& family);
+  Tape& add_observation(Family& family);
+  Tape& add_pin(Family& family);
 
   /// Whether the cost to go can be a sum of squares, in the rows of the coupled family.
   bool can_sum_squares();
   /// As `add_observation`, for such a sum.
-  Program& add_squares();
+  Tape& add_squares();
 
   /// states, external, target, total -> total - misfit
-  Program& subtract_pin_misfit();
+  Tape& add_pin_log_density();
   /// states, external, target -> the last step's noises
-  Program& pin_noises();
+  Tape& pin_noises();
   /// states -> for each curvature term, m rows: its direction times the root of its weight
-  Program& observed_directions();
+  Tape& observed_directions();
   const std::vector<CurvatureTerm>& curvature();
 
  private:
   const Pin& pin();
   const std::vector<std::vector<std::size_t>>& coupled_groups();
-  Program expansion(const CostToGo& to_go, Expr misfit, const std::vector<CurvatureTerm>& terms, const Exprs& target);
+  Tape expansion(const CostToGo& to_go, Expr neg_log_density, const std::vector<CurvatureTerm>& terms,
+                 const Exprs& target);
 
-  Model& model_;
+  const Unrolled& model_;
+  bool has_slopes_;  ///< of the step, by the states
   std::optional<std::vector<CurvatureTerm>> curvature_;
   std::optional<std::vector<std::vector<std::size_t>>> groups_;
   std::optional<bool> can_couple_;
   std::optional<Pin> pin_;
   std::array<std::optional<Family>, 2> families_;
-  std::optional<Program> add_squares_, subtract_pin_misfit_, pin_noises_, observed_directions_;
+  std::optional<Tape> add_squares_, add_pin_log_density_, pin_noises_, observed_directions_;
 };
 
 }  // namespace ipf::impl

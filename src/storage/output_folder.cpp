@@ -7,9 +7,9 @@
 #include <fstream>
 
 #include "core/kernels.hpp"
-#include "storage/field_store.hpp"
-#include "storage/json.hpp"
-#include "tables/calendar.hpp"
+#include "storage/checkpoints/json.hpp"
+#include "storage/results/field_store.hpp"
+#include "tables/time/calendar.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -7,7 +7,7 @@
 
 #include "core/warnings.hpp"
 #include "ensemble/communicator.hpp"
-#include "storage/files.hpp"
+#include "storage/files/files.hpp"
 
 namespace ipf::impl {
 

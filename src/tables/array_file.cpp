@@ -9,9 +9,9 @@
 #include "core/limits.hpp"
 #include "core/netcdf_signature.hpp"
 #include "core/text.hpp"
-#include "tables/encoding.hpp"
-#include "tables/netcdf_places.hpp"
-#include "tables/text_layout.hpp"
+#include "tables/netcdf/netcdf_places.hpp"
+#include "tables/text/encoding.hpp"
+#include "tables/text/text_layout.hpp"
 
 namespace ipf::impl {
 namespace {

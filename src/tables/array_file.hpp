@@ -1,7 +1,7 @@
 #pragma once
 
 #include "core/file.hpp"
-#include "model/spec.hpp"
+#include "model/language/spec.hpp"
 
 namespace ipf::impl {
 

@@ -5,9 +5,9 @@
 #include <numeric>
 
 #include "core/text.hpp"
-#include "tables/index_column.hpp"
-#include "tables/row_formula.hpp"
-#include "tables/timed_table.hpp"
+#include "tables/rows/row_formula.hpp"
+#include "tables/rows/timed_table.hpp"
+#include "tables/text/index_column.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "model/spec.hpp"
-#include "tables/table.hpp"
+#include "model/language/spec.hpp"
+#include "tables/rows/table.hpp"
 
 namespace ipf::impl {
 

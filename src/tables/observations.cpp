@@ -5,9 +5,9 @@
 #include <numeric>
 
 #include "core/text.hpp"
-#include "model/rows.hpp"
-#include "tables/index_column.hpp"
-#include "tables/timed_table.hpp"
+#include "model/evaluation/rows.hpp"
+#include "tables/rows/timed_table.hpp"
+#include "tables/text/index_column.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -15,15 +15,15 @@ namespace {
 /// Makes the model's rows from a table's.
 class RowReader {
  public:
-  RowReader(Table& table, Model& model, ReadFor purpose, const std::string& file)
-      : table_(table), model_(model), purpose_(purpose) {
-    for (const Observed& observed : model.observed()) {
+  RowReader(Table& table, Evaluator& evaluator, ReadFor purpose, const std::string& file)
+      : table_(table), evaluator_(evaluator), purpose_(purpose) {
+    for (const Observed& observed : model_.observed()) {
       computed.push_back(purpose == ReadFor::filtering && !take_own_values(observed, file));
     }
-    const std::vector<bool> needed = needed_columns(model, computed);
-    for (std::size_t k = 0; const Column& column : model.symbols().columns) {
+    const std::vector<bool> needed = needed_columns(model_, computed);
+    for (std::size_t k = 0; const Column& column : model_.symbols().columns) {
       if (!needed[k++]) continue;
-      if (!table.has(column)) refuse_undefined(column, model.symbols(), &table, file);
+      if (!table.has(column)) refuse_undefined(column, model_.symbols(), &table, file);
       if (column.labels && column.axes.empty()) {
         labelled_.emplace_back(column.positions[0], IndexColumn(table, table.require(column.name, {}), *column.labels));
       } else {
@@ -46,7 +46,7 @@ class RowReader {
       for (const std::size_t position : observed.values.positions) row[position] = 0;
     }
     step_past_strict_signs(index, row);
-    if (objection.empty()) objection = admit_row(model_.equations(), time, row, purpose_ == ReadFor::filtering);
+    if (objection.empty()) objection = admit_row(evaluator_, time, row, purpose_ == ReadFor::filtering);
     if (objection.empty()) objection = unexplained_sign(index, row);
     if (!objection.empty())
       table_.origin(index).refuse("{}; mend the row, or drop it with data.missing or data.where", objection);
@@ -80,11 +80,10 @@ class RowReader {
   }
 
   std::string compute_values(const Observed& observed, double time, Row& row) {
-    Equations& equations = model_.equations();
-    equations.enter_row(time, row);
-    const std::vector<double> values = equations.evaluate(observed.source.value_or(Expr()), observed.indices);
-    const std::vector<double> lacks = equations.evaluate(observed.lacks_source, observed.indices);
-    const std::vector<double> lacks_input = equations.evaluate(observed.lacks_input, observed.indices);
+    evaluator_.enter_row(time, row);
+    const std::vector<double> values = evaluator_.evaluate(observed.source.value_or(Expr()), observed.indices);
+    const std::vector<double> lacks = evaluator_.evaluate(observed.lacks_source, observed.indices);
+    const std::vector<double> lacks_input = evaluator_.evaluate(observed.lacks_input, observed.indices);
     for (std::size_t k = 0; k < values.size(); ++k) {
       if (lacks[k] != 0 || lacks_input[k] != 0) continue;
       if (std::isnan(values[k]))
@@ -106,7 +105,7 @@ class RowReader {
 
   std::string unexplained_sign(std::size_t index, const Row& row) {
     for (const auto& [observed, columns] : censored_) {
-      const std::vector<bool> censored = censored_values(model_.equations(), *observed, row, 0, observed->size());
+      const std::vector<bool> censored = censored_values(evaluator_, *observed, row, 0, observed->size());
       for (std::size_t k = 0; k < columns.size(); ++k) {
         const std::optional<std::size_t> column = columns[k];
         if (column && !censored[k] && !std::isnan(row[observed->values.positions[k]]) &&
@@ -119,7 +118,8 @@ class RowReader {
   }
 
   Table& table_;
-  Model& model_;
+  Evaluator& evaluator_;
+  const Model& model_ = evaluator_.model();
   ReadFor purpose_;
   std::vector<std::pair<const Positions*, std::vector<double>>> inputs_;
   std::vector<std::pair<std::size_t, IndexColumn>> labelled_;
@@ -179,10 +179,11 @@ void require_to_follow(std::optional<double> previous, double time, const Origin
   std::ignore = model.times().step_count(previous.value_or(model.spec().start), time, row);
 }
 
-Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose,
+Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAxis& axis, ReadFor purpose,
                        std::optional<double> previous) {
+  const Model& model = evaluator.model();
   const TimedTable source(spec, axis, wanted_columns(model), &model.spec());
-  RowReader reader(*source.table, model, purpose, spec.file);
+  RowReader reader(*source.table, evaluator, purpose, spec.file);
   Data data{.cautions = source.table->cautions,
             .present = std::vector<std::size_t>(model.channel_count()),
             .computed = reader.computed};

@@ -1,8 +1,8 @@
 #pragma once
 
 #include "ensemble/communicator.hpp"
-#include "model/model.hpp"
-#include "tables/table.hpp"
+#include "model/evaluation/evaluator.hpp"
+#include "tables/rows/table.hpp"
 
 namespace ipf::impl {
 
@@ -24,8 +24,8 @@ enum class ReadFor : std::uint8_t {
 };
 
 /// `previous` is the last time already assimilated, if the rows are to follow on from one.
-Data read_observations(const TableSpec& spec, Model& model, const TimeAxis& axis, ReadFor purpose = ReadFor::filtering,
-                       std::optional<double> previous = {});
+Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAxis& axis,
+                       ReadFor purpose = ReadFor::filtering, std::optional<double> previous = {});
 
 /// Says what removed all the rows, or all of one observation's values. For data that are all that a run will get.
 void add_cautions_about_emptiness(Data& data, const TableSpec& spec, const Model& model);

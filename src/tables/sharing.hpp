@@ -4,12 +4,12 @@
 
 #include "ensemble/communicator.hpp"
 #include "model/model.hpp"
-#include "tables/calendar.hpp"
+#include "tables/time/calendar.hpp"
 
 namespace ipf::impl {
 
 /// Gives the other ranks the root's observations. Without `with_numbers` they learn only
-/// whether each time has rows, and wait for a `Dealer`.
+/// whether each time has rows, and wait for a `DataScatter`.
 void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis, bool with_numbers,
            Communicator& communicator);
 

@@ -31,10 +31,10 @@ const char* const pendulum =
 TEST(Filter, AllocationsDoNotGrowWithTheParticles) {
   for (const Method method : {Method::implicit, Method::bootstrap}) {
     const auto allocations_in_a_cycle = [&](std::size_t particles) {
-      Model model(spec_from(pendulum));
+      TestModel model(spec_from(pendulum));
       Communicator alone;
-      Filter filter(model, {.method = method, .always_steer = true, .particles = particles, .resample_below = 1},
-                    alone);
+      Filter filter(model.stepper,
+                    {.method = method, .always_steer = true, .particles = particles, .resample_below = 1}, alone);
       for (const double time : {3, 6, 9}) filter.assimilate(observation_of(model, time, {0.5}));
       std::size_t fewest = FilterSettings::unlimited;  // now and then a cycle also looks at the diversity
       for (const double time : {12, 15, 18}) {
@@ -50,10 +50,10 @@ TEST(Filter, AllocationsDoNotGrowWithTheParticles) {
 
 TEST(Filter, BackwardSamplingLeavesMoreDistinctPastStates) {
   const auto distinct_oldest_states = [](bool backward) {
-    Model model(spec_from(pendulum));
+    TestModel model(spec_from(pendulum));
     Communicator alone;
     Filter filter(
-        model,
+        model.stepper,
         {.particles = 500, .resample = Resampling::multinomial, .resample_below = 1, .lag = 10, .backward = backward},
         alone);
     for (int time = 1; time <= 30; ++time) filter.assimilate(observation_of(model, time, {std::sin(time)}));
@@ -65,10 +65,10 @@ TEST(Filter, BackwardSamplingLeavesMoreDistinctPastStates) {
 }
 
 TEST(Filter, SubsetsKeepTheirTotalWeightAndTheirOwnParticles) {
-  Model model(spec_from(pendulum));
+  TestModel model(spec_from(pendulum));
   Communicator alone;
-  Filter resampled(model, {.particles = 23, .resample_below = 1, .subset = 5}, alone);
-  Filter plain(model, {.particles = 23, .resample_below = 0}, alone);
+  Filter resampled(model.stepper, {.particles = 23, .resample_below = 1, .subset = 5}, alone);
+  Filter plain(model.stepper, {.particles = 23, .resample_below = 0}, alone);
   for (Filter* filter : {&resampled, &plain}) filter->assimilate(observation_of(model, 1, {2}));
   for (std::size_t first = 0; first < 23; first += 5) {
     const std::size_t end = std::min<std::size_t>(first + 5, 23);
@@ -84,11 +84,11 @@ TEST(Filter, SubsetsKeepTheirTotalWeightAndTheirOwnParticles) {
 }
 
 TEST(Filter, TheRatioTriggerFiresJustWhenTheWeightsDifferByMore) {
-  Model model(spec_from(pendulum));
+  TestModel model(spec_from(pendulum));
   Communicator alone;
   const auto resamples = [&](double ratio, double* found_ratio) {
-    Filter filter(model, {.method = Method::bootstrap, .particles = 8, .resample_below = 0, .resample_ratio = ratio},
-                  alone);
+    Filter filter(model.stepper,
+                  {.method = Method::bootstrap, .particles = 8, .resample_below = 0, .resample_ratio = ratio}, alone);
     const bool resampled = filter.assimilate(observation_of(model, 1, {0})).estimate.distinct > 0;
     const auto [low, high] = std::ranges::minmax(std::span(filter.state().log_weights.row(0), 8));
     if (found_ratio != nullptr) *found_ratio = std::exp(high - low);
@@ -102,12 +102,12 @@ TEST(Filter, TheRatioTriggerFiresJustWhenTheWeightsDifferByMore) {
 
 // Unbiasedness is what the pilot's choices, the mixture and the fallbacks must all preserve.
 TEST(Filter, TheLikelihoodIsUnbiasedWithFewParticles) {
-  Model model(
+  TestModel model(
       spec_from("state.x = {initial = 'normal(0, 1)', next = '0.5 * x', noise = 1, min = -0.5}\nobserve.y.distribution "
                 "= 'normal(x^2, 0.5)'"));
   Communicator alone;
   const auto likelihood = [&](const FilterSettings& settings, std::uint64_t repeats) {
-    Filter filter(model, settings, alone);
+    Filter filter(model.stepper, settings, alone);
     RunningMoments moments;
     for (std::uint64_t seed = 0; seed < repeats; ++seed) {
       filter.restart(seed);

@@ -3,7 +3,7 @@
 #include <cmath>
 
 #include "core/random.hpp"
-#include "filter/refresh/anchor.hpp"
+#include "filter/particles/rejuvenation/fitted_prior.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -33,13 +33,13 @@ TEST(GaussianMixture, TwoModesGetTheirOwnHeights) {
   EXPECT_NEAR(height[1], std::log(0.75 / 0.1), 0.15);
 }
 
-TEST(Anchor, KeepsExactRelationsAndSurvivesStorage) {
+TEST(FittedPrior, KeepsExactRelationsAndSurvivesStorage) {
   Sample sample = standard_normals(4, 500, 2);
   for (std::size_t k = 0; k < sample.size(); ++k) {
     sample.points.row(1)[k] = 7;
     sample.points.row(3)[k] = 100 - sample.points.row(0)[k] - sample.points.row(2)[k];
   }
-  Anchor anchor(Anchor(sample).stored());
+  FittedPrior anchor(FittedPrior(sample).stored());
   ASSERT_EQ(anchor.dimensions(), 2U);
   Block coordinates(2, 8);
   Block states(4, 8);

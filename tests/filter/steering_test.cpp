@@ -1,4 +1,4 @@
-#include "filter/particles/steering.hpp"
+#include "filter/particles/propagation/steering.hpp"
 
 #include <gtest/gtest.h>
 

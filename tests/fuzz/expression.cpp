@@ -8,11 +8,12 @@ using namespace ipf::impl;
 namespace {
 
 void try_model(const ModelSpec& spec) try {
-  Model model(spec);
+  const Model model(spec);
+  const std::unique_ptr<Stepper> stepper = make_stepper(model);
   const Observation observation{2, "2", {Row(model.row_size(), 1)}};
   std::vector<Step> steps;
   model.times().append_steps(std::nullopt, observation, steps);
-  Proposer proposer(model, MapKind::linear);
+  Proposer proposer(*stepper, MapKind::linear);
   proposer.prepare({steps}, steps.size());
   Block states(model.state_count(), 1);
   Lanes increments;

@@ -1,5 +1,5 @@
 // Any bytes are either refused, or read as a table whose numbers are finite or missing. The first byte picks options.
-#include "tables/table.hpp"
+#include "tables/rows/table.hpp"
 
 #include <cmath>
 

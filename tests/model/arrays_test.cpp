@@ -3,17 +3,17 @@
 #include <cmath>
 #include <numbers>
 
-#include "model/correlation.hpp"
+#include "model/distributions/correlation.hpp"
 #include "sampling/free_run.hpp"
 #include "support/models.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// The states after a few steps, their misfit, and the predictions.
-std::vector<double> outcome_of(Model& model, bool as_loops, const std::vector<double>& columns) {
+/// The states after a few steps, their log-likelihood, and the predictions.
+std::vector<double> outcome_of(Stepper& stepper, const std::vector<double>& columns) {
   constexpr std::size_t lanes = 11;
-  model.run_as_loops(as_loops);
+  const Model& model = stepper.model();
   Row row(model.row_size());
   for (std::size_t k = 0; const std::size_t position : model.positions())
     row[position] = ++k % 5 == 0 ? not_a_number : 1;
@@ -23,8 +23,8 @@ std::vector<double> outcome_of(Model& model, bool as_loops, const std::vector<do
   model.times().append_steps(std::nullopt, observation, steps);
   Block states(model.state_count(), lanes);
   Block results(1 + 2 * model.channel_count(), lanes);
-  FreeRun(model).propose(steps, {states.view(), 5, lanes}, {7, Purpose::reference, 0}, results.row(0));
-  model.predict(3, row, states.view(), results.view(1), lanes, 0, model.channel_count());
+  FreeRun(stepper).propose(steps, {states.view(), 5, lanes}, {7, Purpose::reference, 0}, results.row(0));
+  stepper.predict(3, row, states.view(), results.view(1), lanes, 0, model.channel_count());
   std::vector<double> all;
   for (const Block* block : {&states, &results}) {
     for (std::size_t k = 0; k < block->rows(); ++k) all.insert(all.end(), block->row(k), block->row(k) + lanes);
@@ -61,23 +61,54 @@ TEST(Arrays, LoopsAndUnrolledCodeGiveTheSameBits) {
        {}}};
   for (const auto& [body, columns] : cases) {
     for (const std::string scheme : {"euler", "rk4", "balanced"}) {
-      Model model(spec_from(body, {"time.scheme=" + scheme}));
-      const std::vector<double> looped =
-          outcome_of(model, true, columns);  // first, since loops give way to unrolled code
+      TestModel model(spec_from(body, {"time.scheme=" + scheme}));
+      const std::vector<double> looped = outcome_of(*make_loop_stepper(model), columns);
       EXPECT_TRUE(std::ranges::all_of(looped, [](double x) { return std::isfinite(x); })) << body;
-      EXPECT_TRUE(looped == outcome_of(model, false, columns)) << scheme << ": " << body;
+      EXPECT_TRUE(looped == outcome_of(model.stepper, columns)) << scheme << ": " << body;
     }
   }
 }
 
+TEST(Arrays, EachLaneMayHaveParametersOfItsOwn) {
+  constexpr std::size_t lanes = 5;
+  const Step step{0, 1};
+  for (const std::string error : {"student_t(4, x / a, b)", "multivariate_normal(x / a, b * (i == j) + 0.1)"}) {
+    const std::string body =
+        "parameters = {a = 1, w = [1, 2, 3], b = 1}\n"
+        "state.x = {size = 3, initial = 0, drift = 'exp(-a) * w * x[i+1] / b', noise = 'b'}\n"
+        "observe.y.distribution = '" +
+        error + "'";
+    TestModel model(spec_from(body));
+    const Observation observation = observation_of(model, 1, {0.5, 1, 2});
+    Block inputs(6, lanes);  // states, then noises
+    RandomStream(3, Purpose::reference, 0).normals(0, 6, 0, lanes, inputs.view());
+    Block parameters(2, lanes, 1);
+    for (std::size_t k = 0; k < 2 * lanes; ++k) parameters.row(k % 2)[k / 2] = 0.3 * static_cast<double>(k + 1);
+    const auto outcome = [&](Stepper& stepper, View own, std::size_t lane) {
+      Block results(4, lanes);
+      stepper.advance(step, inputs.view(), inputs.view(3), results.view(), lanes, own);
+      stepper.add_log_likelihood(observation, results.view(), results.row(3), lanes, own);
+      return std::array{results.row(0)[lane], results.row(2)[lane], results.row(3)[lane]};
+    };
+    const std::unique_ptr<Stepper> loops = make_loop_stepper(model);
+    for (std::size_t lane = 0; lane < lanes; ++lane) {
+      TestModel alone(spec_from(body, {fmt::format("parameters.a={}", parameters.row(0)[lane]),
+                                       fmt::format("parameters.b={}", parameters.row(1)[lane])}));
+      EXPECT_EQ(outcome(model.stepper, parameters.view(), lane), outcome(alone.stepper, {}, lane)) << error;
+      EXPECT_EQ(outcome(*loops, parameters.view(), lane), outcome(alone.stepper, {}, lane)) << error;
+    }
+    EXPECT_TRUE(std::ranges::equal(loops->evaluator().parameters(), model.parameters()));
+  }
+}
+
 TEST(Arrays, TheBalancedSchemeSeesAStateThroughSumsAndOtherStates) {
-  Model model(
+  TestModel model(
       spec_from("state.x = {size = 2, initial = 0, drift = '-sum(x^2) - x[i+2] - next(y)'}\n"
                 "state.y = {size = 2, initial = 0, next = '5 * x + x[i+1]'}",
                 {"time.scheme=balanced"}));
   std::vector<double> states{1, 2, 0, 0};
   std::vector<double> next(4);
-  model.advance({0, 1}, {states.data()}, {}, {next.data()});
+  model.stepper.advance_one({0, 1}, {states.data()}, {}, {next.data()});
   EXPECT_DOUBLE_EQ(next[0], 1 + (-5.0 - 1 - 7) / (1 + 2 + 1 + 5));
   EXPECT_DOUBLE_EQ(next[1], 2 + (-5.0 - 2 - 11) / (1 + 4 + 1 + 5));
 }

@@ -99,7 +99,7 @@ TEST(Expression, FusedProductsDoNotDependOnWhatTheGraphHeldBefore) {
     const Exprs sum{first + x[2] * x[3]};
     Block numbers(5, 64);
     RandomStream(1, Purpose::sample, 0).normals(0, 4, 0, 64, numbers.view());
-    Program(graph, {x}, {sum}, Program::Products::fused).run({}, {numbers.view(), numbers.view(4)}, 64);
+    Tape(graph, {x}, {sum}, Tape::Products::fused).run({}, {numbers.view(), numbers.view(4)}, 64);
     return std::vector(numbers.row(4), numbers.row(4) + 64);
   };
   EXPECT_EQ(results(false), results(true));
@@ -108,15 +108,16 @@ TEST(Expression, FusedProductsDoNotDependOnWhatTheGraphHeldBefore) {
 TEST(Expression, ProgramsAndDerivativesAgreeWithPlainEvaluationAndDifferencing) {
   EXPECT_TRUE(rc::check([] {
     const RandomExpression expression = random_expression(4);
-    Model model(spec_from("parameters.p = 0.7\nstate.y.initial = 0\nstate.x = {initial = 0, next = '" +
-                          expression.text + "'}"));
-    Exprs outputs{model.transition(false).next[1], model.graph().constant(0), model.graph().constant(0)};
-    const std::vector<SparseVector> gradient = jacobian({outputs.data(), 1}, model.states());
+    TestModel model(spec_from("parameters.p = 0.7\nstate.y.initial = 0\nstate.x = {initial = 0, next = '" +
+                              expression.text + "'}"));
+    const Unrolled& form = model.stepper.form();
+    Exprs outputs{form.step.next[1], form.graph->constant(0), form.graph->constant(0)};
+    const RoughSlopes gradient({outputs.data(), 1}, form.states);
     for (const auto& [index, slope] : gradient[0]) outputs[1 + index] = slope;
     Block in(2, 1, 0.6);
     *in.row(0) = -1.3;
     Block out(3, 1);
-    Program(model.graph(), {model.states()}, {outputs}).run(model.uniforms(), {in.view(), out.view()}, 1);
+    Tape(*form.graph, {form.states}, {outputs}).run(model.stepper.evaluator().uniforms(), {in.view(), out.view()}, 1);
     const auto& f = expression.value;
     constexpr double h = 1e-6;
     const std::array expected{f(0.6, -1.3), (f(0.6, -1.3 + h) - f(0.6, -1.3 - h)) / (2 * h),

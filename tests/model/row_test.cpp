@@ -2,7 +2,7 @@
 
 #include <random>
 
-#include "model/row_layout.hpp"
+#include "model/observations/row_layout.hpp"
 
 namespace ipf::impl {
 namespace {

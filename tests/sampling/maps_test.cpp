@@ -2,7 +2,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "filter/settings.hpp"
+#include "filter/analysis/settings.hpp"
 #include "sampling/proposer.hpp"
 #include "support/models.hpp"
 
@@ -59,18 +59,18 @@ class EveryMap : public testing::TestWithParam<std::tuple<int, int>> {
     return result;
   }
 
-  static Block initial_states(Model& model) {
+  static Block initial_states(TestModel& model) {
     Block states(model.state_count(), solver_lanes);
-    model.advance({.initial = true}, Block(states).view(), {}, states.view(), solver_lanes);
+    model.stepper.advance({.initial = true}, Block(states).view(), {}, states.view(), solver_lanes);
     return states;
   }
 
   const MapKind kind = static_cast<MapKind>(std::get<0>(GetParam()));
   const Case& given = cases()[static_cast<std::size_t>(std::get<1>(GetParam()))];
-  Model model{spec_from(given.config)};
+  TestModel model{spec_from(given.config)};
   Observation observation = observation_of(model, given.steps, {given.observed});
   std::vector<Step> steps;
-  PathProblem problem{model};
+  PathProblem problem{model.stepper};
   std::unique_ptr<Map> map = make_map(kind, problem);
   Block start = initial_states(model);
   Reference reference;

@@ -3,7 +3,7 @@
 #include <gtest/gtest.h>
 
 #include "config/config.hpp"
-#include "model/model.hpp"
+#include "model/evaluation/stepper.hpp"
 
 namespace ipf::impl {
 
@@ -12,9 +12,14 @@ inline ModelSpec spec_from(const std::string& body, const std::vector<std::strin
   return parse_config("time = {start = 0, step = 1}\n" + body, "test.toml", overrides).model;
 }
 
+struct TestModel : Model {
+  using Model::Model;
+  UnrolledStepper stepper{*this};
+};
+
 inline Observation observation_of(const Model& model, double time, const std::vector<double>& values) {
   Row row(model.row_size());
-  for (std::size_t k = 0; k < values.size(); ++k) row[model.channels()[k].position] = values[k];
+  for (std::size_t k = 0; k < values.size(); ++k) row[model.positions()[k]] = values[k];
   return {time, std::to_string(time), {row}};
 }
 

@@ -7,20 +7,20 @@ AffineMap::AffineMap(Graph& graph, const Exprs& outputs, const Exprs& states, co
   Exprs variables = states;
   variables.insert(variables.end(), noises.begin(), noises.end());
   Exprs results = outputs;
-  for (const SparseVector& gradient : jacobian(outputs, variables)) {
+  for (const SparseVector& gradient : RoughSlopes(outputs, variables)) {
     for (const auto& [column, coefficient] : gradient) {
       columns_.push_back(column);
       results.push_back(coefficient);
     }
     first_term_.push_back(columns_.size());
   }
-  program_ = Program(graph, {variables}, {results});
+  tape_ = Tape(graph, {variables}, {results});
   results_ = Block(results.size(), 1);
 }
 
 void AffineMap::evaluate(std::span<const double> uniforms, std::span<const double> states) {
   for (std::size_t i = 0; i < state_count_; ++i) std::fill_n(inputs_.row(i), lane_multiple, states[i]);
-  program_.run(uniforms, {inputs_.view(), results_.view()}, 1);
+  tape_.run(uniforms, {inputs_.view(), results_.view()}, 1);
 }
 
 void AffineMap::add_product(std::size_t output, const Matrix& matrix, std::span<double> row) const {

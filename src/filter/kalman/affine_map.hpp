@@ -1,8 +1,8 @@
 #pragma once
 
 #include "filter/kalman/matrix.hpp"
-#include "model/derivative.hpp"
-#include "model/program.hpp"
+#include "model/graph/derivative.hpp"
+#include "model/graph/tape.hpp"
 
 namespace ipf::impl {
 
@@ -31,7 +31,7 @@ class AffineMap {
  private:
   std::size_t state_count_, output_count_;
   std::vector<std::size_t> first_term_{0}, columns_;
-  Program program_;
+  Tape tape_;
   Block inputs_, results_;
 };
 

@@ -16,7 +16,8 @@ constexpr const char* gaussian_name = "kalman";
 
 class KalmanAnalysis : public Analysis {
  public:
-  explicit KalmanAnalysis(FilterParts& parts) : parts_(parts), state_(parts.state), recursion_(parts.model) {
+  explicit KalmanAnalysis(FilterParts& parts)
+      : parts_(parts), state_(parts.state), recursion_(parts.stepper.unrolled()) {
     for (const StateSpec& state : parts.model.spec().states)
       periods_.insert(periods_.end(), state.size(), state.period);
   }
@@ -153,7 +154,7 @@ class KalmanAnalysis : public Analysis {
     for (std::size_t i = 0; i < forecast_sd_.size(); ++i) {
       const double sd = report.estimate.sd[i];
       if (forecast_sd_[i] <= std::max(vast, safe_fall * sd)) continue;
-      report.concerns.push_back(
+      report.diagnostics.push_back(
           {"rounding",
            fmt::format(
                "rounding at time {}: the sd of {} fell from {:.3g} to {:.3g}, which may be too far for numbers of 16 "
@@ -177,14 +178,14 @@ class KalmanAnalysis : public Analysis {
 
 std::unique_ptr<Analysis> make_kalman_analysis(FilterParts& parts) { return std::make_unique<KalmanAnalysis>(parts); }
 
-Survey survey_kalman(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-                     std::size_t /*ranks*/) {
-  const auto size = static_cast<double>(model.state_count());
+ResourceEstimate kalman_resources(Stepper& stepper, const FilterSettings& settings,
+                                  std::span<const Observation> observations, std::size_t /*ranks*/) {
+  const auto size = static_cast<double>(stepper.model().state_count());
   const double matrix_bytes = sizeof(double) * (size + 2) * (size + 2);
   const std::size_t windows = observations.empty() ? settings.lag : std::min(settings.lag, observations.size());
   constexpr double matrices_in_a_window = 3;
   const double working_matrices = settings.lag > 0 ? 24 : 12;
-  Survey result{.method = "Kalman filter, which is exact"};
+  ResourceEstimate result{.method = "Kalman filter, which is exact"};
   result.history_bytes_per_rank = matrices_in_a_window * matrix_bytes * static_cast<double>(windows);
   result.bytes_per_rank = result.history_bytes_per_rank + working_matrices * matrix_bytes;
   return result;

@@ -9,7 +9,7 @@ namespace ipf::impl {
 /// The model must have no `obstacle_to_kalman`.
 std::unique_ptr<Analysis> make_kalman_analysis(FilterParts& parts);
 
-Survey survey_kalman(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-                     std::size_t ranks);
+ResourceEstimate kalman_resources(Stepper& stepper, const FilterSettings& settings,
+                                  std::span<const Observation> observations, std::size_t ranks);
 
 }  // namespace ipf::impl

@@ -86,8 +86,9 @@ class FormulaReader {
   Scope scope_;
 };
 
-std::optional<Obstacle> obstacle_in_transition(const Model& model, bool initial) {
-  if (is_affine(model.transition(initial), model.states())) return std::nullopt;
+std::optional<Obstacle> obstacle_in_transition(const Unrolled& unrolled, bool initial) {
+  if (is_affine(unrolled.transition(initial), unrolled.states)) return std::nullopt;
+  const Model& model = *unrolled.whole;
   FormulaReader reader(model);
   for (const DrawSpec& draw : model.spec().draws) {
     if (auto found = initial ? std::nullopt : reader.in_draw(draw)) return found;
@@ -113,18 +114,19 @@ std::optional<Obstacle> obstacle_in_channel(const Channel& channel, const Exprs&
 
 }  // namespace
 
-std::optional<Obstacle> obstacle_to_kalman(const Model& model) {
-  const ModelSpec& spec = model.spec();
+std::optional<Obstacle> obstacle_to_kalman(Stepper& stepper) {
+  const ModelSpec& spec = stepper.model().spec();
   if (spec.program) return Obstacle{spec.program->origin, "a program cannot be shown to be linear"};
   if (spec.plugin) return Obstacle{spec.plugin->origin, "a plug-in's step cannot be shown to be linear"};
   for (const StateSpec& state : spec.states) {
     if (state.min || state.max) return blame(state.min ? state.min : state.max, "is a bound, which is not linear");
   }
+  const Unrolled& model = stepper.unrolled().form();
   for (const bool initial : {false, true}) {
     if (auto found = obstacle_in_transition(model, initial)) return found;
   }
-  for (const Channel& channel : model.channels()) {
-    if (auto found = obstacle_in_channel(channel, model.states())) return found;
+  for (const Channel& channel : model.channels) {
+    if (auto found = obstacle_in_channel(channel, model.states)) return found;
   }
   return std::nullopt;
 }

@@ -3,32 +3,32 @@
 namespace ipf::impl {
 namespace {
 
-AffineMap map_of_transition(Model& model, bool initial) {
+AffineMap map_of_transition(const Unrolled& model, bool initial) {
   const Transition& transition = model.transition(initial);
-  return {model.graph(), transition.next, model.states(), transition.noises};
+  return {*model.graph, transition.next, model.states, transition.noises};
 }
 
-AffineMap map_of_channels(Model& model) {
+AffineMap map_of_channels(const Unrolled& model) {
   Exprs arguments;
   for (const std::size_t which : {0, 1}) {
-    for (const Channel& channel : model.channels()) arguments.push_back(channel.distribution.arguments[which]);
+    for (const Channel& channel : model.channels) arguments.push_back(channel.distribution.arguments[which]);
   }
-  for (const Channel& channel : model.channels()) {
+  for (const Channel& channel : model.channels) {
     if (channel.marginal) arguments.insert(arguments.end(), {channel.marginal->first, sqrt(channel.marginal->second)});
   }
-  return {model.graph(), arguments, model.states(), {}};
+  return {*model.graph, arguments, model.states, {}};
 }
 
 }  // namespace
 
-KalmanRecursion::KalmanRecursion(Model& model)
-    : model_(model),
-      initial_(map_of_transition(model, true)),
-      step_(map_of_transition(model, false)),
-      channels_(map_of_channels(model)) {
-  const std::size_t count = model.channel_count();
+KalmanRecursion::KalmanRecursion(UnrolledStepper& stepper)
+    : stepper_(stepper),
+      initial_(map_of_transition(form_, true)),
+      step_(map_of_transition(form_, false)),
+      channels_(map_of_channels(form_)) {
+  const std::size_t count = model_.channel_count();
   for (std::size_t k = 0, marginal = 2 * count; k < count; ++k) {
-    const bool has_own = model.channels()[k].marginal.has_value();
+    const bool has_own = form_.channels[k].marginal.has_value();
     predicted_by_.emplace_back(has_own ? marginal : k, has_own ? marginal + 1 : count + k);
     marginal += has_own ? 2 : 0;
   }
@@ -67,14 +67,14 @@ void KalmanRecursion::cross(const Window& window, bool keep_link) {
 
 AffineMap& KalmanRecursion::enter(const Step& step) {
   AffineMap& map = step.initial ? initial_ : step_;
-  model_.enter_step(step, {}, 1);
-  map.evaluate(model_.uniforms(), state.mean);
+  evaluator_.enter_step(step);
+  map.evaluate(evaluator_.uniforms(), state.mean);
   // A faulty coefficient shows in the value too, even where it multiplies zero. An overflow is reported later.
   for (std::size_t i = 0; i < state.mean.size(); ++i) {
     if (!std::isfinite(map.value(i)) && std::isfinite(length_of(state.mean))) {
       Block means(state.mean.size(), 1);
       const std::string objection =
-          model_.objections_to_step(step, means.view(), Block(model_.noise_count(step.initial), 1).view(), 1)[0];
+          stepper_.objections_to_step(step, means.view(), Block(model_.noise_count(step.initial), 1).view(), 1)[0];
       if (!objection.empty()) throw RunError(fmt::format("at t = {:.10g}, {}", step.time, objection));
       throw RunError(fmt::format(
           "the equation of {} is NaN or infinite at t = {:.10g}; look in its formulas for a division by zero, or for "
@@ -130,11 +130,11 @@ void KalmanRecursion::drop_spare_sources() {
 }
 
 void KalmanRecursion::enter(const Observation& observation, const Row& row) {
-  model_.enter_row(observation.time, row);
-  channels_.evaluate(model_.uniforms(), entered_mean_ = state.mean);
+  evaluator_.enter_row(observation.time, row);
+  channels_.evaluate(evaluator_.uniforms(), entered_mean_ = state.mean);
   present_.clear();
   for (std::size_t k = 0; k < model_.channel_count(); ++k) {
-    if (std::isnan(row[model_.channels()[k].position])) continue;
+    if (std::isnan(row[form_.channels[k].position])) continue;
     require_sound_channel(k, observation);
     present_.push_back(k);
   }
@@ -191,7 +191,7 @@ double KalmanRecursion::observe_batch(std::span<const std::size_t> channels, con
   double log_density = 0;
   expected_.set_zero(channels.size(), state.root.columns());
   for (std::size_t i = 0; i < channels.size(); ++i) {
-    const Channel& channel = model_.channels()[channels[i]];
+    const Channel& channel = form_.channels[channels[i]];
     values[i] = row[channel.position];
     if (channel.distribution.family == Family::lognormal) {
       values[i] = apply(Op::log, values[i]);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "filter/analysis.hpp"
+#include "filter/analysis/analysis.hpp"
 #include "filter/kalman/affine_map.hpp"
 #include "filter/kalman/gaussian.hpp"
 
@@ -16,7 +16,7 @@ struct SourceLink {
 /// The square-root Kalman filter across one window. It throws RunError if a number overflows or is NaN.
 class KalmanRecursion {
  public:
-  explicit KalmanRecursion(Model& model);
+  explicit KalmanRecursion(UnrolledStepper& stepper);
 
   /// Moves `state` to the window's end. With `keep_link`, this and `observe` fill `link`.
   void cross(const Window& window, bool keep_link);
@@ -41,7 +41,10 @@ class KalmanRecursion {
   void require_finite(const Observation& observation) const;
   [[noreturn]] void refuse_overflow(std::size_t row, const Observation& observation) const;
 
-  Model& model_;
+  UnrolledStepper& stepper_;
+  Evaluator& evaluator_ = stepper_.evaluator();
+  const Model& model_ = stepper_.model();
+  const Unrolled& form_ = stepper_.form();
   AffineMap initial_, step_;
   AffineMap channels_;  ///< each channel's mean, then each one's spread
   Reflections reflections_;

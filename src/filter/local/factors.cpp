@@ -18,29 +18,31 @@ void match(double mean, double variance, double& precision, double& pull) {
 
 }  // namespace
 
-FactorMaker::FactorMaker(FilterParts& parts, const Geometry& geometry, const std::vector<Carried>& carried)
+FactorMaker::FactorMaker(FilterParts& parts, const Geometry& geometry,
+                         const std::vector<ObservationOperator>& operators)
     : model_(parts.model),
+      evaluator_(parts.evaluator),
       geometry_(geometry),
-      carried_(carried),
+      operators_(operators),
       members_(parts.settings.particles),
       reach_(geometry.space().reach_of(parts.settings.radius)) {
   std::size_t most = 0;
-  for (const Carried& each : carried) most = std::max(most, each.carriers * each.observed->size());
+  for (const ObservationOperator& each : operators) most = std::max(most, each.carriers * each.observed->size());
   inputs_.resize(most);
 }
 
-void FactorMaker::for_each_piece(const Observation& observation, const Sightings& sightings,
+void FactorMaker::for_each_piece(const Observation& observation, const ObservedEnsemble& observed_ensemble,
                                  const std::function<void(const Piece&)>& visit) {
   const std::size_t channels = model_.channel_count();
-  const std::size_t end = sightings.first + sightings.count;
-  for (std::size_t r = sightings.first / channels; r * channels < end && sightings.count > 0; ++r) {
-    model_.enter_row(observation.time, observation.rows[r]);
-    for (const Carried& carried : carried_) {
-      const std::size_t start = r * channels + carried.observed->first;
-      const std::size_t stop = std::min(end, start + carried.observed->size());
-      for (std::size_t at = std::max(start, sightings.first); at < stop; at += longest_piece) {
-        const Piece piece{carried, observation.rows[r], at - start, std::min(longest_piece, stop - at),
-                          sightings.quantities.view(0, at - sightings.first)};
+  const std::size_t end = observed_ensemble.first + observed_ensemble.count;
+  for (std::size_t r = observed_ensemble.first / channels; r * channels < end && observed_ensemble.count > 0; ++r) {
+    evaluator_.enter_row(observation.time, observation.rows[r]);
+    for (const ObservationOperator& op : operators_) {
+      const std::size_t start = r * channels + op.observed->first;
+      const std::size_t stop = std::min(end, start + op.observed->size());
+      for (std::size_t at = std::max(start, observed_ensemble.first); at < stop; at += longest_piece) {
+        const Piece piece{op, observation.rows[r], at - start, std::min(longest_piece, stop - at),
+                          observed_ensemble.quantities.view(0, at - observed_ensemble.first)};
         bool has_value = false;
         for (std::size_t k = 0; k < piece.count; ++k) has_value |= !std::isnan(piece.value(k));
         if (has_value) visit(piece);
@@ -50,9 +52,8 @@ void FactorMaker::for_each_piece(const Observation& observation, const Sightings
 }
 
 void FactorMaker::evaluate(const Piece& piece, Expr formula, std::size_t first, std::size_t count, double* result) {
-  Loops& loops = model_.equations().loops;
-  loops.begin({.uniforms = model_.uniforms(), .external = {inputs_.data()}});
-  loops.evaluate(formula, piece.carried.observed->indices, {result}, piece.first + first, count);
+  evaluator_.loops({}, {}, {inputs_.data()})
+      .evaluate(formula, piece.op.observed->indices, {result}, piece.first + first, count);
 }
 
 /// By member, then by element.
@@ -63,7 +64,7 @@ std::vector<double> FactorMaker::of_each_member(const Piece& piece, Expr formula
       std::copy_n(values.data(), piece.count, &values[n * piece.count]);
       continue;
     }
-    for (std::size_t c = 0; c < piece.carried.carriers; ++c)
+    for (std::size_t c = 0; c < piece.op.carriers; ++c)
       std::copy_n(piece.quantities.row(c * members_ + n), piece.count, &input(piece, c, 0));
     evaluate(piece, formula, 0, piece.count, &values[n * piece.count]);
   }
@@ -71,7 +72,7 @@ std::vector<double> FactorMaker::of_each_member(const Piece& piece, Expr formula
 }
 
 void FactorMaker::gather_angles(const Piece& piece, View members) {
-  const std::optional<Expr>& formula = piece.carried.observed->element.period;
+  const std::optional<Expr>& formula = piece.op.observed->element.period;
   if (!formula) return;
   std::array<double, longest_piece> periods{};
   evaluate(piece, *formula, 0, piece.count, periods.data());
@@ -82,17 +83,17 @@ void FactorMaker::gather_angles(const Piece& piece, View members) {
   }
 }
 
-std::vector<double> FactorMaker::predict(const Observation& observation, const Sightings& sightings) {
-  std::vector<double> result(2 * sightings.count, not_a_number);
+std::vector<double> FactorMaker::predict(const Observation& observation, const ObservedEnsemble& observed_ensemble) {
+  std::vector<double> result(2 * observed_ensemble.count, not_a_number);
   std::array<double, longest_piece> means{};
   std::array<double, longest_piece> variances{};
-  for_each_piece(observation, sightings, [&](const Piece& piece) {
-    std::vector<double> centres = of_each_member(piece, piece.carried.mean);
+  for_each_piece(observation, observed_ensemble, [&](const Piece& piece) {
+    std::vector<double> centres = of_each_member(piece, piece.op.mean);
     gather_angles(piece, {centres.data(), piece.count});
     column_means({centres.data(), piece.count}, members_, piece.count, means.data());
-    column_means({of_each_member(piece, piece.carried.variance).data(), piece.count}, members_, piece.count,
+    column_means({of_each_member(piece, piece.op.variance).data(), piece.count}, members_, piece.count,
                  variances.data());
-    double* to = &result[2 * static_cast<std::size_t>(piece.quantities.data - sightings.quantities.row(0))];
+    double* to = &result[2 * static_cast<std::size_t>(piece.quantities.data - observed_ensemble.quantities.row(0))];
     for (std::size_t k = 0; k < piece.count; ++k) {
       double squares = 0;
       for (std::size_t n = 0; n < members_; ++n)
@@ -110,16 +111,15 @@ std::vector<Factor> FactorMaker::placed(const Piece& piece) const {
     Position anchor = Space::nowhere, offset{}, low{}, high{};
     double weight = 0;
   };
-  const auto& [carried, row, first, count, quantities] = piece;
+  const auto& [op, row, first, count, quantities] = piece;
   const Space& space = geometry_.space();
-  const Arrays& arrays = model_.symbols().arrays;
-  Loops& loops = model_.equations().loops;
-  loops.begin({model_.uniforms()});
+  const Arrays& arrays = evaluator_.arrays();
+  Loops& loops = evaluator_.loops();
   std::vector<Centre> centres(count);
-  for (const Carried::Reading& reading : carried.readings) {
+  for (const ObservationOperator::Reading& reading : op.readings) {
     const SiteGroup* group = geometry_.group_of(arrays[reading.states].first);
     if (group == nullptr || reach_ == infinity) continue;
-    const std::size_t terms = arrays.count(reading.indices) / carried.observed->size();
+    const std::size_t terms = arrays.count(reading.indices) / op.observed->size();
     std::vector<double> places(count * terms);
     std::vector<double> weights(places.size());
     loops.evaluate(reading.weight, reading.indices, {weights.data()}, first * terms, weights.size());
@@ -160,7 +160,7 @@ std::vector<Factor> FactorMaker::placed(const Piece& piece) const {
 
 // Each carrier is regressed on the first two, after those are made independent and standard.
 void FactorMaker::standardise(const Piece& piece) {
-  const std::size_t carriers = piece.carried.is_normal ? 1 : piece.carried.carriers;
+  const std::size_t carriers = piece.op.is_normal ? 1 : piece.op.carriers;
   const auto degrees = static_cast<double>(members_ - 1);
   lines_.assign(carriers * piece.count, {});
   standard_.reshape(3 * members_, piece.count);
@@ -197,13 +197,13 @@ void FactorMaker::standardise(const Piece& piece) {
 
 std::vector<FactorMaker::Outcome> FactorMaker::normal_outcomes(const Piece& piece, double power) {
   std::array<double, longest_piece> variances{};
-  if (piece.carried.variance.varies()) {
-    column_means({of_each_member(piece, piece.carried.variance).data(), piece.count}, members_, piece.count,
+  if (piece.op.variance.varies()) {
+    column_means({of_each_member(piece, piece.op.variance).data(), piece.count}, members_, piece.count,
                  variances.data());
   } else {
-    evaluate(piece, piece.carried.variance, 0, piece.count, variances.data());
+    evaluate(piece, piece.op.variance, 0, piece.count, variances.data());
   }
-  const Family family = piece.carried.observed->family();
+  const Family family = piece.op.observed->family();
   std::vector<Outcome> result;
   for (std::size_t k = 0; k < piece.count; ++k) {
     const double value = family == Family::lognormal ? apply(Op::log, piece.value(k)) : piece.value(k);
@@ -220,30 +220,31 @@ std::vector<FactorMaker::Outcome> FactorMaker::normal_outcomes(const Piece& piec
 }
 
 void FactorMaker::enter(const Piece& piece, std::size_t k, double first, double second) {
-  for (std::size_t c = 0; c < piece.carried.carriers; ++c) {
+  for (std::size_t c = 0; c < piece.op.carriers; ++c) {
     const Line& line = lines_[c * piece.count + k];
     input(piece, c, k) = line.mean + line.along_first * first + line.along_second * second;
   }
 }
 
 double FactorMaker::log_likelihood_at(const Piece& piece, std::size_t k, double first, double second) {
-  double misfit = 0;
+  double neg_log_density = 0;
   enter(piece, k, first, second);
-  evaluate(piece, piece.carried.misfit, k, 1, &misfit);
-  return -misfit;
+  evaluate(piece, piece.op.neg_log_density, k, 1, &neg_log_density);
+  return -neg_log_density;
 }
 
 std::vector<Tilted> FactorMaker::tilted_along_first(const Piece& piece, double power, double second) {
-  std::vector<double> misfits(even_nodes * piece.count);
+  std::vector<double> neg_log_densities(even_nodes * piece.count);
   for (std::size_t node = 0; node < even_nodes; ++node) {
     for (std::size_t k = 0; k < piece.count; ++k) enter(piece, k, even_node(node), second);
-    evaluate(piece, piece.carried.misfit, 0, piece.count, &misfits[node * piece.count]);
+    evaluate(piece, piece.op.neg_log_density, 0, piece.count, &neg_log_densities[node * piece.count]);
   }
   std::vector<Tilted> result(piece.count);
   for (std::size_t k = 0; k < piece.count; ++k) {
     if (std::isnan(piece.value(k)) || !std::isfinite(lines_[k].along_first)) continue;
     std::array<double, even_nodes> at_nodes{};
-    for (std::size_t node = 0; node < even_nodes; ++node) at_nodes[node] = -power * misfits[node * piece.count + k];
+    for (std::size_t node = 0; node < even_nodes; ++node)
+      at_nodes[node] = -power * neg_log_densities[node * piece.count + k];
     const std::optional<Tilted> smooth = tilted_on_even_nodes(at_nodes);
     result[k] =
         smooth ? *smooth
@@ -268,9 +269,9 @@ FactorMaker::Outcome FactorMaker::outcome_of(const TiltedPair& pair) {
 }
 
 std::vector<FactorMaker::Outcome> FactorMaker::outcomes(const Piece& piece, double power) {
-  if (piece.carried.is_normal) return normal_outcomes(piece, power);
+  if (piece.op.is_normal) return normal_outcomes(piece, power);
   std::vector<Outcome> result(piece.count);
-  if (piece.carried.carriers == 1) {
+  if (piece.op.carriers == 1) {
     for (std::size_t k = 0; const auto& [log_mass, mean, variance] : tilted_along_first(piece, power, 0)) {
       result[k].log_mass = log_mass;
       match(mean, variance, result[k].precisions[0], result[k].pulls[0]);
@@ -294,7 +295,7 @@ std::vector<FactorMaker::Outcome> FactorMaker::outcomes(const Piece& piece, doub
 }
 
 void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Factors& factors) {
-  if (piece.carried.is_normal) gather_angles(piece, piece.quantities);
+  if (piece.op.is_normal) gather_angles(piece, piece.quantities);
   standardise(piece);
   const std::vector<Outcome> tempered = outcomes(piece, power);
   const std::vector<Outcome> whole = with_slopes && power != 1 ? outcomes(piece, 1) : tempered;
@@ -309,7 +310,7 @@ void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Fac
       continue;
     }
     factors.log_density.add(outcome.log_mass);
-    const bool has_second = !piece.carried.is_normal && piece.carried.carriers > 1;
+    const bool has_second = !piece.op.is_normal && piece.op.carriers > 1;
     for (std::size_t axis = 0; axis < (has_second ? 2 : 1); ++axis) {
       Factor factor{places[k].position, places[k].extent, outcome.precisions[axis], outcome.pulls[axis]};
       if (with_slopes && axis == 0) {
@@ -329,10 +330,12 @@ void FactorMaker::append(const Piece& piece, double power, bool with_slopes, Fac
   }
 }
 
-Factors FactorMaker::make(const Observation& observation, const Sightings& sightings, double power, bool with_slopes) {
+Factors FactorMaker::make(const Observation& observation, const ObservedEnsemble& observed_ensemble, double power,
+                          bool with_slopes) {
   Factors factors;
-  factors.list.reserve(sightings.count * Factor::length(members_));
-  for_each_piece(observation, sightings, [&](const Piece& piece) { append(piece, power, with_slopes, factors); });
+  factors.list.reserve(observed_ensemble.count * Factor::length(members_));
+  for_each_piece(observation, observed_ensemble,
+                 [&](const Piece& piece) { append(piece, power, with_slopes, factors); });
   return factors;
 }
 

@@ -33,23 +33,24 @@ struct Factors {
 /// would, as in expectation propagation (Minka 2001).
 class FactorMaker {
  public:
-  FactorMaker(FilterParts& parts, const Geometry& geometry, const std::vector<Carried>& carried);
+  FactorMaker(FilterParts& parts, const Geometry& geometry, const std::vector<ObservationOperator>& operators);
 
   /// Of the likelihood to a power. The slopes are those of the whole likelihood, or else zero.
-  Factors make(const Observation& observation, const Sightings& sightings, double power, bool with_slopes);
+  Factors make(const Observation& observation, const ObservedEnsemble& observed_ensemble, double power,
+               bool with_slopes);
 
   /// A mean and an sd for each of this rank's values.
-  std::vector<double> predict(const Observation& observation, const Sightings& sightings);
+  std::vector<double> predict(const Observation& observation, const ObservedEnsemble& observed_ensemble);
 
  private:
   /// Some neighbouring elements of one observation on one row.
   struct Piece {
-    const Carried& carried;
+    const ObservationOperator& op;
     const Row& row;
     std::size_t first, count;
     View quantities;
 
-    [[nodiscard]] double value(std::size_t k) const { return row[carried.observed->values.positions[first + k]]; }
+    [[nodiscard]] double value(std::size_t k) const { return row[op.observed->values.positions[first + k]]; }
   };
 
   /// A carrier is mean + along_first * z1 + along_second * z2, where z1 and z2 are independent standard normals.
@@ -62,12 +63,12 @@ class FactorMaker {
     std::array<double, 2> direction{1, 0};    ///< of the first axis, in z1 and z2
   };
 
-  void for_each_piece(const Observation& observation, const Sightings& sightings,
+  void for_each_piece(const Observation& observation, const ObservedEnsemble& observed_ensemble,
                       const std::function<void(const Piece&)>& visit);
   /// The carriers are what `inputs_` holds.
   void evaluate(const Piece& piece, Expr formula, std::size_t first, std::size_t count, double* result);
   double& input(const Piece& piece, std::size_t carrier, std::size_t k) {
-    return inputs_[carrier * piece.carried.observed->size() + piece.first + k];
+    return inputs_[carrier * piece.op.observed->size() + piece.first + k];
   }
   std::vector<double> of_each_member(const Piece& piece, Expr formula);
   /// Moves angles by whole turns, to lie together with their mean nearest the value.
@@ -84,9 +85,10 @@ class FactorMaker {
   std::vector<Tilted> tilted_along_first(const Piece& piece, double power, double second);
   void append(const Piece& piece, double power, bool with_slopes, Factors& factors);
 
-  Model& model_;
+  const Model& model_;
+  Evaluator& evaluator_;
   const Geometry& geometry_;
-  const std::vector<Carried>& carried_;
+  const std::vector<ObservationOperator>& operators_;
   std::size_t members_;
   double reach_;
   LazyZeros inputs_;         ///< other ranks' elements are never written

@@ -4,16 +4,16 @@
 #include <utility>
 
 #include "core/stopwatch.hpp"
+#include "filter/analysis/review.hpp"
 #include "filter/local/site_updates.hpp"
-#include "filter/review.hpp"
 
 namespace ipf::impl {
 namespace {
 
-std::vector<Carried> carried_for(Model& model, const FilterSettings& settings) {
-  std::vector<Carried> all;
-  for (const Observed& observed : model.observed())
-    all.emplace_back(model.equations(), observed, settings.method == Method::letkf);
+std::vector<ObservationOperator> operators_for(Evaluator& evaluator, const FilterSettings& settings) {
+  std::vector<ObservationOperator> all;
+  for (const Observed& observed : evaluator.model().observed())
+    all.emplace_back(evaluator.arrays(), observed, settings.method == Method::letkf);
   return all;
 }
 
@@ -21,13 +21,13 @@ class LocalAnalysis : public Analysis {
  public:
   explicit LocalAnalysis(FilterParts& parts)
       : parts_(parts),
-        geometry_(parts.model),
+        geometry_(parts.evaluator),
         layout_(geometry_, parts),
-        carried_(carried_for(parts.model, parts.settings)),
-        runs_(parts, layout_, carried_),
-        factors_(parts, geometry_, carried_),
+        operators_(operators_for(parts.evaluator, parts.settings)),
+        runs_(parts, layout_, operators_),
+        factors_(parts, geometry_, operators_),
         updates_(parts, geometry_, layout_) {
-    parts.shares = Shares(parts.model, layout_.own_states(), parts.communicator);
+    parts.ownership = Ownership(parts.model, layout_.own_states(), parts.communicator);
   }
 
   // The members are drawn with the first window.
@@ -48,14 +48,14 @@ class LocalAnalysis : public Analysis {
     passes_ = window.is_observed() && !steps_.empty() ? choose_passes() : 1;
     if (passes_ > 1) start_ = ensemble_;
     failures_ = 0;
-    values_ = parts_.shares.values_in(window.observation);
+    values_ = parts_.ownership.values_in(window.observation);
     run(window, ensemble_, {.steps = steps_, .observation = window.is_observed() ? &window.observation : nullptr},
         ensemble_);
     parts_.times.solve += watch.seconds();
   }
 
   void predict(const Window& window, Predictions& predictions) override {
-    std::vector<double> found = factors_.predict(window.observation, sightings_);
+    std::vector<double> found = factors_.predict(window.observation, observed_ensemble_);
     // The ranks work on consecutive values, which for one row are their own channels.
     if (window.observation.rows.size() > 1) found = for_own_channels(found);
     for (std::size_t k = 0; k < predictions.values.size(); ++k)
@@ -67,7 +67,7 @@ class LocalAnalysis : public Analysis {
     if (window.is_observed()) assimilate(window, report);
     const Stopwatch watch;
     start_ = {};
-    sightings_ = {};
+    observed_ensemble_ = {};
     fill(report.estimate);
     review_members(window, report);
     layout_.put_in(parts_.state, std::move(ensemble_));
@@ -98,8 +98,8 @@ class LocalAnalysis : public Analysis {
   [[nodiscard]] std::vector<double> for_own_channels(const std::vector<double>& pairs) const {
     const Partition channels{parts_.model.channel_count(), parts_.communicator.size()};
     std::vector<std::vector<double>> lists(channels.ranks);
-    for (std::size_t k = 0; k < sightings_.count; ++k) {
-      std::vector<double>& list = lists[channels.owner((sightings_.first + k) % channels.total)];
+    for (std::size_t k = 0; k < observed_ensemble_.count; ++k) {
+      std::vector<double>& list = lists[channels.owner((observed_ensemble_.first + k) % channels.total)];
       list.insert(list.end(), {pairs[2 * k], pairs[2 * k + 1]});
     }
     std::vector<double> own;
@@ -124,12 +124,12 @@ class LocalAnalysis : public Analysis {
   }
 
   void run(const Window& window, const SiteEnsemble& from, const MemberRuns::Plan& plan, SiteEnsemble& to) {
-    const std::size_t failed = runs_.run(from, plan, to, sightings_);
+    const std::size_t failed = runs_.run(from, plan, to, observed_ensemble_);
     if (std::ranges::any_of(parts_.model.spec().states,
                             [](const StateSpec& state) { return state.period.has_value(); }) &&
         failed < layout_.members()) {
       layout_.unwrap_angles(to, parts_.model);
-      if (plan.observation != nullptr) runs_.run(to, {.observation = plan.observation}, to, sightings_);
+      if (plan.observation != nullptr) runs_.run(to, {.observation = plan.observation}, to, observed_ensemble_);
     }
     failures_ = std::max(failures_, failed);
     if (failed + 2 <= layout_.members()) return;
@@ -160,7 +160,7 @@ class LocalAnalysis : public Analysis {
   void assimilate(const Window& window, Report& report) {
     const Observation& observation = window.observation;
     Stopwatch watch;
-    if (parts_.shares.values_in(observation) != values_)
+    if (parts_.ownership.values_in(observation) != values_)
       run(window, ensemble_, {.observation = &observation}, ensemble_);  // less outliers
     const bool has_noise = passes_ > 1 && parts_.model.noise_count(false) > 0;
     SiteEnsemble noise = has_noise ? effect_of_noise(window) : SiteEnsemble();
@@ -169,8 +169,8 @@ class LocalAnalysis : public Analysis {
       const double power = std::ldexp(1, static_cast<int>(pass)) / (std::ldexp(1, static_cast<int>(passes_)) - 1);
       std::vector<SiteEnsemble*> moved{is_last ? &ensemble_ : &start_};
       if (has_noise && !is_last) moved.push_back(&noise);
-      Factors factors = factors_.make(observation, sightings_, power, pass == 0);
-      sightings_ = {};
+      Factors factors = factors_.make(observation, observed_ensemble_, power, pass == 0);
+      observed_ensemble_ = {};
       parts_.times.solve += watch.lap();
       const SiteUpdates::Findings findings =
           updates_.run(std::move(factors), moved, pass == 0 ? &ensemble_ : nullptr, is_last);
@@ -179,8 +179,8 @@ class LocalAnalysis : public Analysis {
       if (pass == 0) review_pass(window, findings, report);
       if (!is_last) run(window, start_, {steps_, false, has_noise ? &noise : nullptr, &observation}, ensemble_);
     }
-    if (runs_.has_bounds()) {
-      parts_.model.equations().enter_time(observation.time, 0);
+    if (parts_.model.dynamics(false).has_bounds) {
+      parts_.evaluator.enter_time(observation.time, 0);
       run(window, ensemble_, {}, ensemble_);
     }
     memory_.was_updated = 1;
@@ -191,7 +191,7 @@ class LocalAnalysis : public Analysis {
     for (const StateSpec& state : parts_.model.spec().states) {
       if (!state.period) continue;
       const std::size_t begin = parts_.model.symbols()[state.name].first;
-      for (std::size_t before = 0; const auto& [first, count] : parts_.shares.states()) {
+      for (std::size_t before = 0; const auto& [first, count] : parts_.ownership.states()) {
         for (std::size_t row = std::max(begin, first); row < std::min(begin + state.size(), first + count); ++row) {
           const std::size_t own = before + row - first;
           const double turns = estimate.mean[own] - std::remainder(estimate.mean[own], *state.period);
@@ -221,21 +221,21 @@ class LocalAnalysis : public Analysis {
     report.estimate.inflation = findings.mean_inflation;
     report.estimate.passes = static_cast<double>(passes_);
     if (findings.unusable > 0) {
-      report.concerns.push_back(
-          concern_at(window, "unusable values",
-                     fmt::format("{} value(s) were left out, because they are impossible for the ensemble or their "
-                                 "distribution is NaN for a member; keep the arguments of the distribution, and of any "
-                                 "log or sqrt in it, in range, as with a `min` on the states",
-                                 findings.unusable),
-                     Trust::doubtful));
+      report.diagnostics.push_back(diagnostic_at(
+          window, "unusable values",
+          fmt::format("{} value(s) were left out, because they are impossible for the ensemble or their "
+                      "distribution is NaN for a member; keep the arguments of the distribution, and of any "
+                      "log or sqrt in it, in range, as with a `min` on the states",
+                      findings.unusable),
+          Trust::doubtful));
     }
     if (findings.sites_reached == 0 && findings.unusable == 0) {
-      report.concerns.push_back(concern_at(
+      report.diagnostics.push_back(diagnostic_at(
           window, "out of reach",
           fmt::format("no state has an observed value within filter.radius, {}, so the data changed nothing; raise it",
                       parts_.settings.radius),
           Trust::lost));
-      report.concerns.back().most_kept = 1;
+      report.diagnostics.back().most_kept = 1;
     }
   }
 
@@ -244,11 +244,11 @@ class LocalAnalysis : public Analysis {
     if (runs_.program() != nullptr) runs_.program()->report(window, "replaced by the others' mean", report);
     if (failures_ > 0 && report.estimate.failed_runs == 0) {
       memory_.failures += static_cast<double>(failures_) / static_cast<double>(layout_.members());
-      report.concerns.push_back(
-          concern_at(window, "NaN",
-                     fmt::format("{} member(s) became NaN or infinite, and were replaced by the others' mean; {}",
-                                 failures_, cure_for_nan()),
-                     memory_.failures > 1 ? Trust::lost : Trust::doubtful));
+      report.diagnostics.push_back(
+          diagnostic_at(window, "NaN",
+                        fmt::format("{} member(s) became NaN or infinite, and were replaced by the others' mean; {}",
+                                    failures_, cure_for_nan()),
+                        memory_.failures > 1 ? Trust::lost : Trust::doubtful));
     }
     if (std::isnan(report.surprise)) return;
     const double before = memory_.surprise / memory_.values;
@@ -257,11 +257,11 @@ class LocalAnalysis : public Analysis {
     memory_.values = kept * memory_.values + static_cast<double>(values_);
     memory_.surprise = kept * memory_.surprise + static_cast<double>(values_) * report.surprise;
     if (parts_.settings.inflation > 1 && memory_.surprise / memory_.values + 4 / std::sqrt(memory_.values) < 0.7) {
-      report.concerns.push_back(concern_at(
+      report.diagnostics.push_back(diagnostic_at(
           window, "too much spread",
           R"(the recent values lie much nearer their predictions than expected; lower filter.inflation, or set it to "auto")",
           Trust::doubtful));
-      report.concerns.back().most_kept = 1;
+      report.diagnostics.back().most_kept = 1;
     }
     const auto verdict = [&](double surprise, double values) {
       const double excess = surprise - 8 / std::sqrt(values);
@@ -269,7 +269,7 @@ class LocalAnalysis : public Analysis {
     };
     const Trust now = verdict(memory_.surprise / memory_.values, memory_.values);
     if (now <= verdict(before, values_before)) return;
-    report.concerns.push_back(concern_at(
+    report.diagnostics.push_back(diagnostic_at(
         window, "too little spread",
         fmt::format(
             "the recent values miss their predictions by {:.1f} times the expected variance, so some states are "
@@ -279,7 +279,7 @@ class LocalAnalysis : public Analysis {
   }
 
   [[nodiscard]] std::string cure_for_nan() const {
-    if (parts_.model.program() != nullptr)
+    if (parts_.stepper.program() != nullptr)
       return "look at what the program makes of the corrected states, or give those a `min` or a `max`";
     return fmt::format("try a smaller time.step{}, or put a `min` on the states under log, sqrt or a power",
                        parts_.settings.inflation > 1 ? " or filter.inflation" : "");
@@ -288,7 +288,7 @@ class LocalAnalysis : public Analysis {
   FilterParts& parts_;
   Geometry geometry_;
   EnsembleLayout layout_;
-  std::vector<Carried> carried_;
+  std::vector<ObservationOperator> operators_;
   MemberRuns runs_;
   FactorMaker factors_;
   SiteUpdates updates_;
@@ -298,7 +298,7 @@ class LocalAnalysis : public Analysis {
   std::span<const Step> steps_;
   std::size_t passes_ = 1, failures_ = 0, values_ = 0;
   SiteEnsemble start_, ensemble_;
-  Sightings sightings_;
+  ObservedEnsemble observed_ensemble_;
   Block whole_, log_weights_;
 };
 
@@ -306,14 +306,15 @@ class LocalAnalysis : public Analysis {
 
 std::unique_ptr<Analysis> make_local_analysis(FilterParts& parts) { return std::make_unique<LocalAnalysis>(parts); }
 
-Survey survey_local(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-                    std::size_t ranks) {
-  const Geometry geometry(model);
-  const std::vector<Carried> carried = carried_for(model, settings);
-  std::ignore = model.equations().bounded_states();
-  Survey result{.method = fmt::format("{}, with a radius of {}{}",
-                                      settings.method == Method::local ? "local implicit filter" : "LETKF",
-                                      settings.radius, geometry.space().is_sphere() ? " km" : "")};
+ResourceEstimate local_resources(Stepper& stepper, const FilterSettings& settings,
+                                 std::span<const Observation> observations, std::size_t ranks) {
+  const Model& model = stepper.model();
+  const Geometry geometry(stepper.evaluator());
+  operators_for(stepper.evaluator(), settings);
+
+  ResourceEstimate result{.method = fmt::format("{}, with a radius of {}{}",
+                                                settings.method == Method::local ? "local implicit filter" : "LETKF",
+                                                settings.radius, geometry.space().is_sphere() ? " km" : "")};
   if (!geometry.has_positions() && settings.radius < infinity)
     result.cautions.emplace_back(
         "filter.radius has no effect, because no state has a position; give the states a `position`, a `size` or the "

@@ -8,7 +8,7 @@ namespace ipf::impl {
 std::unique_ptr<Analysis> make_local_analysis(FilterParts& parts);
 
 /// Refuses a model whose positions or observations they cannot use.
-Survey survey_local(Model& model, const FilterSettings& settings, std::span<const Observation> observations,
-                    std::size_t ranks);
+ResourceEstimate local_resources(Stepper& stepper, const FilterSettings& settings,
+                                 std::span<const Observation> observations, std::size_t ranks);
 
 }  // namespace ipf::impl

@@ -12,14 +12,12 @@ bool is_finite(const std::vector<double>& numbers) {
 
 }  // namespace
 
-MemberRuns::MemberRuns(FilterParts& parts, const EnsembleLayout& layout, const std::vector<Carried>& carried)
-    : parts_(parts),
-      model_(parts.model),
-      layout_(layout),
-      carried_(carried),
-      bounds_(model_.equations().bounded_states()) {
-  for (const Carried& each : carried) most_quantities_ = std::max(most_quantities_, each.quantities.size());
-  if (model_.program() != nullptr) program_.emplace(parts);
+MemberRuns::MemberRuns(FilterParts& parts, const EnsembleLayout& layout,
+                       const std::vector<ObservationOperator>& operators)
+    : parts_(parts), model_(parts.model), layout_(layout), operators_(operators) {
+  for (const ObservationOperator& each : operators)
+    most_quantities_ = std::max(most_quantities_, each.quantities.size());
+  if (parts.stepper.program() != nullptr) program_.emplace(parts);
 }
 
 void MemberRuns::start() {
@@ -71,8 +69,9 @@ SiteEnsemble MemberRuns::draw_initial(const Step& step) {
       noises_.resize(padded(model_.noise_count(true)));
       parts_.stream(Purpose::pilot).normals(0, 1, 0, model_.noise_count(true), {noises_.data()}, *own);
       member_.resize(model_.state_count());
-      model_.advance(step, lane_of(given.view(), 0),
-                     balanced.rows() > 1 ? lane_of(balanced.view(1), *own) : Strided{noises_.data()}, {member_.data()});
+      parts_.stepper.advance_one(step, lane_of(given.view(), 0),
+                                 balanced.rows() > 1 ? lane_of(balanced.view(1), *own) : Strided{noises_.data()},
+                                 {member_.data()});
       if (!is_finite(member_)) throw RunError("an initial value is NaN or infinite; check the states' `initial`");
     });
     layout_.deliver(ensemble, round, member_);
@@ -89,30 +88,29 @@ void MemberRuns::advance(std::span<const Step> steps, std::optional<std::size_t>
   next_.resize(member.size());
   for (std::size_t k = 0; k < steps.size(); ++k) {
     if (noisy_member) parts_.stream(Purpose::reference).normals(k, 1, 0, count, {noises_.data()}, *noisy_member);
-    model_.advance(steps[k], {member.data()}, {noises_.data()}, {next_.data()});
+    parts_.stepper.advance_one(steps[k], {member.data()}, {noises_.data()}, {next_.data()});
     std::swap(member, next_);
   }
 }
 
 void MemberRuns::keep_within_bounds(std::vector<double>& member) {
-  if (bounds_.empty()) return;
+  if (model_.bounded_states().empty()) return;
   next_.resize(member.size());
-  Loops& loops = model_.equations().loops;
-  loops.begin({model_.uniforms(), {member.data()}});
-  for (std::size_t row = 0; const ArrayId array : bounds_) {
+  Loops& loops = parts_.evaluator.loops({member.data()});
+  for (std::size_t row = 0; const ArrayId array : model_.bounded_states()) {
     loops.evaluate(array, {&next_[row]});
     row += model_.symbols().arrays.length(array);
   }
   std::swap(member, next_);
 }
 
-void MemberRuns::sight(const Observation& observation, std::size_t total) {
+void MemberRuns::observe(const Observation& observation, std::size_t total) {
   seen_.resize(most_quantities_ * total);
-  Loops& loops = model_.equations().loops;
+
   for (std::size_t first = 0; const Row& row : observation.rows) {
-    model_.enter_row(observation.time, row);
-    loops.begin({model_.uniforms(), {member_.data()}});
-    for (const Carried& each : carried_) {
+    parts_.evaluator.enter_row(observation.time, row);
+    Loops& loops = parts_.evaluator.loops({member_.data()});
+    for (const ObservationOperator& each : operators_) {
       const Observed& observed = *each.observed;
       if (observed.size() == 1 && std::isnan(row[observed.values.positions[0]])) continue;
       for (std::size_t k = 0; k < each.quantities.size(); ++k)
@@ -131,7 +129,7 @@ Block MemberRuns::run_together(const SiteEnsemble& from, const Plan& plan) {
   for (std::size_t round = 0; round < transposer.rounds(); ++round) {
     layout_.collect(from, round, member_);
     if (round >= lanes) continue;
-    model_.equations().enter_step(plan.steps[0]);
+    parts_.evaluator.enter_step(plan.steps[0]);
     keep_within_bounds(member_);
     for (std::size_t row = 0; row < states.rows(); ++row) states.row(row)[round] = member_[row];
   }
@@ -144,7 +142,7 @@ Block MemberRuns::run_together(const SiteEnsemble& from, const Plan& plan) {
           .normals(k, 1, 0, noises.rows(), {noises_.data()}, transposer.member_in(lane).value_or(0));
       for (std::size_t row = 0; row < noises.rows(); ++row) noises.row(row)[lane] = noises_[row];
     }
-    model_.advance(plan.steps[k], states.view(), noises.view(), next.view(), lanes);
+    parts_.stepper.advance(plan.steps[k], states.view(), noises.view(), next.view(), lanes);
     std::swap(states, next);
   }
   return states;
@@ -153,7 +151,7 @@ Block MemberRuns::run_together(const SiteEnsemble& from, const Plan& plan) {
 bool MemberRuns::run_member(std::size_t round, const Plan& plan, const Block& together) {
   const std::size_t own = layout_.transposer().member_in(round).value_or(0);
   bool is_sound = true;
-  if (!plan.steps.empty()) model_.equations().enter_step(plan.steps[0]);
+  if (!plan.steps.empty()) parts_.evaluator.enter_step(plan.steps[0]);
   if (together.rows() > 0) {
     for (std::size_t row = 0; row < together.rows(); ++row) member_[row] = together.row(row)[round];
   } else {
@@ -163,35 +161,38 @@ bool MemberRuns::run_member(std::size_t round, const Plan& plan, const Block& to
     advance(plan.steps, plan.with_noise ? std::optional(own) : std::nullopt, member_);
   }
   if (plan.added != nullptr) {
-    model_.equations().enter_step(plan.steps.back());
+    parts_.evaluator.enter_step(plan.steps.back());
     std::ranges::transform(member_, added_, member_.begin(), std::plus<>());
     keep_within_bounds(member_);
   }
   return is_sound && is_finite(member_);
 }
 
-std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnsemble& to, Sightings& sightings) {
+std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnsemble& to,
+                            ObservedEnsemble& observed_ensemble) {
   Communicator& communicator = parts_.communicator;
   const std::size_t members = layout_.members();
   std::vector<Strip> strips;
   if (plan.observation != nullptr) {
     const Partition values{plan.observation->rows.size() * model_.channel_count(), communicator.size()};
-    sightings = {values.total, values.first(communicator.rank()), values.count(communicator.rank()),
-                 std::move(sightings.quantities)};
-    communicator.collectively([&] { sightings.quantities.reshape(most_quantities_ * members, sightings.count); });
+    observed_ensemble = {values.total, values.first(communicator.rank()), values.count(communicator.rank()),
+                         std::move(observed_ensemble.quantities)};
+    communicator.collectively(
+        [&] { observed_ensemble.quantities.reshape(most_quantities_ * members, observed_ensemble.count); });
     for (std::size_t k = 0; k < most_quantities_; ++k)
-      strips.push_back({sightings.quantities.view(k * members), values.total, k * values.total});
+      strips.push_back({observed_ensemble.quantities.view(k * members), values.total, k * values.total});
   }
   std::vector<double> failed(members);
   const bool calls_program = program_ && plan.with_program && !plan.steps.empty();
   if (calls_program) program_->begin(members);
-  const Block together = model_.has_step_function() && !plan.steps.empty() ? run_together(from, plan) : Block();
+  const Block together =
+      parts_.stepper.traits().prefers_batches && !plan.steps.empty() ? run_together(from, plan) : Block();
   for (std::size_t round = 0; round < layout_.transposer().rounds(); ++round) {
     if (together.rows() == 0) layout_.collect(from, round, member_);
     if (plan.added != nullptr) layout_.collect(*plan.added, round, added_);
     if (const std::optional<std::size_t> own = layout_.transposer().member_in(round)) {
       failed[*own] = run_member(round, plan, together) ? 0 : 1;
-      if (plan.observation != nullptr) sight(*plan.observation, sightings.total);
+      if (plan.observation != nullptr) observe(*plan.observation, observed_ensemble.total);
     }
     if (calls_program) program_->muster();
     layout_.deliver(to, round, member_);
@@ -199,7 +200,7 @@ std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnse
   }
   communicator.sum(failed);
   const auto count = static_cast<std::size_t>(std::ranges::count(failed, 1));
-  if (count > 0 && count < members) replace(failed, to, plan.observation != nullptr ? &sightings : nullptr);
+  if (count > 0 && count < members) replace(failed, to, plan.observation != nullptr ? &observed_ensemble : nullptr);
   if (count > 0 && count < members && calls_program) replace_restarts(failed);
   return count;
 }
@@ -213,7 +214,8 @@ void MemberRuns::replace_restarts(const std::vector<double>& failed) {
   parts_.state.restarts = program()->inherit(parts_.state.restarts, ancestors);
 }
 
-void MemberRuns::replace(const std::vector<double>& failed, SiteEnsemble& ensemble, Sightings* sightings) const {
+void MemberRuns::replace(const std::vector<double>& failed, SiteEnsemble& ensemble,
+                         ObservedEnsemble* observed_ensemble) const {
   const auto sound = static_cast<double>(std::ranges::count(failed, 0));
   const auto mend = [&](View members, std::size_t columns) {
     for (std::size_t column = 0; column < columns; ++column) {
@@ -224,28 +226,28 @@ void MemberRuns::replace(const std::vector<double>& failed, SiteEnsemble& ensemb
     }
   };
   layout_.for_each_field(ensemble, mend);
-  for (std::size_t k = 0; sightings != nullptr && k < most_quantities_; ++k)
-    mend(sightings->quantities.view(k * failed.size()), sightings->count);
+  for (std::size_t k = 0; observed_ensemble != nullptr && k < most_quantities_; ++k)
+    mend(observed_ensemble->quantities.view(k * failed.size()), observed_ensemble->count);
 }
 
 /// The root's probes are shared out over the ranks, and run without noise, as the first member.
 void MemberRuns::run_probes(std::array<std::vector<double>, 3>& probes, std::span<const Step> steps) {
   Communicator& communicator = parts_.communicator;
-  const Partition shares{probes.size(), communicator.size()};
+  const Partition probe_ranks{probes.size(), communicator.size()};
   std::vector<Transfer> at_root;
   std::vector<Transfer> elsewhere;
-  for (std::size_t k = shares.count(0); k < probes.size(); ++k) {
-    if (shares.owner(k) == communicator.rank()) probes[k].resize(model_.state_count());
-    if (shares.owner(k) == communicator.rank()) elsewhere.push_back({0, probes[k]});
-    if (communicator.is_root()) at_root.push_back({shares.owner(k), probes[k]});
+  for (std::size_t k = probe_ranks.count(0); k < probes.size(); ++k) {
+    if (probe_ranks.owner(k) == communicator.rank()) probes[k].resize(model_.state_count());
+    if (probe_ranks.owner(k) == communicator.rank()) elsewhere.push_back({0, probes[k]});
+    if (communicator.is_root()) at_root.push_back({probe_ranks.owner(k), probes[k]});
   }
   communicator.transfer(at_root, elsewhere);
   std::vector<SharedFile> restarts =
       program_ ? program_->inherit(first_restarts_, std::array<std::size_t, 3>{}) : std::vector<SharedFile>();
   if (program_) program_->begin(probes.size(), true);
-  for (std::size_t own = 0; own < shares.count(communicator.rank()); ++own) {
-    std::vector<double>& probe = probes.at(shares.first(communicator.rank()) + own);
-    model_.equations().enter_step(steps[0]);
+  for (std::size_t own = 0; own < probe_ranks.count(communicator.rank()); ++own) {
+    std::vector<double>& probe = probes.at(probe_ranks.first(communicator.rank()) + own);
+    parts_.evaluator.enter_step(steps[0]);
     keep_within_bounds(member_ = probe);
     if (program_) run_program(0, member_, restarts[own]);
     advance(steps, std::nullopt, member_);
@@ -257,7 +259,7 @@ void MemberRuns::run_probes(std::array<std::vector<double>, 3>& probes, std::spa
 
 // It runs the mean, the first member and its mirror image. The state that bends most counts.
 double MemberRuns::bending(const SiteEnsemble& start, std::span<const Step> steps) {
-  std::array<std::vector<double>, 3> probes{layout_.mean(start, parts_.shares)};
+  std::array<std::vector<double>, 3> probes{layout_.mean(start, parts_.ownership)};
   auto& [middle, first, mirrored] = probes;
   layout_.collect(start, 0, member_);
   if (parts_.communicator.is_root()) {

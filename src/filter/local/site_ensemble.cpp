@@ -155,8 +155,8 @@ void EnsembleLayout::unwrap_angles(SiteEnsemble& ensemble, const Model& model) c
     unwrap({&ensemble.unplaced[members_ * k++], 1}, 1, row);
 }
 
-std::vector<Shares::Range> EnsembleLayout::own_states() const {
-  std::vector<Shares::Range> ranges;
+std::vector<Ownership::Range> EnsembleLayout::own_states() const {
+  std::vector<Ownership::Range> ranges;
   for (std::size_t k = 0; k < geometry_.groups().size(); ++k) {
     for (const std::size_t row : geometry_.groups()[k].fields) {
       if (site_count(k) > 0) ranges.push_back({row + first_site(k), site_count(k)});
@@ -173,7 +173,7 @@ std::vector<Shares::Range> EnsembleLayout::own_states() const {
 std::vector<double> EnsembleLayout::of_own_states(const SiteEnsemble& ensemble, std::size_t width,
                                                   const Summary& summary) const {
   std::size_t count = 0;
-  for (const Shares::Range& range : own_states()) count += range.count;
+  for (const Ownership::Range& range : own_states()) count += range.count;
   std::vector<double> results(count * width);
   double* next = results.data();
   const auto add = [&](View members, std::size_t columns) {
@@ -193,10 +193,10 @@ std::vector<double> EnsembleLayout::own_means(const SiteEnsemble& ensemble) cons
   });
 }
 
-std::vector<double> EnsembleLayout::mean(const SiteEnsemble& ensemble, const Shares& shares) const {
+std::vector<double> EnsembleLayout::mean(const SiteEnsemble& ensemble, const Ownership& ownership) const {
   std::vector<double> all(communicator_.is_root() ? state_count_ : 0);
   Scatter scatter({state_count_, 1}, all, communicator_);
-  shares.send(own_means(ensemble), true, 1, nullptr, {0, state_count_}, 0, scatter);
+  ownership.send(own_means(ensemble), true, 1, nullptr, {0, state_count_}, 0, scatter);
   scatter.finish();
   return all;
 }

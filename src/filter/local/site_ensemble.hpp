@@ -1,7 +1,7 @@
 #pragma once
 
 #include "ensemble/transposition.hpp"
-#include "filter/analysis.hpp"
+#include "filter/analysis/analysis.hpp"
 #include "filter/local/space.hpp"
 
 namespace ipf::impl {
@@ -39,11 +39,11 @@ class EnsembleLayout {
   void unwrap_angles(SiteEnsemble& ensemble, const Model& model) const;
 
   /// The states that this rank reports on: those at its sites, and on the root those that have no position.
-  [[nodiscard]] std::vector<Shares::Range> own_states() const;
+  [[nodiscard]] std::vector<Ownership::Range> own_states() const;
   /// Of those.
   void summarise(const SiteEnsemble& ensemble, bool with_quantiles, Estimate& estimate) const;
   /// The ensemble's mean, which only the root gets.
-  [[nodiscard]] std::vector<double> mean(const SiteEnsemble& ensemble, const Shares& shares) const;
+  [[nodiscard]] std::vector<double> mean(const SiteEnsemble& ensemble, const Ownership& ownership) const;
 
  private:
   [[nodiscard]] Partition sites_of(std::size_t group) const {

@@ -75,7 +75,8 @@ double Space::reach_of(double radius) const {
   return 2 * earth_radius_km * apply(Op::sin, radius / (2 * earth_radius_km));
 }
 
-Geometry::Geometry(const Model& model) {
+Geometry::Geometry(Evaluator& evaluator) {
+  const Model& model = evaluator.model();
   const ModelSpec& spec = model.spec();
   choose_space(spec);
   for (const StateSpec& state : spec.states) {
@@ -87,7 +88,7 @@ Geometry::Geometry(const Model& model) {
     }
     auto group = std::ranges::find_if(groups_, [&](const SiteGroup& each) { return lie_together(*each.first, state); });
     if (group == groups_.end())
-      group = groups_.insert(group, {state.size(), {}, &state, given_positions(state, model.equations())});
+      group = groups_.insert(group, {state.size(), {}, &state, given_positions(state, evaluator)});
     group->fields.push_back(first_row);
   }
   if (std::ranges::any_of(groups_, [](const SiteGroup& group) { return group.given.empty(); })) {
@@ -125,12 +126,14 @@ void Geometry::choose_space(const ModelSpec& spec) {
   if (space_.is_sphere()) space_.periods.fill(infinity);
 }
 
-std::vector<Position> Geometry::given_positions(const StateSpec& state, Equations& equations) const {
+std::vector<Position> Geometry::given_positions(const StateSpec& state, Evaluator& evaluator) const {
   if (state.position.empty()) return {};
   if (state.position.size() != rank_)
     state.position[0].formula.origin.refuse("the model's other positions have {} coordinate(s), and this has {}", rank_,
                                             state.position.size());
-  const Exprs indices = equations.symbols.indices_for(state.axes);
+  const Model& model = evaluator.model();
+  const Exprs indices =
+      model.symbols().arrays[model.dynamics(false).next[model.symbols()[state.name].declaration]].indices;
   std::vector<Position> positions(state.size());
   for (std::size_t k = 0; const auto& [name, formula, stored] : state.position) {
     const GridAxis::Kind kind = kind_of_coordinate(name);
@@ -139,8 +142,8 @@ std::vector<Position> Geometry::given_positions(const StateSpec& state, Equation
       formula.origin.refuse("the model's other positions are not on the Earth");
     const std::size_t axis = kind == GridAxis::Kind::plain ? k : static_cast<std::size_t>(same - space_.kinds.begin());
     ++k;
-    const Expr coordinate = equations.positions_of_states.at(&formula);
-    for (std::size_t site = 0; const double value : stored.empty() ? equations.evaluate(coordinate, indices) : stored)
+    const Expr coordinate = model.coordinate(formula);
+    for (std::size_t site = 0; const double value : stored.empty() ? evaluator.evaluate(coordinate, indices) : stored)
       positions[site++].at(axis) = value;
   }
   const auto latitude =

@@ -5,7 +5,7 @@
 
 #include <array>
 
-#include "model/model.hpp"
+#include "model/evaluation/evaluator.hpp"
 
 namespace ipf::impl {
 
@@ -40,7 +40,7 @@ struct SiteGroup {
 /// The sites of a model's states.
 class Geometry {
  public:
-  explicit Geometry(const Model& model);
+  explicit Geometry(Evaluator& evaluator);
 
   [[nodiscard]] const Space& space() const { return space_; }
   [[nodiscard]] const std::vector<SiteGroup>& groups() const { return groups_; }
@@ -56,7 +56,7 @@ class Geometry {
 
  private:
   void choose_space(const ModelSpec& spec);
-  [[nodiscard]] std::vector<Position> given_positions(const StateSpec& state, Equations& equations) const;
+  [[nodiscard]] std::vector<Position> given_positions(const StateSpec& state, Evaluator& evaluator) const;
 
   Space space_;
   std::size_t rank_ = 0;  ///< how many coordinates a position has

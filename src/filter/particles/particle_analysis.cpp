@@ -3,11 +3,11 @@
 #include <cmath>
 
 #include "core/stopwatch.hpp"
+#include "filter/analysis/program_runs.hpp"
+#include "filter/analysis/review.hpp"
+#include "filter/particles/rejuvenation/rejuvenation.hpp"
+#include "filter/particles/resources.hpp"
 #include "filter/particles/smoother.hpp"
-#include "filter/particles/survey.hpp"
-#include "filter/program_runs.hpp"
-#include "filter/refresh/refresher.hpp"
-#include "filter/review.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -18,15 +18,15 @@ class ParticleAnalysis : public Analysis {
       : parts_(parts),
         state_(parts.state),
         population_(parts),
-        crossing_(parts, population_),
+        propagation_(parts, population_),
         diversity_(parts, population_) {
-    if (parts.model.program() != nullptr) program_.emplace(parts);
-    if (parts.settings.lag > 0 && parts.settings.backward && !program_ &&
+    if (parts.stepper.program() != nullptr) program_.emplace(parts);
+    if (parts.settings.lag > 0 && parts.settings.backward && parts.stepper.traits().can_replay &&
         excess_for_solver(parts.model, parts.settings).empty()) {
-      if (!backward_.emplace(crossing_.problem()).is_possible()) backward_.reset();
+      if (!backward_.emplace(propagation_.problem()).is_possible()) backward_.reset();
     }
-    if (parts.is_random() && Refresher::obstacle(parts.model, parts.settings).empty())
-      refresher_.emplace(parts, population_, crossing_, diversity_);
+    if (parts.is_random() && Rejuvenation::obstacle(parts.stepper, parts.settings).empty())
+      rejuvenation_.emplace(parts, population_, propagation_, diversity_);
   }
 
   void start() override {
@@ -37,22 +37,22 @@ class ParticleAnalysis : public Analysis {
   // The particles wait for the data, which steer them.
   void forecast(Window& window) override {
     if (program_) timed([&] { run_program(window); });
-    crossing_.aim(window);
+    propagation_.aim(window);
   }
 
-  void predict(const Window& window, Predictions& predictions) override { crossing_.predict(window, predictions); }
+  void predict(const Window& window, Predictions& predictions) override { propagation_.predict(window, predictions); }
 
   void update(const Window& window, Report& report) override {
     Estimate& estimate = report.estimate;
-    if (refresher_) refresher_->record(window);
+    if (rejuvenation_) rejuvenation_->record(window);
     if (is_refreshing()) {
-      timed([&] { refresher_->cross(window, estimate); });
+      timed([&] { rejuvenation_->cross(window, estimate); });
     } else {
-      crossing_.cross(window, parts_.settings.lag > 0 ? start_past_window(window) : View{}, estimate);
+      propagation_.cross(window, parts_.settings.lag > 0 ? start_past_window(window) : View{}, estimate);
     }
     population_.summarise(estimate);
     if (window.is_observed()) watch_diversity(window, report);
-    estimate.approximate = refresher_ && refresher_->is_approximate() ? 1 : 0;
+    estimate.approximate = rejuvenation_ && rejuvenation_->is_approximate() ? 1 : 0;
     if (estimate.nan_particles > 0) tell_of_nan(window, report);
     if (!program_) return;
     estimate.nan_particles += static_cast<double>(program_->failures());
@@ -61,14 +61,14 @@ class ParticleAnalysis : public Analysis {
 
   void renew(const Window& window, Report& report) override {
     if (is_refreshing()) {
-      timed([&] { refresher_->renew(window, report.estimate); });
-      report.estimate.approximate = refresher_->is_approximate() ? 1 : 0;
-      if (refresher_->has_strained_anchor()) {
-        report.concerns.push_back(
-            concern_at(window, "rough approximation",
-                       "the newer data pick out a small part of the fitted density that stands for the older data, so "
-                       "the errors may be far larger than stated; set filter.refresh = \"exact\", which is slower",
-                       Trust::doubtful));
+      timed([&] { rejuvenation_->renew(window, report.estimate); });
+      report.estimate.approximate = rejuvenation_->is_approximate() ? 1 : 0;
+      if (rejuvenation_->has_strained_anchor()) {
+        report.diagnostics.push_back(diagnostic_at(
+            window, "rough approximation",
+            "the newer data pick out a small part of the fitted density that stands for the older data, so "
+            "the errors may be far larger than stated; set filter.refresh = \"exact\", which is slower",
+            Trust::doubtful));
       }
     } else if (population_.is_due()) {
       report.estimate.distinct = population_.resample(parts_.stream(Purpose::resample));
@@ -103,7 +103,7 @@ class ParticleAnalysis : public Analysis {
     double share = 0;
   };
 
-  [[nodiscard]] bool is_refreshing() const { return refresher_ && refresher_->is_active(); }
+  [[nodiscard]] bool is_refreshing() const { return rejuvenation_ && rejuvenation_->is_active(); }
 
   /// Counts as solving, less what the work itself puts down to any phase.
   template <class Work>
@@ -121,7 +121,7 @@ class ParticleAnalysis : public Analysis {
     if (window.steps.back().initial) return;
     if (window.steps[0].initial) {
       Block unused(1, population_.count());
-      FreeRun(parts_.model)
+      FreeRun(parts_.stepper)
           .propose(std::span(window.steps).first(1), {state_.states.view(), population_.first(), population_.count()},
                    parts_.stream(Purpose::sample), unused.row(0));
       window.steps.erase(window.steps.begin());
@@ -154,36 +154,35 @@ class ParticleAnalysis : public Analysis {
     std::optional<Diversity::Shortage> shortage;
     const std::optional<double> ancestors = diversity_.few_recent_ancestors(is_refreshing());
     timed([&] {
-      const bool has_unseen_noise = program_ && parts_.model.program()->takes_seed();
-      if (!is_refreshing() && !has_unseen_noise) shortage = diversity_.look(window);
-      if (!refresher_) return;
-      const bool is_needed = refresher_->budget().is_worth_beginning(shortage, ancestors.has_value());
-      if ((is_needed || (!is_refreshing() && refresher_->has_missed_a_mode())) &&
-          refresher_->activate(window, !shortage, report.estimate))
+      if (!is_refreshing() && !parts_.stepper.traits().has_hidden_noise) shortage = diversity_.look(window);
+      if (!rejuvenation_) return;
+      const bool is_needed = rejuvenation_->budget().is_worth_beginning(shortage, ancestors.has_value());
+      if ((is_needed || (!is_refreshing() && rejuvenation_->has_missed_a_mode())) &&
+          rejuvenation_->activate(window, !shortage, report.estimate))
         population_.summarise(report.estimate);
     });
     if (is_refreshing()) shortage = diversity_.shortage_after_moves();
 
     if (shortage && shortage->is_severe(parts_.settings.particles)) {
-      report.concerns.push_back(concern_at(
+      report.diagnostics.push_back(diagnostic_at(
           window, "lost diversity",
           fmt::format("the particles hold only about {:.0f} independent value(s) of "
                       "{}, which has too little noise to renew them; {}",
                       std::max(1.0, shortage->families), parts_.model.state_name(shortage->row), cure_for_shortage()),
           shortage->is_severe(parts_.settings.particles, 0.2) ? Trust::lost : Trust::doubtful));
-      report.concerns.back().most_kept = 1;
+      report.diagnostics.back().most_kept = 1;
     } else if (ancestors && !is_refreshing() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
-      report.concerns.push_back(
-          concern_at(window, "few ancestors",
-                     fmt::format("the weight rests on the offspring of about {:.0f} particles of a few times ago, so "
-                                 "the errors are probably larger than stated; {}",
-                                 *ancestors, cure_for_shortage()),
-                     Trust::doubtful));
+      report.diagnostics.push_back(diagnostic_at(
+          window, "few ancestors",
+          fmt::format("the weight rests on the offspring of about {:.0f} particles of a few times ago, so "
+                      "the errors are probably larger than stated; {}",
+                      *ancestors, cure_for_shortage()),
+          Trust::doubtful));
     }
   }
 
   std::string cure_for_shortage() {
-    return refresher_ ? refresher_->cure_for_shortage() : Refresher::obstacle(parts_.model, parts_.settings);
+    return rejuvenation_ ? rejuvenation_->cure_for_shortage() : Rejuvenation::obstacle(parts_.stepper, parts_.settings);
   }
 
   void tell_of_nan(const Window& window, Report& report) {
@@ -193,19 +192,19 @@ class ParticleAnalysis : public Analysis {
     auto tally = state_.recall<NanTally>();
     tally.share += report.estimate.nan_particles / static_cast<double>(parts_.settings.particles);
     state_.remember(tally);
-    report.concerns.push_back(
-        concern_at(window, "NaN",
-                   fmt::format("{} particle(s) went NaN or infinite and have weight zero, which biases the result: {}",
-                               report.estimate.nan_particles, crossing_.nan_source()),
-                   verdict(tally.share)));
+    report.diagnostics.push_back(diagnostic_at(
+        window, "NaN",
+        fmt::format("{} particle(s) went NaN or infinite and have weight zero, which biases the result: {}",
+                    report.estimate.nan_particles, propagation_.nan_source()),
+        verdict(tally.share)));
   }
 
   FilterParts& parts_;
   FilterState& state_;
   Population population_;
-  Crossing crossing_;
+  Propagation propagation_;
   Diversity diversity_;
-  std::optional<Refresher> refresher_;
+  std::optional<Rejuvenation> rejuvenation_;
   std::optional<BackwardSampler> backward_;
   std::optional<ProgramRuns> program_;
   Block before_program_;

@@ -5,7 +5,7 @@
 
 #include <memory>
 
-#include "filter/analysis.hpp"
+#include "filter/analysis/analysis.hpp"
 
 namespace ipf::impl {
 

@@ -1,6 +1,6 @@
 #include "filter/particles/smoother.hpp"
 
-#include "filter/refresh/past.hpp"
+#include "filter/particles/rejuvenation/past.hpp"
 
 namespace ipf::impl {
 
@@ -56,10 +56,10 @@ void BackwardSampler::redraw(const Move& move, FilterState& state, std::uint64_t
   steps_.clear();
   window_ends_.clear();
   for (std::size_t w = move.first_window; w < move.end_window; ++w) {
-    problem_.model().times().append_steps(state.history[w].previous_time, state.history[w].observation, steps_);
+    problem_.model().whole->times().append_steps(state.history[w].previous_time, state.history[w].observation, steps_);
     // Format version 1 drew an initial Student's t from two noises, so such a window cannot be redrawn.
     if (state.history[w].noises.rows() !=
-        noise_count(problem_.model(), std::span(steps_).subspan(window_ends_.empty() ? 0 : window_ends_.back())))
+        noise_count(*problem_.model().whole, std::span(steps_).subspan(window_ends_.empty() ? 0 : window_ends_.back())))
       return;
     window_ends_.push_back(steps_.size());
   }

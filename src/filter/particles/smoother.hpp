@@ -1,6 +1,6 @@
 #pragma once
 
-#include "filter/state.hpp"
+#include "filter/analysis/state.hpp"
 #include "sampling/proposer.hpp"
 
 namespace ipf::impl {

@@ -14,6 +14,19 @@ Recipe::Recipe(Expr expr) : ids(expr.graph->reachable({&expr, 1})) {
   }
 }
 
+Arrays::Arrays(const Arrays& other) : graph(other.graph), arrays_(other.arrays_), extents_(other.extents_) {
+  for (Array& array : arrays_) {
+    array.indices = own(array.indices);
+    array.element = own(array.element);
+  }
+}
+
+Exprs Arrays::own(std::span<const Expr> exprs) {
+  Exprs result;
+  for (const Expr expr : exprs) result.push_back(own(expr));
+  return result;
+}
+
 Expr Arrays::index(std::size_t extent) {
   extents_.push_back(extent);
   return graph.index(extents_.size() - 1);

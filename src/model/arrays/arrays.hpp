@@ -8,7 +8,7 @@
 #include <memory>
 
 #include "model/arrays/mixing.hpp"
-#include "model/graph.hpp"
+#include "model/graph/graph.hpp"
 
 namespace ipf::impl {
 
@@ -53,6 +53,13 @@ class Arrays {
   static constexpr double beyond_wall = -1;
 
   Graph graph;
+
+  Arrays() = default;
+  /// A copy with a graph of its own, in which more formulas may be derived.
+  Arrays(const Arrays& other);
+  /// This copy's counterparts of the original's expressions.
+  Expr own(Expr expr) { return expr.graph != nullptr ? Expr{&graph, expr.id} : expr; }
+  Exprs own(std::span<const Expr> exprs);
 
   /// A new loop variable, which counts from zero.
   Expr index(std::size_t extent);

@@ -4,7 +4,7 @@
 #include <cstring>
 
 #include "core/limits.hpp"
-#include "model/program.hpp"
+#include "model/graph/tape.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -93,10 +93,10 @@ class Loops::Loop {
     const auto own = [&](std::size_t k) {
       return std::span(variables).subspan(std::min(k, variables.size()), k < variables.size() ? 1 : 0);
     };
-    program_ = Program(graph,
-                       {own(0), own(1), own(2), own(3), own(4), own(5), own(6),
-                        std::span(variables).subspan(std::min(own_views, variables.size()))},
-                       {{&made.back(), 1}});
+    tape_ = Tape(graph,
+                 {own(0), own(1), own(2), own(3), own(4), own(5), own(6),
+                  std::span(variables).subspan(std::min(own_views, variables.size()))},
+                 {{&made.back(), 1}});
     rows_ = Block(readings_.size() + 1, width_);
   }
 
@@ -121,17 +121,17 @@ class Loops::Loop {
       if (k < own_views) own[k].data = there;
     }
     double* to = is_whole && result != nullptr ? result : rows_.row(readings_.size());
-    program_.run(loops_.inputs_.uniforms,
-                 {own[0],
-                  own[1],
-                  own[2],
-                  own[3],
-                  own[4],
-                  own[5],
-                  own[6],
-                  rows_.view(std::min(own_views, readings_.size())),
-                  {to}},
-                 count);
+    tape_.run(loops_.inputs_.uniforms,
+              {own[0],
+               own[1],
+               own[2],
+               own[3],
+               own[4],
+               own[5],
+               own[6],
+               rows_.view(std::min(own_views, readings_.size())),
+               {to}},
+              count);
     if (result != nullptr && to != result) std::copy_n(to, count, result);
     return to;
   }
@@ -210,7 +210,7 @@ class Loops::Loop {
   Exprs indices_;
   std::size_t width_;
   std::vector<Reading> readings_;
-  Program program_;
+  Tape tape_;
   Block rows_;
 };
 
@@ -230,7 +230,7 @@ Loops::Key Loops::key_of(Expr formula, std::span<const Expr> indices) {
 
 Loops::Loop& Loops::loop_for(Expr formula, std::span<const Expr> indices) {
   std::unique_ptr<Loop>& loop = loops_[key_of(formula, indices)];
-  if (!loop) loop = std::make_unique<Loop>(*this, formula, indices);
+  if (!loop) loop = std::make_unique<Loop>(*this, arrays_.own(formula), arrays_.own(indices));
   return *loop;
 }
 

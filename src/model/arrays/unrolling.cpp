@@ -1,7 +1,7 @@
 #include "model/arrays/unrolling.hpp"
 
 #include "core/block.hpp"
-#include "model/derivative.hpp"
+#include "model/graph/derivative.hpp"
 
 namespace ipf::impl {
 
@@ -64,7 +64,7 @@ Expr Unroller::element(Expr formula, std::span<const Expr> indices, std::size_t 
     } else if (node.kind == Graph::Kind::index) {
       numbers[k] = index_value(recipe.ids[k]);
     } else if (node.kind == Graph::Kind::uniform) {
-      made[k] = graph_.uniform(a);
+      made[k] = inputs_.by_slot.contains(a) ? inputs_.by_slot[a] : graph_.uniform(a);
     } else if (node.kind == Graph::Kind::element) {
       const std::optional<double> known = made[a].graph == nullptr ? numbers[a] : made[a].constant();
       const bool is_there = known && *known >= 0 && *known < static_cast<double>(arrays_.length(b));

@@ -12,9 +12,11 @@ class Unroller {
   /// That graph's variables for the arrays of each kind.
   struct Inputs {
     std::span<const Expr> states, noises, external;
+    std::map<std::size_t, Expr> by_slot;  ///< for the uniforms that are to differ between lanes
   };
 
-  Unroller(const Arrays& arrays, Graph& graph, Inputs inputs) : arrays_(arrays), graph_(graph), inputs_(inputs) {}
+  Unroller(const Arrays& arrays, Graph& graph, Inputs inputs)
+      : arrays_(arrays), graph_(graph), inputs_(std::move(inputs)) {}
 
   Expr element(ArrayId array, std::size_t place);
   /// A formula over `indices`, at one place.

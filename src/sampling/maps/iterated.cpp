@@ -6,7 +6,7 @@
 namespace ipf::impl {
 
 std::string IteratedMap::objection() {
-  for (const Channel& channel : problem_.model().channels()) {
+  for (const Channel& channel : problem_.model().channels) {
     const Family family = channel.distribution.family;
     if ((family != Family::normal && family != Family::lognormal) || channel.below || channel.above ||
         channel.distribution.arguments[1].varies()) {

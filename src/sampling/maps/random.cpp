@@ -32,7 +32,7 @@ class RandomMap : public RayMap {
 
   std::string objection() override {
     if (problem_.stretch().pinned != nullptr) return "it steers toward observations, not toward a fixed end";
-    return problem_.model().dynamics(false).has_bounds || problem_.model().dynamics(true).has_bounds
+    return !problem_.model().whole->dynamics(false).is_smooth() || !problem_.model().whole->dynamics(true).is_smooth()
                ? "it needs a smooth, U-shaped F, and a state's min or max puts kinks in it"
                : "";
   }

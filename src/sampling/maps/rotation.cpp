@@ -15,7 +15,7 @@ class RotationMap : public IteratedMap {
   std::string objection() override {
     if (problem_.stretch().pinned != nullptr) return "it steers toward observations, not toward a fixed end";
     constexpr std::size_t most_directions = 128;
-    if (problem_.model().channels().size() <= most_directions) return IteratedMap::objection();
+    if (problem_.model().channels.size() <= most_directions) return IteratedMap::objection();
     return fmt::format("it rotates into each observed direction, which is practical for {} of them", most_directions);
   }
 
@@ -35,16 +35,17 @@ class RotationMap : public IteratedMap {
   }
 
   std::size_t find_directions(const Path& path) {
-    Model& model = problem_.model();
+    const Unrolled& model = problem_.model();
+    Evaluator& evaluator = problem_.stepper().evaluator();
     const Observation& observation = *problem_.stretch().steps.back().observed;
     const std::size_t terms = problem_.sweeps().curvature().size();
     by_states_.reshape(terms * model.state_count(), problem_.lanes());
     by_noises_.reshape(observation.rows.size() * terms * problem_.unknowns(), problem_.lanes());
     std::size_t found = 0;
     for (const Row& row : observation.rows) {
-      model.enter_row(observation.time, row);
+      evaluator.enter_row(observation.time, row);
       problem_.sweeps().observed_directions().run(
-          model.uniforms(), {problem_.state(path, problem_.steps()), by_states_.view()}, problem_.lanes());
+          evaluator.uniforms(), {problem_.state(path, problem_.steps()), by_states_.view()}, problem_.lanes());
       for (std::size_t term = 0; term < terms; ++term) {
         problem_.pull_back(path, by_states_.view(term * model.state_count()),
                            by_noises_.view(found++ * problem_.unknowns()));

@@ -1,0 +1,184 @@
+#include "filter/particles/population/diversity.hpp"
+
+#include <cmath>
+
+namespace ipf::impl {
+namespace {
+
+// Ownership of the variance that new noise accounts for.
+constexpr double fast_renewal = 0.5;
+constexpr double slow_renewal = 0.3;
+constexpr double hardly_any_renewal = 0.1;
+
+constexpr std::size_t most_states_together = 100;
+constexpr std::size_t most_states_to_look_at = 50'000;  // a look takes about a hundred particles' memory on every rank
+
+/// Pairs of runs from equal starts: half their sums and half their differences.
+struct Twins {
+  Block sums, differences;
+  std::vector<double> usable;
+
+  Twins(const Block& states, std::size_t pairs)
+      : sums(states.rows(), pairs), differences(states.rows(), pairs), usable(pairs, 1) {
+    for (std::size_t k = 0; k < pairs; ++k) {
+      for (std::size_t i = 0; i < states.rows(); ++i) {
+        if (!(std::abs(states.row(i)[2 * k]) + std::abs(states.row(i)[2 * k + 1]) < 1e100)) usable[k] = 0;
+      }
+      for (std::size_t i = 0; i < states.rows() && usable[k] != 0; ++i) {
+        sums.row(i)[k] = (states.row(i)[2 * k] + states.row(i)[2 * k + 1]) / 2;
+        differences.row(i)[k] = (states.row(i)[2 * k] - states.row(i)[2 * k + 1]) / 2;
+      }
+    }
+  }
+};
+
+/// Of one row alone.
+FittedGaussian fit_row(const Block& points, std::size_t row, std::span<const double> weights) {
+  Block alone(1, weights.size());
+  copy_rows(points.view(row), alone.view(), 1, weights.size());
+  return FittedGaussian::fit(alone, weights);
+}
+
+/// The share of the variance that is noise, where a twin's half difference has half of the noise's variance.
+double noise_share(double sum_sd, double difference_sd) {
+  if (sum_sd == 0) return 1;
+  return std::min(1.0, 2 * difference_sd * difference_sd / (sum_sd * sum_sd + difference_sd * difference_sd));
+}
+
+}  // namespace
+
+/// Runs pairs of copies of some particles on through windows like this one, and sees how far they part. Each state is
+/// judged by itself, and then given those before it, which finds slow combinations of fast states. All ranks do the
+/// same.
+Diversity::Renewal Diversity::slowest_renewal(const Window& window, double windows) {
+  const Model& model = parts_.model;
+  const std::size_t m = model.state_count();
+  const bool together = m <= most_states_together;
+  const std::size_t pairs = together ? padded(96 + 4 * m) : 48;
+  const Sample starts = population_.sample(parts_.state.states, m, pairs, false);
+  Block states(m, 2 * pairs);
+  for (std::size_t i = 0; i < m; ++i) {
+    for (std::size_t k = 0; k < 2 * pairs; ++k) states.row(i)[k] = starts.points.row(i)[k / 2 % starts.size()];
+  }
+  std::vector<Step> steps;
+  std::ranges::copy_if(window.steps, std::back_inserter(steps), [](const Step& step) { return !step.initial; });
+  if (steps.empty()) steps.push_back({window.observation.time, model.spec().step});
+
+  const bool has_noise = model.noise_count(false) > 0;
+  const double longest = has_noise ? std::min(windows, 32.0 + static_cast<double>(together ? m : 0)) : 1;
+  Renewal slowest;
+  for (std::size_t done = 1, next_look = 1;; ++done) {
+    View no_noises;
+    const RandomStream stream(parts_.stream(Purpose::renewal).bits(done), Purpose::renewal, 0);
+    if (has_noise)
+      copy_rows(free_run_.run(steps, {states.view(), 0, 2 * pairs}, stream, no_noises), states.view(), m, 2 * pairs);
+    const bool last = static_cast<double>(done) >= longest;
+    if (done < next_look && !last) continue;
+    next_look *= 2;
+
+    const Twins twins(states, pairs);
+    if (std::ranges::count(twins.usable, 1) < static_cast<long>(pairs / 2)) return slowest;
+    slowest = {};
+    const auto consider = [&](std::size_t row, double share) {
+      if (share < slowest.share) slowest = {share, row};
+    };
+    for (std::size_t i = 0; i < m; ++i)
+      consider(i, noise_share(fit_row(twins.sums, i, twins.usable).root[0],
+                              fit_row(twins.differences, i, twins.usable).root[0]));
+    if (together && m > 1 && (last || slowest.share >= fast_renewal)) {
+      const FittedGaussian sums = FittedGaussian::fit(twins.sums, twins.usable);
+      const FittedGaussian differences = FittedGaussian::fit(twins.differences, twins.usable);
+      for (std::size_t i = 1; i < m; ++i) consider(i, noise_share(sums.at(i, i), differences.at(i, i)));
+    }
+    if (slowest.share >= fast_renewal) return slowest;
+    if (!last) continue;
+    const double odds = slowest.share / (1 - slowest.share) * windows / longest;  // noise adds up as a random walk does
+    return {odds / (1 + odds), slowest.row};
+  }
+}
+
+void Diversity::restart() {
+  Memory memory{.row = parts_.state.recall<Memory>().row};
+  mark(memory, 0);
+}
+
+double Diversity::lost_since(const Memory& memory) const {
+  return std::max(0.0, population_.errors().selection() - memory.selection);
+}
+
+double Diversity::loss() const {
+  const auto memory = parts_.state.recall<Memory>();
+  return memory.loss + lost_since(memory);
+}
+
+void Diversity::mark(Memory& memory, double loss) {
+  memory.loss = loss;
+  memory.selection = population_.errors().selection();
+  memory.index = static_cast<double>(parts_.state.index);
+  parts_.state.remember(memory);
+}
+
+std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
+  if (parts_.model.state_count() > most_states_to_look_at) return std::nullopt;
+  auto memory = parts_.state.recall<Memory>();
+  const auto particles = static_cast<double>(parts_.settings.particles);
+  const double enough_families = std::min(particles / 8, 4 * std::sqrt(particles));
+  const double windows = static_cast<double>(parts_.state.index) - memory.index;
+  const double pause = std::min(memory.quiet_looks * memory.quiet_looks, 32.0);
+  if (memory.loss >= 1 || lost_since(memory) * enough_families < 1 || windows < pause) return std::nullopt;
+
+  const Renewal renewal = slowest_renewal(window, std::max(windows, few_windows()));
+  const bool slow = renewal.share < fast_renewal;
+  memory.quiet_looks = slow ? 0 : memory.quiet_looks + 1;
+  memory.row = static_cast<double>(renewal.row);
+  if (renewal.share >= hardly_any_renewal) memory.has_had_enough = 1;
+  mark(memory, slow ? loss() * (1 - renewal.share) : 0);
+  // Data that pull a slow state far can select faster than a noise that would otherwise do. Across floors, moves cost
+  // far more than they would gain here.
+  const bool is_outrun =
+      renewal.share < slow_renewal && windows <= few_windows() && parts_.model.dynamics(false).is_smooth();
+  if (renewal.share >= hardly_any_renewal && !is_outrun) return std::nullopt;
+  return Shortage{renewal.row, 1 / memory.loss, renewal.share > 0, memory.has_had_enough != 0};
+}
+
+std::optional<double> Diversity::few_recent_ancestors(bool is_renewed) {
+  const auto before = parts_.state.recall<Ancestry>();
+  const double variance = population_.errors().variance();
+  const double recent = is_renewed ? 0 : 0.8 * before.recent + variance - before.variance;
+  const bool too_few = recent > 0.2 + 15 / static_cast<double>(parts_.settings.particles);
+  parts_.state.remember(Ancestry{variance, too_few ? 0 : recent});
+  return too_few ? std::optional(std::max(1.0, 1 / recent)) : std::nullopt;
+}
+
+// A loss that the noise makes good within so many windows is a passing one. Noise may take a step to reach each state.
+double Diversity::few_windows() const {
+  return static_cast<double>(std::clamp<std::size_t>(parts_.model.state_count(), 16, most_states_together));
+}
+
+bool Diversity::is_fast(const Window& window) { return slowest_renewal(window, few_windows()).share >= slow_renewal; }
+
+bool Diversity::is_slow_since_last_move(const Window& window) {
+  auto memory = parts_.state.recall<Memory>();
+  const Renewal renewal =
+      slowest_renewal(window, std::max(1.0, static_cast<double>(parts_.state.index) - memory.index));
+  if (renewal.share >= fast_renewal) {
+    mark(memory, 0);
+    return false;
+  }
+  memory.row = static_cast<double>(renewal.row);
+  mark(memory, loss() * (1 - renewal.share));
+  return true;
+}
+
+void Diversity::moved(double correlation) {
+  auto memory = parts_.state.recall<Memory>();
+  mark(memory, loss() * correlation * correlation);
+}
+
+std::optional<Diversity::Shortage> Diversity::shortage_after_moves() {
+  const auto memory = parts_.state.recall<Memory>();
+  return memory.loss > 0 ? std::optional(Shortage{static_cast<std::size_t>(memory.row), 1 / memory.loss})
+                         : std::nullopt;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,84 @@
+#pragma once
+
+#include "filter/particles/population/population.hpp"
+#include "sampling/free_run.hpp"
+
+namespace ipf::impl {
+
+/// Follows how many independent values the ensemble holds of its slowest state. Selection lowers that number, and only
+/// the model's noise, or a move, raises it. The effective sample size does not show it: copies have equal weights.
+/// Every call is collective, and comes after the weights are measured and before resampling.
+class Diversity {
+ public:
+  Diversity(FilterParts& parts, Population& population)
+      : parts_(parts), population_(population), free_run_(parts.stepper) {}
+
+  void restart();
+
+  /// The state that the noise renews too slowly, and about how many independent values of it are left.
+  struct Shortage {
+    std::size_t row;
+    double families;
+    bool has_noise = false;
+    bool had_enough_noise = false;  ///< at an earlier look, as in an epidemic that is now over
+
+    /// Whether there are fewer than a share of the families that so many particles should have.
+    [[nodiscard]] bool is_severe(std::size_t particles, double share = 1) const {
+      return families < share * std::min(15.0, static_cast<double>(particles) / 4);
+    }
+  };
+
+  /// Looks only when selection has taken a good part of the ensemble since the last look.
+  std::optional<Shortage> look(const Window& window);
+
+  /// How many particles of about five observations ago carry the weight, if those are few. Chaos, or many values at
+  /// each time, can let selection outrun a noise that would be enough in a free run. Not collective.
+  std::optional<double> few_recent_ancestors(bool is_renewed);
+
+  /// Whether the noise would renew every state within a few windows.
+  bool is_fast(const Window& window);
+
+  /// Whether the noise has failed to renew the ensemble since the last move.
+  bool is_slow_since_last_move(const Window& window);
+
+  /// One over the families, if nothing has renewed them since the last look or move.
+  [[nodiscard]] double loss() const;
+
+  /// After moves that left this `correlation` between the states and what they were.
+  void moved(double correlation);
+
+  /// The same as `look` gives, for an ensemble that is being moved.
+  std::optional<Shortage> shortage_after_moves();
+
+ private:
+  struct Memory {
+    static constexpr const char* name = "diversity";
+    double loss = 0;                  ///< one over the families, at the last look
+    double selection = 0, index = 0;  ///< at the last look
+    double quiet_looks = 0;
+    double row = 0;
+    double has_had_enough = 0;
+  };
+
+  struct Ancestry {
+    static constexpr const char* name = "ancestry";
+    double variance = 0;  ///< of the log-likelihood, at the last observation
+    double recent = 0;    ///< what about the last five added to it
+  };
+
+  struct Renewal {
+    double share = 1;  ///< of a state's variance that is due to new noise
+    std::size_t row = 0;
+  };
+
+  [[nodiscard]] double few_windows() const;
+  Renewal slowest_renewal(const Window& window, double windows);
+  [[nodiscard]] double lost_since(const Memory& memory) const;
+  void mark(Memory& memory, double loss);
+
+  FilterParts& parts_;
+  Population& population_;
+  FreeRun free_run_;
+};
+
+}  // namespace ipf::impl

@@ -1,0 +1,201 @@
+#include "filter/particles/propagation/pilot.hpp"
+
+#include <cmath>
+#include <numbers>
+
+namespace ipf::impl {
+
+Pilot::Subsample::Subsample(std::size_t wanted, std::size_t particles, std::size_t first_particle,
+                            std::size_t particle_count)
+    : total(std::min(wanted, particles)), stride(particles / total) {
+  const auto members_before = [this](std::size_t particle) {
+    return std::min(total, (particle + stride - 1) / stride);
+  };
+  first = members_before(first_particle);
+  count = members_before(first_particle + particle_count) - first;
+  first_lane = first * stride - first_particle;
+}
+
+void Pilot::Subsample::copy(const Block& from, Block& to, double padding) const {
+  to.reshape(from.rows(), count);
+  for (std::size_t row = 0; row < from.rows(); ++row) {
+    for (std::size_t k = 0; k < count; ++k) to.row(row)[k] = from.row(row)[first_lane + k * stride];
+    std::fill(to.row(row) + count, to.row(row) + padded(count), padding);
+  }
+}
+
+Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
+    : parts_(parts),
+      free_run_(parts.stepper),
+      runners_(std::clamp<std::size_t>(parts.settings.particles / 16, 64, 1024), parts.settings.particles, first,
+               count),
+      probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, most_probed), parts.settings.particles, first,
+              count),
+      weights_(parts.communicator) {}
+
+void Pilot::aim(std::span<const Step> steps) {
+  steps_ = steps;
+  alive_.reset();
+  outcomes_.reshape(0, runners_.count);
+  extremes_ = {-infinity, 0};
+}
+
+void Pilot::follow_ensemble(Weights& weights) {
+  ensemble_weights_ = &weights;
+  alive_ = true;
+}
+
+const double* Pilot::run(const RandomStream& stream) {
+  runners_.copy(parts_.state.states, states_, 0);
+  runners_.copy(parts_.state.log_weights, log_weights_, -infinity);
+  increments_.reshape(2, runners_.count);
+  increments_.fill(0);
+  const std::size_t lanes = free_run_.batch_lanes();
+  for (std::size_t lane = 0; lane < runners_.count; lane += lanes) {
+    const Batch batch{states_.view(0, lane), runners_.first + lane, std::min(lanes, runners_.count - lane)};
+    free_run_.propose(steps_, batch, stream, increments_.row(1) + lane);
+  }
+  return increments_.row(1);
+}
+
+bool Pilot::cross_window() {
+  if (alive_) return *alive_;
+  run(parts_.stream(Purpose::pilot));
+  const WeighResult local = kernels().weigh(log_weights_.row(0), increments_.row(0), 0, states_.view(), states_.rows(),
+                                            padded(runners_.count));
+  extremes_[1] = local.newly_dead > 0 ? 1 : 0;
+  const double largest = parts_.communicator.max(local.largest);
+  if (largest > -infinity)
+    weights_.assign(log_weights_.row(0), largest, runners_.first, runners_.count, runners_.total);
+  return *(alive_ = largest > -infinity);
+}
+
+Predictions::Value Pilot::circular_moments(std::size_t row, double period) {
+  const double radians = 2 * std::numbers::pi / period;
+  const double* angles = moments_.row(row);
+  angles_.reshape(2, predicting_weights().local().size());
+  angles_.fill(0);
+  for (std::size_t lane = 0; lane < predicting_weights().local().size(); ++lane) {
+    angles_.row(0)[lane] = apply(Op::sin, radians * angles[lane]);
+    angles_.row(1)[lane] = apply(Op::cos, radians * angles[lane]);
+  }
+  predicting_weights().moments(angles_.view(), 2, angle_summary_);
+  const double direction = apply(Op::atan2, angle_summary_.mean[0], angle_summary_.mean[1]) / radians;
+  for (std::size_t lane = 0; lane < predicting_weights().local().size(); ++lane)
+    angles_.row(0)[lane] = std::remainder(angles[lane] - direction, period);
+  predicting_weights().moments(angles_.view(), 1, angle_summary_);
+  return {direction + angle_summary_.mean[0], angle_summary_.sd[0]};
+}
+
+void Pilot::predict(const Observation& observation, Predictions& predictions) {
+  if (!cross_window()) return;
+  constexpr double fewest_to_judge_by = 5;
+  predictions.can_judge = predicting_weights().effective_size() >= fewest_to_judge_by;
+  const Model& model = parts_.model;
+  const std::size_t channels = model.channel_count();
+  const std::size_t at_once = parts_.stepper.channels_at_once();
+  const std::vector<double> periods = parts_.evaluator.periods();
+  for (std::size_t r = 0; r < observation.rows.size(); ++r) {
+    for (std::size_t first = 0; first < channels; first += at_once) {
+      const std::size_t count = std::min(at_once, channels - first);
+      moments_.reshape(2 * count, predicting_weights().local().size());
+      parts_.stepper.predict(observation.time, observation.rows[r],
+                             (ensemble_weights_ != nullptr ? parts_.state.states : states_).view(), moments_.view(),
+                             predicting_weights().local().size(), first, count);
+      predicting_weights().moments(moments_.view(), moments_.rows(), summary_);
+      for (std::size_t k = 0; k < count; ++k) {
+        predictions.values[r * channels + first + k] =
+            prediction(k, periods[first + k], observation.rows[r][model.positions()[first + k]]);
+      }
+    }
+  }
+}
+
+Predictions::Value Pilot::prediction(std::size_t row, double period, double value) {
+  const double range = summary_.highest[row] - summary_.lowest[row];
+  if (!std::isfinite(range)) return {};
+  Predictions::Value centre =
+      range > period / 2 ? circular_moments(row, period) : Predictions::Value{summary_.mean[row], summary_.sd[row]};
+  const double turns = std::round((value - centre.mean) / period);
+  if (period < infinity && std::isfinite(turns)) centre.mean += turns * period;
+  return {centre.mean, std::sqrt(centre.sd * centre.sd + summary_.mean[moments_.rows() / 2 + row])};
+}
+
+void Pilot::keep_outcome(const double* increments) {
+  outcomes_.reshape(outcomes_.rows() + 1, runners_.count);
+  const View outcome = outcomes_.view(outcomes_.rows() - 1);
+  copy_rows(log_weights_.view(), outcome, 1, runners_.count);
+  const WeighResult local =
+      kernels().weigh(outcome.data, increments, 0, states_.view(), states_.rows(), padded(runners_.count));
+  extremes_ = {std::max(extremes_[0], local.largest), local.newly_dead > 0 ? 1 : extremes_[1]};
+}
+
+Survival Pilot::survival() {
+  const bool is_alive = cross_window();
+  const std::size_t repeats = std::max<std::size_t>(1, 2 * outcomes_.rows());
+  if (repeats == 1) keep_outcome(increments_.row(1));
+  while (outcomes_.rows() < repeats)
+    keep_outcome(run({parts_.stream(Purpose::pilot).bits(outcomes_.rows(), 1), Purpose::pilot, 0}));
+  parts_.communicator.max(extremes_);
+  if (!has_heavy_tails_)
+    has_heavy_tails_ = std::ranges::any_of(parts_.stepper.unrolled().form().channels,
+                                           [](const Channel& channel) { return normal_at_peak(channel).has_value(); });
+  Survival found{.runs = static_cast<double>(repeats * runners_.total),
+                 .has_nan = extremes_[1] > 0,
+                 .may_mislead = has_heavy_tails_.value_or(false)};
+  if (!is_alive || extremes_[0] == -infinity) return found;
+
+  const auto on_grid = [](double term) { return (term + 0x1.8p26) - 0x1.8p26; };  // so that the sums are exact
+  relative_.reshape(repeats, runners_.count);
+  std::array<double, 4> unused{};
+  kernels().exponentiate(outcomes_.row(0), extremes_[0], {}, relative_.row(0), repeats * padded(runners_.count),
+                         unused.data());
+  std::array<double, 3> sums{};
+  for (std::size_t lane = 0; lane < runners_.count; ++lane) {
+    double sum = 0;
+    double squares = 0;
+    for (std::size_t row = 0; row < repeats; ++row) {
+      sum += relative_.row(row)[lane];
+      squares += relative_.row(row)[lane] * relative_.row(row)[lane];
+    }
+    sums = {sums[0] + on_grid(sum), sums[1] + on_grid(squares), sums[2] + on_grid(sum * sum - squares)};
+  }
+  parts_.communicator.sum(sums);
+  const auto [total, squares, products] = sums;  // the last are of different runs from one start
+  const auto count = static_cast<double>(repeats);
+  found.survivors = total * total / squares;
+  // One effective run is what any weights leave, so it is no evidence.
+  const double moment = (count * weights_.effective_size() - 1) / std::max(found.survivors - 1, 0.25);
+  found.variance = std::max(0.0, moment - 1);
+  if (repeats > 1) found.from_starts = std::max(0.0, moment * products / (squares * (count - 1)) - 1);
+  found.log_likelihood = extremes_[0] + apply(Op::log, total / count) - weights_.log_total();
+  return found;
+}
+
+std::optional<GuideFindings> Pilot::try_guide(Guide& guide) {
+  if (!cross_window()) return std::nullopt;
+  runners_.copy(parts_.state.states, states_, 0);
+  weights_.moments(states_.view(), states_.rows(), summary_);
+  if (!guide.plan(summary_.mean)) return std::nullopt;
+  const GuideFindings own =
+      runners_.count > 0 ? guide.trial({states_.view(), runners_.first, runners_.count}, parts_.stream(Purpose::pilot))
+                         : GuideFindings{};
+  std::array sums{own.particles, own.strays, own.squared_errors};
+  parts_.communicator.sum(sums);
+  return GuideFindings{sums[0], sums[1], sums[2]};
+}
+
+ProbeFindings Pilot::probe(Proposer& proposer) {
+  probes_.copy(parts_.state.states, states_, 0);
+  const ProbeFindings local =
+      probes_.count > 0 ? proposer.probe({states_.view(), probes_.first, probes_.count}, parts_.stream(Purpose::probe))
+                        : ProbeFindings{};
+  std::vector sums{local.other_minima, local.draws, local.squared_errors, local.rarity};
+  sums.insert(sums.end(), local.log_masses.begin(), local.log_masses.end());
+  parts_.communicator.sum(sums);
+  ProbeFindings all{sums[0], sums[1], sums[2], sums[3] / static_cast<double>(probes_.total), {}, probes_.total};
+  std::copy_n(&sums[4], most_probed, all.log_masses.begin());
+  return all;
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,128 @@
+#include "filter/particles/propagation/steering.hpp"
+
+#include <cmath>
+
+#include "sampling/maps/maps.hpp"
+
+namespace ipf::impl {
+namespace {
+
+/// So many particles should survive a window. An ensemble that has no more is always steered.
+constexpr double few_particles = 150;
+constexpr double fewest_to_guide = 100;
+constexpr double enough_to_judge = 6;  // survivors in the pilot
+constexpr double most_draws = 64;
+constexpr double least_variance = 0.1;  // that steering is expected to leave
+
+class Chooser {
+ public:
+  Chooser(const FilterSettings& settings, const Circumstances& circumstances, const SteeringTrials& trials)
+      : particles_(static_cast<double>(settings.particles)),
+        known_(circumstances),
+        trials_(trials),
+        may_guide_(trials.try_guide && !settings.always_steer && particles_ >= fewest_to_guide) {}
+
+  Effort steer() {
+    const bool is_guarded = known_.has_floors || has_rare_mode();
+    const Terrain terrain = std::max(probe().terrain(), is_guarded ? Terrain::rough : Terrain::nearly_quadratic);
+    if (!is_guided_) is_guided_ = may_guide_ && terrain != Terrain::several_minima && does_guide_serve();
+    return {terrain, 1, *is_guided_};
+  }
+
+  Effort choose() {
+    found_ = trials_.run_pilot();
+    if (found_.may_mislead && has_rare_mode()) return steer();
+    if (known_.was_steered && steering_pays()) return steer();
+    if (found_.survivors < enough_to_judge || draws() > 1) {
+      do {
+        found_ = trials_.run_pilot();
+      } while (found_.survivors < 2 * enough_to_judge && found_.runs < std::min(particles_, 0x1p16));
+    }
+    if (found_.survivors < enough_to_judge) {
+      if (known_.was_steered || probe_beats_pilot()) return steer();
+      found_.from_starts = std::min(found_.from_starts, probe().variance_of_starts());  // either may be far too high
+    }
+    if (steering_pays()) return steer();
+    // Further draws would add to the bias that NaN causes.
+    return {std::nullopt, found_.has_nan ? 1 : static_cast<std::size_t>(draws())};
+  }
+
+ private:
+  const ProbeFindings& probe() { return findings_ ? *findings_ : findings_.emplace(trials_.probe()); }
+
+  [[nodiscard]] bool does_guide_serve() const {
+    const std::optional<GuideFindings> found = trials_.try_guide();
+    return found && found->strays < 0.05 * found->particles && found->squared_errors < 0.25 * found->particles;
+  }
+
+  bool has_rare_mode() { return probe().rarity * few_particles > particles_; }
+
+  /// No variance is taken for more than the pilot could have shown.
+  [[nodiscard]] double variance() const { return std::min(found_.variance, 4 * found_.runs); }
+  [[nodiscard]] double from_noise() const { return std::max(0.0, variance() - found_.from_starts); }
+
+  /// The variance that a unit of cost would remove if it went into more particles.
+  [[nodiscard]] double price() const {
+    return (known_.variance + variance() + least_variance) / (known_.cost + Effort{}.cost(known_.costs));
+  }
+
+  /// Whatever it costs, enough particles must survive, as far as their starts allow.
+  [[nodiscard]] double needed_draws() const {
+    return from_noise() / std::max(particles_ / few_particles, 1 + found_.from_starts);
+  }
+
+  // n draws divide the noise's variance by n.
+  [[nodiscard]] double draws() const {
+    const double paying = std::sqrt(from_noise() / (price() * known_.costs.free_run));
+    return std::clamp(std::floor(std::max(paying, needed_draws()) + 0.4), 1.0, most_draws);
+  }
+
+  /// `own` is the variance that steering itself adds. `most_from_starts` may allow for what the pilot has not seen.
+  [[nodiscard]] bool beats_draws(const Effort& steered, double own, double most_from_starts) const {
+    const Costs& costs = known_.costs;
+    const double cost = steered.cost(costs);
+    const double drawn_cost = Effort{std::nullopt, static_cast<std::size_t>(draws())}.cost(costs);
+    const bool pays_here =
+        (1 + found_.from_starts) * own + price() * cost < from_noise() / draws() + price() * drawn_cost;
+    const double left = (1 + most_from_starts) * (1 + own) - 1;
+    // The price so far is that of the choices so far. This is what it would be if all windows were like this one.
+    const bool would_pay_always = (known_.was_steered ? 1 : 1.5) * left * cost < variance() * Effort{}.cost(costs);
+    const bool is_needed = needed_draws() > std::min(most_draws, cost / costs.free_run) && 4 * left < variance();
+    return pays_here || would_pay_always || is_needed;
+  }
+
+  bool steering_pays() {
+    const Effort cheapest{known_.has_floors ? Terrain::rough : Terrain::nearly_quadratic, 1, may_guide_};
+    if (!beats_draws(cheapest, least_variance, found_.from_starts)) return false;
+    const Effort steered = steer();
+    // On rough ground the mixture's tries keep its own variance within bounds.
+    const double own = std::clamp(probe().roughness() / 2, least_variance, 2.0);
+    return beats_draws(steered, own, std::max(found_.from_starts, probe().variance_of_starts()));
+  }
+
+  /// If its few particles find far more of the likelihood than all the free runs did, those miss the data.
+  bool probe_beats_pilot() { return probe().log_likelihood() > found_.log_likelihood + 2; }
+
+  double particles_;
+  const Circumstances& known_;
+  const SteeringTrials& trials_;
+  bool may_guide_;
+  Survival found_;
+  std::optional<bool> is_guided_;
+  std::optional<ProbeFindings> findings_;
+};
+
+}  // namespace
+
+double Costs::of_steering(Terrain terrain) const {
+  if (terrain == Terrain::nearly_quadratic) return unsteered + 3 * sweep + steered_try;
+  return unsteered + (terrain == Terrain::rough ? 10 : 60) * sweep + 2 * tries_on_rough_terrain * steered_try;
+}
+
+Effort choose_effort(const FilterSettings& settings, const Circumstances& circumstances, const SteeringTrials& trials) {
+  Chooser chooser(settings, circumstances, trials);
+  return settings.always_steer || static_cast<double>(settings.particles) <= few_particles ? chooser.steer()
+                                                                                           : chooser.choose();
+}
+
+}  // namespace ipf::impl

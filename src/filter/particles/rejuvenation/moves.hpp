@@ -1,0 +1,75 @@
+#pragma once
+
+#include "filter/particles/population/population.hpp"
+#include "filter/particles/rejuvenation/past.hpp"
+#include "sampling/problem.hpp"
+
+namespace ipf::impl {
+
+/// Metropolis moves over each particle's whole past. They leave the weights and the posterior as they are, and make
+/// copies of one particle differ (Gilks and Berzuini 2001).
+///
+/// A path is written as its origin, and the reference sample from which the linear map would make its noises. One plan
+/// serves all particles, and its feedback keeps a path near the data when its origin moves. The origin is proposed from
+/// a mixture fitted to the ensemble, and the reference sample by a step that keeps its standard normal distribution.
+class Moves {
+ public:
+  Moves(FilterParts& parts, Population& population, PathProblem& problem);
+
+  struct Effort {
+    double correlation;  ///< that may be left between any state and what it was
+    double margin;       ///< the sweeps in all, over those that it took to get there
+    std::size_t most_sweeps;
+  };
+
+  struct Outcome {
+    std::size_t sweeps = 0;
+    double correlation = 0;  ///< the largest that is left
+  };
+
+  /// The target counts the last window's likelihood to `last_power`. Collective.
+  Outcome run(Past& past, double last_power, const Effort& effort, const RandomStream& seeds);
+
+  /// About how many instructions a particle needs for one sweep.
+  double sweep_cost(const Past::Extent& extent);
+
+ private:
+  enum class Kind : std::uint8_t { jump, origin, all_noises, recent_noises };
+
+  /// How far each kind of move reaches, adapted to its acceptance and kept from one refresh to the next.
+  struct Reaches {
+    static constexpr const char* name = "move_reaches";
+    std::array<double, 4> of{1, 0.5, 0.5, 2};
+    double temper = 1;  ///< the plan's factor on the misfits
+  };
+
+  bool can_plan();
+  void find_nominal(const Block& unknowns, const Block& before);
+  double plan_merit(double temper, const Path& paths);
+  void make_plan(const std::vector<std::size_t>& particles, double& temper);
+  void follow_noises(View unknowns, View before, std::size_t lanes);
+  void prepare_batch(std::size_t lane, std::size_t lanes);
+  double sweep(Kind kind, double reach, const RandomStream& stream);
+  void propose(Kind kind, double reach, const RandomStream& stream, std::size_t lane, std::size_t lanes);
+  void load_origin(View origin, View before, std::size_t lanes);
+  Lanes log_weight(View origin, View reference, std::size_t lanes);
+  View end_states() const;
+  double largest_correlation();
+
+  FilterParts& parts_;
+  Population& population_;
+  PathProblem& problem_;
+
+  Past* past_ = nullptr;
+  double last_power_ = 1;
+  std::size_t origin_rows_ = 0, noise_rows_ = 0;
+  GaussianMixture proposal_;
+  std::vector<bool> is_live_;  ///< for each noise of a step, whether any state depends on it
+  bool has_plan_ = false;
+  Plan plan_;
+  Path path_;
+  Block references_, log_weights_, first_states_;        ///< of this rank's particles
+  Block origin_, reference_, before_, start_, normals_;  ///< of one batch
+};
+
+}  // namespace ipf::impl

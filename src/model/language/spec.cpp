@@ -1,0 +1,82 @@
+#include "model/language/spec.hpp"
+
+#include <algorithm>
+
+#include "core/text.hpp"
+
+namespace ipf::impl {
+namespace {
+
+void follow_labels(ParameterSpec& parameter, std::size_t which, const LabelledAxis& leader) {
+  Axis& axis = parameter.axes[which];
+  std::vector<std::size_t> stored;
+  for (const std::string& label : leader.axis.labels->names()) {
+    const std::optional<std::size_t> found = axis.labels->find(label);
+    if (!found) {
+      parameter.origin.refuse("it has no value for {}, which is a label of {}{}", in_quotes(label), leader.owner,
+                              suggestion(label, axis.labels->names()));
+    }
+    stored.push_back(found.value_or(0));
+  }
+  const std::size_t inner =
+      element_count({parameter.axes.begin() + static_cast<long>(which) + 1, parameter.axes.end()});
+  std::vector<double> values;
+  for (std::size_t first = 0; first < parameter.values.size(); first += axis.length * inner) {
+    for (const std::size_t index : stored)
+      std::copy_n(&parameter.values[first + index * inner], inner, std::back_inserter(values));
+  }
+  parameter.values = std::move(values);
+  axis = leader.axis;
+}
+
+}  // namespace
+
+void ForcingSpec::at(double time, double* result) const {
+  const std::size_t count = element_count(axes);
+  // Most series are evenly spaced, so a guess spares the search.
+  const double place = (time - times.front()) / (times.back() - times.front()) * static_cast<double>(times.size() - 1);
+  std::size_t after =
+      place > 0 && place < static_cast<double>(times.size() - 1) ? static_cast<std::size_t>(place) + 1 : 0;
+  if (after == 0 || times[after - 1] > time || times[after] <= time)
+    after = static_cast<std::size_t>(std::upper_bound(times.begin(), times.end(), time) - times.begin());
+  const double* earlier = &values[(after > 0 ? after - 1 : 0) * count];
+  if (after == 0 || after == times.size() || holds) return void(std::copy_n(earlier, count, result));
+  const double share = (time - times[after - 1]) / (times[after] - times[after - 1]);
+  for (std::size_t k = 0; k < count; ++k) result[k] = earlier[k] + share * (earlier[count + k] - earlier[k]);
+}
+
+std::vector<LabelledAxis> labelled_axes(const ModelSpec& model) {
+  std::vector<LabelledAxis> found;
+  const auto add = [&](const auto& each) {
+    if (!each.axes.empty() && each.axes[0].labels) found.push_back({each.name, each.axes[0]});
+  };
+  std::ranges::for_each(model.states, add);
+  std::ranges::for_each(model.forcings, add);
+  return found;
+}
+
+void align_parameters(ModelSpec& model) {
+  std::vector<LabelledAxis> leaders = labelled_axes(model);
+  for (ParameterSpec& parameter : model.parameters) {
+    for (std::size_t k = 0; k < parameter.axes.size(); ++k) {
+      const Labels* own = parameter.axes[k].labels.get();
+      if (own == nullptr) continue;
+      auto leader = std::ranges::find_if(leaders, [&](const LabelledAxis& each) {
+        return std::ranges::all_of(each.axis.labels->names(),
+                                   [&](const std::string& label) { return own->find(label).has_value(); });
+      });
+      if (leader == leaders.end())
+        leader =
+            std::ranges::find_if(leaders, [&](const LabelledAxis& each) { return own->overlaps(*each.axis.labels); });
+      if (leader != leaders.end()) {
+        follow_labels(parameter, k, *leader);
+      } else {
+        leaders.push_back({parameter.name, parameter.axes[k]});
+      }
+    }
+    const bool is_labelled = std::ranges::any_of(parameter.axes, [](const Axis& axis) { return bool(axis.labels); });
+    if (!is_labelled && have_same_lengths(parameter.axes, model.grid)) parameter.axes = model.grid;
+  }
+}
+
+}  // namespace ipf::impl

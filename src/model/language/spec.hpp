@@ -1,0 +1,130 @@
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "model/language/axes.hpp"
+#include "model/language/program_spec.hpp"
+#include "model/language/syntax.hpp"
+
+namespace ipf::impl {
+
+enum class Scheme : std::uint8_t { euler, rk4, balanced };
+
+struct ParameterSpec {
+  std::string name;
+  std::vector<double> values;
+  Axes axes;
+  Origin origin;
+  bool is_structural = false;  ///< it gives a size, so it is a plain number everywhere and cannot be fitted
+  bool is_from_file = false;
+};
+
+struct DefinitionSpec {
+  std::string name;
+  Formula formula;
+};
+
+/// A known series, which is constant past its ends.
+struct ForcingSpec {
+  std::string name;
+  std::vector<double> times;
+  std::vector<double> values;  ///< by time, then by element
+  Origin origin;
+  Axes axes;
+  bool holds = false;  ///< each value until the next time, in place of a straight line
+
+  void at(double time, double* result) const;
+};
+
+struct NoiseSpec {
+  std::string source;  ///< the state's own name for a source that it shares with no other
+  Formula size;
+};
+
+struct Coordinate {
+  std::string name;  ///< may be empty
+  Formula formula;
+  std::vector<double> values;  ///< from a restart file; the formula is then their digest
+};
+
+struct StateSpec {
+  std::string name;
+  Origin origin;
+  Axes axes;
+  Formula initial;  ///< empty if the initial ensemble supplies it
+  Formula drift, next, min, max;
+  std::vector<NoiseSpec> noises;
+  std::optional<double> period;  ///< of an angle; it changes the summaries, not the dynamics
+  bool resets = false;           ///< to zero, after each time in the data
+  /// The distances over which its own noise, and its initial draw, are correlated; 0 for not at all.
+  double noise_correlation = 0, initial_correlation = 0;
+  std::vector<Coordinate> position;  ///< for the local filter, in place of the grid's or the index
+  StoredSpec stored;
+  std::vector<double> land;  ///< 1 for each element that is no part of the model, and is held at 0; or empty
+
+  [[nodiscard]] std::size_t size() const { return element_count(axes); }
+};
+
+/// Drawn afresh at each step. It is an array if its distribution uses one.
+struct DrawSpec {
+  std::string name;
+  Formula distribution;
+};
+
+struct ObserveSpec {
+  std::string name;
+  Origin origin;
+  Formula value, distribution, period;
+  std::size_t stride = 1;
+  std::size_t offset = 0;
+  Formula censored_below, censored_above;  ///< a value at or past such a limit says only that it is
+};
+
+/// A caller's own step.
+struct StepFunction {
+  /// Steps some particles in place, each one's states together. Returns whether it succeeded.
+  using Call = std::function<bool(std::span<double> states, std::size_t count, double time, double length,
+                                  std::span<const double> parameters)>;
+  Call call;
+  bool needs_whole_steps = false;
+};
+
+struct PluginSpec {
+  std::string library;
+  std::vector<Formula> parameters;
+  Origin origin;
+  StepFunction function;  ///< in place of the library, which is then only its name
+};
+
+/// A model as its author stated it, in a config or through the C++ API.
+struct ModelSpec {
+  double start = 0;
+  double step = 1;
+  Scheme scheme = Scheme::euler;
+  /// For a calendar in which some times stand for others, as the last day of each month does for a whole month.
+  std::function<double(double)> calendar_time;
+  std::vector<ParameterSpec> parameters;
+  std::vector<DefinitionSpec> definitions;
+  std::vector<ForcingSpec> forcings;
+  std::vector<StateSpec> states;
+  std::vector<ObserveSpec> observations;
+  std::optional<PluginSpec> plugin;
+  std::vector<DrawSpec> draws;
+  Axes grid;
+  std::optional<ProgramSpec> program;
+};
+
+struct LabelledAxis {
+  std::string owner;
+  Axis axis;
+};
+/// Of the states, then of the forcings.
+std::vector<LabelledAxis> labelled_axes(const ModelSpec& model);
+
+/// Puts labelled parameters in the order of the state that has their labels, and those of the grid's shape on it.
+void align_parameters(ModelSpec& model);
+
+}  // namespace ipf::impl

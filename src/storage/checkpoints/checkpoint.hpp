@@ -1,0 +1,25 @@
+#pragma once
+
+#include "filter/analysis/state.hpp"
+#include "storage/checkpoints/archive.hpp"
+#include "storage/checkpoints/fingerprint.hpp"
+#include "storage/checkpoints/record.hpp"
+
+namespace ipf::impl {
+
+/// What a checkpoint must match.
+struct RunIdentity {
+  const ModelSpec& model;
+  Fingerprint setup;
+  std::size_t particles;
+  std::function<SharedFile()> new_restart;  ///< names a file, if the model has a program
+};
+
+void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterState& state, RunRecord& record,
+                      Communicator& communicator);
+
+/// `where` names the checkpoint in messages. Nothing is changed if it is refused.
+void restore_checkpoint(Archive archive, const std::string& where, const RunIdentity& identity, FilterState& state,
+                        RunRecord& record, Communicator& communicator);
+
+}  // namespace ipf::impl

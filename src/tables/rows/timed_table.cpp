@@ -1,0 +1,67 @@
+#include "tables/rows/timed_table.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/precision.hpp"
+#include "core/text.hpp"
+#include "model/dynamics/step_times.hpp"
+#include "tables/rows/row_formula.hpp"
+
+namespace ipf::impl {
+
+TimedTable::TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<std::string> wanted,
+                       const ModelSpec* model) {
+  RowFormula filter(spec.where);
+  filter.add_wanted(wanted);
+  if (!spec.every) wanted.insert(wanted.end(), spec.time.begin(), spec.time.end());
+  table = open_table(spec, wanted);
+  if (!axis.epoch && (spec.time.size() > 1 || spec.time_units))
+    spec.time_origin.refuse("these settings give dates; make time.start a date, and set time.unit");
+  if (spec.every) {
+    for (std::size_t row = 0; row < table->rows(); ++row)
+      times.push_back(without_rounding(spec.first_time + static_cast<double>(row) * *spec.every));
+  } else if (axis.epoch) {
+    read_dates(axis, spec.times_as_stored ? nullptr : model);
+  } else {
+    read_numbers(spec, model);
+  }
+  const std::vector<double> passes = filter.choices(*table, times, axis);
+  for (std::size_t row = 0; row < times.size(); ++row) {
+    if (passes[row] == 0 || std::isnan(passes[row])) continue;
+    if (!std::isfinite(times[row]))
+      table->origin(row).refuse("this row has no time in column {}; give it one, or remove it",
+                                in_quotes(spec.time[0]));
+    rows.push_back(row);
+  }
+  std::ranges::stable_sort(rows, {}, [this](std::size_t row) { return times[row]; });
+}
+
+void TimedTable::read_dates(const TimeAxis& axis, const ModelSpec* model) {
+  times = table->instants(axis);
+  for (std::size_t row = 0; row < times.size(); ++row) {
+    if (!std::isfinite(times[row])) continue;
+    constexpr double millisecond = 1e-3;  // to which all dates are rounded
+    const double seconds = millisecond + (table->instant_precisions.empty() ? 0 : table->instant_precisions[row]);
+    const double precision = axis.time_of(times[row] + seconds) - axis.time_of(times[row]);
+    times[row] = axis.time_of(times[row]);
+    if (model != nullptr && precision <= model->step / (table->has_single_instants ? 4 : 10))
+      times[row] = StepTimes(*model).step_near(times[row], precision).value_or(times[row]);
+  }
+}
+
+void TimedTable::read_numbers(const TableSpec& spec, const ModelSpec* model) {
+  const std::size_t column = table->require(spec.time[0], spec.time_origin);
+  times = table->numbers(column);
+  for (double& time : times) {
+    time += 0.0;  // no negative zero
+    if (model == nullptr || spec.times_as_stored || !table->is_single_precision(column) || !std::isfinite(time))
+      continue;
+    const double precision = single_precision(time);
+    time = shortest_in_single(time);
+    if (precision <= model->step / 4)
+      time = without_rounding(StepTimes(*model).step_near(time, 1.5 * precision).value_or(time));
+  }
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,257 @@
+#include "tables/text/text_layout.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cctype>
+#include <utility>
+
+#include "core/limits.hpp"
+#include "core/text.hpp"
+#include "tables/text/text_header.hpp"
+#include "tables/time/clock_column.hpp"
+
+namespace ipf::impl {
+namespace {
+
+bool looks_like_time(std::string_view cell) {
+  return begins_like_a_number(cell) || parse_instant(cell, DateOrder::dmy).has_value();
+}
+
+/// Tells the rows from the notes and comments about them.
+class RowFinder : TextLines {
+ public:
+  using TextLines::TextLines;
+
+  TextLayout read() {
+    find_columns(*this);
+    for (std::size_t k = 0; k < layout.names.size(); ++k) {
+      const std::string name = plain_name(layout.names[k]);
+      if (!spec.every && name == plain_name(spec.time[0]) && !time_column_) time_column_ = k;
+      if (wanted.contains(name)) wanted_columns_.push_back(k);
+    }
+    if (time_column_ || spec.every) read_rows();  // otherwise the caller will name the missing column
+    return std::move(layout);
+  }
+
+ private:
+  /// Gives each cell of a row with gaps to the one name that it stands under.
+  [[nodiscard]] bool place_by_position(std::string_view line, LineCells& cells) const {
+    LineCells placed(layout.names.size());
+    for (const std::string_view cell : cells) {
+      const auto above = [&](std::string_view name) {
+        const long begin = (name.data() - header_line.data()) - (cell.data() - line.data());
+        return begin < static_cast<long>(cell.size()) && begin + static_cast<long>(name.size()) > 0;
+      };
+      if (std::ranges::count_if(header_cells, above) != 1) return false;
+      std::string_view& slot =
+          placed[static_cast<std::size_t>(std::ranges::find_if(header_cells, above) - header_cells.begin())];
+      if (!slot.empty()) return false;
+      slot = cell;
+    }
+    cells = std::move(placed);
+    return true;
+  }
+
+  /// A line of words, such as units or a source note: no time, and no number where a value would be.
+  [[nodiscard]] bool is_note(const LineCells& cells) const {
+    if (time_column_ && *time_column_ < cells.size() && looks_like_time(cells[*time_column_])) return false;
+    return std::ranges::none_of(wanted_columns_, [&](std::size_t k) {
+      if (k >= cells.size()) return false;
+      if (begins_with_spreadsheet_error(cells[k]) && !time_column_) return true;
+      return time_column_ ? cells[k] != "1" && parse_number(cells[k])
+                          : begins_like_a_number(cells[k]) || is_missing(cells[k]);
+    });
+  }
+
+  [[nodiscard]] bool is_missing(std::string_view cell) const {
+    return is_missing_word(cell) || std::ranges::any_of(spec.missing, [&](const auto& codes) {
+             return std::ranges::count(codes.second, cell) > 0;
+           });
+  }
+
+  /// After the rows a note may hold numbers too, as "(C) 2020 Some Body", "Total 12.5" and "3 rows selected" do.
+  [[nodiscard]] bool is_footer(const LineCells& cells) const {
+    if (layout.lines.empty() || cells.empty()) return false;
+    const auto is_words = [&](std::string_view cell) {
+      return std::ranges::any_of(cell,
+                                 [](unsigned char letter) { return std::isalpha(letter) != 0 || letter >= 0x80; }) &&
+             !is_missing(cell) && !parse_number(cell) && !parse_instant(cell, DateOrder::dmy) &&
+             !parse_instant(cell, DateOrder::mdy) &&
+             (!begins_like_a_number(cell) || cells.size() != layout.names.size());
+    };
+    const std::string first = plain_name(cells[0]);
+    if (!time_column_ && (first == "total" || first == "sum" || first == "mean" || first == "average")) return true;
+    const std::size_t time = time_column_.value_or(0);
+    if (time_column_ && time < cells.size() && is_words(cells[time])) return true;
+    return cells.size() != layout.names.size() && std::ranges::any_of(cells, is_words) &&
+           (!time_column_ ||
+            (cells.size() > layout.names.size() && std::ranges::count_if(cells, begins_like_a_number) <= 1));
+  }
+
+  /// R writes each row's name, in quotes, under no name in the header.
+  [[nodiscard]] bool begins_with_row_name(std::size_t line, const LineCells& cells) const {
+    const std::string_view text = trimmed(lines[line]);
+    return cells.size() == layout.names.size() + 1 && !cells.back().empty() && text.starts_with('"') &&
+           trimmed(header_line).starts_with('"') &&
+           static_cast<std::size_t>(std::ranges::count(text, '"')) < 2 * cells.size();
+  }
+
+  /// Cuts the next record, which a quoted line break continues onto further lines.
+  void cut_record(LineCells& cells) {
+    constexpr std::size_t most_lines = 100;
+    const std::size_t first = next;
+    for (; next < std::min(lines.size(), first + most_lines); ++next) {
+      const auto length = static_cast<std::size_t>(lines[next].data() + lines[next].size() - lines[first].data());
+      if (cut({lines[first].data(), length}, layout.delimiter, cells)) return;
+    }
+    at(first).refuse("a quote is opened and never closed in {}; close it or remove it", in_quotes(lines[first]));
+  }
+
+  void fit_width(std::size_t line, LineCells& cells) {
+    const std::size_t width = layout.names.size();
+    const std::optional<std::size_t> joined = is_aligned(layout.delimiter) ? join_times_of_day(cells) : std::nullopt;
+    if (joined && layout.lines.empty() && header_line.empty() && *joined + 1 < width && !holds_values(*joined + 1)) {
+      layout.cautions.push_back(at(line).describe(fmt::format(
+          "{} is read as one cell, under {}; if the time of day was meant for {}, then {}.columns lacks a name",
+          in_quotes(cells[*joined]), in_quotes(layout.names[*joined]), in_quotes(layout.names[*joined + 1]),
+          spec.section)));
+    }
+    while (cells.size() > width && (cells.back().empty() || cells.back().starts_with('#'))) cells.pop_back();
+    if (cells.size() == width) return;
+    if (cells.size() > width ||
+        (is_aligned(layout.delimiter) && cells.size() > 1 && !place_by_position(lines[line], cells))) {
+      at(line).refuse(
+          "{} has {} cells, but there are {} columns; mend the row, quote cells that hold the delimiter, or set "
+          "{}.delimiter or {}.columns",
+          in_quotes(lines[line]), cells.size(), width, spec.section, spec.section);
+    }
+    if (!is_aligned(layout.delimiter) && layout.cautions.empty() && !layout.names.back().empty()) {
+      layout.cautions.push_back(
+          at(line).describe("this row is short, and perhaps others; the cells that they lack count as missing"));
+    }
+    cells.resize(width);
+  }
+
+  /// In a lone column without times, a blank line between rows is a missing value, and must not shift the later ones.
+  void count_as_rows(const std::vector<std::size_t>& blank_lines) {
+    if (time_column_ || layout.names.size() > 1 || blank_lines.empty()) return;
+    if (layout.lines.empty())
+      return layout.cautions.push_back(
+          at(blank_lines[0])
+              .describe("a blank line before the first row is not counted; if it is a missing value, write NA"));
+    if (layout.cautions.empty())
+      layout.cautions.push_back(at(blank_lines[0]).describe("a blank line between the rows counts as a missing value"));
+    for (const std::size_t line : blank_lines) {
+      layout.cells.emplace_back();
+      layout.lines.push_back(static_cast<long>(line) + 1);
+    }
+  }
+
+  /// A mark in a first column of names or flags may belong to its cell, and without times a lost row shifts the rest.
+  void doubt_comments(const std::vector<std::size_t>& comments) {
+    if (time_column_ == 0U || layout.lines.empty()) return;
+    LineCells cells;
+    for (const std::size_t line : comments) {
+      const bool is_among_rows =
+          static_cast<long>(line) >= layout.lines[0] && static_cast<long>(line) < layout.lines.back();
+      if (!cut(lines[line], layout.delimiter, cells) || cells.size() != layout.names.size() ||
+          !(time_column_ ? looks_like_time(cells[*time_column_])
+                         : is_among_rows || std::ranges::any_of(cells, begins_like_a_number)))
+        continue;
+      return layout.cautions.push_back(at(line).describe(
+          in_quotes(lines[line]) +
+          " is skipped as a comment, as are any like it; if it is a row, take away its first character"));
+    }
+  }
+
+  /// Many whole files lack a last line end, but few also end in a cell that is shorter than all above it.
+  void doubt_last_cell() {
+    const std::size_t width = layout.names.size();
+    const std::size_t rows = layout.lines.size();
+    if (rows < 4 || layout.lines.back() != static_cast<long>(lines.size())) return;
+    std::size_t last = layout.cells.size() - 1;
+    while (last % width > 0 && layout.cells[last].empty()) --last;
+    for (std::size_t k = last % width; k < last; k += width) {
+      if (!is_missing(layout.cells[k]) && layout.cells[k].size() <= layout.cells[last].size()) return;
+    }
+    layout.cautions.push_back(
+        at(lines.size() - 1)
+            .describe(
+                fmt::format("the file stops at {}, without a line end, and may be cut short; if it is whole, add one",
+                            in_quotes(layout.cells[last]))));
+  }
+
+  // Notes may stand before the first row and after the last. Between rows, one is more likely a damaged row.
+  void read_rows() {
+    LineCells cells;
+    std::optional<std::size_t> note_after_rows;
+    std::vector<std::size_t> blank_lines;
+    std::vector<std::size_t> comments;
+    bool has_row_names = false;
+    for (; next < lines.size(); ++next) {
+      const std::size_t line = next;
+      const bool is_blank_line = trimmed(lines[line]).empty();
+      const bool is_row_of_tabs =
+          !time_column_ && is_blank_line && layout.delimiter == '\t' && lines[line].starts_with('\t');
+      if (!has_content(line) && !is_row_of_tabs) {
+        (is_blank_line ? blank_lines : comments).push_back(line);
+        continue;
+      }
+      cut_record(cells);
+      if (layout.lines.empty()) has_row_names = begins_with_row_name(line, cells);
+      if (has_row_names && cells.size() > layout.names.size() && trimmed(lines[line]).starts_with('"'))
+        cells.erase(cells.begin());
+      if (time_column_ && std::ranges::all_of(cells, &std::string_view::empty)) continue;
+      if (is_note(cells) || is_footer(cells)) {
+        ++layout.skipped_lines;
+        if (!time_column_ && layout.lines.empty() && layout.cautions.empty()) {
+          layout.cautions.push_back(at(line).describe(fmt::format(
+              "{} is not counted as a row; if it is one, mark its value as missing, or the later times are a row early",
+              in_quotes(lines[line]))));
+        }
+        if (!layout.lines.empty() && cells != header_cells && !note_after_rows) note_after_rows = line;
+        continue;
+      }
+      if (note_after_rows) {
+        at(*note_after_rows)
+            .refuse("{} has no readable {}; mend the row, or begin it with # if it is a note",
+                    in_quotes(lines[*note_after_rows]), time_column_ ? "time" : "value");
+      }
+      count_as_rows(std::exchange(blank_lines, {}));
+      fit_width(line, cells);
+      if (layout.cells.size() > limits::table_bytes / 2)
+        at(line).refuse("the table has more than {} cells", limits::table_bytes / 2);
+      layout.cells.insert(layout.cells.end(), cells.begin(), cells.end());
+      layout.lines.push_back(static_cast<long>(line) + 1);
+    }
+    doubt_comments(comments);
+    doubt_last_cell();
+    if (note_after_rows)
+      layout.cautions.push_back(
+          at(*note_after_rows)
+              .describe("skipped the text after the last row, from " + in_quotes(lines[*note_after_rows])));
+  }
+
+  std::optional<std::size_t> time_column_;
+  std::vector<std::size_t> wanted_columns_;
+};
+
+}  // namespace
+
+bool is_missing_word(std::string_view cell) {
+  constexpr std::array<std::string_view, 12> words{"",     "na",   "nan",  "-nan", "n/a", "#n/a",
+                                                   "<na>", "null", "none", "-",    "--",  "."};
+  return cell.size() <= 4 && std::ranges::find(words, lowercase(cell)) != words.end();
+}
+
+std::string unescaped(std::string_view cell) {
+  std::string text(cell);
+  for (std::size_t at = text.find("\"\""); at != std::string::npos; at = text.find("\"\"", at + 1)) text.erase(at, 1);
+  return text;
+}
+
+TextLayout lay_out(std::string_view text, const TableSpec& spec, const std::vector<std::string>& wanted) {
+  return RowFinder(text, spec, wanted).read();
+}
+
+}  // namespace ipf::impl

@@ -1,0 +1,25 @@
+#pragma once
+
+#include "tables/rows/table.hpp"
+
+namespace ipf::impl {
+
+/// A text file cut into cells: its delimiter and header found, and its titles, comments and notes set aside.
+struct TextLayout {
+  std::vector<std::string> names;
+  std::vector<std::string_view> cells;  ///< row by row; they point into the text
+  std::vector<long> lines;
+  char delimiter = ',';
+  std::size_t skipped_lines = 0;
+  std::vector<std::string> cautions;
+};
+
+/// A cell's text, with each doubled quote as one.
+std::string unescaped(std::string_view cell);
+
+/// NA and the like, or nothing at all.
+bool is_missing_word(std::string_view cell);
+
+TextLayout lay_out(std::string_view text, const TableSpec& spec, const std::vector<std::string>& wanted);
+
+}  // namespace ipf::impl
