@@ -2,11 +2,14 @@
 
 #include <cstdint>
 
+#include "core/digest.hpp"
 #include "core/kernels.hpp"
+#include "core/limits.hpp"
 
 namespace ipf::impl {
 
-/// Keeps apart the random numbers of different jobs. The values are part of what a checkpoint promises.
+/// Keeps apart the random numbers of different jobs. The values are part of what a checkpoint promises. The first
+/// sixteen share a counter with the time's index; later ones change the key.
 enum class Purpose : std::uint8_t {
   reference = 0,
   probe = 1,
@@ -29,7 +32,8 @@ enum class Purpose : std::uint8_t {
 class RandomStream {
  public:
   RandomStream(std::uint64_t seed, Purpose purpose, std::uint64_t time_index)
-      : seed_(seed), stream_(static_cast<std::uint32_t>(time_index << 4U) | static_cast<std::uint32_t>(purpose)) {}
+      : seed_(seed ^ scrambled(static_cast<std::uint64_t>(purpose) >> purpose_bits)),
+ stream_(static_cast<std::uint32_t>(time_index << purpose_bits) | static_cast<std::uint32_t>(purpose) % (1U << purpose_bits)) {}
 
   /// Standard normals for `components` rows of consecutive particles; the padding lanes are filled too.
   void normals(std::size_t step, std::size_t components, std::size_t first_particle, std::size_t lanes, View out,
@@ -44,7 +48,10 @@ class RandomStream {
   [[nodiscard]] std::uint64_t bits(std::size_t index, std::size_t step = 0) const;
 
  private:
-  std::uint64_t seed_;
+  static constexpr unsigned purpose_bits = 4;
+static_assert(limits::times < (1U << (32 - purpose_bits)) && scrambled(0) == 0);
+
+std::uint64_t seed_;
   std::uint32_t stream_;
 };
 

@@ -6,7 +6,7 @@
 #include "core/stopwatch.hpp"
 #include "filter/analysis/review.hpp"
 #include "filter/analysis/screening.hpp"
-#include "filter/methods.hpp"
+
 #include "model/evaluation/rows.hpp"
 
 namespace ipf::impl {
@@ -16,7 +16,10 @@ Filter::Filter(Stepper& stepper, const FilterSettings& settings, Communicator& c
     : parts_{stepper, settings, communicator, std::move(initial),
              parameters != nullptr ? *parameters : stepper.model().parameters()} {
   parts_.evaluator.enter_parameters(parts_.parameters);
-  analysis_ = make_analysis(parts_);
+  analysis_ = settings.traits().make(parts_);
+Estimate blank;
+for (const Output& output : settings.outputs(true)) blank.set(output, output.blank);
+blank_outputs_ = blank.outputs;
   restart(settings.seed);
 }
 
@@ -128,6 +131,7 @@ Report Filter::open_window(const Observation& observation) {
   Report report;
   Estimate& estimate = report.estimate;
   estimate.time = observation.time;
+estimate.outputs = blank_outputs_;
   const Positions& positions = ownership().positions();
   estimate.observed.assign(positions.size(), not_a_number);
   for (const Row& row : observation.rows) {

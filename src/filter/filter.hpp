@@ -59,7 +59,8 @@ class Filter {
 
   FilterParts parts_;
   std::unique_ptr<Analysis> analysis_;
-  Window window_;
+  std::vector<double> blank_outputs_;
+Window window_;
   Predictions predictions_;
   FilterState before_;  ///< of a window that may be given up; kept for its memory
   bool follows_data_ = true;

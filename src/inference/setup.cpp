@@ -102,9 +102,9 @@ Setup::Setup(Config given, Communicator& communicator) : config(std::move(given)
     cautions.push_back(std::move(caution));
   check_names(config, *model);
   communicator.collectively([&] { method_reason = choose_method(*stepper, config.method_request, config.filter); });
-  if (config.filter.is_local() && !config.method_request.particle_key.empty())
+  if (config.filter.traits().splits_states && !config.method_request.particle_key.empty())
     cautions.push_back(config.method_request.particle_key + " is not used, because the local filter has no weights");
-  if (config.output.origin && !config.filter.is_local())
+  if (config.output.origin && !config.filter.traits().splits_states)
     cautions.push_back(config.output.origin->describe(
         R"(this is not used, because only the methods "local" and "letkf" thin their outputs)"));
   if (const std::size_t files = config.model.program ? config.model.program->first_restarts.size() : 1;

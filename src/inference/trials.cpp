@@ -40,9 +40,8 @@ Trials::Trials(Setup& setup, Communicator& communicator, std::function<void(bool
 
 bool Trials::is_exact() const {
   const Model& model = *setup_.model;
-  if (setup_.config.filter.is_local()) return false;
-  return setup_.config.filter.method == Method::kalman ||
-         (!setup_.initial && model.noise_count(true) == 0 && model.noise_count(false) == 0);
+  const MethodTraits& traits = setup_.config.filter.traits();
+return traits.is_exact() || (traits.has_weights && !setup_.initial && model.noise_count(true) == 0 && model.noise_count(false) == 0);
 }
 
 double Trials::rough_cost() const {
@@ -56,7 +55,7 @@ double Trials::exact_cost(std::span<const Observation> observations) const {
   const auto real = [](std::size_t count) { return static_cast<double>(count); };
   const StepCosts costs = setup_.stepper->unrolled().costs();
   const double m = real(model.state_count());
-  const double matrices = setup_.config.filter.method == Method::kalman ? 500 + 4 * m * m * m : 0;
+  const double matrices = setup_.config.filter.traits().is_exact() ? 500 + 4 * m * m * m : 0;
   const double steps = (observations.back().time - model.spec().start) / model.spec().step;
   double cost = std::max(steps, real(observations.size())) * (100 + 4 * costs.step.instructions + matrices);
   for (const Observation& observation : observations)
@@ -73,10 +72,10 @@ FilterSettings Trials::settings_for(bool rough) const {
   const bool all_have_noise = setup_.model->noise_count(false) >= setup_.model->state_count();
   if (follows_particles(setup_.config.fit) || (all_have_noise && settings.refresh == Refresh::automatic))
     settings.refresh = Refresh::withheld;
-  if (settings.is_local()) return settings;  // its few members cannot be made fewer
+  if (!settings.traits().has_weights && !is_exact()) return settings;  // its few members cannot be made fewer
   if (is_exact()) {
     settings.particles = 1;
-    if (settings.method != Method::kalman) settings.method = Method::bootstrap;
+    if (settings.traits().steers) settings.method = Method::bootstrap;
   } else if (rough) {
     settings.particles = std::max(settings.particles / 16, std::min<std::size_t>(settings.particles, 32));
     if (!rough_steers_) settings.method = Method::bootstrap;
@@ -106,7 +105,7 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
       Report report = filter.assimilate(observations[t]);
       note_rejected(report, observations[t], t, setup_.model->positions(), inspection);
       std::ranges::move(report.diagnostics, std::back_inserter(inspection.diagnostics));
-      if (report.estimate.refresh_sweeps > 0 && !std::exchange(was_renewed, true) &&
+      if (report.estimate[output::refresh_sweeps] > 0 && !std::exchange(was_renewed, true) &&
           settings_for(false).refresh == Refresh::withheld)
         inspection.diagnostics.push_back(
             {"slow states",
@@ -115,7 +114,7 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
                  "so their likelihood may be too low; repeat the fit with {}ten times the particles, and compare",
                  follows_particles(setup_.config.fit) ? "" : "filter.refresh = \"exact\", or with "),
              Trust::doubtful});
-      inspection.steered += report.estimate.steered_steps > 0 ? 1 : 0;
+      inspection.steered += report.estimate[output::steered_steps] > 0 ? 1 : 0;
       inspection.last = std::move(report.estimate);
       at_safe_point_(false);
     }

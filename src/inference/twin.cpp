@@ -132,8 +132,8 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
                   std::span(result.residual).subspan(t * setup.model->channel_count()));
     result.rmse.add(std::sqrt(squares / counted));
     result.ess_fraction.add(estimate.ess / static_cast<double>(config.filter.particles));
-    result.distinct.add(estimate.distinct);
-    result.largest_weight.add(estimate.largest_weight);
+    result.distinct.add(estimate[output::distinct]);
+    result.largest_weight.add(estimate[output::largest_weight]);
     ++t;
   }
   return result;
@@ -160,7 +160,7 @@ std::vector<std::vector<double>> simulate_truth(Setup& setup, std::span<Observat
 }
 
 bool shares_each_repeat(const Setup& setup, std::size_t repeats, std::size_t ranks) {
-  return (setup.config.filter.is_local() || setup.config.model.program) && 2 * repeats <= ranks;
+  return (setup.config.filter.traits().splits_states || setup.config.model.program) && 2 * repeats <= ranks;
 }
 
 TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::size_t repeats,

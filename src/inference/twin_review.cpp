@@ -32,12 +32,12 @@ std::string cause_of_poor_coverage(const Setup& setup) {
         listed(changed));
   }
   const FilterSettings& filter = setup.config.filter;
-  if (filter.is_local())
+  if (!filter.traits().has_weights && !filter.traits().is_exact())
     return "the filter is surer than it should be; use more members, a shorter filter.radius or more inflation";
   std::vector<std::string> cures;
   if (filter.reject_above < infinity) cures.emplace_back("raise filter.reject_above, or ");
-  if (filter.method == Method::bootstrap) cures.emplace_back("set filter.method = \"implicit\", or ");
-  if (filter.method == Method::implicit && filter.refresh == Refresh::off)
+  if (filter.traits().has_weights && !filter.traits().steers) cures.emplace_back("set filter.method = \"implicit\", or ");
+  if (filter.traits().steers && filter.refresh == Refresh::off)
     cures.emplace_back("set filter.refresh = \"auto\", or ");
   return fmt::format("the filter is surer than it should be; {}use more particles", fmt::join(cures, ""));
 }

@@ -15,7 +15,7 @@ BridgeOutcome bridge_job(const Job& job) {
   if (!config.bridge) Origin{config.path}.refuse("there is no [bridge]; add one, with until = 1 and end = {{ x = 1 }}");
   if (config.model.program)
     config.model.program->origin.refuse("a bridge needs equations or a plug-in, since it steers each step");
-  if (config.method_request.method == Method::kalman)
+  if (traits_of(config.method_request.method.value_or(Method::implicit)).is_exact())
     config.method_request.origin.refuse(R"(a bridge is made of particles, and "kalman" has none; use "auto")");
   const std::size_t rows =
       model.state_count() *

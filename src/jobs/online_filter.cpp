@@ -51,7 +51,7 @@ void OnlineFilter::start() {
   filter_ = std::make_unique<Filter>(*setup_.stepper, settings, communicator_, setup_.initial);
   for (const Observed& observed : model_.observed()) cells_.push_back({own_cells(observed, model_)});
   cells_.insert(cells_.end(), model_.symbols().columns.begin(), model_.symbols().columns.end());
-  const std::string objection = estimate_resources(*setup_.stepper, settings, {}, 1).objection;
+  const std::string objection = settings.traits().resources(*setup_.stepper, settings, {}, 1).objection;
   if (!objection.empty()) Origin{.key = "filter.map"}.refuse("this map cannot serve: {}; \"auto\" can", objection);
 }
 

@@ -3,7 +3,8 @@
 #include "core/memory.hpp"
 #include "core/text.hpp"
 #include "filter/analysis/screening.hpp"
-#include "filter/particles/resources.hpp"
+#include "filter/methods.hpp"
+#include "filter/trial_runs.hpp"
 #include "storage/checkpoints/archive.hpp"
 #include "storage/checkpoints/fingerprint.hpp"
 
@@ -12,7 +13,7 @@ namespace {
 
 void require_memory_for(const ResourceEstimate& found, const Config& config, Communicator& communicator) {
   const bool lag_is_to_blame = 2 * found.history_bytes_per_rank > found.bytes_per_rank;
-  if (config.filter.method == Method::kalman) {
+  if (config.filter.traits().is_exact()) {
     require_memory(
         found.bytes_per_rank, lag_is_to_blame ? config.method_request.lag_origin : config.method_request.origin,
         lag_is_to_blame ? "use a shorter lag" : R"(use one rank on each node, or filter.method = "implicit")",
@@ -90,14 +91,14 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
   const Config& config = setup.config;
   ResourceEstimate found;
   communicator.collectively(
-      [&] { found = estimate_resources(*setup.stepper, config.filter, data.observations, ranks); });
+      [&] { found = config.filter.traits().resources(*setup.stepper, config.filter, data.observations, ranks); });
   require_memory_for(found, config, communicator);
   const std::vector<Diagnostic> cautions = cautions_about(setup, data, found, communicator);
   if (!data.account.empty()) job.observer.inform(data.account);
   job.observer.inform("method " + method_and_reason(setup));
-  if (config.filter.method != Method::kalman) {
+  if (!config.filter.traits().is_exact()) {
     job.observer.inform(fmt::format("{} {} on {} rank(s), {}; {}", config.filter.particles,
-                                    config.filter.is_local() ? "members" : "particles", communicator.size(),
+                                    config.filter.traits().ensemble, communicator.size(),
                                     kernels().name, found.method));
   }
   Warnings warnings;

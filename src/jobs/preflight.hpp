@@ -1,6 +1,6 @@
 #pragma once
 
-#include "filter/methods.hpp"
+#include "filter/analysis/traits.hpp"
 #include "jobs/job.hpp"
 
 namespace ipf::impl {

@@ -25,7 +25,7 @@ double ensemble_bytes(const Setup& setup) {
   const ExternalProgram* program = setup.stepper->program();
   const std::uintmax_t restart = program != nullptr ? file_size(program->spec().first_restarts[0], absent) : 0;
   return static_cast<double>(sizeof(double) * (setup.model->state_count() + 1) + (absent ? 0 : restart)) *
-         static_cast<double>(filter.method == Method::kalman ? setup.model->state_count() : filter.particles);
+         static_cast<double>(filter.traits().is_exact() ? setup.model->state_count() : filter.particles);
 }
 
 }  // namespace
@@ -63,7 +63,7 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   if (settings.between > 0) identity_.setup.add("output.between", std::to_string(settings.between));
   filter_.emplace(*setup.stepper, settings, communicator_, setup.initial);
   if (plan_->is_thinned()) filter_->keep_owned();
-  if (settings.is_local()) scatter_.emplace(*setup.model, settings, communicator_);
+  if (settings.traits().splits_states) scatter_.emplace(*setup.model, settings, communicator_);
   job.observer.begin_writing();
   folder_.emplace(job.destination, command, communicator_,
                   [&](const std::string& message) { job.observer.warn(message); });

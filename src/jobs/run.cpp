@@ -4,7 +4,7 @@ namespace ipf::impl {
 
 RunOutcome run_job(const Job& job, const std::string& until) {
   Setup setup(job.problem, job.communicator);
-  const Data data = setup.read_data(ReadFor::filtering, !setup.config.filter.is_local());
+  const Data data = setup.read_data(ReadFor::filtering, !setup.config.filter.traits().splits_states);
   const std::vector<Observation>& observations = data.observations;
   RecordedRun run(job, "run", setup, data, until);
   if (job.destination.resume) {

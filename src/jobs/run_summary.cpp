@@ -6,15 +6,15 @@ namespace ipf::impl {
 
 void RunTotals::add(const Estimate& estimate, std::size_t particles) {
   if (estimate.assimilated != 0) ess.add(estimate.ess / static_cast<double>(particles));
-  distinct.add(estimate.distinct);
-  acceptance.add(estimate.backward_acceptance);
+  distinct.add(estimate[output::distinct]);
+  acceptance.add(estimate[output::backward_acceptance]);
   ++times;
-  refreshes += estimate.refresh_sweeps > 0 ? 1 : 0;
-  steered += estimate.steered_steps > 0 ? 1 : 0;
-  nan_particles += estimate.nan_particles;
-  failed_runs += estimate.failed_runs;
-  failed_solves += estimate.fell_back + estimate.diverged;
-  unconverged += estimate.unconverged;
+  refreshes += estimate[output::refresh_sweeps] > 0 ? 1 : 0;
+  steered += estimate[output::steered_steps] > 0 ? 1 : 0;
+  nan_particles += estimate[output::nan_particles];
+  failed_runs += estimate[output::failed_runs];
+  failed_solves += estimate[output::fell_back] + estimate[output::diverged];
+  unconverged += estimate[output::unconverged];
   last = estimate;
 }
 

@@ -65,7 +65,7 @@ class Service {
     communicator_.on_root([&] { delivery = deliveries_->next(); });
     std::vector<Observation> observations =
         delivery ? std::move(delivery->data.observations) : std::vector<Observation>{};
-    share(observations, *setup_.model, setup_.config.axis, !setup_.config.filter.is_local(), communicator_);
+    share(observations, *setup_.model, setup_.config.axis, !setup_.config.filter.traits().splits_states, communicator_);
     next_is_past_end_ = !observations.empty() && observations.back().time > run_.until();
     const bool taken = !observations.empty() && !next_is_past_end_;
     if (taken) assimilate(observations, delivery);

@@ -115,9 +115,9 @@ class PythonStepper {
     py::list diagnostics;
     auto verdict = stepper().filter().state().recall<Verdict>();
     for (const Diagnostic& diagnostic : report.diagnostics) {
-      const auto trust = static_cast<double>(diagnostic.trust);
-      diagnostics.append(py::make_tuple(diagnostic.kind, diagnostic.message, trust > verdict.trust));
-      verdict.trust = std::max(verdict.trust, trust);
+      
+      diagnostics.append(py::make_tuple(diagnostic.kind, diagnostic.message, diagnostic.trust > verdict.trust));
+      verdict.trust = std::max(verdict.trust, diagnostic.trust);
     }
     stepper().filter().state().remember(verdict);
     const Estimate& estimate = report.estimate;
@@ -156,8 +156,9 @@ class PythonStepper {
  private:
   struct Verdict {
     static constexpr const char* name = "verdict";
-    double trust = 0;
-  };
+Trust trust = Trust::good;
+auto fields() { return std::tie(trust); }
+};
 
   OnlineFilter& stepper() { return stepper_.value(); }
 

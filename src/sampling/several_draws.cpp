@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "sampling/keep_one.hpp"
+#include "sampling/solver/keep_one.hpp"
 
 namespace ipf::impl {
 

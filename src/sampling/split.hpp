@@ -3,7 +3,7 @@
 #include <map>
 
 #include "model/evaluation/parts.hpp"
-#include "sampling/map.hpp"
+#include "sampling/maps/map.hpp"
 
 namespace ipf::impl {
 

@@ -95,12 +95,25 @@ def test_simulated_data_say_so():
         assert path.name in ("nile.csv", "co2-monthly.csv") or path.read_text().startswith("# Simulated")
 
 
+def rooms():
+    """Lowest first, from the table of layers in the manual, where each row lists its rooms from the lowest."""
+    table = (ROOT / "docs/development.md").read_text().split("## Layers")[1].split("\n## ")[0]
+    rows = [row.split("|") for row in table.splitlines() if row.startswith("| `")]
+    found = []
+    for row in reversed(rows):
+        for layer in re.findall(r"`(\w+)`", row[1]):
+            own = [f"{layer}/{room}".removesuffix("/.") for room in re.findall(r"`([\w/.]+)`", row[3])]
+            found += own if layer in own else [*own, layer]
+    return found
+
+
 def test_includes_point_down_only():
-    below = ["core", "model", "sampling", "ensemble", "filter", "tables", "config", "storage", "inference", "jobs"]
+    order = rooms()
+    folders = {str(path.parent.relative_to(ROOT / "src")) for path in (ROOT / "src").rglob("*.?pp")}
+    assert folders == set(order) and len(order) > 30
     for path in (ROOT / "src").rglob("*.?pp"):
-        own = path.relative_to(ROOT / "src").parts[0]
-        allowed = [own, "ipf", *(below if own in ("api", "cli", "python") else below[: below.index(own)])]
-        assert [name for name in re.findall(r'#include "(\w+)/', path.read_text()) if name not in allowed] == [], path
+        allowed = ["ipf", *order[: order.index(str(path.parent.relative_to(ROOT / "src"))) + 1]]
+        assert [name for name in re.findall(r'#include "([\w/]+)/', path.read_text()) if name not in allowed] == [], path
 
 
 def test_only_the_command_line_prints_exits_or_takes_signals():

@@ -6,6 +6,7 @@
 #include <cstring>
 #include <numbers>
 #include <random>
+#include <set>
 #include <span>
 
 #include "core/block.hpp"
@@ -154,6 +155,13 @@ TEST(Random, NormalsAreBoxMullerOfRandom123sPhilox) {
       EXPECT_NEAR(std::hypot(normals[i], normals[i + 16]), radius, 1e-12) << name;
       EXPECT_NEAR(normals[(word & 0x40000000U) != 0 ? i : i + 16], radius * std::sin(angle), 1e-10) << name;
     }
+  }
+}
+
+TEST(Random, EveryPossiblePurposeHasNumbersOfItsOwn) {
+  std::set<std::uint64_t> seen;
+  for (unsigned purpose = 0; purpose < 256; ++purpose) {
+    for (std::uint64_t time = 0; time < 40; ++time) EXPECT_TRUE(seen.insert(RandomStream(1, static_cast<Purpose>(purpose), time).bits(0)).second) << purpose;
   }
 }
 

@@ -89,7 +89,7 @@ TEST(Filter, TheRatioTriggerFiresJustWhenTheWeightsDifferByMore) {
   const auto resamples = [&](double ratio, double* found_ratio) {
     Filter filter(model.stepper,
                   {.method = Method::bootstrap, .particles = 8, .resample_below = 0, .resample_ratio = ratio}, alone);
-    const bool resampled = filter.assimilate(observation_of(model, 1, {0})).estimate.distinct > 0;
+    const bool resampled = filter.assimilate(observation_of(model, 1, {0})).estimate[output::distinct] > 0;
     const auto [low, high] = std::ranges::minmax(std::span(filter.state().log_weights.row(0), 8));
     if (found_ratio != nullptr) *found_ratio = std::exp(high - low);
     return resampled;

@@ -92,4 +92,8 @@ class Analysis {
   virtual Particles particles() = 0;
 };
 
+/// For `MethodTraits::make`.
+template <class Kind>
+std::unique_ptr<Analysis> make_analysis(FilterParts& parts) { return std::make_unique<Kind>(parts); }
+
 }  // namespace ipf::impl

@@ -34,7 +34,7 @@ bool ProgramRuns::has_too_many_failures() const {
   const double failed = std::max(own_.failed, all_.failed);
   return !is_trial_ && failed > 0 &&
          (failed > program_.spec().most_failures * static_cast<double>(total_) ||
-          failed + (parts_.settings.is_local() ? 2 : 1) > static_cast<double>(total_));
+          failed + static_cast<double>(parts_.settings.traits().fewest_members) > static_cast<double>(total_));
 }
 
 void ProgramRuns::ask_watcher() {
@@ -100,7 +100,8 @@ std::vector<SharedFile> ProgramRuns::inherit(const std::vector<SharedFile>& rest
 }
 
 void ProgramRuns::report(const Window& window, const char* fate, Report& report) {
-  const double tries = report.estimate.failed_runs = parts_.communicator.sum(failed_tries_);
+  const double tries = parts_.communicator.sum(failed_tries_);
+report.estimate.set(output::failed_runs, tries);
   if (tries == 0) return;
   const std::string first = parts_.communicator.first_text(most_failed_ > 0 ? first_failure_ : first_retry_);
   report.diagnostics.push_back(

@@ -12,10 +12,11 @@ constexpr double recent = 0.1;
 
 struct ReviewMemory {
   static constexpr const char* name = "review";
-  double surprise = 1;   ///< the recent mean of `Report::surprise`
-  double collapses = 0;  ///< their recent share
-  double first_size = 0;
-  double told_of_error = 0;
+double squared_innovation = 1;  ///< the recent mean of the reports'
+double collapses = 0;  ///< their recent share
+double first_size = 0;
+bool told_of_error = false;
+auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error); }
 };
 
 class Reviewer {
@@ -44,22 +45,19 @@ class Reviewer {
   }
 
   void track(ReviewMemory& memory) {
-    if (std::isnan(report_.surprise)) return;
-    const auto verdict = [](double surprise) {
-      return surprise > 8 ? Trust::lost : (surprise > 4.5 ? Trust::doubtful : Trust::good);
+    if (std::isnan(report_.squared_innovation)) return;
+    const auto verdict = [](double squared_innovation) {
+      return squared_innovation > 8 ? Trust::lost : (squared_innovation > 4.5 ? Trust::doubtful : Trust::good);
     };
-    const Trust before = verdict(memory.surprise);
-    memory.surprise += recent * (report_.surprise - memory.surprise);
-    if (verdict(memory.surprise) <= before) return;
+    const Trust before = verdict(memory.squared_innovation);
+    memory.squared_innovation += recent * (report_.squared_innovation - memory.squared_innovation);
+    if (verdict(memory.squared_innovation) <= before) return;
     warn("lost track",
          fmt::format("the recent values lie {:.0f} or more standard deviations from their predictions, time after "
                      "time; give the model more noise or larger errors{}{}",
-                     std::sqrt(memory.surprise),
-                     settings_.method == Method::bootstrap || settings_.method == Method::implicit
-                         ? ", or use more particles"
-                         : (settings_.is_local() ? ", or use more members or a shorter filter.radius" : ""),
-                     settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
-         verdict(memory.surprise));
+                     std::sqrt(memory.squared_innovation),
+                     traits_.is_exact() ? "" : std::string(", or ") + traits_.for_accuracy,settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
+         verdict(memory.squared_innovation));
   }
 
   /// Page's (1954) cumulative sums, one for each channel and side. A right model passes the limit about once in a
@@ -83,10 +81,10 @@ class Reviewer {
       warn("one-sided",
            fmt::format("{} has long been {} its predictions; the model needs more noise, or lacks a term{}",
                        model_.channel_name(k / 2), above ? "above" : "below",
-                       settings_.method == Method::kalman
+                       traits_.is_exact()
                            ? ""
                            : "; or the particles have lost a mode or lag behind, and more of them would help"),
-           settings_.is_local() && model_.channel_count() > 100 ? Trust::good : Trust::doubtful)
+           traits_.splits_states && model_.channel_count() > 100 ? Trust::good : Trust::doubtful)
           .most_kept = 1;
     }
   }
@@ -100,7 +98,7 @@ class Reviewer {
          fmt::format("the effective sample size is {:.1f} of {}; try {}more particles, or check the noise levels and "
                      "this observation{}",
                      estimate_.ess, settings_.particles,
-                     settings_.method == Method::bootstrap ? "filter.method = \"implicit\" or " : "",
+                     traits_.has_weights && !traits_.steers ? "filter.method = \"implicit\" or " : "",
                      std::min(model_.state_count(), model_.values_in(window_.observation)) >= 10
                          ? "; with so many values at a time, set filter.radius to use the local filter"
                          : ""),
@@ -110,7 +108,7 @@ class Reviewer {
   void monte_carlo_error(ReviewMemory& memory) {
     constexpr double too_large = 1.5;
     const double error = estimate_.log_likelihood_se;
-    if (error <= too_large || estimate_.assimilated == 0 || std::exchange(memory.told_of_error, 1) != 0) return;
+    if (error <= too_large || estimate_.assimilated == 0 || std::exchange(memory.told_of_error, true)) return;
     if (settings_.particles == 1) {
       warn("one particle",
            "a single particle can tell neither the state's spread nor its own error; use more particles",
@@ -150,21 +148,21 @@ class Reviewer {
   }
 
   void solves() {
-    if (estimate_.fell_back > 0) {
+    if (estimate_[output::fell_back] > 0) {
       warn("failed solve",
            fmt::format("{} particle(s) fell back to the model's own draw, with correct weights; F or its slope is not "
                        "finite at the forecast",
-                       estimate_.fell_back),
+                       estimate_[output::fell_back]),
            Trust::good);
     }
-    if (estimate_.diverged > 0) {
+    if (estimate_[output::diverged] > 0) {
       warn("divergence",
            fmt::format("the map's iteration diverged for {} particle(s), which have weight zero, so the result may be "
                        "biased; try a smaller time.step, or filter.map = \"auto\"",
-                       estimate_.diverged),
+                       estimate_[output::diverged]),
            Trust::doubtful);
     }
-    if (estimate_.heavy_tailed > 0) {
+    if (estimate_[output::heavy_tailed] > 0) {
       warn("infinite variance",
            "the problem is too far from isotropic for this map, so its weights have infinite variance; use filter.map "
            "= \"linear\" or \"auto\"",
@@ -179,7 +177,8 @@ class Reviewer {
 
   const Model& model_;
   const FilterSettings& settings_;
-  const Ownership& ownership_;
+  const MethodTraits& traits_ = settings_.traits();
+const Ownership& ownership_;
   const Window& window_;
   Report& report_;
   const Estimate& estimate_;

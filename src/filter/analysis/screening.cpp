@@ -94,7 +94,7 @@ class Screen {
     sums[2].add(static_cast<double>(outliers_.size()));
     const std::vector<double> totals = ExactSum::totals(sums, ownership_.communicator());
     for (std::size_t k = 0; k < counts_.size(); ++k) report_.offsets[k] /= counts_[k];
-    if (totals[1] > 0) report_.surprise = totals[0] / totals[1];
+    if (totals[1] > 0) report_.squared_innovation = totals[0] / totals[1];
     if (totals[2] > 0) take_up_outliers(observation);
   }
 

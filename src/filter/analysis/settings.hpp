@@ -5,13 +5,14 @@
 
 #include "core/error.hpp"
 #include "ensemble/resampling.hpp"
-#include "sampling/map.hpp"
+#include "filter/analysis/traits.hpp"
+#include "sampling/maps/map.hpp"
 
 namespace ipf::impl {
 
 enum class Method : std::uint8_t { implicit, bootstrap, kalman, local, letkf };
 
-/// How static and slow states are renewed. `withheld` is `off` for a job that cannot use it, whatever the config says.
+/// How static and slow states are rejuvenated. `withheld` is `off` for a job that cannot use it, whatever the config says.
 enum class Refresh : std::uint8_t { automatic, exact, off, withheld };
 
 // The names in a config, in the order of the enumerators.
@@ -20,6 +21,9 @@ inline constexpr std::array refresh_names{"auto", "exact", "off"};
 inline constexpr std::array map_names{"auto", "linear", "iterated", "rotation", "random", "substitute", "isotropic"};
 inline constexpr std::array resampling_names{"systematic", "stratified", "multinomial", "residual"};
 inline constexpr std::array scheme_names{"euler", "rk4", "balanced"};
+
+/// From the table in filter/methods.cpp.
+const MethodTraits& traits_of(Method method);
 
 template <class Enum>
 std::string name_of(Enum value, std::span<const char* const> names) {
@@ -50,17 +54,11 @@ struct FilterSettings {
   std::optional<std::size_t> passes;
   std::size_t between = 0;  ///< estimates within each gap between two times
 
-  /// Whether it works site by site, with members in place of weighted particles.
-  [[nodiscard]] bool is_local() const { return method == Method::local || method == Method::letkf; }
-
-  /// Renewing needs the whole ensemble to be resampled.
-  [[nodiscard]] bool may_refresh() const {
-    return refresh < Refresh::off && method == Method::implicit && subset >= particles &&
-           (resample_below > 0 || resample_ratio < infinity);
-  }
-
-  /// How many steps before an observation may be steered.
-  [[nodiscard]] std::size_t most_steered() const { return method == Method::implicit ? window : 0; }
+  [[nodiscard]] const MethodTraits& traits() const { return traits_of(method); }
+/// How many steps before an observation may be steered.
+[[nodiscard]] std::size_t most_steered() const { return traits().steers ? window : 0; }
+/// All that a run reports at each time, besides the fields of `Estimate`.
+[[nodiscard]] std::vector<Output> outputs(bool has_program) const;
 };
 
 /// What a config says of the method. `choose_method` turns it into `FilterSettings::method`.

@@ -1,6 +1,7 @@
 #pragma once
 
-#include <cstring>
+#include <span>
+#include <tuple>
 #include <deque>
 #include <functional>
 #include <map>
@@ -43,22 +44,29 @@ struct FilterState {
   std::map<std::string, BySite> by_site;
   std::vector<SharedFile> restarts;  ///< of a program, for this rank's particles or members
 
-  /// A struct of doubles, kept under its `name` in `shared`. Members that it gains later keep their defaults.
-  template <class Numbers>
-  [[nodiscard]] Numbers recall() const {
-    Numbers numbers;
-    if (const auto found = shared.find(Numbers::name); found != shared.end()) {
-      std::memcpy(static_cast<void*>(&numbers), found->second.data(),
-                  std::min(sizeof numbers, found->second.size() * sizeof(double)));
-    }
-    return numbers;
-  }
-  template <class Numbers>
-  void remember(const Numbers& numbers) {
-    std::vector<double>& kept = shared[Numbers::name];
-    kept.resize(sizeof numbers / sizeof(double));
-    std::memcpy(kept.data(), &numbers, sizeof numbers);
-  }
+  /// A record kept under its `name` in `shared`. Its `fields()` tie its numbers, flags and enumerations in the order in
+/// which checkpoints store them. Fields that it gains later go at the end, and keep their defaults on resuming.
+template <class Record>
+[[nodiscard]] Record recall() const {
+  Record record;
+  const auto found = shared.find(Record::name);
+  const std::span<const double> stored = found != shared.end() ? found->second : std::span<const double>();
+  auto next = stored.begin();
+  const auto take = [&]<class Field>(Field& field) { if (next != stored.end()) field = static_cast<Field>(*next++); };
+  std::apply([&](auto&... fields) { (take(fields), ...); }, record.fields());
+  return record;
+}
+template <class Record>
+void remember(Record record) {
+  std::apply([&](auto... fields) { shared[Record::name] = {static_cast<double>(fields)...}; }, record.fields());
+}
+/// Changes a record where it is kept.
+template <class Record, class Change>
+void revise(Change change) {
+  auto record = recall<Record>();
+  change(record);
+  remember(record);
+}
 };
 
 /// The states at the end of one of the past windows.

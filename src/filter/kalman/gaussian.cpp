@@ -105,10 +105,10 @@ double Reflections::condition(Gaussian& expected, std::span<const double> values
     const bool informs = reflection.aim(expected.root[i], 0, false);
     const double spread =
         informs ? std::sqrt(reflection.image * reflection.image + error_sds[i] * error_sds[i]) : error_sds[i];
-    const double surprise = (values[i] - expected.mean[i]) / spread;
-    log_density -= 0.5 * surprise * surprise + apply(Op::log, spread) + log_root_two_pi;
+    const double innovation = (values[i] - expected.mean[i]) / spread;
+    log_density -= 0.5 * innovation * innovation + apply(Op::log, spread) + log_root_two_pi;
     if (!informs) continue;
-    reflection.mean = reflection.image / spread * surprise;
+    reflection.mean = reflection.image / spread * innovation;
     reflection.sd = error_sds[i] / spread;
     ++count_;
   }

@@ -2,6 +2,7 @@
 
 #include "core/stopwatch.hpp"
 #include "ensemble/partition.hpp"
+#include "filter/kalman/linearity.hpp"
 #include "filter/kalman/recursion.hpp"
 
 namespace ipf::impl {
@@ -142,7 +143,7 @@ class KalmanAnalysis : public Analysis {
     }
     estimate.mean_se.assign(estimate.mean.size(), 0);
     estimate.ess = static_cast<double>(parts_.settings.particles);
-    estimate.largest_weight = 1 / estimate.ess;
+    estimate.set(output::largest_weight, 1 / estimate.ess);
     estimate.log_likelihood = state_.log_likelihood;
     estimate.log_likelihood_se = 0;
   }
@@ -174,9 +175,10 @@ class KalmanAnalysis : public Analysis {
   Block draws_, log_weights_;
 };
 
-}  // namespace
-
-std::unique_ptr<Analysis> make_kalman_analysis(FilterParts& parts) { return std::make_unique<KalmanAnalysis>(parts); }
+void accept_kalman(Stepper& stepper, const MethodRequest& request, FilterSettings& /*settings*/) {
+  if (const std::optional<Obstacle> obstacle = obstacle_to_kalman(stepper, request))
+    obstacle->origin.refuse(R"({}, so method "kalman" cannot give the exact answer; use filter.method = "auto")", obstacle->cause);
+}
 
 ResourceEstimate kalman_resources(Stepper& stepper, const FilterSettings& settings,
                                   std::span<const Observation> observations, std::size_t /*ranks*/) {
@@ -190,5 +192,9 @@ ResourceEstimate kalman_resources(Stepper& stepper, const FilterSettings& settin
   result.bytes_per_rank = result.history_bytes_per_rank + working_matrices * matrix_bytes;
   return result;
 }
+
+}  // namespace
+
+constinit const MethodTraits kalman_traits{.make = make_analysis<KalmanAnalysis>, .resources = kalman_resources, .accept = accept_kalman};
 
 }  // namespace ipf::impl

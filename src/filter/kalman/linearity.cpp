@@ -114,7 +114,9 @@ std::optional<Obstacle> obstacle_in_channel(const Channel& channel, const Exprs&
 
 }  // namespace
 
-std::optional<Obstacle> obstacle_to_kalman(Stepper& stepper) {
+std::optional<Obstacle> obstacle_to_kalman(Stepper& stepper, const MethodRequest& request) {
+if (request.initial_ensemble) return Obstacle{*request.initial_ensemble, "an ensemble is not a normal distribution"};
+if (request.needs_particles) return Obstacle{*request.needs_particles, "this follows the paths of particles"};
   const ModelSpec& spec = stepper.model().spec();
   if (spec.program) return Obstacle{spec.program->origin, "a program cannot be shown to be linear"};
   if (spec.plugin) return Obstacle{spec.plugin->origin, "a plug-in's step cannot be shown to be linear"};

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "model/evaluation/stepper.hpp"
+#include "filter/analysis/analysis.hpp"
 
 namespace ipf::impl {
 
@@ -11,6 +11,6 @@ struct Obstacle {
 };
 
 /// The first such part, or nothing if the model is linear and Gaussian for all values of its parameters.
-std::optional<Obstacle> obstacle_to_kalman(Stepper& stepper);
+std::optional<Obstacle> obstacle_to_kalman(Stepper& stepper, const MethodRequest& request);
 
 }  // namespace ipf::impl

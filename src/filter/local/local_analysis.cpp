@@ -5,17 +5,14 @@
 
 #include "core/stopwatch.hpp"
 #include "filter/analysis/review.hpp"
+#include "filter/local/local_setup.hpp"
 #include "filter/local/site_updates.hpp"
 
 namespace ipf::impl {
 namespace {
 
-std::vector<ObservationOperator> operators_for(Evaluator& evaluator, const FilterSettings& settings) {
-  std::vector<ObservationOperator> all;
-  for (const Observed& observed : evaluator.model().observed())
-    all.emplace_back(evaluator.arrays(), observed, settings.method == Method::letkf);
-  return all;
-}
+constexpr Output mean_inflation{"inflation", 17, not_a_number}, pass_count{"passes", 18, not_a_number};
+constexpr std::array local_outputs{mean_inflation, pass_count};
 
 class LocalAnalysis : public Analysis {
  public:
@@ -43,7 +40,7 @@ class LocalAnalysis : public Analysis {
     steps_ = std::span(window.steps).subspan(window.steps[0].initial ? 1 : 0);
     ensemble_ = window.steps[0].initial ? runs_.draw_initial(window.steps[0]) : layout_.take_from(parts_.state);
     // A program's hidden states cannot be mixed, and must stay with their members.
-    if (std::exchange(memory_.was_updated, 0) != 0 && is_implicit() && runs_.program() == nullptr)
+    if (std::exchange(memory_.was_updated, false) && is_implicit() && runs_.program() == nullptr)
       layout_.for_each_field(ensemble_, Rotation(layout_.members(), parts_.stream(Purpose::resample)));
     passes_ = window.is_observed() && !steps_.empty() ? choose_passes() : 1;
     if (passes_ > 1) start_ = ensemble_;
@@ -86,11 +83,12 @@ class LocalAnalysis : public Analysis {
  private:
   struct Memory {
     static constexpr const char* name = "local";
-    double was_updated = 0;
-    double bending = 0, looks = 0, windows_since_look = 0, steps_at_look = 0;
-    double surprise = 0, values = 0;  ///< recent sums
-    double failures = 0;              ///< as a share of the members
-  };
+bool was_updated = false;
+double bending = 0, looks = 0, windows_since_look = 0, steps_at_look = 0;
+double squared_innovation = 0, values = 0;  ///< recent sums
+double failures = 0;  ///< as a share of the members
+auto fields() { return std::tie(was_updated, bending, looks, windows_since_look, steps_at_look, squared_innovation, values, failures); }
+};
 
   [[nodiscard]] bool is_implicit() const { return parts_.settings.method == Method::local; }
 
@@ -183,7 +181,7 @@ class LocalAnalysis : public Analysis {
       parts_.evaluator.enter_time(observation.time, 0);
       run(window, ensemble_, {}, ensemble_);
     }
-    memory_.was_updated = 1;
+    memory_.was_updated = true;
     parts_.times.solve += watch.lap();
   }
 
@@ -211,15 +209,15 @@ class LocalAnalysis : public Analysis {
     estimate.mean_se = estimate.sd;
     for (double& error : estimate.mean_se) error /= std::sqrt(members);
     estimate.ess = members;
-    estimate.largest_weight = 1 / members;
+    estimate.set(output::largest_weight, 1 / members);
     estimate.log_likelihood = parts_.state.log_likelihood;
     estimate.approximate = 1;
-    estimate.nan_particles = static_cast<double>(failures_);
+    estimate.set(output::nan_particles, static_cast<double>(failures_));
   }
 
   void review_pass(const Window& window, const SiteUpdates::Findings& findings, Report& report) const {
-    report.estimate.inflation = findings.mean_inflation;
-    report.estimate.passes = static_cast<double>(passes_);
+    report.estimate.set(mean_inflation, findings.mean_inflation);
+    report.estimate.set(pass_count, static_cast<double>(passes_));
     if (findings.unusable > 0) {
       report.diagnostics.push_back(diagnostic_at(
           window, "unusable values",
@@ -239,10 +237,10 @@ class LocalAnalysis : public Analysis {
     }
   }
 
-  // Among many values a modest excess of surprise is already significant, and may be a region that has lost track.
+  // Among many values a modest excess of the squared innovations is already significant, and may be a region that has lost track.
   void review_members(const Window& window, Report& report) {
     if (runs_.program() != nullptr) runs_.program()->report(window, "replaced by the others' mean", report);
-    if (failures_ > 0 && report.estimate.failed_runs == 0) {
+    if (failures_ > 0 && report.estimate[output::failed_runs] == 0) {
       memory_.failures += static_cast<double>(failures_) / static_cast<double>(layout_.members());
       report.diagnostics.push_back(
           diagnostic_at(window, "NaN",
@@ -250,31 +248,31 @@ class LocalAnalysis : public Analysis {
                                     failures_, cure_for_nan()),
                         memory_.failures > 1 ? Trust::lost : Trust::doubtful));
     }
-    if (std::isnan(report.surprise)) return;
-    const double before = memory_.surprise / memory_.values;
+    if (std::isnan(report.squared_innovation)) return;
+    const double before = memory_.squared_innovation / memory_.values;
     const double values_before = memory_.values;
     const double kept = 0.95;
     memory_.values = kept * memory_.values + static_cast<double>(values_);
-    memory_.surprise = kept * memory_.surprise + static_cast<double>(values_) * report.surprise;
-    if (parts_.settings.inflation > 1 && memory_.surprise / memory_.values + 4 / std::sqrt(memory_.values) < 0.7) {
+    memory_.squared_innovation = kept * memory_.squared_innovation + static_cast<double>(values_) * report.squared_innovation;
+    if (parts_.settings.inflation > 1 && memory_.squared_innovation / memory_.values + 4 / std::sqrt(memory_.values) < 0.7) {
       report.diagnostics.push_back(diagnostic_at(
           window, "too much spread",
           R"(the recent values lie much nearer their predictions than expected; lower filter.inflation, or set it to "auto")",
           Trust::doubtful));
       report.diagnostics.back().most_kept = 1;
     }
-    const auto verdict = [&](double surprise, double values) {
-      const double excess = surprise - 8 / std::sqrt(values);
+    const auto verdict = [&](double squared_innovation, double values) {
+      const double excess = squared_innovation - 8 / std::sqrt(values);
       return excess > 3 ? Trust::lost : (excess > 1.4 ? Trust::doubtful : Trust::good);
     };
-    const Trust now = verdict(memory_.surprise / memory_.values, memory_.values);
+    const Trust now = verdict(memory_.squared_innovation / memory_.values, memory_.values);
     if (now <= verdict(before, values_before)) return;
     report.diagnostics.push_back(diagnostic_at(
         window, "too little spread",
         fmt::format(
             "the recent values miss their predictions by {:.1f} times the expected variance, so some states are "
             "further out than their spread says; use more members, a shorter filter.radius{} or more model noise",
-            memory_.surprise / memory_.values, parts_.settings.inflation ? R"(, filter.inflation = "auto")" : ""),
+            memory_.squared_innovation / memory_.values, parts_.settings.inflation ? R"(, filter.inflation = "auto")" : ""),
         now));
   }
 
@@ -304,43 +302,8 @@ class LocalAnalysis : public Analysis {
 
 }  // namespace
 
-std::unique_ptr<Analysis> make_local_analysis(FilterParts& parts) { return std::make_unique<LocalAnalysis>(parts); }
-
-ResourceEstimate local_resources(Stepper& stepper, const FilterSettings& settings,
-                                 std::span<const Observation> observations, std::size_t ranks) {
-  const Model& model = stepper.model();
-  const Geometry geometry(stepper.evaluator());
-  operators_for(stepper.evaluator(), settings);
-
-  ResourceEstimate result{.method = fmt::format("{}, with a radius of {}{}",
-                                                settings.method == Method::local ? "local implicit filter" : "LETKF",
-                                                settings.radius, geometry.space().is_sphere() ? " km" : "")};
-  if (!geometry.has_positions() && settings.radius < infinity)
-    result.cautions.emplace_back(
-        "filter.radius has no effect, because no state has a position; give the states a `position`, a `size` or the "
-        "grid");
-  if (const double finest = geometry.spacings().empty() ? 0 : std::ranges::min(geometry.spacings());
-      settings.radius <= finest) {
-    result.cautions.push_back(
-        fmt::format("filter.radius is {} and the points are {:.4g}{} apart, so most states reach no observation but "
-                    "their own; a radius is usually 5 to 25 times the spacing",
-                    settings.radius, finest, geometry.space().is_sphere() ? " km" : ""));
-  }
-  if (settings.method == Method::letkf && settings.passes > 1)
-    result.cautions.emplace_back(R"(filter.passes is not used, because "letkf" makes one pass)");
-  std::size_t rows = 1;
-  for (const Observation& observation : observations) rows = std::max(rows, observation.rows.size());
-  const auto members = static_cast<double>(settings.particles);
-  const auto states = static_cast<double>(model.state_count());
-  const auto values = static_cast<double>(rows * model.channel_count());
-  const double copies = settings.method == Method::local && settings.passes != 1 ? 3 : 1;
-  constexpr double of_estimate = 16;
-  constexpr double whole_vectors = 9;  // for running a member, and for a time's data
-  result.bytes_per_rank =
-      sizeof(double) * ((states * (copies * members + of_estimate) + values * (2 * members + Factor::head)) /
-                            static_cast<double>(ranks) +
-                        whole_vectors * std::max(states, values));
-  return result;
-}
+constinit const MethodTraits local_traits{.ensemble = "members", .splits_states = true, .fewest_members = 2,
+ .for_accuracy = "use more members or a shorter filter.radius", .outputs = local_outputs, .make = make_analysis<LocalAnalysis>,
+ .resources = local_resources, .accept = accept_local, .own_settings = local_settings};
 
 }  // namespace ipf::impl

@@ -53,9 +53,9 @@ class ParticleAnalysis : public Analysis {
     population_.summarise(estimate);
     if (window.is_observed()) watch_diversity(window, report);
     estimate.approximate = rejuvenation_ && rejuvenation_->is_approximate() ? 1 : 0;
-    if (estimate.nan_particles > 0) tell_of_nan(window, report);
+    if (estimate[output::nan_particles] > 0) tell_of_nan(window, report);
     if (!program_) return;
-    estimate.nan_particles += static_cast<double>(program_->failures());
+    estimate.add(output::nan_particles, static_cast<double>(program_->failures()));
     program_->report(window, "dropped", report);
   }
 
@@ -71,7 +71,7 @@ class ParticleAnalysis : public Analysis {
             Trust::doubtful));
       }
     } else if (population_.is_due()) {
-      report.estimate.distinct = population_.resample(parts_.stream(Purpose::resample));
+      report.estimate.set(output::distinct, population_.resample(parts_.stream(Purpose::resample)));
       if (program_) state_.restarts = program_->inherit(state_.restarts, population_.ancestors());
     }
   }
@@ -84,7 +84,7 @@ class ParticleAnalysis : public Analysis {
           backward_->run(state_, parts_.settings.seed, population_.first(), population_.count());
       std::array<double, 2> totals{proposed, accepted};
       parts_.communicator.sum(totals);
-      if (totals[0] > 0) report.estimate.backward_acceptance = totals[1] / totals[0];
+      if (totals[0] > 0) report.estimate.set(output::backward_acceptance, totals[1] / totals[0]);
     });
   }
 
@@ -100,8 +100,9 @@ class ParticleAnalysis : public Analysis {
  private:
   struct NanTally {
     static constexpr const char* name = "nan";
-    double share = 0;
-  };
+double share = 0;
+auto fields() { return std::tie(share); }
+};
 
   [[nodiscard]] bool is_refreshing() const { return rejuvenation_ && rejuvenation_->is_active(); }
 
@@ -190,12 +191,12 @@ class ParticleAnalysis : public Analysis {
       return share > 1 ? Trust::lost : (share > 0.05 ? Trust::doubtful : Trust::good);
     };
     auto tally = state_.recall<NanTally>();
-    tally.share += report.estimate.nan_particles / static_cast<double>(parts_.settings.particles);
+    tally.share += report.estimate[output::nan_particles] / static_cast<double>(parts_.settings.particles);
     state_.remember(tally);
     report.diagnostics.push_back(diagnostic_at(
         window, "NaN",
         fmt::format("{} particle(s) went NaN or infinite and have weight zero, which biases the result: {}",
-                    report.estimate.nan_particles, propagation_.nan_source()),
+                    report.estimate[output::nan_particles], propagation_.nan_source()),
         verdict(tally.share)));
   }
 
@@ -210,10 +211,12 @@ class ParticleAnalysis : public Analysis {
   Block before_program_;
 };
 
+constexpr MethodTraits particle_traits(bool steers) {
+  return {.ensemble = "particles", .has_weights = true, .steers = steers, .for_accuracy = "use more particles", .make = make_analysis<ParticleAnalysis>, .resources = particle_resources};
+}
+
 }  // namespace
 
-std::unique_ptr<Analysis> make_particle_analysis(FilterParts& parts) {
-  return std::make_unique<ParticleAnalysis>(parts);
-}
+constinit const MethodTraits implicit_traits = particle_traits(true), bootstrap_traits = particle_traits(false);
 
 }  // namespace ipf::impl

@@ -5,10 +5,10 @@
 
 #include <memory>
 
-#include "filter/analysis/analysis.hpp"
+#include "filter/analysis/traits.hpp"
 
 namespace ipf::impl {
 
-std::unique_ptr<Analysis> make_particle_analysis(FilterParts& parts);
+extern const MethodTraits implicit_traits, bootstrap_traits;
 
 }  // namespace ipf::impl

@@ -2,7 +2,7 @@
 
 // The maps, for `make_map`, and the two that others build on.
 
-#include "sampling/map.hpp"
+#include "sampling/maps/map.hpp"
 
 namespace ipf::impl {
 

@@ -54,8 +54,7 @@ std::vector<Estimate> unflattened(std::span<const double> table, const json& met
   std::vector<Estimate> estimates;
   while (!table.empty()) {
     Estimate& estimate = estimates.emplace_back();
-    for (std::size_t k = 0; const double value : take_numbers(table, scalars))
-      estimate.*Estimate::scalars.at(k++).second = value;
+    estimate.restore_scalars(take_numbers(table, scalars));
     for (std::size_t k = 0; k < lists; ++k)
       estimate.*Estimate::vectors.at(k) = lengths.empty() ? copy_of(take_list(table)) : take_numbers(table, lengths[k]);
     estimate.mean_se.resize(estimate.mean.size(), not_a_number);

@@ -111,14 +111,12 @@ void add_observations(Fingerprint& print, const ModelSpec& model) {
 void add_filter(Fingerprint& print, const FilterSettings& filter) {
   print.add("filter.method", name_of(filter.method, method_names));
   // Absent means off, as it was before the key existed.
-  if (filter.refresh < Refresh::off && filter.method == Method::implicit)
+  if (filter.refresh < Refresh::off && filter.traits().steers)
     print.add("filter.refresh", name_of(filter.refresh, refresh_names));
-  if (filter.is_local()) {
-    print.add("filter.radius", round_trip(filter.radius));
-    print.add("filter.inflation", filter.inflation ? round_trip(*filter.inflation) : "auto");
-    print.add("filter.passes", filter.passes ? std::to_string(*filter.passes) : "auto");
-  }
-  print.add("filter.map", name_of(filter.map, map_names));
+  if (const auto own_settings = filter.traits().own_settings) {
+for (const auto& [key, value] : own_settings(filter)) print.add("filter." + key, value);
+}
+print.add("filter.map", name_of(filter.map, map_names));
   print.add("filter.always_steer", fmt::format("{}", filter.always_steer));
   print.add("filter.window", limit_text(filter.window));
   print.add("filter.particles", std::to_string(filter.particles));

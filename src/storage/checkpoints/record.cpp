@@ -23,8 +23,7 @@ std::uint64_t digest_in(std::span<const double> entry) {
 
 std::vector<double> entry_of(const Estimate& estimate, std::uint64_t digest) {
   std::vector<double> entry = entry_head(estimate_entry, digest);
-  entry.push_back(Estimate::scalars.size());
-  for (const auto& [name, field] : Estimate::scalars) entry.push_back(estimate.*field);
+  append_list(estimate.stored_scalars(), entry);
   for (const auto field : Estimate::vectors) append_list(estimate.*field, entry);
   return entry;
 }
@@ -32,7 +31,7 @@ std::vector<double> entry_of(const Estimate& estimate, std::uint64_t digest) {
 Estimate estimate_in(std::span<const double> entry) {
   Estimate estimate;
   entry = entry.subspan(3);
-  for (std::size_t k = 0; const double value : take_list(entry)) estimate.*Estimate::scalars.at(k++).second = value;
+  estimate.restore_scalars(take_list(entry));
   for (std::size_t k = 0; !entry.empty(); ++k) {
     const std::span<const double> list = take_list(entry);
     (estimate.*Estimate::vectors.at(k)).assign(list.begin(), list.end());

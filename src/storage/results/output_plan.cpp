@@ -35,7 +35,7 @@ std::size_t row_named(const std::string& name, const Origin& origin, const Symbo
 }  // namespace
 
 OutputPlan::OutputPlan(const Config& config, const Model& model, bool may_thin)
-    : is_thinned_(may_thin && config.filter.is_local() &&
+    : is_thinned_(may_thin && config.filter.traits().splits_states &&
                   (config.output.origin || model.state_count() > most_listed_states)) {
   for (const StateSpec& state : model.spec().states)
     states_.push_back(

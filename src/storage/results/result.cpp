@@ -134,13 +134,11 @@ void ResultFile::add_estimates(const RunRecord& record, const FieldStore* fields
   if (plan_.record_size() > 0 && field_time() != "time") add_times(field_time());
   add_states("", "time");
   if (kind_ != "run") return;
-  for (const auto& [name, member] : std::span(Estimate::scalars).subspan(1)) {
-    if (!config_.filter.is_local() && (member == &Estimate::inflation || member == &Estimate::passes)) continue;
-    if (!config_.model.program && member == &Estimate::failed_runs) continue;
-    add(name, {.dimensions = {"time"},
-               .field = [scalar = member](const Estimate& estimate, std::size_t) { return estimate.*scalar; }});
-  }
-  add_field(states_, "_mean_se", "time", &Estimate::mean_se);
+  for (const auto& [output, member] : std::span(Estimate::scalars).subspan(1))
+ add(output.name, {{"time"}, {}, [scalar = member](const Estimate& estimate, std::size_t) { return estimate.*scalar; }});
+for (const Output& output : config_.filter.outputs(config_.model.program.has_value()))
+ add(output.name, {{"time"}, {}, [output](const Estimate& estimate, std::size_t) { return estimate[output]; }});
+add_field(states_, "_mean_se", "time", &Estimate::mean_se);
   if (config_.filter.lag > 0) {
     add_field(states_, "_smoothed_mean", "time", &Estimate::smoothed_mean);
     add_field(states_, "_smoothed_sd", "time", &Estimate::smoothed_sd);

@@ -5,7 +5,7 @@
 namespace ipf::impl {
 namespace {
 
-// Ownership of the variance that new noise accounts for.
+// Shares of the variance that new noise accounts for.
 constexpr double fast_renewal = 0.5;
 constexpr double slow_renewal = 0.3;
 constexpr double hardly_any_renewal = 0.1;
@@ -130,15 +130,15 @@ std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
   const Renewal renewal = slowest_renewal(window, std::max(windows, few_windows()));
   const bool slow = renewal.share < fast_renewal;
   memory.quiet_looks = slow ? 0 : memory.quiet_looks + 1;
-  memory.row = static_cast<double>(renewal.row);
-  if (renewal.share >= hardly_any_renewal) memory.has_had_enough = 1;
+  memory.row = renewal.row;
+  if (renewal.share >= hardly_any_renewal) memory.has_had_enough = true;
   mark(memory, slow ? loss() * (1 - renewal.share) : 0);
   // Data that pull a slow state far can select faster than a noise that would otherwise do. Across floors, moves cost
   // far more than they would gain here.
   const bool is_outrun =
       renewal.share < slow_renewal && windows <= few_windows() && parts_.model.dynamics(false).is_smooth();
   if (renewal.share >= hardly_any_renewal && !is_outrun) return std::nullopt;
-  return Shortage{renewal.row, 1 / memory.loss, renewal.share > 0, memory.has_had_enough != 0};
+  return Shortage{renewal.row, 1 / memory.loss, renewal.share > 0, memory.has_had_enough};
 }
 
 std::optional<double> Diversity::few_recent_ancestors(bool is_renewed) {
@@ -165,7 +165,7 @@ bool Diversity::is_slow_since_last_move(const Window& window) {
     mark(memory, 0);
     return false;
   }
-  memory.row = static_cast<double>(renewal.row);
+  memory.row = renewal.row;
   mark(memory, loss() * (1 - renewal.share));
   return true;
 }
@@ -177,7 +177,7 @@ void Diversity::moved(double correlation) {
 
 std::optional<Diversity::Shortage> Diversity::shortage_after_moves() {
   const auto memory = parts_.state.recall<Memory>();
-  return memory.loss > 0 ? std::optional(Shortage{static_cast<std::size_t>(memory.row), 1 / memory.loss})
+  return memory.loss > 0 ? std::optional(Shortage{memory.row, 1 / memory.loss})
                          : std::nullopt;
 }
 

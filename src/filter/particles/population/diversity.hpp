@@ -53,18 +53,20 @@ class Diversity {
  private:
   struct Memory {
     static constexpr const char* name = "diversity";
-    double loss = 0;                  ///< one over the families, at the last look
-    double selection = 0, index = 0;  ///< at the last look
-    double quiet_looks = 0;
-    double row = 0;
-    double has_had_enough = 0;
-  };
+double loss = 0;  ///< one over the families, at the last look
+double selection = 0, index = 0;  ///< at the last look
+double quiet_looks = 0;
+std::size_t row = 0;  ///< of the slowest state
+bool has_had_enough = false;
+auto fields() { return std::tie(loss, selection, index, quiet_looks, row, has_had_enough); }
+};
 
   struct Ancestry {
     static constexpr const char* name = "ancestry";
-    double variance = 0;  ///< of the log-likelihood, at the last observation
-    double recent = 0;    ///< what about the last five added to it
-  };
+double variance = 0;  ///< of the log-likelihood, at the last observation
+double recent = 0;    ///< what about the last five added to it
+auto fields() { return std::tie(variance, recent); }
+};
 
   struct Renewal {
     double share = 1;  ///< of a state's variance that is due to new noise

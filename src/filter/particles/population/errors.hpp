@@ -39,12 +39,13 @@ class MonteCarloErrors {
   /// own at each resampling, which is steadier, but too low where relatives are alike.
   struct Totals {
     static constexpr const char* name = "errors";
-    double by_groups = 0, by_particles = 0;  ///< up to the last resampling
-    double groups_since = 0, particles_since = 0;
-    double concentration = 0,
-           first_concentration = 0;  ///< the sum of the groups' squared shares: now, and at that resampling
-    double by_copying = 0;
-  };
+double by_groups = 0, by_particles = 0;  ///< up to the last resampling
+double groups_since = 0, particles_since = 0;
+double concentration = 0;  ///< the sum of the groups' squared shares
+double first_concentration = 0;  ///< what that was at the last resampling
+double by_copying = 0;
+auto fields() { return std::tie(by_groups, by_particles, groups_since, particles_since, concentration, first_concentration, by_copying); }
+};
 
   std::vector<double>& bounds();
   void cut_evenly(Totals& totals);

@@ -5,7 +5,7 @@
 
 #include "core/digest.hpp"
 #include "core/stopwatch.hpp"
-#include "sampling/lanes.hpp"
+#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
 
@@ -76,7 +76,7 @@ void Population::summarise(Estimate& estimate) {
   estimate.mean = moments_.mean;
   estimate.sd = moments_.sd;
   estimate.ess = weights_.effective_size();
-  estimate.largest_weight = weights_.largest_share();
+  estimate.set(output::largest_weight, weights_.largest_share());
   estimate.log_likelihood = state_.log_likelihood;
   estimate.log_likelihood_se = std::sqrt(errors_.variance());
   if (partition_.total == 1 && parts_.is_random()) {

@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "core/text.hpp"
-#include "sampling/lanes.hpp"
+#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
 namespace {

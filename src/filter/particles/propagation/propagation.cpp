@@ -6,7 +6,7 @@
 #include "core/text.hpp"
 #include "filter/particles/propagation/nan_source.hpp"
 #include "filter/particles/propagation/steering.hpp"
-#include "filter/particles/resources.hpp"
+
 
 namespace ipf::impl {
 namespace {
@@ -25,8 +25,9 @@ std::string values_in(const Observation& observation, const Model& model) {
 
 struct Spending {
   static constexpr const char* name = "spending";
-  double cost = 0, windows = 0;
-  double was_steered = 0;
+double cost = 0, windows = 0;
+bool was_steered = false;
+auto fields() { return std::tie(cost, windows, was_steered); }
 };
 
 }  // namespace
@@ -84,12 +85,12 @@ Effort Propagation::prepare_proposer(const Window& window, double upkeep) {
   const double variance = population_.errors().variance() * static_cast<double>(settings.particles);
   const Costs costs = costs_of(window, upkeep);
   const double unchosen = std::max(0.0, static_cast<double>(state_.index) - spent.windows);
-  const Circumstances circumstances{costs, !parts_.model.dynamics(false).is_smooth(), spent.was_steered != 0, variance,
+  const Circumstances circumstances{costs, !parts_.model.dynamics(false).is_smooth(), spent.was_steered, variance,
                                     spent.cost + unchosen * Effort{}.cost(costs)};
   SteeringTrials trials{[this] { return pilot_.survival(); }, [this] { return pilot_.probe(proposer()); }};
   if (guide().suits()) trials.try_guide = [this] { return pilot_.try_guide(guide()); };
   const Effort effort = choose_effort(settings, circumstances, trials);
-  state_.remember(Spending{spent.cost + effort.cost(costs), spent.windows + 1, effort.terrain ? 1.0 : 0.0});
+  state_.remember(Spending{spent.cost + effort.cost(costs), spent.windows + 1, effort.terrain.has_value()});
   if (!effort.terrain) proposer().steer_none();
   return effort;
 }
@@ -141,8 +142,8 @@ void Propagation::cross(const Window& window, View noises, Estimate& estimate, d
           find_impossible_draw(parts_.stepper, window.steps, starts_, batch, parts_.stream(Purpose::reference));
   }
   parts_.times.solve += watch.seconds();
-  estimate.steered_steps = static_cast<double>(steered_steps);
-  estimate.nan_particles = 0;
+  estimate.set(output::steered_steps, static_cast<double>(steered_steps));
+  estimate.set(output::nan_particles, 0);
   gather(weighing, window, estimate);
 }
 
@@ -156,7 +157,8 @@ void Propagation::run_freely(const Window& window, View noises, Estimate& estima
     View kept = from_lane(noises, lane);
     copy_rows(free_run_.run(window.steps, batch, stream, kept), batch.states, state_.states.rows(), batch.lanes);
   }
-  estimate.steered_steps = estimate.nan_particles = 0;
+  estimate.set(output::steered_steps, 0);
+estimate.set(output::nan_particles, 0);
 }
 
 const Block& Propagation::log_likelihoods(const Window& window) {
@@ -190,19 +192,19 @@ void Propagation::gather(const Weighing& weighing, const Window& window, Estimat
                                counts.diverged,
                                counts.heavy_tailed};
   parts_.communicator.sum(totals);
-  estimate.nan_particles += totals[0];
-  estimate.iterations = totals[1] / static_cast<double>(parts_.settings.particles);
-  estimate.unconverged = totals[2];
-  estimate.fell_back = totals[3];
-  estimate.diverged = totals[4];
-  estimate.heavy_tailed = totals[5];
+  estimate.add(output::nan_particles, totals[0]);
+  estimate.set(output::iterations, totals[1] / static_cast<double>(parts_.settings.particles));
+  estimate.set(output::unconverged, totals[2]);
+  estimate.set(output::fell_back, totals[3]);
+  estimate.set(output::diverged, totals[4]);
+  estimate.set(output::heavy_tailed, totals[5]);
   if (totals[0] > 0) {
     nan_source_ = parts_.communicator.first_text(weighing.impossible_draw);
     if (nan_source_.empty()) nan_source_ = find_nan_source(parts_, window.observation, population_.count());
   }
   if (largest == -infinity) {
     const std::string cause =
-        estimate.diverged > 0 ? "the map diverged; try a smaller time.step, or filter.map = \"auto\""
+        estimate[output::diverged] > 0 ? "the map diverged; try a smaller time.step, or filter.map = \"auto\""
         : totals[0] > 0       ? nan_source_
                               : "the model cannot produce this observation; check the value and its distribution, or "
                                 "give the model more noise";

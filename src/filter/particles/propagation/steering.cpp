@@ -4,6 +4,8 @@
 
 #include "sampling/maps/maps.hpp"
 
+#include "core/limits.hpp"
+
 namespace ipf::impl {
 namespace {
 
@@ -123,6 +125,23 @@ Effort choose_effort(const FilterSettings& settings, const Circumstances& circum
   Chooser chooser(settings, circumstances, trials);
   return settings.always_steer || static_cast<double>(settings.particles) <= few_particles ? chooser.steer()
                                                                                            : chooser.choose();
+}
+
+std::string excess_for_solver(const Model& model, const FilterSettings& settings) {
+  constexpr double affordable = 8e6;  // about a gigabyte and some seconds on each rank
+  const double operations = solver_size(model);
+  const bool is_asked = settings.most_steered() > 0 && (settings.always_steer || settings.map != MapKind::automatic);
+  if (is_asked && operations > 1.5 * limits::operations) {
+    Origin{.key = "filter"}.refuse(
+        "steering this model needs about {:.0f} million operations, and the limit is {} million; use shorter arrays, "
+        "or filter.method = \"bootstrap\"",
+        operations / 1e6, limits::operations / 1'000'000);
+  }
+  if (is_asked || operations <= affordable) return "";
+  return fmt::format(
+      "the particles are not steered, and a smoother only follows their ancestors, because the solver would need about "
+      "{:.0f} million operations; filter.always_steer = true builds it, up to {} million",
+      operations / 1e6, limits::operations / 1'000'000);
 }
 
 }  // namespace ipf::impl

@@ -63,4 +63,7 @@ struct Effort {
 
 Effort choose_effort(const FilterSettings& settings, const Circumstances& circumstances, const SteeringTrials& trials);
 
+/// Why the solver is not built for this model, or nothing. Refuses one that is asked to be steered and cannot be.
+std::string excess_for_solver(const Model& model, const FilterSettings& settings);
+
 }  // namespace ipf::impl

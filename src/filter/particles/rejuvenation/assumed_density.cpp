@@ -3,7 +3,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "sampling/lanes.hpp"
+#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -28,7 +28,7 @@ bool Budget::is_thrifty() {
   if (parts_.settings.refresh == Refresh::exact) return false;
   const auto extent = parts_.state.recall<Past::Extent>();
   const bool thins_out = extent.first_index == 0 && parts_.model.noise_count(false) == 0;
-  return parts_.state.recall<RefreshTally>().work >
+  return parts_.state.recall<RejuvenationState>().work >
          generous_work + (thins_out ? generous_passes * moves_.sweep_cost(extent) : 0);
 }
 

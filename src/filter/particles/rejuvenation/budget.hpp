@@ -5,15 +5,19 @@
 
 namespace ipf::impl {
 
-struct RefreshTally {
+struct RejuvenationState {
   static constexpr const char* name = "refresh";
-  double work = 0;    ///< instructions for each particle
-  double stages = 0;  ///< numbers their random streams
-  double approximate = 0;
-  double for_good = 0;
-  double failures = 0;  ///< the latest moves, in a row, that changed almost nothing
-  double strains = 0;   ///< 1 when one is found, and 2 once that is told
-  double scouted = 0;   ///< the number of the window at which scouts were last sent
+/// Whether later data have picked out a small part of a rough fitted prior.
+enum class Strain : std::uint8_t { none, found, told };
+
+double work = 0;    ///< instructions for each particle
+std::size_t streams = 0;  ///< of random numbers, that have been used
+bool is_approximate = false;
+bool is_for_good = false;  ///< the moves go on even if the noise comes to be enough
+std::size_t failures = 0;  ///< the latest moves, in a row, that changed almost nothing
+Strain strain = Strain::none;
+std::size_t last_defended = 0;  ///< the number of the window that last had defensive draws
+auto fields() { return std::tie(work, streams, is_approximate, is_for_good, failures, strain, last_defended); }
 };
 
 /// How much renewing may cost. The work is counted, not timed, so that no result depends on a clock.

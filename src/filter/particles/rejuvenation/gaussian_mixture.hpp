@@ -1,7 +1,7 @@
 #pragma once
 
 #include "filter/particles/population/sample.hpp"
-#include "sampling/lanes.hpp"
+#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
 

@@ -2,7 +2,7 @@
 
 #include "filter/particles/population/population.hpp"
 #include "filter/particles/rejuvenation/past.hpp"
-#include "sampling/problem.hpp"
+#include "sampling/solver/problem.hpp"
 
 namespace ipf::impl {
 
@@ -39,9 +39,10 @@ class Moves {
   /// How far each kind of move reaches, adapted to its acceptance and kept from one refresh to the next.
   struct Reaches {
     static constexpr const char* name = "move_reaches";
-    std::array<double, 4> of{1, 0.5, 0.5, 2};
-    double temper = 1;  ///< the plan's factor on the misfits
-  };
+std::array<double, 4> of{1, 0.5, 0.5, 2};
+double temper = 1;  ///< the exponent of the likelihood in the feedback gains
+auto fields() { return std::tie(of[0], of[1], of[2], of[3], temper); }
+};
 
   bool can_plan();
   void find_nominal(const Block& unknowns, const Block& before);

@@ -18,7 +18,7 @@ void Past::record(FilterState& state, const Model& model, const Window& window) 
 Past::Past(FilterParts& parts, std::size_t last_index) : anchor(parts.state.shared[anchor_name]), parts_(parts) {
   const auto extent = parts.state.recall<Extent>();
   std::span<const double> data = parts.state.shared[data_name];
-  observations_.resize(last_index + 1 - static_cast<std::size_t>(extent.first_index));
+  observations_.resize(last_index + 1 - extent.first_index);
   std::optional<double> previous = std::isnan(extent.time_before) ? std::nullopt : std::optional(extent.time_before);
   for (Observation& observation : observations_) {
     const std::vector<double> head = take_numbers(data, 2);
@@ -73,7 +73,7 @@ void Past::retrace(std::size_t particles, const Visitor& visit) const {
 
 void Past::cut(Extent extent, std::vector<double> stored_anchor, std::size_t particles) {
   FilterState& state = parts_.state;
-  const auto dropped = static_cast<std::size_t>(extent.first_index - state.recall<Extent>().first_index);
+  const std::size_t dropped = extent.first_index - state.recall<Extent>().first_index;
   if (state.blocks.contains(unknowns_name)) {
     FittedPrior next(stored_anchor);
     const std::size_t kept_rows = noise_count(parts_.model, std::span(steps_).subspan(window_ends_[dropped - 1]));

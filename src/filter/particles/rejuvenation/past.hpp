@@ -15,12 +15,13 @@ class Past {
   /// What is known of the past without laying it out.
   struct Extent {
     static constexpr const char* name = "past";
-    double first_index = 0;             ///< of its first window
-    double time_before = not_a_number;  ///< NaN if it begins with the initial draw
-    double log_likelihood = 0;          ///< of the data before it
-    double log_likelihood_variance = 0;
-    double steps = 0, noises = 0, rows = 0;  ///< rows of data
-  };
+std::size_t first_index = 0;  ///< of its first window
+double time_before = not_a_number;  ///< NaN if it begins with the initial draw
+double log_likelihood = 0;          ///< of the data before it
+double log_likelihood_variance = 0;
+double steps = 0, noises = 0, rows = 0;  ///< rows of data
+auto fields() { return std::tie(first_index, time_before, log_likelihood, log_likelihood_variance, steps, noises, rows); }
+};
 
   // The names under which the state keeps the past.
   static constexpr const char* data_name = "past_data";

@@ -7,7 +7,9 @@
 namespace ipf::impl {
 namespace {
 
-constexpr double most_failures = 5;
+constexpr std::size_t most_failures = 5;
+using Strain = RejuvenationState::Strain;
+
 constexpr std::size_t most_in_anchor = 8192;  // particles
 constexpr const char* next_anchor_name = "next_anchor";
 
@@ -22,12 +24,12 @@ std::string Rejuvenation::obstacle(const Stepper& stepper, const FilterSettings&
   if (model.state_count() > most_states)
     return fmt::format("renewing serves at most {} states, so give the slow ones more noise, or fit them as parameters",
                        most_states);
-  if (settings.method != Method::implicit)
+  if (!settings.traits().steers)
     return fmt::format("use filter.method = \"implicit\"{}, which renews such states",
                        settings.refresh == Refresh::off ? " and filter.refresh = \"auto\"" : "");
   if (settings.refresh == Refresh::withheld) return "this job cannot renew such states, so use many more particles";
   if (settings.refresh == Refresh::off) return "set filter.refresh = \"auto\", which renews such states";
-  if (!settings.may_refresh())
+  if (settings.subset < settings.particles || !(settings.resample_below > 0 || settings.resample_ratio < infinity))
     return "renewing needs the whole ensemble to be resampled, so remove filter.subset, or raise filter.resample_below";
   if (settings.particles < fewest_particles)
     return fmt::format("use at least {} particles, so that such states can be renewed", fewest_particles);
@@ -40,30 +42,63 @@ Sample Rejuvenation::sample_states() {
 }
 
 RandomStream Rejuvenation::next_stream() {
-  auto tally = parts_.state.recall<RefreshTally>();
-  const RandomStream stream(
-      RandomStream(parts_.settings.seed, Purpose::refresh, 0).bits(static_cast<std::size_t>(tally.stages++)),
-      Purpose::refresh, 0);
-  parts_.state.remember(tally);
-  return stream;
+  const std::size_t number = memory().streams;
+parts_.state.revise<RejuvenationState>([](auto& kept) { ++kept.streams; });
+return {RandomStream(parts_.settings.seed, Purpose::refresh, 0).bits(number), Purpose::refresh, 0};
+}
+
+Rejuvenation::Phase Rejuvenation::phase() const {
+  if (parts_.state.shared.contains(AssumedDensityFilter::stored_name)) return Phase::assumed_density;
+  return parts_.state.blocks.contains(Past::unknowns_name) ? Phase::moving : Phase::recording;
+}
+
+/// Each particle's past begins at the present, with its place in the prior: drawn afresh, or found from its states.
+void Rejuvenation::start_moving(FittedPrior& prior, bool draws_states) {
+  FilterState& state = parts_.state;
+  Block& unknowns = state.blocks[Past::unknowns_name] = Block(prior.dimensions(), population_.count());
+  const std::optional<RandomStream> stream = draws_states && prior.is_fitted() ? std::optional(next_stream()) : std::nullopt;
+  for (std::size_t lane = 0; lane < population_.count() && prior.is_fitted(); lane += solver_lanes) {
+    const std::size_t lanes = std::min(solver_lanes, population_.count() - lane);
+    if (stream) {
+      prior.draw(*stream, population_.first() + lane, unknowns.view(0, lane), lanes);
+      prior.place(unknowns.view(0, lane), state.states.view(0, lane), lanes);
+    } else {
+      prior.locate(state.states.view(0, lane), unknowns.view(0, lane), lanes);
+    }
+  }
+  state.blocks[Past::start_name] = state.states;
+  if (prior.is_fitted()) note_approximation();
+}
+
+void Rejuvenation::stop_moving() {
+  for (const char* name : {Past::unknowns_name, Past::start_name}) parts_.state.blocks.erase(name);
+}
+
+void Rejuvenation::enter_assumed_density(const FittedGaussian& posterior) {
+  stop_moving();
+  gaussian_stage().begin(posterior);
+  parts_.state.shared[Past::data_name] = {};
+  population_.resample(next_stream());  // the particles take over again if it fails at once
+  population_.start_equal(population_.errors().variance());
+  diversity_.restart();
+  note_approximation();
 }
 
 void Rejuvenation::record(const Window& window) {
   FilterState& state = parts_.state;
   // A file's members cannot be moved, and it may be gone when they need to be.
   if (parts_.initial && state.index == 0) state.shared[Past::anchor_name] = FittedPrior::put_off(sample_states());
-  if (!is_gaussian() && budget_.fullness(state.recall<Past::Extent>()) >= 1 && !state.shared.contains(next_anchor_name))
+  if (phase() != Phase::assumed_density && budget_.fullness(state.recall<Past::Extent>()) >= 1 && !state.shared.contains(next_anchor_name))
     fit_anchor(window);
-  if (is_gaussian()) return;
+  if (phase() == Phase::assumed_density) return;
   if (state.shared.contains(next_anchor_name)) cut_past();
   Past::record(state, parts_.model, window);
-  const auto tally = state.recall<RefreshTally>();
-  if (is_active() && (budget_.is_too_long_to_keep(window) || (tally.failures >= most_failures && tally.for_good != 0)))
-    state.blocks.clear();
+  if (is_active() && (budget_.is_too_long_to_keep(window) || (memory().failures >= most_failures && memory().is_for_good)))
+    stop_moving();
 }
 
 std::string Rejuvenation::cure_for_shortage() {
-  if (is_active() || parts_.state.recall<RefreshTally>().failures >= most_failures)
+  if (is_active() || memory().failures >= most_failures)
     return "moving the particles did not renew them here, so use many more particles";
   if (budget_.is_dear() && !budget_.is_too_full())
     return R"(use more particles, or set filter.refresh = "exact", which renews the states but is slow with bounds or counts)";
@@ -72,33 +107,23 @@ std::string Rejuvenation::cure_for_shortage() {
 
 void Rejuvenation::fit_anchor(const Window& window) {
   FilterState& state = parts_.state;
-  if (is_active() && state.recall<RefreshTally>().for_good == 0 && diversity_.is_fast(window))
-    state.blocks.clear();  // the need has passed
+  if (is_active() && !memory().is_for_good && diversity_.is_fast(window))
+    stop_moving();  // the need has passed
   const Sample sample = sample_states();
   const FittedPrior anchor = is_active() ? FittedPrior(sample) : FittedPrior();
   if (is_active()) population_.errors().add_anchor(sample);
-  if (parts_.settings.lag == 0 && anchor.as_gaussian() != nullptr && gaussian_stage().suits_model()) {
-    gaussian_stage().begin(*anchor.as_gaussian());
-    state.blocks.clear();
-    state.shared[Past::data_name] = {};
-    population_.resample(next_stream());  // the particles take over again if the stage fails at once
-    population_.start_equal(population_.errors().variance());
-    diversity_.restart();
-    return note_approximation();
-  }
-  state.shared[next_anchor_name] = is_active() ? anchor.stored() : FittedPrior::put_off(sample);
+  if (parts_.settings.lag == 0 && anchor.as_gaussian() != nullptr && gaussian_stage().suits_model()) return enter_assumed_density(*anchor.as_gaussian());
+state.shared[next_anchor_name] = is_active() ? anchor.stored() : FittedPrior::put_off(sample);
   state.remember(NextPast{extent_from_now()});
 }
 
 Past::Extent Rejuvenation::extent_from_now() {
   const FilterState& state = parts_.state;
-  return {static_cast<double>(state.index), state.time.value(), state.log_likelihood, population_.errors().variance()};
+  return {state.index, state.time.value(), state.log_likelihood, population_.errors().variance()};
 }
 
 void Rejuvenation::note_approximation() {
-  auto tally = parts_.state.recall<RefreshTally>();
-  tally.approximate = 1;
-  parts_.state.remember(tally);
+  parts_.state.revise<RejuvenationState>([](auto& kept) { kept.is_approximate = true; });
 }
 
 AssumedDensityFilter& Rejuvenation::gaussian_stage() {
@@ -106,18 +131,14 @@ AssumedDensityFilter& Rejuvenation::gaussian_stage() {
 }
 
 /// The particles take over again, from an anchor at the last time.
-void Rejuvenation::leave_gaussian_stage(const Window& window) {
+void Rejuvenation::leave_assumed_density(const Window& window) {
   FilterState& state = parts_.state;
   gaussian_stage().end();
   const Sample sample = sample_states();
   FittedPrior anchor(sample);
   population_.errors().add_anchor(sample);
-  Block& unknowns = state.blocks[Past::unknowns_name] = Block(anchor.dimensions(), population_.count());
-  for (std::size_t lane = 0; lane < population_.count(); lane += solver_lanes)
-    anchor.locate(state.states.view(0, lane), unknowns.view(0, lane),
-                  std::min(solver_lanes, population_.count() - lane));
-  state.blocks[Past::start_name] = state.states;
-  state.shared[Past::anchor_name] = anchor.stored();
+  start_moving(anchor, false);
+state.shared[Past::anchor_name] = anchor.stored();
   state.remember(extent_from_now());
   Past::record(state, parts_.model, window);
 }
@@ -126,7 +147,7 @@ void Rejuvenation::cut_past() {
   FilterState& state = parts_.state;
   const Past::Extent next = state.recall<NextPast>().extent;
   const std::size_t smoothed_windows = state.history.empty() ? 0 : state.history.size() - 1;
-  if (next.first_index > static_cast<double>(state.index - smoothed_windows)) return;
+  if (next.first_index > state.index - smoothed_windows) return;
   Past(parts_, state.index - 1)
       .cut(next, std::move(state.shared.extract(next_anchor_name).mapped()), population_.count());
 }
@@ -141,29 +162,16 @@ void Rejuvenation::restart(Past& past) {
     population_.start(extent.log_likelihood_variance);
   }
   state.log_likelihood = extent.log_likelihood;
-  Block& unknowns = state.blocks[Past::unknowns_name] = Block(past.anchor.dimensions(), population_.count());
-  if (past.anchor.is_fitted()) {
-    const RandomStream stream = next_stream();
-    for (std::size_t lane = 0; lane < population_.count(); lane += solver_lanes) {
-      const std::size_t lanes = std::min(solver_lanes, population_.count() - lane);
-      past.anchor.draw(stream, population_.first() + lane, unknowns.view(0, lane), lanes);
-      past.anchor.place(unknowns.view(0, lane), state.states.view(0, lane), lanes);
-    }
-    note_approximation();
-  }
-  state.blocks[Past::start_name] = state.states;
-  diversity_.restart();
+  start_moving(past.anchor, true);
+diversity_.restart();
 }
 
 bool Rejuvenation::activate(const Window& window, bool for_good, Estimate& estimate) {
   FilterState& state = parts_.state;
   if (budget_.is_too_full() || state.carried.rows() > 0) return false;
-  auto tally = state.recall<RefreshTally>();
-  if (tally.failures >= most_failures) return false;
-  tally.for_good = for_good ? 1 : 0;
-  tally.scouted = 0;
-  state.remember(tally);
-  const std::size_t present = state.index;
+  if (memory().failures >= most_failures) return false;
+state.revise<RejuvenationState>([&](auto& kept) { kept.is_for_good = for_good; kept.last_defended = 0; });
+const std::size_t present = state.index;
   state.shared.erase(next_anchor_name);  // renewed particles will give a better one
   const std::optional<Sample> unfitted = FittedPrior::sample_in(state.shared[Past::anchor_name]);
   if (unfitted) state.shared[Past::anchor_name] = FittedPrior(*unfitted).stored();
@@ -180,7 +188,7 @@ bool Rejuvenation::activate(const Window& window, bool for_good, Estimate& estim
     propagation_.aim(earlier);
     cross(earlier, unused);
     if (earlier.is_observed()) renew(earlier, unused);
-    estimate.refresh_sweeps += unused.refresh_sweeps;
+    estimate.add(output::refresh_sweeps, unused[output::refresh_sweeps]);
   }
   propagation_.aim(window);
   cross(window, estimate);
@@ -191,11 +199,11 @@ bool Rejuvenation::activate(const Window& window, bool for_good, Estimate& estim
 
 void Rejuvenation::cross(const Window& window, Estimate& estimate) {
   FilterState& state = parts_.state;
-  if (is_gaussian()) {
+  if (phase() == Phase::assumed_density) {
     if (gaussian_stage().cross(window, population_.first(), population_.count())) return population_.take_up_weights();
-    leave_gaussian_stage(window);
+    leave_assumed_density(window);
     if (budget_.is_too_long_to_keep(window)) {
-      state.blocks.clear();
+      stop_moving();
       return propagation_.cross(window, {}, estimate);
     }
   }
@@ -231,12 +239,11 @@ void Rejuvenation::cross(const Window& window, Estimate& estimate) {
 
 // Each time the past has grown by a small share, so that in all they cost about twenty runs over it.
 bool Rejuvenation::is_time_to_scout() {
-  const auto index = static_cast<double>(parts_.state.index);
-  auto tally = parts_.state.recall<RefreshTally>();
-  if (index - tally.scouted < (index - parts_.state.recall<Past::Extent>().first_index) / 16) return false;
-  tally.scouted = index;
-  parts_.state.remember(tally);
-  return true;
+  constexpr std::size_t growth = 16;
+const std::size_t index = parts_.state.index;
+if (growth * (index - memory().last_defended) < index - parts_.state.recall<Past::Extent>().first_index) return false;
+parts_.state.revise<RejuvenationState>([&](auto& kept) { kept.last_defended = index; });
+return true;
 }
 
 RandomStream Rejuvenation::scouts_stream() const {
@@ -296,7 +303,7 @@ void Rejuvenation::temper(const Window& window, View noises, Estimate& estimate)
 }
 
 void Rejuvenation::renew(const Window& window, Estimate& estimate) {
-  if (is_gaussian()) return;
+  if (phase() == Phase::assumed_density) return;
   const auto extent = parts_.state.recall<Past::Extent>();
   // An anchor is best fitted to particles that have just moved.
   const bool before_anchor = budget_.fullness(extent) >= 1 && !parts_.state.shared.contains(next_anchor_name);
@@ -305,7 +312,7 @@ void Rejuvenation::renew(const Window& window, Estimate& estimate) {
   const double resamplings = diversity_.loss() * static_cast<double>(parts_.settings.particles);
   const bool is_worth_moving = before_anchor || extent.noises < 100 || resamplings >= 3;
   const bool slow = is_worth_moving && diversity_.is_slow_since_last_move(window);
-  estimate.distinct = population_.resample(parts_.stream(Purpose::resample));
+  estimate.set(output::distinct, population_.resample(parts_.stream(Purpose::resample)));
   if (!slow && (parts_.state.history.empty() || !is_worth_moving)) return;
   move(1, estimate);
   rebuild_history();
@@ -317,29 +324,26 @@ void Rejuvenation::move(double last_power, Estimate& estimate) {
   const double sweep_cost = moves_.sweep_cost(past.size());
   const Moves::Outcome outcome = moves_.run(past, last_power, budget_.effort_for(past, sweep_cost), next_stream());
   diversity_.moved(outcome.correlation);
-  estimate.refresh_sweeps += static_cast<double>(outcome.sweeps);
-  auto tally = state.recall<RefreshTally>();
-  tally.failures = outcome.correlation > 0.9 ? tally.failures + 1 : 0;
-  tally.work += static_cast<double>(outcome.sweeps + 1) * sweep_cost;
-  state.remember(tally);
-  if (past.anchor.is_fitted()) note_approximation();
+  estimate.add(output::refresh_sweeps, static_cast<double>(outcome.sweeps));
+  constexpr double useless_correlation = 0.9;
+state.revise<RejuvenationState>([&](auto& kept) {
+kept.failures = outcome.correlation > useless_correlation ? kept.failures + 1 : 0;
+kept.work += static_cast<double>(outcome.sweeps + 1) * sweep_cost;
+});
+if (past.anchor.is_fitted()) note_approximation();
   if (last_power == 1) check_anchor(past);
 }
 
 void Rejuvenation::check_anchor(const Past& past) {
-  auto tally = parts_.state.recall<RefreshTally>();
-  if (!past.anchor.is_rough() || parts_.state.recall<Past::Extent>().first_index == 0 || tally.strains > 0) return;
+  if (!past.anchor.is_rough() || parts_.state.recall<Past::Extent>().first_index == 0 || memory().strain != Strain::none) return;
   const Sample now = population_.sample(parts_.state.blocks[Past::unknowns_name], past.anchor.dimensions(), 1024, true);
   constexpr double most_divergence = 1.5;
-  tally.strains = FittedGaussian::fit(now.points, now.weights).divergence() > most_divergence ? 1 : 0;
-  parts_.state.remember(tally);
+  if (FittedGaussian::fit(now.points, now.weights).divergence() > most_divergence) parts_.state.revise<RejuvenationState>([](auto& kept) { kept.strain = Strain::found; });
 }
 
 bool Rejuvenation::has_strained_anchor() {
-  auto tally = parts_.state.recall<RefreshTally>();
-  if (tally.strains != 1) return false;
-  tally.strains = 2;
-  parts_.state.remember(tally);
+  if (memory().strain != Strain::found) return false;
+parts_.state.revise<RejuvenationState>([](auto& kept) { kept.strain = Strain::told; });
   return true;
 }
 

@@ -1,7 +1,7 @@
 #pragma once
 
-// refresh/ renews static and slow states. Resampling only selects, so whatever the model's noise does not renew runs
-// out. docs/methods.md describes the cure.
+// rejuvenation/ gives static and slow states new values. Resampling only selects, so whatever the model's noise does not
+// renew runs out. docs/methods.md describes the cure.
 
 #include "filter/particles/propagation/propagation.hpp"
 #include "filter/particles/rejuvenation/assumed_density.hpp"
@@ -9,12 +9,23 @@
 
 namespace ipf::impl {
 
-/// At first this only records the data, so a model that renews itself runs as if it were not there. Once the ensemble
-/// has lost diversity it runs the recorded past again, and from then on each particle keeps its noises, so that they
-/// can be moved. A past that grows too costly is cut at an `FittedPrior`, or gives way to the `AssumedDensityFilter`.
-/// Every call is collective.
+/// Rejuvenation by Metropolis moves (Gilks and Berzuini 2001). Every call is collective.
 class Rejuvenation {
  public:
+  /// It begins by `recording`, so that a model that renews itself runs as if this were not there.
+  ///
+  ///     recording -> moving           `activate`: diversity was lost, so the recorded past is run again
+  ///     moving -> recording           the need has passed, the moves are useless, or a window is too long to keep
+  ///     moving -> assumed_density     the past is too costly, and the posterior Gaussian
+  ///     assumed_density -> moving     a value leaves it far from Gaussian
+  ///
+  /// While recording or moving, a past that grows too costly is cut at a `FittedPrior`.
+  enum class Phase : std::uint8_t {
+    recording,        ///< only the data are kept
+    moving,           ///< each particle also keeps its noises, so that they can be moved
+    assumed_density,  ///< a Gaussian carries the posterior, and the particles are drawn from it
+  };
+
   Rejuvenation(FilterParts& parts, Population& population, Propagation& propagation, Diversity& diversity)
       : parts_(parts),
         population_(population),
@@ -28,10 +39,11 @@ class Rejuvenation {
   /// Before each window.
   void record(const Window& window);
 
-  /// Whether the states are being renewed. If so, `cross` and `renew` take the place of the plain steps.
-  [[nodiscard]] bool is_active() const { return parts_.state.blocks.contains(Past::unknowns_name) || is_gaussian(); }
-
-  /// Runs the past again, up to the update of the present window. Returns false if that is not affordable, or has
+  /// Each phase keeps its own things in the filter's state, which therefore tells it.
+[[nodiscard]] Phase phase() const;
+/// If so, `cross` and `renew` take the place of the plain steps.
+[[nodiscard]] bool is_active() const { return phase() != Phase::recording; }
+/// Runs the past again, up to the update of the present window. Returns false if that is not affordable, or has
   /// proved useless. Unless it is `for_good`, renewing ends once the noise is seen to be enough.
   bool activate(const Window& window, bool for_good, Estimate& estimate);
 
@@ -47,7 +59,7 @@ class Rejuvenation {
   std::string cure_for_shortage();
 
   /// Whether an anchor has shaped the particles.
-  [[nodiscard]] bool is_approximate() const { return parts_.state.recall<RefreshTally>().approximate != 0; }
+  [[nodiscard]] bool is_approximate() const { return memory().is_approximate; }
 
   /// Whether later data have picked out so small a part of a rough anchor that its errors matter. True only once.
   bool has_strained_anchor();
@@ -57,11 +69,18 @@ class Rejuvenation {
   struct NextPast {
     static constexpr const char* name = "next_past";
     Past::Extent extent;
-  };
+auto fields() { return extent.fields(); }
+};
 
-  [[nodiscard]] bool is_gaussian() const { return parts_.state.shared.contains(AssumedDensityFilter::stored_name); }
+  [[nodiscard]] RejuvenationState memory() const { return parts_.state.recall<RejuvenationState>(); }
+
+// The transitions between phases.
+void start_moving(FittedPrior& prior, bool draws_states);
+void stop_moving();
+void enter_assumed_density(const FittedGaussian& posterior);
+  void leave_assumed_density(const Window& window);
+
   AssumedDensityFilter& gaussian_stage();
-  void leave_gaussian_stage(const Window& window);
   [[nodiscard]] Past::Extent extent_from_now();
   void note_approximation();
   Sample sample_states();

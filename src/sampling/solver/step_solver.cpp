@@ -1,5 +1,5 @@
 #include "model/graph/elimination.hpp"
-#include "sampling/sweeps.hpp"
+#include "sampling/solver/sweeps.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -1,4 +1,4 @@
-#include "sampling/keep_one.hpp"
+#include "sampling/solver/keep_one.hpp"
 
 #include <cmath>
 

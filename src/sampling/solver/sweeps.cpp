@@ -1,4 +1,4 @@
-#include "sampling/sweeps.hpp"
+#include "sampling/solver/sweeps.hpp"
 
 #include <algorithm>
 

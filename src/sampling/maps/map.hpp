@@ -3,7 +3,7 @@
 #include <memory>
 #include <string>
 
-#include "sampling/probe.hpp"
+#include "sampling/solver/probe.hpp"
 
 namespace ipf::impl {
 

@@ -1,4 +1,4 @@
-#include "sampling/pin.hpp"
+#include "sampling/solver/pin.hpp"
 
 #include <numbers>
 

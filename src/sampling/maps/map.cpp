@@ -1,8 +1,8 @@
-#include "sampling/map.hpp"
+#include "sampling/maps/map.hpp"
 
 #include <cmath>
 
-#include "sampling/keep_one.hpp"
+#include "sampling/solver/keep_one.hpp"
 #include "sampling/maps/maps.hpp"
 
 namespace ipf::impl {

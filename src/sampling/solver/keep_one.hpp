@@ -4,7 +4,7 @@
 // sample.
 
 #include "core/random.hpp"
-#include "sampling/lanes.hpp"
+#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
 

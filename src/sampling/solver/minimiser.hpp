@@ -1,6 +1,6 @@
 #pragma once
 
-#include "sampling/problem.hpp"
+#include "sampling/solver/problem.hpp"
 
 namespace ipf::impl {
 

@@ -1,4 +1,4 @@
-#include "sampling/search.hpp"
+#include "sampling/solver/search.hpp"
 
 #include <cmath>
 #include <utility>

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "sampling/minimiser.hpp"
+#include "sampling/solver/minimiser.hpp"
 
 namespace ipf::impl {
 

@@ -11,7 +11,7 @@
 #include "model/evaluation/unrolled.hpp"
 #include "model/graph/elimination.hpp"
 #include "model/graph/tape.hpp"
-#include "sampling/pin.hpp"
+#include "sampling/solver/pin.hpp"
 
 namespace ipf::impl {
 

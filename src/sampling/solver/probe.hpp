@@ -3,7 +3,7 @@
 #include <cmath>
 
 #include "core/random.hpp"
-#include "sampling/search.hpp"
+#include "sampling/solver/search.hpp"
 
 namespace ipf::impl {
 

@@ -1,4 +1,4 @@
-#include "sampling/minimiser.hpp"
+#include "sampling/solver/minimiser.hpp"
 
 #include <cmath>
 

@@ -1,4 +1,4 @@
-#include "sampling/probe.hpp"
+#include "sampling/solver/probe.hpp"
 
 #include <cmath>
 

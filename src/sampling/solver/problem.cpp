@@ -1,4 +1,4 @@
-#include "sampling/problem.hpp"
+#include "sampling/solver/problem.hpp"
 
 #include <cmath>
 

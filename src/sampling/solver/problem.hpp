@@ -1,8 +1,8 @@
 #pragma once
 
 #include "model/evaluation/stepper.hpp"
-#include "sampling/lanes.hpp"
-#include "sampling/sweeps.hpp"
+#include "sampling/solver/lanes.hpp"
+#include "sampling/solver/sweeps.hpp"
 
 namespace ipf::impl {
 
