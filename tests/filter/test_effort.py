@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from catalogue import problem_named, write_files
+from exact import capped
 
 
 def problem(ipf, name):
@@ -10,12 +11,14 @@ def problem(ipf, name):
     return write_files(given, ipf.folder), given.solve(1)
 
 
-def assert_unbiased(runs, exact):
+def assert_unbiased(runs, exact, most_se, most_mean_se):
     errors = np.array([run.log_likelihood - exact.log_likelihood for run in runs])
-    stated = np.sqrt(np.mean([run.summary["log_likelihood_se"] ** 2 for run in runs]))
+    stated = capped(np.sqrt(np.mean([run.summary["log_likelihood_se"] ** 2 for run in runs])), most_se)
     assert abs(errors.mean() + stated**2 / 2) < 4 * stated / np.sqrt(len(runs))
     for run in runs:
-        assert run["x_mean"][-1, 0] == pytest.approx(exact.mean[0], abs=5 * run["x_mean_se"][-1, 0])
+        assert run["x_mean"][-1, 0] == pytest.approx(
+            exact.mean[0], abs=5 * capped(run["x_mean_se"][-1, 0], most_mean_se)
+        )
 
 
 def is_guided(run):
@@ -26,7 +29,7 @@ def test_a_shared_plan_is_exact(ipf):
     config, exact = problem(ipf, "long_windows")
     runs = [ipf.run(config, particles=4000, seed=seed) for seed in range(6)]
     assert min(is_guided(run).mean() for run in runs) > 0.7
-    assert_unbiased(runs, exact)
+    assert_unbiased(runs, exact, most_se=0.02, most_mean_se=0.0015)
     assert not is_guided(ipf.run(config, always_steer="true")).any()
 
 
@@ -48,7 +51,7 @@ def test_several_draws_are_exact_and_keep_more_particles(ipf):
     runs = [ipf.run(config, particles=4000, seed=seed) for seed in range(6)]
     free = ipf.run(config, particles=4000, method="bootstrap")
     assert ((runs[0]["steered_steps"] == 0) & (runs[0]["ess"] > 3 * free["ess"])).any()
-    assert_unbiased(runs, exact)
+    assert_unbiased(runs, exact, most_se=0.1, most_mean_se=0.0025)
 
 
 @pytest.mark.parametrize("name", ["long_windows", "far_values_over_a_floor"])

@@ -68,7 +68,7 @@ def assert_right(run, log_likelihood, name, mean, sd):
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_static_faults(ipf, seed):
     sir = ipf.run(FAULTS / "answers/static-sir/p.toml", seed=seed, particles=10000 if seed == 4 else 1000)
-    assert sir.log_likelihood == pytest.approx(-286.03, abs=4 * sir.summary["log_likelihood_se"] + 0.01)
+    exact.assert_log_likelihood(sir, -286.03, most_se=0.1 if seed == 4 else 0.3, slack=0.01)
     assert (sir["b_mean"][-1], sir["g_mean"][-1]) == pytest.approx((0.3995, 0.1494), abs=0.0003)
     assert (sir["b_sd"][-1], sir["g_sd"][-1]) == pytest.approx((0.0014, 0.0005), rel=0.2)
     assert (sir.trust, sir.summary["approximate"]) == ("good", False)
@@ -89,9 +89,7 @@ def test_an_unknown_rate_beside_a_noisy_state(ipf, count, approximate):
 def test_a_slow_trend_matches_kalman(ipf, step, jump, approximate):
     config, (log_likelihood, means, variances) = trend_problem(ipf, 150, step, jump=jump)
     run = ipf.run(config)
-    assert run.log_likelihood == pytest.approx(
-        log_likelihood, abs=4 * run.summary["log_likelihood_se"] + 0.02 * jump**2
-    )
+    exact.assert_log_likelihood(run, log_likelihood, most_se=0.3, slack=0.02 * jump**2)
     assert np.abs((run["v_mean"] - means[:, 1]) / np.sqrt(variances[:, 1])).max() < 0.35 + 0.05 * jump
     assert run.summary["approximate"] == approximate
 
@@ -241,7 +239,7 @@ def test_a_mode_that_was_once_negligible_is_found_again(ipf, degrees):
     run = ipf.run(config, sets={"smoother.lag": 2})
     assert all(ipf.run(config, seed=seed)["x_mean"][-1] > 9 for seed in range(2, 12))
     answer = joint.max() + np.log(np.exp(joint - joint.max()).sum() * (x[1] - x[0]))
-    assert run.log_likelihood == pytest.approx(answer, abs=4 * run.summary["log_likelihood_se"])
+    exact.assert_log_likelihood(run, answer, most_se=0.6)
     assert (run["x_mean"][-1], run["x_smoothed_mean"][-3]) == pytest.approx([x[joint.argmax()]] * 2, abs=0.03)
     assert ("one-sided" in run.warnings, np.isnan(run["y_predicted_sd"]).all()) == (True, True)
     ipf.run(config, ranks=3, sets={"smoother.lag": 2}).assert_same_as(run)

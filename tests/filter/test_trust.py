@@ -23,14 +23,17 @@ def rows_of(values):
 )
 def test_the_stated_errors_are_the_true_ones(ipf, settings):
     runs = [ipf.run("nile", seed=seed, **{"method": "implicit", **settings}) for seed in range(30)]
-    log_likelihood, means, _ = exact.nile()
+    log_likelihood, means, variances = exact.nile()
+    particles = runs[0].summary["particles"]
     # With 30 runs a root mean square is good to about 13%.
     errors = np.array([run.log_likelihood - log_likelihood for run in runs])
     stated = np.array([run.summary["log_likelihood_se"] for run in runs])
     assert 0.6 < np.sqrt(np.mean(errors**2) / np.mean(stated**2)) < 1.6
+    assert np.sqrt(np.mean(stated**2)) < 15 / np.sqrt(particles)  # honest errors must also be small
     errors = np.array([run["level_mean"] - means[:, 0] for run in runs])
     stated = np.array([run["level_mean_se"] for run in runs])
     assert 0.7 < np.sqrt(np.mean(errors**2) / np.mean(stated**2)) < 1.4
+    assert np.sqrt(np.mean(stated**2)) < 3 * np.sqrt(variances.mean() / particles)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +71,7 @@ def test_a_slow_combination_of_fast_states_is_seen(ipf):
     run = ipf.run(config)
     assert run.summary["refreshes"] > 0
     answer = exact.kalman(0, 18, [(1, 0, 1, 0.0025, y) for y in values])[0]
-    assert run.log_likelihood == pytest.approx(answer, abs=4 * run.summary["log_likelihood_se"])
+    exact.assert_log_likelihood(run, answer, most_se=0.11)
 
 
 def test_a_collapsed_smoother_is_seen_and_its_cure_works(ipf):

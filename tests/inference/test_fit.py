@@ -115,7 +115,7 @@ def test_the_discriminant_table(ipf, ratio, expected):
         sets=sets,
     ).summary
     assert summary["discriminant"] == pytest.approx(
-        expected, abs=4 * np.hypot(0.013, summary["discriminant_standard_error"])
+        expected, abs=4 * np.hypot(0.013, exact.capped(summary["discriminant_standard_error"], 0.025))
     )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from exact import capped
 from program import FAULTS, read_csv
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares, minimize
@@ -94,8 +95,9 @@ def test_a_noisy_fit_finds_the_frequency_that_the_exact_one_finds(ipf):
     best = least_squares(lambda v: root @ (v[0] * np.sin(v[1] * t) - y), [1.5, 2.1], ftol=1e-14).x
     for method, tolerance in (("kalman", 0.002), ("implicit", 0.5)):
         summary = ipf.run(config, command="fit", method=method, particles=500).summary
-        for name, value in zip("aw", best, strict=True):
-            assert summary["parameters"][name] == pytest.approx(value, abs=tolerance * summary["standard_error"][name])
+        for name, value, most in zip("aw", best, (0.15, 0.003), strict=True):
+            error = capped(summary["standard_error"][name], most)
+            assert summary["parameters"][name] == pytest.approx(value, abs=tolerance * error)
 
 
 def test_a_top_on_a_kink_has_an_error_of_the_right_size(ipf):

@@ -2,6 +2,7 @@
 
 import re
 
+import exact
 import numpy as np
 import pytest
 from program import FAULTS
@@ -22,8 +23,9 @@ def test_a_fit_gains_nothing_by_rejecting_good_data(ipf, start):
 def test_nor_does_a_fit_with_particles(ipf):
     run = ipf.run(ANSWERS / "reject-fit/p.toml", command="fit", reject_above=4, method="implicit", particles=200)
     for name, value in (("q", 0.941), ("s", 2.941)):
-        assert run.summary["parameters"][name] == pytest.approx(value, abs=0.5 * run.summary["standard_error"][name])
-    assert run.log_likelihood == pytest.approx(-265.68, abs=3 * run.summary["log_likelihood_sd"])
+        error = exact.capped(run.summary["standard_error"][name], 0.4)
+        assert run.summary["parameters"][name] == pytest.approx(value, abs=0.5 * error)
+    assert run.log_likelihood == pytest.approx(-265.68, abs=3 * exact.capped(run.summary["log_likelihood_sd"], 0.7))
 
 
 @pytest.mark.parametrize("start", [0.01, 1, 90])

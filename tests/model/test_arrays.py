@@ -3,7 +3,7 @@
 import netCDF4
 import numpy as np
 import pytest
-from exact import kalman
+from exact import assert_log_likelihood, capped, kalman
 from program import CONFIGS, read_csv
 
 LAKES = ["upper", "middle", "east", "lower"]
@@ -41,7 +41,7 @@ def test_labelled_sites_from_a_long_table_match_kalman(ipf):
             read_csv(CONFIGS / "data" / "lakes-simulated.csv")["lake"]
         )
     steered = ipf.run("lakes", method="implicit", particles=4000)
-    assert steered.log_likelihood == pytest.approx(log_likelihood, abs=4 * steered.summary["log_likelihood_se"])
+    assert_log_likelihood(steered, log_likelihood, most_se=0.2)
     ipf.run("lakes", method="implicit", particles=4000, ranks=3).assert_same_as(steered)
 
 
@@ -161,8 +161,8 @@ def test_multivariate_normals_with_missing_values_match_kalman(ipf, method):
     start, errors = np.array([[2, 1, 0], [1, 2, -1], [0, -1, 3]]), 0.7 ** abs(np.arange(3) - np.arange(3)[:, None])
     stages = [(step, 0.25 * np.eye(3), seen, s**2 * errors, y) for s, y in zip(scales, values, strict=True)]
     log_likelihood, means, _ = kalman([0, 1, 2], start, stages)
-    assert result.log_likelihood == pytest.approx(log_likelihood, abs=1e-9 + 4 * result.summary["log_likelihood_se"])
-    assert (abs(result["x_mean"] - means) <= 1e-9 + 5 * result["x_mean_se"]).all()
+    assert_log_likelihood(result, log_likelihood, most_se=0.03 if method == "bootstrap" else 0.015)
+    assert (abs(result["x_mean"] - means) <= 1e-9 + 5 * capped(result["x_mean_se"], 0.015)).all()
     spread = np.sqrt(np.diag(seen @ (step @ start @ step.T + 0.25 * np.eye(3)) @ seen.T + errors))
     np.testing.assert_allclose(result["y_predicted_sd"][0], spread, rtol=1e-9 if method == "kalman" else 0.1)
 

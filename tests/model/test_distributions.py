@@ -95,10 +95,15 @@ def test_a_binomial_is_certain_at_the_ends(ipf):
 
 
 @pytest.mark.parametrize(
-    ("bounds", "sd", "trials", "hits"),
-    [(", min = 0, max = 1", 0.1, 1, 0), (", min = 0, max = 1", 1, 3, 3), ("", 1, 4, 0), ("", 0.3, 5000, 3000)],
+    ("bounds", "sd", "trials", "hits", "least_ess"),
+    [
+        (", min = 0, max = 1", 0.1, 1, 0, 8000),
+        (", min = 0, max = 1", 1, 3, 3, 2000),
+        ("", 1, 4, 0, 1000),
+        ("", 0.3, 5000, 3000, 8000),
+    ],
 )
-def test_a_binomial_state_matches_quadrature(ipf, bounds, sd, trials, hits):
+def test_a_binomial_state_matches_quadrature(ipf, bounds, sd, trials, hits, least_ess):
     body = f"state.x = {{initial = 'normal(0, {sd})'{bounds}}}\nobserve.y.distribution = 'binomial({trials}, x)'"
     free = np.linspace(-8 * sd, 8 * sd, 400_000)
     x = np.clip(free, 0, 1)
@@ -109,10 +114,11 @@ def test_a_binomial_state_matches_quadrature(ipf, bounds, sd, trials, hits):
         * (x == free if not bounds else 1)
     )
     result = ipf.run(ipf.problem(body, f"time,y\n0,{hits}\n"), particles=20000)
-    error = 4 / np.sqrt(result["ess"][0])
+    error = 4 / np.sqrt(max(result["ess"][0], least_ess))  # or a worse filter would pass more easily
     assert result["nan_particles"][0] == 0
     assert result.log_likelihood == pytest.approx(np.log(mass.sum()), abs=error)
-    assert result["x_mean"][0] == pytest.approx(mass @ x / mass.sum(), abs=error * result["x_sd"][0])
+    mean = mass @ x / mass.sum()
+    assert result["x_mean"][0] == pytest.approx(mean, abs=error * np.sqrt(mass @ (x - mean) ** 2 / mass.sum()))
 
 
 @pytest.mark.parametrize(

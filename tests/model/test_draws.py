@@ -118,7 +118,9 @@ def test_a_small_epidemic_matches_the_forward_recursion_steered_or_not(ipf, dist
         run = ipf.run(config, particles=20000, **settings)
         assert run.summary["log_likelihood_se"] < 0.08
         assert run.log_likelihood == pytest.approx(log_likelihood, abs=4 * run.summary["log_likelihood_se"])
-        assert run["I_mean"][-1] == pytest.approx(ill, abs=4 * run["I_mean_se"][-1])
+        assert run["I_mean"][-1] == pytest.approx(
+            ill, abs=4 * exact.capped(run["I_mean_se"][-1], 0.07 if "map" in settings else 0.035)
+        )
     assert run.summary["steered"] == 4
     sets = {"smoother.lag": 2, "forecast.count": 2}
     alone = ipf.run(config, particles=101, sets=sets)
@@ -157,7 +159,7 @@ def test_a_normal_draw_and_a_reset_are_linear(ipf, method):
     answer = exact.kalman([0, 0], np.diag([1, 0]), [(*step, [0, 1], 0.25, y) for y in values])[0]
     run = ipf.run(ipf.problem(body, rows_of(values), step=0.5), method=method)
     assert run.summary["method"] == ("kalman" if method == "auto" else method)
-    assert run.log_likelihood == pytest.approx(answer, abs=1e-9 + 4 * run.summary["log_likelihood_se"])
+    exact.assert_log_likelihood(run, answer, most_se=0.12)
 
 
 def test_an_impossible_draw_is_named_with_its_line_and_value(ipf):

@@ -3,7 +3,7 @@
 import netCDF4
 import numpy as np
 import pytest
-from exact import kalman
+from exact import assert_log_likelihood, capped, kalman
 from program import CONFIGS, read_csv
 from scipy.interpolate import RegularGridInterpolator
 
@@ -42,7 +42,7 @@ def test_particles_are_steered_on_a_small_field(ipf):
     steered = ipf.run("heat", refresh="off", particles=4000, sets=sets)
     assert steered["steered_steps"].min() > 0
     exact = ipf.run("heat", sets=sets).log_likelihood
-    assert steered.log_likelihood == pytest.approx(exact, abs=4 * steered.summary["log_likelihood_se"])
+    assert_log_likelihood(steered, exact, most_se=0.11)
 
 
 @pytest.mark.parametrize(("boundary", "mode"), [("wrap", "wrap"), ("zero", "constant"), ("nearest", "edge")])
@@ -161,7 +161,7 @@ observe.y.distribution = 'normal(at(depth, place), 0.5)'"""
     places = np.linspace(0, 8, 8001)
     density = np.exp(-2 * (5 - np.interp(places, 2 * np.arange(5), np.arange(5) ** 2)) ** 2)
     assert result["place_mean"][0] == pytest.approx(
-        places @ density / density.sum(), abs=4 * result["place_mean_se"][0]
+        places @ density / density.sum(), abs=4 * capped(result["place_mean_se"][0], 0.003)
     )
 
 

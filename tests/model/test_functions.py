@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from exact import assert_log_likelihood, capped
 from scipy import special, stats
 
 WIDE = [-800, -3.5, -2.5, -1, -1e-12, 0, 0.01, 0.5, 0.999, 2.5, 49, 600]
@@ -64,10 +65,10 @@ def test_a_likelihood_matches_quadrature_and_its_simulation_its_law(ipf, distrib
     config = ipf.problem(body, f"time,y,lod\n0,{first},{low}\n0,{middle},\n0,{last},{low}\n")
     run = ipf.run(config, particles=4000, always_steer="true")
     assert run.summary["mean_ess_fraction"] > 0.5
-    assert run.log_likelihood == pytest.approx(
-        np.log(joint.sum() * (x[1] - x[0])), abs=4 * run.summary["log_likelihood_se"] + 1e-9
-    )
-    assert run["x_mean"][0] == pytest.approx(np.average(x, weights=joint), abs=4 * run["x_mean_se"][0])
+    assert_log_likelihood(run, np.log(joint.sum() * (x[1] - x[0])), most_se=4000**-0.5)
+    mean = np.average(x, weights=joint)
+    sd = np.average((x - mean) ** 2, weights=joint) ** 0.5
+    assert run["x_mean"][0] == pytest.approx(mean, abs=4 * capped(run["x_mean_se"][0], 2 * sd / 4000**0.5))
 
     config = ipf.problem(body.replace("'normal(1, 0.7)'", "1"), "time,lod\n" + f"0,{low}\n" * 4000)
     values = ipf.run(config, command="simulate").table("observations.csv")["y"]

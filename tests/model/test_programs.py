@@ -12,7 +12,7 @@ import faults
 import netCDF4
 import numpy as np
 import pytest
-from exact import kalman
+from exact import assert_log_likelihood, capped, kalman
 from program import BUILD, ROOT, Result, kill, ranks_of, wait_until
 
 TIMES, VALUES = [1, 2, 4, 5, 6], [2.5, 0.3, -2.2, np.nan, 1.1]
@@ -64,8 +64,8 @@ def test_a_hidden_variable_follows_its_particle_to_the_kalman_answer(ipf, linear
         for gap, y in zip(gaps, VALUES, strict=True)
     ]
     log_likelihood, means, variances = kalman([1, 0.5], np.diag([1, 0]), stages)
-    assert run.log_likelihood == pytest.approx(log_likelihood, abs=4 * run.summary["log_likelihood_se"])
-    assert np.all(abs(run["x_mean"] - means[:, 0]) < 4.5 * run["x_mean_se"])
+    assert_log_likelihood(run, log_likelihood, most_se=0.2 if method == "bootstrap" else 0.1)
+    assert np.all(abs(run["x_mean"] - means[:, 0]) < 4.5 * capped(run["x_mean_se"], 3 * np.sqrt(variances[:, 0] / 500)))
     np.testing.assert_allclose(run["x_sd"], variances[:, 0] ** 0.5, rtol=0.2)
     np.testing.assert_allclose(run["x_smoothed_mean"], kalman([1, 0.5], np.diag([1, 0]), stages, 1)[1][:, 0], atol=0.3)
     assert (run.summary["failed_runs"], run["steered_steps"][0] > 0) == (0, method == "implicit")

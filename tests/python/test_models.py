@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import python_models
 import scipy.special
+from exact import capped
 from program import CONFIGS
 
 
@@ -164,8 +165,9 @@ def test_a_step_that_cannot_be_traced_says_so_and_matches_kalman(method):
     exact = ipf.run(walk(lambda x, rate: rate * x), ROWS)
     with pytest.warns(ipf.IpfWarning, match="state.x.next cannot be traced.*in place of math's"):
         result = ipf.run(walk(lambda x, rate: math.fsum([rate * x])), ROWS, method=method, particles=4000)
-    assert abs(result.attrs["log_likelihood"] - exact.attrs["log_likelihood"]) < 4 * result.attrs["log_likelihood_se"]
-    assert (abs(result.x_mean - exact.x_mean) < 4 * result.x_mean_se).all()
+    error = capped(result.attrs["log_likelihood_se"], 0.07 if method == "bootstrap" else 0.035)
+    assert abs(result.attrs["log_likelihood"] - exact.attrs["log_likelihood"]) < 4 * error
+    assert (abs(result.x_mean - exact.x_mean) < 4 * capped(result.x_mean_se, 3 * exact.x_sd / 4000**0.5)).all()
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,19 @@ def volatility_log_likelihood(returns, mu, rho, sigma):
     )[0]
 
 
+def capped(stated, most):
+    """A run's own stated error, as a tolerance. Without a cap, a worse filter would pass more easily.
+
+    `most` is about 1.5 to 2 times what the filter stated when the test was written, or follows from the exact sd.
+    """
+    return np.minimum(stated, most)
+
+
+def assert_log_likelihood(run, answer, most_se, slack=1e-9):
+    """Within four of its standard errors, each of which counts for at most `most_se`."""
+    assert abs(run.log_likelihood - answer) <= 4 * capped(run.summary["log_likelihood_se"], most_se) + slack
+
+
 def assert_matches(runs, states, exact, smoothed=False):
     """The runs' average is within five of its standard errors, and those are small enough for that to mean much."""
     log_likelihood, means, variances = exact
