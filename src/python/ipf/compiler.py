@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,19 +12,29 @@ from .listener import warn
 from .toml import with_labels
 from .tracing import INDICES, Traced, Tracer, UntraceableError, samples_in
 
-if TYPE_CHECKING:
-    from .model import Model
-
 STATE_FORMULAS = ("initial", "drift", "next", "noise", "min", "max")
 OBSERVATION_FORMULAS = ("distribution", "value", "period", "censored_below", "censored_above")
 Shape = tuple[int, ...]
+
+
+class ModelSpec(Protocol):
+    """What the compiler reads of a `Model`."""
+
+    trace: bool
+    time: dict[str, Any]
+    parameters: dict[str, Any]
+    sections: dict[str, Any]
+    states: dict[str, dict[str, Any]]
+    draws: dict[str, Any]
+    forcings: dict[str, dict[str, Any]]
+    observations: dict[str, dict[str, Any]]
 
 
 class StepNotTracedError(InputError):
     pass
 
 
-def compile_model(model: "Model", settings: Mapping[str, Any]) -> tuple[dict[str, Any], NumpyStep | None]:
+def compile_model(model: ModelSpec, settings: Mapping[str, Any]) -> tuple[dict[str, Any], NumpyStep | None]:
     """`settings` are those of the job, by their dotted keys. A called step must see them too."""
     reason = None
     if model.trace:
@@ -44,7 +54,7 @@ def mentions(text: str, name: str) -> bool:
 
 
 class Compiler:
-    def __init__(self, model: "Model", settings: Mapping[str, Any]) -> None:
+    def __init__(self, model: ModelSpec, settings: Mapping[str, Any]) -> None:
         self.model, self.grid = model, model.sections.get("grid", {})
         self.scheme = settings.get("time.scheme", model.time["scheme"])
         self.labels = {name: list(keys.get("labels", ())) for name, keys in (model.states | model.forcings).items()}
