@@ -16,6 +16,14 @@ Real named(Syntax::Kind kind, const std::string& name) { return Access::real(imp
 
 impl::Formula formula(const Real& real, const std::string& key) { return {Access::syntax(real), "", {.key = key}}; }
 
+template <class Enum>
+Enum choice(const Origin& origin, const char* what, const std::string& name, std::span<const char* const> names) {
+  const auto found = std::ranges::find(names, name);
+  if (found == names.end())
+    origin.refuse("unknown {} {}{}", what, impl::in_quotes(name), impl::suggestion(name, {names.begin(), names.end()}));
+  return static_cast<Enum>(found - names.begin());
+}
+
 }  // namespace
 
 struct Model::Parts {
@@ -37,14 +45,10 @@ struct Model::Parts {
 };
 
 Model::Model(double start, double step, const std::string& scheme) : parts_(std::make_unique<Parts>()) {
-  const auto* found = std::ranges::find(impl::scheme_names, scheme);
-  if (found == impl::scheme_names.end()) {
-    Origin{}.refuse("unknown scheme {}{}", impl::in_quotes(scheme),
-                    impl::suggestion(scheme, {impl::scheme_names.begin(), impl::scheme_names.end()}));
-  }
+  const auto chosen = choice<impl::Scheme>({}, "scheme", scheme, impl::scheme_names);
   if (!(step > 0) || !std::isfinite(start + step))
     Origin{}.refuse("the start must be finite and the step positive, not {} and {}", start, step);
-  parts_->spec = {start, step, static_cast<impl::Scheme>(found - impl::scheme_names.begin())};
+  parts_->spec = {start, step, chosen};
 }
 
 Model::~Model() = default;
@@ -98,14 +102,10 @@ void Model::set_grid(const std::vector<Real>& states, const std::vector<GridAxis
     origin.refuse("a model has one grid, of one to three axes");
   impl::Axes grid;
   for (const auto& [size, spacing, start, boundary] : axes) {
-    const auto* found = std::ranges::find(impl::boundary_names, boundary);
-    if (found == impl::boundary_names.end())
-      origin.refuse("unknown boundary {}{}", impl::in_quotes(boundary),
-                    impl::suggestion(boundary, {impl::boundary_names.begin(), impl::boundary_names.end()}));
+    const impl::GridAxis line{std::string(1, "xyz"[grid.size()]), spacing, start,
+                              choice<impl::Boundary>(origin, "boundary", boundary, impl::boundary_names)};
     if (size == 0 || !(spacing > 0) || !std::isfinite(spacing + start))
       origin.refuse("each axis needs a size and a spacing that are positive, and a finite origin");
-    const impl::GridAxis line{std::string(1, "xyz"[grid.size()]), spacing, start,
-                              static_cast<impl::Boundary>(found - impl::boundary_names.begin())};
     grid.push_back({size, nullptr, std::make_shared<impl::GridAxis>(line)});
   }
   for (const Real& state : states) parts_->state(state).axes = grid;
@@ -163,10 +163,10 @@ void Model::censor(const std::string& name, const std::optional<Real>& below, co
 
 struct Filter::Parts {
   Parts(const impl::ModelSpec& spec, MPI_Comm ranks, const std::vector<std::string>& settings)
-      : communicator(ranks), stepper(spec, settings, communicator) {}
+      : communicator(ranks), online(spec, settings, communicator) {}
 
   impl::Communicator communicator;
-  impl::OnlineFilter stepper;
+  impl::OnlineFilter online;
 };
 
 Filter::Filter(const Model& model, MPI_Comm communicator, const std::vector<std::string>& settings)
@@ -176,7 +176,7 @@ Filter::~Filter() = default;
 Filter::Filter(Filter&&) noexcept = default;
 Filter& Filter::operator=(Filter&&) noexcept = default;
 
-std::optional<double> Filter::time() const { return parts_->stepper.time(); }
+std::optional<double> Filter::time() const { return parts_->online.time(); }
 
 Estimate Filter::assimilate(double time, const std::map<std::string, double>& values) {
   return assimilate_rows(time, {values});
@@ -187,7 +187,7 @@ Estimate Filter::assimilate_rows(double time, const std::vector<std::map<std::st
   for (std::size_t k = 0; k < rows.size(); ++k) {
     for (const auto& [name, value] : rows[k]) named_rows[k][name] = std::vector{value};
   }
-  impl::Report report = parts_->stepper.assimilate(time, named_rows);
+  impl::Report report = parts_->online.assimilate(time, named_rows);
   impl::Estimate& estimate = report.estimate;
   std::vector<std::string> warnings;
   for (const impl::Diagnostic& diagnostic : report.diagnostics) warnings.push_back(diagnostic.message);
@@ -195,7 +195,7 @@ Estimate Filter::assimilate_rows(double time, const std::vector<std::map<std::st
           estimate.ess, estimate.log_likelihood,  std::move(warnings)};
 }
 
-void Filter::save(const std::string& path) { parts_->stepper.save(path); }
-void Filter::load(const std::string& path) { parts_->stepper.load(path); }
+void Filter::save(const std::string& path) { parts_->online.save(path); }
+void Filter::load(const std::string& path) { parts_->online.load(path); }
 
 }  // namespace ipf

@@ -1,4 +1,4 @@
-// python/ is the Python package. This file is its module `_engine`: the jobs and the stepper, with plain types.
+// python/ is the Python package. This file is its module `_engine`: the jobs and the online filter, with plain types.
 // Arrays pass as bytes, so that one build serves every version of numpy.
 
 #include <pybind11/stl.h>
@@ -83,19 +83,19 @@ Json axis_as_json(const Axis& axis, const std::string& owner) {
           {"points", axis.labels ? Json(axis.labels->names()) : points}};
 }
 
-class PythonStepper {
+class PythonFilter {
  public:
-  PythonStepper(py::object problem, std::optional<int> ranks, py::object target)
+  PythonFilter(py::object problem, std::optional<int> ranks, py::object target)
       : problem_(std::move(problem)), target_(std::move(target)), communicator_(ranks_from(ranks)), listener_(target_) {
     const ProblemSource source = source_from(problem_, listener_);
-    without_gil(communicator_, [&] { stepper_.emplace(source, communicator_); });
-    for (const std::string& caution : stepper().setup().cautions) listener_.warn(caution);
+    without_gil(communicator_, [&] { online_ = std::make_unique<OnlineFilter>(source, communicator_); });
+    for (const std::string& caution : online_->setup().cautions) listener_.warn(caution);
   }
 
   /// As JSON: each state with its axes.
   std::string layout() {
     Json states = Json::object();
-    for (const StateSpec& state : stepper().setup().model->spec().states) {
+    for (const StateSpec& state : online_->setup().model->spec().states) {
       states[state.name] = Json::array();
       for (const Axis& axis : state.axes) states[state.name].push_back(axis_as_json(axis, state.name));
     }
@@ -103,7 +103,7 @@ class PythonStepper {
   }
 
   py::dict assimilate(const std::string& time, const std::vector<py::dict>& given) {
-    const TimeAxis& axis = stepper().setup().config.axis;
+    const TimeAxis& axis = online_->setup().config.axis;
     const std::optional<double> when = axis.parse(time);
     if (!when) Origin{}.refuse("{} is not a time; give {}", in_quotes(time), axis.epoch ? "a date" : "a number");
     std::vector<OnlineFilter::NamedRow> rows(given.size());
@@ -111,15 +111,14 @@ class PythonStepper {
       for (const auto& [name, value] : given[k]) rows[k][name.cast<std::string>()] = value_from(value);
     }
     listener_.forgive();
-    const Report report = without_gil(communicator_, [&] { return stepper().assimilate(when.value_or(0), rows); });
+    const Report report = without_gil(communicator_, [&] { return online_->assimilate(when.value_or(0), rows); });
     py::list diagnostics;
-    auto verdict = stepper().filter().state().recall<Verdict>();
+    auto verdict = online_->filter().state().recall<Verdict>();
     for (const Diagnostic& diagnostic : report.diagnostics) {
-      
       diagnostics.append(py::make_tuple(diagnostic.kind, diagnostic.message, diagnostic.trust > verdict.trust));
       verdict.trust = std::max(verdict.trust, diagnostic.trust);
     }
-    stepper().filter().state().remember(verdict);
+    online_->filter().state().remember(verdict);
     const Estimate& estimate = report.estimate;
     return py::dict("mean"_a = bytes_of(estimate.mean), "sd"_a = bytes_of(estimate.sd),
                     "quantiles"_a = bytes_of(estimate.quantiles), "ess"_a = estimate.ess,
@@ -128,15 +127,15 @@ class PythonStepper {
   }
 
   std::optional<std::string> time() {
-    const std::optional<double> now = stepper().time();
-    return now ? std::optional(stepper().setup().config.axis.label(*now)) : std::nullopt;
+    const std::optional<double> now = online_->time();
+    return now ? std::optional(online_->setup().config.axis.label(*now)) : std::nullopt;
   }
 
-  /// This rank's, with a row for each state and a last one of log-weights.
+  /// This rank's particles, with a row for each state and a last one of log-weights.
   py::bytes ensemble() {
-    if (!stepper().time())
+    if (!online_->time())
       throw InputError("the ensemble is drawn at the first time; assimilate that, with no values if need be");
-    Filter& filter = stepper().filter();
+    Filter& filter = online_->filter();
     const Particles particles = without_gil(communicator_, [&] { return filter.particles(); });
     std::vector<double> numbers;
     for (const Block* block : {&particles.states, &particles.log_weights}) {
@@ -147,20 +146,18 @@ class PythonStepper {
   }
 
   void save(const std::string& path) {
-    without_gil(communicator_, [&] { stepper().save(path); });
+    without_gil(communicator_, [&] { online_->save(path); });
   }
   void load(const std::string& path) {
-    without_gil(communicator_, [&] { stepper().load(path); });
+    without_gil(communicator_, [&] { online_->load(path); });
   }
 
  private:
   struct Verdict {
     static constexpr const char* name = "verdict";
-Trust trust = Trust::good;
-auto fields() { return std::tie(trust); }
-};
-
-  OnlineFilter& stepper() { return stepper_.value(); }
+    Trust trust = Trust::good;
+    auto fields() { return std::tie(trust); }
+  };
 
   static OnlineFilter::NamedRow::mapped_type value_from(py::handle value) {
     const auto text = value.cast<std::string>();
@@ -173,12 +170,11 @@ auto fields() { return std::tie(trust); }
   py::object problem_, target_;
   Communicator communicator_;
   Listener listener_;
-  std::optional<OnlineFilter> stepper_;
+  std::unique_ptr<OnlineFilter> online_;
 };
 
 void raise_as(const char* name, const std::exception& error) {
-  const py::object text = py::bytes(error.what()).attr("decode")("utf-8", "replace");
-  PyErr_SetObject(py::module_::import("ipf.errors").attr(name).ptr(), text.ptr());
+  PyErr_SetObject(py::module_::import("ipf.errors").attr(name).ptr(), decoded(error.what()).ptr());
 }
 
 }  // namespace
@@ -199,12 +195,12 @@ PYBIND11_MODULE(_engine, module) {
       });
   module.attr("version") = IPF_VERSION;
   module.def("job", run_named_job);
-  py::class_<PythonStepper>(module, "Stepper")
+  py::class_<PythonFilter>(module, "OnlineFilter")
       .def(py::init<py::object, std::optional<int>, py::object>())
-      .def("layout", &PythonStepper::layout)
-      .def("assimilate", &PythonStepper::assimilate)
-      .def("time", &PythonStepper::time)
-      .def("ensemble", &PythonStepper::ensemble)
-      .def("save", &PythonStepper::save)
-      .def("load", &PythonStepper::load);
+      .def("layout", &PythonFilter::layout)
+      .def("assimilate", &PythonFilter::assimilate)
+      .def("time", &PythonFilter::time)
+      .def("ensemble", &PythonFilter::ensemble)
+      .def("save", &PythonFilter::save)
+      .def("load", &PythonFilter::load);
 }

@@ -12,19 +12,25 @@ inline pybind11::bytes bytes_of(std::span<const double> numbers) {
   return {reinterpret_cast<const char*>(numbers.data()), numbers.size_bytes()};
 }
 
+/// A message may quote bytes that are not UTF-8.
+inline pybind11::object decoded(const std::string& text) {
+  return pybind11::bytes(text).attr("decode")("utf-8", "replace");
+}
+
 /// Passes what a job tells to a Python object, and lets Ctrl-C or an exception there stop the job. The object keeps
 /// that exception, through its `fail`. It is used without the GIL.
 class Listener final : public Observer {
  public:
   explicit Listener(pybind11::handle target) : target_(target) {}
 
-  void inform(const std::string& message) override { call("inform", Message{message}); }
-  void warn(const std::string& message) override { call("warn", Message{message}); }
+  void inform(const std::string& message) override { tell("inform", message); }
+  void warn(const std::string& message) override { tell("warn", message); }
   void members(const MemberCount& count) override {
-    if (is_due(since_members_)) call("members", count.done, count.running, count.total);
+    if (is_due(since_members_)) guarded([&] { target_.attr("members")(count.done, count.running, count.total); });
   }
   void progress(std::size_t done, std::size_t total, const char* unit) override {
-    if (!std::exchange(has_begun_, true) || is_due(since_progress_)) call("progress", done, total, unit);
+    if (!std::exchange(has_begun_, true) || is_due(since_progress_))
+      guarded([&] { target_.attr("progress")(done, total, unit); });
   }
 
   bool wants_stop() override {
@@ -50,20 +56,8 @@ class Listener final : public Observer {
   void forgive() { has_failed_ = false; }
 
  private:
-  /// A message may quote bytes that are not UTF-8.
-  struct Message {
-    const std::string& text;
-  };
-  static pybind11::object converted(Message message) {
-    return pybind11::bytes(message.text).attr("decode")("utf-8", "replace");
-  }
-  template <class Value>
-  static pybind11::object converted(Value value) {
-    return pybind11::cast(value);
-  }
-
-  /// Taking the GIL can mean waiting for another thread.
-  static bool is_due(Stopwatch& watch) { return watch.seconds() > 0.1 && watch.lap() > 0; }
+  static constexpr double seconds_between_calls = 0.1;  // taking the GIL can mean waiting for another thread
+  static bool is_due(Stopwatch& watch) { return watch.seconds() > seconds_between_calls && watch.lap() > 0; }
 
   template <class Work>
   void guarded(Work work) {
@@ -76,9 +70,8 @@ class Listener final : public Observer {
     }
   }
 
-  template <class... Arguments>
-  void call(const char* method, Arguments... arguments) {
-    guarded([&] { target_.attr(method)(converted(arguments)...); });
+  void tell(const char* method, const std::string& message) {
+    guarded([&] { target_.attr(method)(decoded(message)); });
   }
 
   pybind11::handle target_;

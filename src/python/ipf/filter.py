@@ -19,6 +19,7 @@ from .native import engine
 from .problem import Source, time_text
 
 VERDICTS = ("good", "doubtful", "lost")
+MOST_TOLD = 3  # warnings of one kind, as in a run
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 Values: TypeAlias = Mapping[str, Any] | pd.Series
 
@@ -50,8 +51,8 @@ class Filter:
             posed = ranks.pose(problem, None, settings, scratch)
             self._listener = Listener(ranks.is_root, False, posed.aliases)
             with ranks.failing_together(), self._listener.listening():
-                self._stepper = engine.Stepper(posed, ranks.handle, self._listener)
-        self._axes: dict[str, list[dict[str, Any]]] = json.loads(self._stepper.layout())
+                self._online = engine.OnlineFilter(posed, ranks.handle, self._listener)
+        self._axes: dict[str, list[dict[str, Any]]] = json.loads(self._online.layout())
 
     @contextlib.contextmanager
     def _working(self) -> Iterator[None]:
@@ -72,7 +73,7 @@ class Filter:
     @property
     def time(self) -> float | np.datetime64 | None:
         """The last time that was assimilated."""
-        text = self._stepper.time()
+        text = self._online.time()
         try:
             return None if text is None else float(text)
         except ValueError:
@@ -88,10 +89,10 @@ class Filter:
         listed = [rows] if isinstance(rows, Mapping | pd.Series) else rows
         given = [{str(name): packed(str(name), value) for name, value in row.items()} for row in listed]
         with self._working():
-            found = self._stepper.assimilate(time_text(time), given)
+            found = self._online.assimilate(time_text(time), given)
             for kind, message, is_graver in found["concerns"]:
                 self._told[kind] += 1
-                if self._told[kind] <= 3 or is_graver:
+                if self._told[kind] <= MOST_TOLD or is_graver:
                     self._listener.warn(message)
         figures = {name: found[name] for name in ("ess", "log_likelihood", "log_likelihood_se")}
         variables = {**figures}
@@ -109,19 +110,18 @@ class Filter:
     def ensemble(self) -> xr.Dataset:
         """This rank's particles: each state along `particle`, with its `log_weight`, which is not normalised."""
         with self._working():
-            numbers = np.frombuffer(self._stepper.ensemble()).copy()
-        rows = numbers.reshape(
-            1 + sum(int(np.prod([axis["length"] for axis in axes])) for axes in self._axes.values()), -1
-        )
+            numbers = np.frombuffer(self._online.ensemble()).copy()
+        states = sum(int(np.prod([axis["length"] for axis in axes])) for axes in self._axes.values())
+        rows = numbers.reshape(states + 1, -1)
         return self._dataset({**dict(self._by_state(rows[:-1], "", "particle")), "log_weight": ("particle", rows[-1])})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a checkpoint."""
         with FILES, self._working():
-            self._stepper.save(os.fspath(path))
+            self._online.save(os.fspath(path))
 
     def load(self, path: str | os.PathLike[str]) -> "Filter":
         """Goes on from a checkpoint of the same problem, and returns itself."""
         with FILES, self._working():
-            self._stepper.load(os.fspath(path))
+            self._online.load(os.fspath(path))
         return self

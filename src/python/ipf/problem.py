@@ -24,6 +24,7 @@ Data: TypeAlias = (
     pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | Mapping[str, Any] | str | os.PathLike[str] | None
 )
 NO_FILE = "<the problem>"
+MOST_INLINE_VALUES = 1000  # a longer array goes to a file, and not into the config's text
 DATES = ("date", "datetime", "datetime64")
 
 
@@ -94,7 +95,7 @@ class Problem:
         parameters, forcings = dict(config.get("parameters", {})), dict(config.get("forcing", {}))
         for k, (name, value) in enumerate(parameters.items()):
             parameters[name] = with_labels(value)
-            if isinstance(value, np.ndarray) and value.size > 1000:
+            if isinstance(value, np.ndarray) and value.size > MOST_INLINE_VALUES:
                 parameters[name] = {"file": self.scratch / f"parameter-{k}.h5", "variable": "values"}
                 if self.writes:
                     with h5py.File(parameters[name]["file"], "w") as file:

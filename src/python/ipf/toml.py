@@ -53,8 +53,5 @@ def config_text(config: Mapping[str, Any], section: str = "") -> str:
         if key not in tables and value is not None
     ]
     head = f"\n[{section[:-1]}]\n" if section and (lines or not is_section) else ""
-    return (
-        head
-        + "".join(lines)
-        + "".join(config_text(table, f"{section}{key_text(key)}.") for key, table in tables.items())
-    )
+    below = [config_text(table, f"{section}{key_text(key)}.") for key, table in tables.items()]
+    return "".join([head, *lines, *below])

@@ -10,6 +10,7 @@ from .series import Panel
 from .sources import Array, BadInputError, Truth, times_in
 
 MOST_CELLS = 2000  # along an axis; a picture has no more pixels
+MOST_SENSORS = 2000  # more would hide the field
 
 
 def paint(axes: Axes, across: Array, up: Array, values: Array, **style: Any) -> None:
@@ -41,11 +42,9 @@ def heat_panels(run: Run, name: str, truth: Truth | None) -> list[Panel]:
         for part, colours in (("mean", "viridis"), ("sd", "magma"))
     ]
     values = truth.of(name, (len(up),)) if truth else None
-    return (
-        panels
-        if truth is None or values is None
-        else [panel(truth.time, values, f"{literal(name)} truth", "viridis"), *panels]
-    )
+    if truth is not None and values is not None:
+        panels.insert(0, panel(truth.time, values, f"{literal(name)} truth", "viridis"))
+    return panels
 
 
 def sensors_at(run: Run, state: str, time: Any, kept: list[int]) -> list[tuple[Array, Array]]:
@@ -64,7 +63,7 @@ def sensors_at(run: Run, state: str, time: Any, kept: list[int]) -> list[tuple[A
             values = run.values[name + "_observed"][run.time_of(name + "_observed") == time]
             across, up = np.nonzero(np.isfinite(values[0] if lines == observation["dimensions"] else values[0].T))
             found.append((run.values[lines[0]][across], run.values[lines[1]][up]))
-    return [each for each in found if len(each[0]) < 2000]
+    return [each for each in found if len(each[0]) < MOST_SENSORS]
 
 
 def drawn_axes(run: Run, name: str) -> list[int]:
@@ -94,11 +93,8 @@ def map_panels(run: Run, name: str, truth: Truth | None, when: str | None) -> li
         return np.moveaxis(values, kept, (0, 1)).reshape(len(run.values[across]), len(run.values[up]), -1)
 
     with np.errstate(all="ignore"):
-        layer = int(
-            np.argmin(
-                np.nan_to_num(np.nansum(layers(sds[index]), (0, 1)) / np.nansum(layers(sds[0]), (0, 1)), nan=np.inf)
-            )
-        )
+        sd_left = np.nansum(layers(sds[index]), (0, 1)) / np.nansum(layers(sds[0]), (0, 1))
+    layer = int(np.argmin(np.nan_to_num(sd_left, nan=np.inf)))
     moment = np.datetime_as_string(times[index], "auto") if run.dated else f"time {times[index]:g}"
     moment += f", layer {layer}" if means.ndim > 3 else ""
     fields = {"mean": layers(means[index])[..., layer], "sd": layers(sds[index])[..., layer]}
@@ -109,22 +105,12 @@ def map_panels(run: Run, name: str, truth: Truth | None, when: str | None) -> li
 
     def panel(part: str) -> Panel:
         def draw(axes: Axes) -> None:
-            style = (
-                {"cmap": "magma"}
-                if part == "sd"
-                else {"cmap": "viridis", "vmin": np.nanmin(shown), "vmax": np.nanmax(shown)}
-            )
-            paint(axes, run.values[across], run.values[up], fields[part], **style)
+            limits = {} if part == "sd" else {"vmin": np.nanmin(shown), "vmax": np.nanmax(shown)}
+            colours = "magma" if part == "sd" else "viridis"
+            paint(axes, run.values[across], run.values[up], fields[part], cmap=colours, **limits)
             for east, north in sensors_at(run, name, times[index], kept) if part != "truth" else []:
-                axes.scatter(
-                    east,
-                    north,
-                    s=24 if len(east) < 50 else 5,
-                    c="white",
-                    edgecolors="black",
-                    linewidths=0.6,
-                    label="sensors",
-                )
+                size = 24 if len(east) < 50 else 5
+                axes.scatter(east, north, s=size, c="white", edgecolors="black", linewidths=0.6, label="sensors")
             axes.set(xlabel=literal(across), ylabel=literal(up))
             axes.set_title(f"{run.label} {literal(name)} {part}, {moment}".strip(), fontsize="medium")
             axes.set_box_aspect(np.clip(len(run.values[up]) / len(run.values[across]), 0.5, 1.2))

@@ -17,6 +17,7 @@ from .sources import BadInputError, Folder, Truth
 from .tables import histogram_panel, trace_panel
 
 STYLE = {"font.size": 9, "axes.formatter.useoffset": False}
+MOST_LINES, MOST_LABELLED_LINES = 6, 10  # a longer array is drawn as a heat map
 VERDICT_COLOURS = {"doubtful": "#ffe9a8", "lost": "#ffc4c0"}
 
 
@@ -48,7 +49,7 @@ def add_state(page: Page, runs: list[Run], name: str, choices: Choices) -> None:
     for k, run in enumerate(run for run in runs if name + "_mean" in run.values):
         if len(axes) > 1:
             page.maps += filter(None, [map_panels(run, name, choices.truth, choices.time)])
-        elif len(points) > (10 if is_labelled else 6):
+        elif len(points) > (MOST_LABELLED_LINES if is_labelled else MOST_LINES):
             page.panels += heat_panels(run, name, None if k else choices.truth)
         else:
             elements = [
@@ -79,19 +80,14 @@ def page_of_tables(folders: list[Folder], labels: list[str]) -> Page:
     for file, across, endings in (("trace.csv", "iteration", ""), ("twin.csv", "time", ("_error_sd", "_coverage"))):
         if all(file in folder.tables for folder in folders):
             tables = {label: folder.tables[file] for label, folder in zip(labels, folders, strict=True)}
-            names = [name for name in tables[labels[0]] if name.endswith(endings) and name not in (across, "chain")][
-                :MOST_PANELS
-            ]
+            names = [name for name in tables[labels[0]] if name.endswith(endings) and name not in (across, "chain")]
+            names = names[:MOST_PANELS]
             warm_ups = [folder.summary["warm_up"] for folder in folders if "warm_up" in folder.summary]
             panels = [
                 trace_panel(tables, across, name, max(warm_ups, default=None), folders[0].summary) for name in names
             ]
-            return Page(
-                across,
-                [],
-                panels,
-                [histogram_panel(tables, name, warm_ups) for name in names if len(warm_ups) == len(folders)],
-            )
+            sides = [histogram_panel(tables, name, warm_ups) for name in names if len(warm_ups) == len(folders)]
+            return Page(across, [], panels, sides)
     raise BadInputError(
         f"found no result.h5, trace.csv or twin.csv in {' and '.join(str(folder.path) for folder in folders)}; "
         "give folders of one kind, as named by --out (a run writes result.h5 at each checkpoint and at its end)"
@@ -137,13 +133,10 @@ def compose(figure: Figure, page: Page) -> None:
     drawn: list[tuple[Panel, Axes]] = []
     for part, row in zip(parts, page.maps, strict=False):
         drawn += zip(row, part.subplots(1, len(row), squeeze=False)[0], strict=True)
-    ratios = {"width_ratios": [3, 1] if page.sides else [1]}
-    grid = (
-        parts[-1].subplots(len(page.panels), 1 + bool(page.sides), squeeze=False, gridspec_kw=ratios)
-        if page.panels
-        else np.empty((0, 1))
-    )
-    drawn += [*zip(page.panels, grid[:, 0], strict=True), *zip(page.sides, grid[:, -1], strict=False)]
+    if page.panels:
+        ratios = {"width_ratios": [3, 1] if page.sides else [1]}
+        grid = parts[-1].subplots(len(page.panels), 1 + bool(page.sides), squeeze=False, gridspec_kw=ratios)
+        drawn += [*zip(page.panels, grid[:, 0], strict=True), *zip(page.sides, grid[:, -1], strict=False)]
     legend: dict[str, object] = {}
     for panel, axes in drawn:
         axes.grid(alpha=0.25)
@@ -163,11 +156,8 @@ def compose(figure: Figure, page: Page) -> None:
 
 def draw(figure: Figure, folders: list[Folder], choices: Choices) -> None:
     named_apart = len({folder.path.name for folder in folders}) == len(folders)
-    labels = (
-        [literal(folder.path.name if named_apart else str(folder.path)) for folder in folders]
-        if len(folders) > 1
-        else [""]
-    )
+    names = [folder.path.name if named_apart else str(folder.path) for folder in folders]
+    labels = list(map(literal, names)) if len(folders) > 1 else [""]
     runs = [
         Run(folder.stored, labels[k], f"C{k if k < 3 else k + 1}") for k, folder in enumerate(folders) if folder.stored
     ]

@@ -9,7 +9,10 @@ import numpy as np
 
 from .sources import Array, BadInputError, Stored
 
-NORMAL_QUANTILES = np.array([-1.645, -0.674, 0, 0.674, 1.645])
+Z95 = 1.645  # the normal distribution's 95% point
+NORMAL_QUANTILES = np.array([-Z95, -0.674, 0, 0.674, Z95])
+UNWEIGHTED_METHODS = ("kalman", "local", "letkf")
+MOST_SITES = 10  # that can each have a colour
 
 
 def literal(text: str) -> str:
@@ -46,11 +49,7 @@ class Run:
         self.layout = json.loads(stored.attributes["layout"])
         self.time = self.values["time"]
         self.dated = self.time.dtype.kind == "M"
-        self.has_particles = "ess" in self.values and stored.attributes.get("method") not in (
-            "kalman",
-            "local",
-            "letkf",
-        )
+        self.has_particles = "ess" in self.values and stored.attributes.get("method") not in UNWEIGHTED_METHODS
         self.row_time = self.values.get("row", self.time)
         self.periods: dict[str, float] = self.layout.get("periods", {})
 
@@ -66,15 +65,11 @@ class Run:
         if name not in self.layout["states"]:
             raise BadInputError(f"there is no state {name!r}; the choices are {', '.join(self.layout['states'])}")
         points = [list(self.values[axis]) for axis in self.axes_of(name)]
-        words = (
-            []
-            if not inside
-            else (re.split(r"\s*,\s*", inside[:-1].strip()) if len(points) > 1 else [inside[:-1].strip("'\"")])
-        )
+        words = re.split(r"\s*,\s*", inside[:-1].strip()) if len(points) > 1 else [inside[:-1].strip("'\"")]
         try:
             place = [
                 along.index(word) if word in along else range(len(along))[int(word)]
-                for word, along in zip(words, points, strict=True)
+                for word, along in zip(words if inside else [], points, strict=True)
             ]
         except (ValueError, IndexError):
             shape = " x ".join(str(len(along)) for along in points) or "1"
@@ -92,12 +87,10 @@ class Run:
             quantiles = element.of(self.values[name + "_quantiles"])
         else:
             floor = self.layout.get("floors", {}).get(element.state, -np.inf)
-            quantiles = np.maximum(
-                floor, mean[..., None] + element.of(self.values[name + "_sd"])[..., None] * NORMAL_QUANTILES
-            )
-        return Series(
-            self.values["between_time"] if infix == "_between" else self.time_of(name + "_mean"), mean, quantiles
-        )
+            sd = element.of(self.values[name + "_sd"])
+            quantiles = np.maximum(floor, mean[..., None] + sd[..., None] * NORMAL_QUANTILES)
+        time = self.values["between_time"] if infix == "_between" else self.time_of(name + "_mean")
+        return Series(time, mean, quantiles)
 
     def filtered(self, element: Element) -> Series | None:
         """With the estimates between the times, if there are any."""
@@ -120,7 +113,8 @@ class Run:
         """For a long table of a few sites: the site of each row."""
         places = [f"{name}_rows" for name in observation.get("places", [])]
         is_labelled = len(places) == 1 and "labels" in self.stored.notes.get(places[0], {})
-        return self.values[places[0]] if is_labelled and np.nanmax(self.values[places[0]], initial=0) < 10 else None
+        sites = self.values[places[0]] if is_labelled else None
+        return sites if sites is not None and np.nanmax(sites, initial=0) < MOST_SITES else None
 
     def scaled_innovations(self, observation: dict[str, Any]) -> Array:
         observed, predicted, sd = (self.rows(observation, part) for part in ("observed", "predicted", "predicted_sd"))
@@ -139,11 +133,8 @@ class Run:
                 continue
             if element.place and values.ndim == 1:  # a long table
                 sites = [self.values.get(f"{name}_rows") for name in observation.get("places", [])]
-                values = (
-                    np.where(sites[0] == element.place[0], values, np.nan)
-                    if len(sites) == len(element.place) == 1
-                    else None
-                )
+                is_by_site = len(sites) == len(element.place) == 1
+                values = np.where(sites[0] == element.place[0], values, np.nan) if is_by_site else None
             elif element.place:
                 wanted = (
                     self.values[axis][k] for axis, k in zip(self.axes_of(element.state), element.place, strict=True)

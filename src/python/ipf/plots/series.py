@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .run import Element, Run, Series, literal, wrapped
+from .run import Z95, Element, Run, Series, literal, wrapped
 from .sources import Array, Truth
 
 Panel = Callable[[Axes], None]
 MOST_PANELS = 12
+WIDE_START = 5  # times the median width; bands before the first narrower one do not set the limits
 
 
 def broken_at_wraps(time: Array, period: float | None, line: Array, *others: Array) -> list[Array]:
@@ -37,12 +38,8 @@ def draw_series(axes: Axes, series: Series, period: float | None, bands: int = 2
 
 
 def draw_points(axes: Axes, time: Array, values: Array, **style: Any) -> None:
-    axes.plot(
-        time,
-        values,
-        ".",
-        **{"color": "black", "markersize": 4 if len(values) < 300 else 1.5, "label": "observed", **style},
-    )
+    usual = {"color": "black", "markersize": 4 if len(values) < 300 else 1.5, "label": "observed"}
+    axes.plot(time, values, ".", **(usual | style))
 
 
 def leave_out_wide_start(axes: Axes, bands: Sequence[tuple[Array, Array]], others: Sequence[Array]) -> None:
@@ -51,7 +48,7 @@ def leave_out_wide_start(axes: Axes, bands: Sequence[tuple[Array, Array]], other
     for low, high in bands:
         widths = high - low
         usual = np.nanmedian(widths) if np.isfinite(widths).any() else 0
-        first = int(np.argmax(widths <= 5 * usual)) if usual > 0 else 0
+        first = int(np.argmax(widths <= WIDE_START * usual)) if usual > 0 else 0
         kept, is_cut = [*kept, low[first:], high[first:]], is_cut or np.isfinite(widths[:first]).any()
     values = np.concatenate([np.ravel(each) for each in kept] or [[]])
     if is_cut and np.isfinite(values).any():
@@ -75,24 +72,17 @@ def draw_estimates(axes: Axes, run: Run, element: Element, colour: str, label: s
             draw_line(axes, run.time, path, period, color="0.35", linewidth=0.5)
     draw_series(axes, filtered, period, bands, color=colour, label=label)
     is_alone = bands == 2
+
+    def named(kind: str) -> str | None:
+        return f"{run.label} {kind}".strip() if is_alone else None
+
     if (smoothed := run.values.get(element.state + "_smoothed_mean")) is not None:
-        style = {
-            "color": "C1" if is_alone and not run.label else colour,
-            "label": f"{run.label} smoothed".strip() if is_alone else None,
-        }
-        draw_line(axes, run.time, element.of(smoothed), period, linestyle="-.", **style)
+        own = "C1" if is_alone and not run.label else colour
+        draw_line(axes, run.time, element.of(smoothed), period, linestyle="-.", color=own, label=named("smoothed"))
     if forecast is not None:
         parts = ("time", "mean", "quantiles")
         forecast = Series(*(np.concatenate([getattr(filtered, part)[-1:], getattr(forecast, part)]) for part in parts))
-        draw_series(
-            axes,
-            forecast,
-            period,
-            bands,
-            color=colour,
-            linestyle="--",
-            label=f"{run.label} forecast".strip() if is_alone else None,
-        )
+        draw_series(axes, forecast, period, bands, color=colour, linestyle="--", label=named("forecast"))
     return [filtered] if forecast is None else [filtered, forecast]
 
 
@@ -138,11 +128,11 @@ def predicted_band(centre: Array, sd: Array, observation: dict[str, Any]) -> lis
     with np.errstate(all="ignore"):
         share = sd / centre
         if observation.get("lognormal"):
-            return [centre * np.exp(z * share) for z in (-1.645, 1.645)]
+            return [centre * np.exp(z * share) for z in (-Z95, Z95)]
         if observation.get("positive"):
             share = np.minimum(np.nan_to_num(share), 2.5)  # past this the formula's upper end falls again
-            return [centre * np.maximum(0, 1 - share**2 / 9 + z * share / 3) ** 3 for z in (-1.645, 1.645)]
-    return [centre - 1.645 * sd, centre + 1.645 * sd]
+            return [centre * np.maximum(0, 1 - share**2 / 9 + z * share / 3) ** 3 for z in (-Z95, Z95)]
+    return [centre - Z95 * sd, centre + Z95 * sd]
 
 
 def observation_panel(runs: list[Run], observation: dict[str, Any]) -> Panel:
@@ -154,12 +144,8 @@ def observation_panel(runs: list[Run], observation: dict[str, Any]) -> Panel:
         for run in runs:
             if (predicted := run.rows(observation, "predicted")) is not None:
                 seen = np.isfinite(predicted)
-                time, centre, sd = broken_at_wraps(
-                    run.row_time[seen],
-                    period,
-                    wrapped(predicted[seen], period),
-                    run.rows(observation, "predicted_sd")[seen],
-                )
+                centre, sd = wrapped(predicted[seen], period), run.rows(observation, "predicted_sd")[seen]
+                time, centre, sd = broken_at_wraps(run.row_time[seen], period, centre, sd)
                 low, high = predicted_band(centre, sd, observation)
                 paint = axes.vlines if "row" in run.values else axes.fill_between
                 colour = [f"C{site:.0f}" for site in sites[seen]] if sites is not None and not period else run.colour

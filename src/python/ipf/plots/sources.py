@@ -38,11 +38,9 @@ def times_in(cells: list[str]) -> Array:
 
 
 def plain(value: Any) -> Any:
-    return (
-        value.decode(errors="replace")
-        if isinstance(value, bytes)
-        else (value.item() if isinstance(value, np.generic) else value)
-    )
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value.item() if isinstance(value, np.generic) else value
 
 
 @dataclass
@@ -97,9 +95,8 @@ class Folder:
     def verdict(self) -> tuple[str, str]:
         """The trust, and the gravest warning. Results of version 1 have no verdict, and pass for good."""
         warnings = self.summary.get("warnings", [])
-        return self.summary.get("trust", "good"), next(
-            iter(json.loads(warnings) if isinstance(warnings, str) else warnings), ""
-        )
+        listed = json.loads(warnings) if isinstance(warnings, str) else warnings
+        return self.summary.get("trust", "good"), next(iter(listed), "")
 
 
 @dataclass
@@ -117,8 +114,5 @@ class Truth:
 
     def of(self, name: str, shape: tuple[int, ...]) -> Array | None:
         values = self.states.get(name)
-        return (
-            None
-            if values is None or values.size != len(self.time) * np.prod(shape)
-            else values.reshape(len(self.time), *shape)
-        )
+        fits = values is not None and values.size == len(self.time) * np.prod(shape)
+        return self.states[name].reshape(len(self.time), *shape) if fits else None
