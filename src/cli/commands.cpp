@@ -24,8 +24,6 @@ Job job_for(const Options& options, Communicator& communicator) {
           since_launch};
 }
 
-ExitStatus status_of(const Outcome& outcome) { return outcome.ending == Ending::done ? done : stopped_early; }
-
 std::string stopped_by(const Outcome& outcome) {
   return outcome.ending == Ending::asked_to_stop ? "Stopped by a signal after" : "Stopped by the wall time after";
 }
@@ -83,7 +81,7 @@ ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
   }
   say_trust(outcome);
   say(finished ? fmt::format("Results are in {0}; draw them with: ipf plot {0}", options.out) : "Go on with --resume.");
-  return status_of(outcome);
+  return finished ? done : stopped_early;
 }
 
 }  // namespace
@@ -98,14 +96,13 @@ ExitStatus serve_command(const Options& options, Communicator& communicator) {
 }
 
 ExitStatus simulate_command(const Options& options, Communicator& communicator) {
-  const Simulation simulation = simulate_job(job_for(options, communicator));
-  say(fmt::format("Simulated {} times: truth.csv and observations.csv are in {}.", simulation.observations.size(),
-                  options.out));
+  const std::size_t times = simulate_job(job_for(options, communicator));
+  say(fmt::format("Simulated {} times: truth.csv and observations.csv are in {}.", times, options.out));
   return done;
 }
 
 ExitStatus twin_command(const Options& options, Communicator& communicator) {
-  const TwinOutcome outcome = twin_job(job_for(options, communicator), options.repeats);
+  const Outcome outcome = twin_job(job_for(options, communicator), options.repeats);
   say(fmt::format("Ran {} repeats in {}.", options.repeats, seconds_of(outcome)));
   say(fmt::format("  RMSE            {:.4g}{}", figure(outcome, "rmse"),
                   plus_minus(figure(outcome, "rmse_standard_error"))));
@@ -118,9 +115,8 @@ ExitStatus twin_command(const Options& options, Communicator& communicator) {
 
 ExitStatus bridge_command(const Options& options, Communicator& communicator) {
   const BridgeOutcome outcome = bridge_job(job_for(options, communicator));
-  const Estimate& last = outcome.bridge.estimates.back();
   say(fmt::format("Sampled {} paths, {:.0f} of them effective; the log-density of reaching the end is {:.3f}.",
-                  tally(outcome, "particles"), last.ess, last.log_likelihood));
+                  tally(outcome, "particles"), outcome.last.ess, outcome.last.log_likelihood));
   say_trust(outcome);
   say(fmt::format("The paths and their weights are in {}.", file_in(options, "result.h5")));
   return done;

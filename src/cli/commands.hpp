@@ -34,7 +34,7 @@ ExitStatus bridge_command(const Options& options, Communicator& communicator);
 ExitStatus fit_command(const Options& options, Communicator& communicator);
 ExitStatus check_command(const Options& options, Communicator& communicator);
 
-// These two never use other ranks.
+// `status` and `plot` never use other ranks.
 ExitStatus status_command(const Options& options);
 ExitStatus plot_command(const Options& options);
 

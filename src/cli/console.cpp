@@ -17,6 +17,10 @@
 namespace ipf::impl {
 namespace {
 
+constexpr double bar_seconds = 0.2;  // between redrawings
+// In a batch log the gaps between lines double, so that a long run writes few.
+constexpr double first_line_seconds = 5, longest_gap_seconds = 300;
+
 std::atomic<bool> is_speaker = false;
 bool bar_is_shown = false;
 std::atomic<bool> stop_requested = false;
@@ -76,8 +80,8 @@ class Console : public Observer {
   void show() {
     const double elapsed = watch_.seconds();
     const std::size_t newly_done = done_ - first_.value_or(done_);
-    if (elapsed < std::max(next_report_, on_terminal() ? 0.2 : 5) || newly_done + members_.running == 0 ||
-        !spdlog::should_log(spdlog::level::info))
+    if (elapsed < std::max(next_report_, on_terminal() ? bar_seconds : first_line_seconds) ||
+        newly_done + members_.running == 0 || !spdlog::should_log(spdlog::level::info))
       return;
     std::string text =
         total_ > 0 ? fmt::format("{} of {} {}", done_, total_, unit_) : fmt::format("{} {}", done_, unit_);
@@ -88,11 +92,11 @@ class Console : public Observer {
       text = (first_ ? text + "; " : "") +
              fmt::format("members: {} of {} done, {} running", members_.done, members_.total, members_.running);
     if (!on_terminal()) {
-      next_report_ = elapsed + std::min(elapsed, 300.0);
+      next_report_ = elapsed + std::min(elapsed, longest_gap_seconds);
       return inform(text);
     }
     constexpr std::size_t width = 30;
-    next_report_ = elapsed + 0.2;
+    next_report_ = elapsed + bar_seconds;
     std::cerr << "\r\033[K" +
                      (total_ > 0 ? fmt::format("[{:<{}}] ", std::string(width * done_ / total_, '#'), width) : "") +
                      text;

@@ -98,7 +98,7 @@ struct Config {
 Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides,
                     std::shared_ptr<const std::string> data = {});
 
-/// The same for keys under [filter] alone, with no file.
+/// A config of overrides under [filter] alone, with no file.
 Config parse_filter_settings(const std::vector<std::string>& overrides);
 
 /// Seconds from "90s", "55m", "1h30m", "2d", or SLURM's [days-]hours:minutes:seconds.

@@ -1,10 +1,10 @@
-#include "config/config_arrays.hpp"
+// The parts of a config that give shapes: the grid, sizes and labels, and parameters that are arrays.
 
 #include <algorithm>
 #include <cmath>
 
+#include "config/section.hpp"
 #include "core/limits.hpp"
-#include "core/text.hpp"
 #include "model/language/scope.hpp"
 
 namespace ipf::impl {
@@ -70,10 +70,13 @@ std::vector<Entry> for_each_axis(const Entry& entry, std::size_t rank) {
 
 /// Only a whole circle of longitudes wraps unasked.
 void check_sphere(const Entry& grid, std::size_t length, GridAxis& line) {
+  // A spacing such as 1/3 is written rounded, so the span and the poles are met only nearly.
+  constexpr double circle_tolerance = 1e-3, pole = 90.0001;
   const double span = static_cast<double>(length) * line.spacing;
-  const bool is_circle = line.kind == GridAxis::Kind::longitude && std::abs(span - 360) < 1e-3 * line.spacing;
+  const bool is_circle =
+      line.kind == GridAxis::Kind::longitude && std::abs(span - 360) < circle_tolerance * line.spacing;
   if (!grid["boundary"] && !is_circle) line.boundary = Boundary::nearest;
-  if (line.kind == GridAxis::Kind::latitude && (line.origin < -90.0001 || line.coordinate(length - 1) > 90.0001))
+  if (line.kind == GridAxis::Kind::latitude && (line.origin < -pole || line.coordinate(length - 1) > pole))
     grid.origin().refuse("its latitudes run from {} to {}; keep them between -90 and 90", line.origin,
                          line.coordinate(length - 1));
   if (line.kind == GridAxis::Kind::longitude && span > 360 && !is_circle)

@@ -2,7 +2,7 @@
 #include <cmath>
 #include <regex>
 
-#include "config/config_arrays.hpp"
+#include "config/section.hpp"
 #include "core/limits.hpp"
 #include "core/text.hpp"
 #include "model/distributions/distribution.hpp"
@@ -42,12 +42,8 @@ void read_time(const Entry& time, Config& config) {
                            suggestion(word, {"second", "minute", "hour", "day", "week", "month", "year"}));
     }
   }
-  if (const std::optional<double> number = parse_number(start.spelling())) {
-    config.model.start = *number;
-    return;
-  }
-  if (is_arithmetic(start)) {
-    config.model.start = start.number();
+  if (const std::optional<double> number = parse_number(start.spelling()); number || is_arithmetic(start)) {
+    config.model.start = number ? *number : start.number();
     return;
   }
   axis.epoch = parse_instant(start.spelling());
@@ -146,11 +142,11 @@ void read_table(const Entry& entry, double start, TableSpec& table) {
   const Entry time = entry["time"];
   table.time_origin = time.origin();
   if (time) {
+    table.every.reset();  // a forcing may have times where the data have none
     table.time = time.texts();
     table.time_is_list = time.is_list();
     if (table.time.empty() || table.time.size() > 6) time.origin().refuse("give one to six columns");
   }
-  if (time) table.every.reset();  // a forcing may have times where the data have none
   if (const Entry every = entry["every"]) {
     if (time || entry["time_units"])
       every.origin().refuse("this is for rows that have no time; remove it, or else `time` and `time_units`");

@@ -1,5 +1,4 @@
 #include "config/section.hpp"
-#include "core/text.hpp"
 
 namespace ipf::impl {
 namespace {

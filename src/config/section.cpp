@@ -97,8 +97,8 @@ void Entry::expected(std::string_view what) const {
 }
 
 Entry Entry::operator[](const std::string& key) const {
-  if (node_ != nullptr && !is_table()) expected("a table, as in [" + origin_.key + "]");
   if (node_ != nullptr) {
+    if (!is_table()) expected("a table, as in [" + origin_.key + "]");
     const toml::table& table = *node_->as_table();
     if (const auto found = table.find(key); found != table.end())
       return {*document_, &found->second, key, origin_.key, found->first.source().begin.line};
@@ -116,7 +116,6 @@ std::vector<Entry> Entry::members() const {
     return std::pair(key->source().begin.line - 1U, key->source().begin.column);
   });
   std::vector<Entry> result;
-  result.reserve(keys.size());
   for (const toml::key* key : keys) result.push_back((*this)[std::string(key->str())]);
   return result;
 }

@@ -30,9 +30,9 @@ class Entry {
   [[nodiscard]] bool is_text() const { return node_ != nullptr && node_->is_string(); }
   [[nodiscard]] bool is_number() const { return node_ != nullptr && node_->is_number(); }
 
-  /// As a table, which may be absent.
+  /// A key of this table. Either may be absent.
   Entry operator[](const std::string& key) const;
-  /// In the order of the file.
+  /// A table's keys, in the order of the file.
   [[nodiscard]] std::vector<Entry> members() const;
   /// Refuses keys other than these.
   const Entry& only(const std::vector<std::string>& keys) const;
@@ -76,6 +76,12 @@ class Entry {
 /// The sections that describe the model and its files.
 void read_model_sections(const Entry& root, Config& config);
 
+void read_parameter(const Entry& entry, Config& config);
+void read_grid(const Entry& entry, ModelSpec& model);
+/// An array's axes, from the keys `size`, `labels` and `grid`.
+Axes read_axes(const Entry& entry, ModelSpec& model);
+/// A number that may use parameters, which can then no longer change.
+double read_structural_number(const Entry& entry, ModelSpec& model);
 void read_program(const Entry& entry, Config& config);
 /// A state's keys about the restart file.
 StoredSpec read_stored(const Entry& state, const ModelSpec& model);

@@ -1,3 +1,5 @@
+#include "inference/bridge.hpp"
+
 #include "filter/analysis/review.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
@@ -26,11 +28,12 @@ BridgeOutcome bridge_job(const Job& job) {
   const OutputFolder folder = job.open_folder("bridge");
 
   const Stopwatch watch;
-  Bridge bridge = sample_bridge(setup, *config.bridge, communicator);
+  const Bridge bridge = sample_bridge(setup, *config.bridge, communicator);
   const Estimate& last = bridge.estimates.back();
   const double share = last.ess / static_cast<double>(particles);
   Warnings warnings;
-  if (share < 0.01 || is_collapse(last.ess, particles)) {
+  constexpr double least_effective_share = 0.01;
+  if (share < least_effective_share || is_collapse(last.ess, particles)) {
     job.warn(warnings,
              {"collapse",
               fmt::format("collapse: the effective sample size is {:.1f} of {}; use more particles or a shorter bridge",
@@ -55,7 +58,7 @@ BridgeOutcome bridge_job(const Job& job) {
       publish_estimates_csv(table, record, model, plan, config.axis, false, true);
     });
   }
-  return {{.summary = folder.write_summary("done", details, warnings)}, std::move(bridge)};
+  return {{.summary = folder.write_summary("done", details, warnings)}, last};
 }
 
 }  // namespace ipf::impl

@@ -133,12 +133,11 @@ void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
   }
   if (ranks == 0) ranks = communicator.size();
   if (config.model.program) communicator.on_root([&] { examine_program(setup, data, ranks, tell); });
-  const ResourceEstimate found = config.filter.traits().resources(*setup.stepper, config.filter, data.observations, ranks);
+  const ResourceEstimate found =
+      config.filter.traits().resources(*setup.stepper, config.filter, data.observations, ranks);
   const bool exact = config.filter.traits().is_exact();
   tell("Method: " + method_and_reason(setup));
-  tell("Filter: " +
-       (exact ? ""
-              : fmt::format("{} {}; ", config.filter.particles, config.filter.traits().ensemble)) +
+  tell("Filter: " + (exact ? "" : fmt::format("{} {}; ", config.filter.particles, config.filter.traits().ensemble)) +
        found.method);
   tell(fmt::format("Memory: about {} for the {} on each of {} rank(s)", readable_bytes(found.bytes_per_rank),
                    exact ? "matrices" : "ensemble", ranks));

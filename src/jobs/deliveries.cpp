@@ -22,12 +22,9 @@ void Deliveries::mark_done(const Delivery& delivery) const {
 }
 
 void Deliveries::reject(const Delivery& delivery, const std::string& reason) {
-  if (delivery.is_unchanged()) set_aside(delivery.path, reason);
-}
-
-void Deliveries::set_aside(const FilePath& file, const std::string& reason) {
-  run_.notice("rejected file", fmt::format("set aside {}: {}", file.filename().string(), reason));
-  inbox_.reject(file, reason);
+  if (!delivery.is_unchanged()) return;
+  run_.notice("rejected file", fmt::format("set aside {}: {}", delivery.path.filename().string(), reason));
+  inbox_.reject(delivery.path, reason);
   has_news_ = true;
 }
 
@@ -62,7 +59,7 @@ std::optional<double> Deliveries::peek(const FilePath& file, bool drop_last_line
   return std::nullopt;
 }
 
-/// One whose time cannot be told yet might be the earliest, so for a moment it counts as that.
+/// A file whose time cannot be told yet might be the earliest, so for a moment it counts as that.
 std::optional<double> Deliveries::first_time_of_unfinished(const Inbox::Arrival& arrival) {
   if (arrival.quiet_seconds > patience_seconds) return std::nullopt;
   for (const bool drop_last_line : {true, false}) {
@@ -152,9 +149,9 @@ void Deliveries::line_up() {
   since_scan_.lap();
 }
 
-// Scans take a small share of the time, however many files wait.
 std::optional<Delivery> Deliveries::next() {
-  if (line_.empty() || since_scan_.seconds() > 20 * scan_seconds_) line_up();
+  constexpr double work_per_scan = 20;  // so scans take a small share of the time, however many files wait
+  if (line_.empty() || since_scan_.seconds() > work_per_scan * scan_seconds_) line_up();
   if (line_.empty()) return std::nullopt;
   const FilePath file = std::move(line_.back());
   line_.pop_back();

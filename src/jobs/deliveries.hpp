@@ -47,7 +47,6 @@ class Deliveries {
     std::optional<double> first_time;  ///< none if it has no rows
   };
 
-  void set_aside(const FilePath& file, const std::string& reason);
   void mention(const FilePath& file, const std::string& reason);
   Data read(const FilePath& file, bool drop_last_line = false);
   std::optional<double> peek(const FilePath& file, bool drop_last_line);

@@ -13,7 +13,7 @@ namespace {
 
 struct Stopped : std::exception {};
 
-/// Of an even sample of the members, which any real change will touch.
+/// A digest of an even sample of the members, which any real change will touch.
 std::string initial_ensemble_digest(const Setup& setup) {
   constexpr std::size_t members = 64;
   Block sample(setup.model->state_count(), members);

@@ -2,9 +2,7 @@
 
 // Each job, and what it gives back.
 
-#include "inference/bridge.hpp"
 #include "inference/fit.hpp"
-#include "inference/twin.hpp"
 #include "jobs/job.hpp"
 
 namespace ipf::impl {
@@ -34,21 +32,13 @@ struct FitOutcome : Outcome {
 
 FitOutcome fit_job(const Job& job);
 
-struct Simulation {
-  std::vector<Observation> observations;
-  std::vector<std::vector<double>> truth;  ///< by time, then by state
-};
+/// Returns how many times it simulated.
+std::size_t simulate_job(const Job& job);
 
-Simulation simulate_job(const Job& job);
-
-struct TwinOutcome : Outcome {
-  TwinResult result;
-};
-
-TwinOutcome twin_job(const Job& job, std::size_t repeats);
+Outcome twin_job(const Job& job, std::size_t repeats);
 
 struct BridgeOutcome : Outcome {
-  Bridge bridge;
+  Estimate last;
 };
 
 BridgeOutcome bridge_job(const Job& job);

@@ -1,7 +1,5 @@
 #include "jobs/online_filter.hpp"
 
-#include <cmath>
-
 #include "core/text.hpp"
 #include "filter/methods.hpp"
 #include "model/evaluation/rows.hpp"
@@ -15,22 +13,6 @@ Config config_for(const ModelSpec& spec, const std::vector<std::string>& setting
   config.model = spec;
   config.output_quantiles = false;
   return config;
-}
-
-/// An observation with a `value` gets that from the columns, unless it was given as it is.
-void compute_values(Evaluator& evaluator, double time, Row& row) {
-  for (const Observed& observed : evaluator.model().observed()) {
-    if (!observed.source) continue;
-    evaluator.enter_row(time, row);
-    const std::vector<double> lacks = evaluator.evaluate(observed.lacks_source, observed.indices);
-    for (std::size_t k = 0; const double value : evaluator.evaluate(*observed.source, observed.indices)) {
-      double& own = row[observed.values.positions[k]];
-      if (std::isnan(own) && lacks[k] == 0 && std::isnan(own = value))
-        Origin{.key = fmt::format("time {}", time)}.refuse(
-            "{}", objection_to_value(observed, k, value, impossible_value(observed.family(), value)));
-      ++k;
-    }
-  }
 }
 
 }  // namespace
@@ -56,11 +38,8 @@ void OnlineFilter::start() {
 }
 
 RunIdentity OnlineFilter::identity_of(const Filter& filter) const {
-  RunIdentity identity{model_.spec(), Fingerprint(model_.spec(), setup_.config.axis, filter.settings()),
-                       filter.settings().particles};
-  if (ExternalProgram* program = setup_.stepper->program())
-    identity.new_restart = [program] { return program->workspace().new_file(); };
-  return identity;
+  return {model_.spec(), Fingerprint(model_.spec(), setup_.config.axis, filter.settings()), filter.settings().particles,
+          setup_.stepper->program()};
 }
 
 bool OnlineFilter::enter_element(const std::string& name, double value, Row& row) {
@@ -111,8 +90,12 @@ void OnlineFilter::enter(const std::string& name, const NamedRow::mapped_type& v
 Row OnlineFilter::row_of(double time, const NamedRow& values) {
   Row row(model_.row_size(), not_a_number);
   for (const auto& [name, value] : values) enter(name, value, row);
-  compute_values(setup_.stepper->evaluator(), time, row);
-  const std::string objection = admit_row(setup_.stepper->evaluator(), time, row);
+  Evaluator& evaluator = setup_.stepper->evaluator();
+  std::string objection;
+  for (const Observed& observed : model_.observed()) {
+    if (objection.empty()) objection = compute_values(evaluator, observed, time, row, false);
+  }
+  if (objection.empty()) objection = admit_row(evaluator, time, row);
   if (!objection.empty()) Origin{.key = fmt::format("time {}", time)}.refuse("{}", objection);
   return row;
 }

@@ -12,18 +12,16 @@ namespace ipf::impl {
 namespace {
 
 void require_memory_for(const ResourceEstimate& found, const Config& config, Communicator& communicator) {
-  const bool lag_is_to_blame = 2 * found.history_bytes_per_rank > found.bytes_per_rank;
-  if (config.filter.traits().is_exact()) {
-    require_memory(
-        found.bytes_per_rank, lag_is_to_blame ? config.method_request.lag_origin : config.method_request.origin,
-        lag_is_to_blame ? "use a shorter lag" : R"(use one rank on each node, or filter.method = "implicit")",
-        communicator);
-    return;
-  }
-  require_memory(
-      found.bytes_per_rank, lag_is_to_blame ? config.method_request.lag_origin : config.method_request.particles_origin,
-      lag_is_to_blame ? "use a shorter lag, fewer particles or more nodes" : "use fewer particles or more nodes",
-      communicator);
+  const MethodRequest& request = config.method_request;
+  const bool is_exact = config.filter.traits().is_exact();
+  const auto require = [&](const Origin& blamed, const char* mend) {
+    require_memory(found.bytes_per_rank, blamed, mend, communicator);
+  };
+  if (2 * found.history_bytes_per_rank > found.bytes_per_rank)
+    return require(request.lag_origin,
+                   is_exact ? "use a shorter lag" : "use a shorter lag, fewer particles or more nodes");
+  if (is_exact) return require(request.origin, R"(use one rank on each node, or filter.method = "implicit")");
+  require(request.particles_origin, "use fewer particles or more nodes");
 }
 
 /// A row that is left out doubles the next total.
@@ -35,7 +33,9 @@ std::vector<std::string> cautions_about_resets(const Config& config, std::span<c
   const auto longest = static_cast<std::size_t>(std::ranges::max_element(gaps) - gaps.begin());
   std::ranges::sort(gaps);
   const double usual = gaps[gaps.size() / 2];
-  if (gaps.back() < 1.7 * usual || gaps[0] < 0.85 * usual) return {};
+  // A lost row makes a gap of about twice the usual, among times that are otherwise regular.
+  constexpr double doubled = 1.7, shortest_regular = 0.85;
+  if (gaps.back() < doubled * usual || gaps[0] < shortest_regular * usual) return {};
   return {
       fmt::format("{} is reset only at the data's times, and the gap before {} is {:.2g} times the usual; if a report "
                   "is missing there, add its row with an empty value",
@@ -73,12 +73,11 @@ std::vector<Diagnostic> cautions_about(Setup& setup, const Data& data, const Res
     config.map_origin.refuse("map \"{}\" cannot serve this problem: {}; \"auto\" and \"linear\" can",
                              name_of(config.filter.map, map_names), found.objection);
   }
-  constexpr std::size_t most_kept = 20;
   std::vector<Diagnostic> cautions;
   for (const std::vector<std::string>& messages :
        {setup.cautions, data.cautions, found.cautions, cautions_about_resets(config, data.observations),
         screening_cautions(*setup.model, config.filter.reject_above)}) {
-    for (const std::string& message : messages) cautions.push_back({"setup", message, Trust::good, most_kept});
+    for (const std::string& message : messages) cautions.push_back({"setup", message, Trust::good, most_cautions_kept});
   }
   const std::string distrust =
       trial_of_map(*setup.stepper, config.filter, data.observations, communicator, setup.initial);
@@ -98,8 +97,8 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
   job.observer.inform("method " + method_and_reason(setup));
   if (!config.filter.traits().is_exact()) {
     job.observer.inform(fmt::format("{} {} on {} rank(s), {}; {}", config.filter.particles,
-                                    config.filter.traits().ensemble, communicator.size(),
-                                    kernels().name, found.method));
+                                    config.filter.traits().ensemble, communicator.size(), kernels().name,
+                                    found.method));
   }
   Warnings warnings;
   for (const Diagnostic& caution : cautions) job.warn(warnings, caution);

@@ -5,6 +5,9 @@
 
 namespace ipf::impl {
 
+/// Cautions about the setup each say something else, so more are kept than of other warnings.
+constexpr std::size_t most_cautions_kept = 20;
+
 /// For a job that is about to resume: where the config leaves `method` or `refresh` open, takes those of the newest
 /// readable checkpoint, so that a run ends as it began. It must come before anything uses the filter's settings.
 void adopt_stored_method(const Job& job, Setup& setup);

@@ -45,7 +45,10 @@ ProgramWatch::~ProgramWatch() {
 
 void ProgramWatch::show(const MemberCount& count) {
   job_.observer.members(count);
-  if (!file_ || count == shown_ || (count.running > 0 && since_shown_.seconds() < 0.25) || count.total == 0) return;
+  constexpr double seconds_between_writes = 0.25;
+  if (!file_ || count == shown_ || (count.running > 0 && since_shown_.seconds() < seconds_between_writes) ||
+      count.total == 0)
+    return;
   if (count.running == 0 && (shown_.running == 0 || count.done < count.total)) return;
   shown_ = count;
   since_shown_.lap();
@@ -74,7 +77,7 @@ void examine_program(Setup& setup, const Data& data, std::size_t ranks,
   std::array<std::vector<double>, 2> states{start, start};
   std::array<SharedFile, 2> restarts;
   double seconds = infinity;
-  for (std::size_t k = 0; k < 2; ++k) {
+  for (std::size_t k = 0; k < states.size(); ++k) {
     const Stopwatch watch;
     restarts[k] = program.first_restart(0, 1);
     const ExternalProgram::Outcome outcome =

@@ -37,7 +37,7 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
       setup_(setup),
       communicator_(job.communicator),
       until_(until_option(until, setup.config.axis)),
-      identity_{setup.config.model, {}, setup.config.filter.particles} {
+      identity_{setup.config.model, {}, setup.config.filter.particles, setup.stepper->program()} {
   const Config& config = setup.config;
   if (job.destination.resume || command == "serve") adopt_stored_method(job, setup);
   identity_.setup = Fingerprint(config.model, config.axis, config.filter);
@@ -56,20 +56,16 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
 
   Warnings warnings = preflight(job, setup, data, communicator_.size());
   if (plan_->between() < config.output_between)
-    job.warn(warnings,
-             {"setup", "output.between is not used, because the outputs are large or thinned", Trust::good, 20});
+    job.warn(warnings, {"setup", "output.between is not used, because the outputs are large or thinned", Trust::good,
+                        most_cautions_kept});
   FilterSettings settings = config.filter;
   settings.between = plan_->between();
   if (settings.between > 0) identity_.setup.add("output.between", std::to_string(settings.between));
   filter_.emplace(*setup.stepper, settings, communicator_, setup.initial);
   if (plan_->is_thinned()) filter_->keep_owned();
   if (settings.traits().splits_states) scatter_.emplace(*setup.model, settings, communicator_);
-  job.observer.begin_writing();
-  folder_.emplace(job.destination, command, communicator_,
-                  [&](const std::string& message) { job.observer.warn(message); });
+  folder_.emplace(job.open_folder(command));
   program_watch_.emplace(job, *setup.stepper, *folder_, [this] { return timetable.must_stop_now(); });
-  if (ExternalProgram* program = setup.stepper->program())
-    identity_.new_restart = [program] { return program->workspace().new_file(); };
   if (folder_->path())
     record = RunRecord(checkpoints_.emplace(*folder_->path(), config.checkpoint.keep, communicator_).path());
   if (plan_->record_size() > 0)
@@ -89,7 +85,7 @@ void RecordedRun::start_outputs() {
 
 void RecordedRun::notice(const std::string& kind, const std::string& message) {
   noticed_kinds_.insert(kind);
-  record.warnings.add({kind, message, Trust::good, 20});
+  record.warnings.add({kind, message, Trust::good, most_cautions_kept});
   job_.observer.warn(message);
 }
 
@@ -135,7 +131,7 @@ bool RecordedRun::resume() {
 void RecordedRun::assimilate(const Observation& observation) {
   const Stopwatch watch;
   const Traffic before = communicator_.traffic();
-  Report report = filter_->assimilate(scatter_ ? scatter_->deal(observation) : observation);
+  Report report = filter_->assimilate(scatter_ ? scatter_->scatter(observation) : observation);
   Stopwatch writing;
   if (fields_) fields_->add(report.estimate, filter_->ownership(), state().index);
   const double written = writing.lap();

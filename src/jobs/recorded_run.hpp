@@ -29,9 +29,9 @@ class RecordedRun {
   /// A warning about this launch or its surroundings, which going back to a checkpoint does not undo. Not collective.
   void notice(const std::string& kind, const std::string& message);
 
-  /// estimates.csv and summary.json, for those who watch.
+  /// Writes estimates.csv and summary.json, for those who watch.
   void report();
-  /// Those, result.h5 and the forecast.
+  /// Writes estimates.csv, summary.json, result.h5 and the forecast.
   void publish();
 
   /// Runs `work`, which returns whether it got to its end, and publishes the result or the failure.
@@ -49,7 +49,7 @@ class RecordedRun {
   bool until_given_up(const std::function<bool()>& work);
   void keep_undamaged_result(const std::string& damage);
   void record_unsettled();
-  /// The record's, with those about the forecast and the unsettled estimates, which the next cycle may undo.
+  /// The record's warnings, and those about the forecast and the unsettled estimates, which the next cycle may undo.
   Warnings present_warnings();
   void write_result();
   void write_estimates();

@@ -21,10 +21,11 @@ void RunTotals::add(const Estimate& estimate, std::size_t particles) {
 Json run_figures(const RunTotals& totals, const Config& config, std::optional<std::size_t> total_times,
                  double seconds) {
   const auto whole = [](double count) { return static_cast<std::uint64_t>(count); };
-  const Estimate* last = totals.times > 0 ? &totals.last : nullptr;
-  Json json{{"log_likelihood", last != nullptr ? last->log_likelihood : 0},
-            {"log_likelihood_se", last != nullptr ? last->log_likelihood_se : 0},
-            {"approximate", last != nullptr && last->approximate != 0},
+  const Estimate& last = totals.last;
+  const bool has_begun = totals.times > 0;
+  Json json{{"log_likelihood", last.log_likelihood},
+            {"log_likelihood_se", has_begun ? last.log_likelihood_se : 0},
+            {"approximate", last.approximate != 0},
             {"observations", whole(totals.ess.count)},
             {"particles", config.filter.particles},
             {"mean_ess_fraction", totals.ess.mean()},
@@ -35,8 +36,8 @@ Json run_figures(const RunTotals& totals, const Config& config, std::optional<st
             {"seed", config.filter.seed},
             {"times", totals.times},
             {"total_times", total_times ? Json(*total_times) : Json()},
-            {"last_time", last != nullptr ? Json(config.axis.label(last->time)) : Json()},
-            {"last_ess", last != nullptr ? last->ess : not_a_number},
+            {"last_time", has_begun ? Json(config.axis.label(last.time)) : Json()},
+            {"last_ess", has_begun ? last.ess : not_a_number},
             {"resamplings", whole(totals.distinct.count)},
             {"refreshes", totals.refreshes},
             {"steered", totals.steered},

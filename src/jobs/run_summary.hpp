@@ -18,7 +18,7 @@ struct RunTotals {
 /// The keys of summary.json that tell what a run found.
 Json run_figures(const RunTotals& totals, const Config& config, std::optional<std::size_t> total_times, double seconds);
 
-/// Those that tell what it cost, over the ranks. Collective.
+/// The keys of summary.json that tell what a run cost, over the ranks. Collective.
 Json run_costs(const PhaseTimes& times, const Traffic& traffic, Communicator& communicator);
 
 }  // namespace ipf::impl

@@ -56,7 +56,8 @@ class Service {
   bool has_reached_end() { return next_is_past_end_ || run_.state().time.value_or(-infinity) >= run_.until(); }
 
   void idle() {
-    std::this_thread::sleep_for(std::chrono::milliseconds(100));
+    constexpr std::chrono::milliseconds between_looks(100);
+    std::this_thread::sleep_for(between_looks);
     communicator_.idle_barrier();
   }
 

@@ -9,15 +9,12 @@ void Timetable::start_at(std::size_t count) {
 
 Timetable::Due Timetable::check(std::size_t count) {
   longest_cycle_ = std::max(longest_cycle_, cycle_.lap());
-  const bool by_count = settings_.every_observations > 0;
-  const std::array<bool, 4> local{
-      job_.observer.wants_stop(),
-      job_.launched.seconds() + 1.5 * longest_cycle_ + 2 * checkpoint_seconds_ > 0.98 * job_.walltime,
-      by_count ? count / settings_.every_observations > last_count_ / settings_.every_observations
-               : since_checkpoint_.seconds() >= settings_.every_seconds,
-      since_report_.seconds() >= report_interval_};
-  std::array<double, 4> agreed{};
-  std::ranges::copy(local, agreed.begin());
+  const std::size_t every = settings_.every_observations;
+  const bool is_checkpoint_due =
+      every > 0 ? count / every > last_count_ / every : since_checkpoint_.seconds() >= settings_.every_seconds;
+  const auto vote = [](bool yes) { return yes ? 1.0 : 0.0; };
+  std::array agreed{vote(job_.observer.wants_stop()), vote(would_overrun(cycle_margin * longest_cycle_)),
+                    vote(is_checkpoint_due), vote(since_report_.seconds() >= report_interval_)};
   job_.communicator.max(agreed);
   asked_to_stop_ = agreed[0] != 0;
   return {asked_to_stop_ || agreed[1] != 0, agreed[2] != 0, agreed[3] != 0};
@@ -35,7 +32,8 @@ void Timetable::checkpointed(std::size_t count, double seconds) {
 
 // Reports take about a hundredth of the time. One that is slow for its many new rows would gain nothing by waiting.
 void Timetable::reported(double seconds) {
-  report_interval_ = std::clamp(100 * seconds, 1.0, 30.0);
+  constexpr double work_per_report = 100, shortest_interval = 1, longest_interval = 30;
+  report_interval_ = std::clamp(work_per_report * seconds, shortest_interval, longest_interval);
   since_report_.lap();
 }
 

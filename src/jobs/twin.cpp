@@ -1,3 +1,5 @@
+#include "inference/twin.hpp"
+
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
 #include "jobs/program_watch.hpp"
@@ -36,7 +38,7 @@ std::string twin_csv(const TwinResult& result, const std::vector<Observation>& t
 
 }  // namespace
 
-TwinOutcome twin_job(const Job& job, std::size_t repeats) {
+Outcome twin_job(const Job& job, std::size_t repeats) {
   Communicator& communicator = job.communicator;
   Setup setup(job.problem, communicator);
   check_can_simulate(*setup.model);
@@ -52,7 +54,7 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
   const Stopwatch watch;
   const auto progress = [&](std::size_t done) { job.observer.progress(done, repeats, "repeats"); };
   progress(0);
-  TwinResult result =
+  const TwinResult result =
       run_twin(setup, times.observations, repeats, communicator, progress, [&] { return job.observer.wants_stop(); });
   if (result.failed > 0) {
     job.warn(warnings,
@@ -82,7 +84,7 @@ TwinOutcome twin_job(const Job& job, std::size_t repeats) {
     details.update({{"discriminant", result.discriminant.mean()},
                     {"discriminant_standard_error", result.discriminant.standard_error()}});
   folder.write("twin.csv", [&] { return twin_csv(result, times.observations, *setup.model); });
-  return {{.summary = folder.write_summary("done", details, warnings)}, std::move(result)};
+  return {.summary = folder.write_summary("done", details, warnings)};
 }
 
 }  // namespace ipf::impl

@@ -55,7 +55,8 @@ OutputFolder::OutputFolder(const Destination& destination, std::string command, 
   const FilePath& folder = *path_;
   const bool checkpoints = command_ == "run" || command_ == "serve" || command_ == "fit";
   communicator.on_root([&] {
-    if (!lock_.emplace(folder).is_enforced())
+    lock_ = std::make_unique<FolderLock>(folder);
+    if (!lock_->is_enforced())
       warn("this file system has no locks, so nothing stops a second run from using the same folder");
     const std::vector<FilePath> earlier = earlier_outputs(folder, command_ != "simulate");
     const std::string kind = earlier_kind(folder);
@@ -65,9 +66,8 @@ OutputFolder::OutputFolder(const Destination& destination, std::string command, 
           "this folder already holds {}; {}--overwrite replaces what is there, or choose another --out",
           earlier[0].filename().string(), resumable ? "--resume goes on from it, " : "");
     }
-    if (destination.overwrite)
-      std::ranges::for_each(
-          earlier, [](const FilePath& file) { file.filename() == "fields" ? fs::remove_all(file) : fs::remove(file); });
+    for (const FilePath& file : destination.overwrite ? earlier : std::vector<FilePath>())
+      file.filename() == "fields" ? fs::remove_all(file) : fs::remove(file);
     AsideFile::sweep(folder);
     if (!checkpoints) return;
     require_writable(folder / "checkpoints");

@@ -40,7 +40,7 @@ class OutputFolder {
   std::optional<FilePath> path_;
   std::string command_;
   Communicator& communicator_;
-  std::optional<FolderLock> lock_;
+  std::unique_ptr<FolderLock> lock_;
 };
 
 }  // namespace ipf::impl

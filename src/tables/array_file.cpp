@@ -16,7 +16,7 @@
 namespace ipf::impl {
 namespace {
 
-/// The model's, in lower case.
+/// The model's labels, in lower case.
 using KnownLabels = std::set<std::string>;
 
 void read_variable(const ArraySource& source, const Axes& grid, const KnownLabels& known, ParameterSpec& parameter) {
@@ -24,10 +24,8 @@ void read_variable(const ArraySource& source, const Axes& grid, const KnownLabel
   const std::string& name = source.variable.empty() ? parameter.name : source.variable;
   const NetcdfVariable* variable = file.find(name);
   if (variable == nullptr || variable->is_text()) {
-    std::vector<std::string> names;
-    for (const NetcdfVariable& each : file.variables()) names.push_back(each.origin.key);
     parameter.origin.refuse("{} has no numbers called {}; name them with `variable`{}", source.file.string(),
-                            in_quotes(name), suggestion(name, names));
+                            in_quotes(name), suggestion(name, file.names()));
   }
   const StoredArray stored{file, *variable, variable->dimensions.size()};
   if (stored.size() == 0 || stored.size() > limits::states)
@@ -40,18 +38,20 @@ void read_variable(const ArraySource& source, const Axes& grid, const KnownLabel
   parameter.axes = stored.axes([&](const std::string& label) { return known.contains(label); });
   if (parameter.axes.size() > 3)
     variable->origin.refuse("it has {} dimensions, and a parameter may have three", parameter.axes.size());
-  parameter.values = variable->read(variable->whole());
+  parameter.values = variable->read();
 }
 
 /// The cells of a text file that may have no header.
 class TextMatrix {
  public:
   explicit TextMatrix(const FilePath& file, const Origin& asked, const KnownLabels& known, bool wants_column)
-      : file_(file), text_(decode_text(read_file(file, limits::table_bytes, asked), {file})) {
-    for (long number = 0; const std::string& line : split(text_, '\n')) {
+      : file_(file) {
+    const std::string text = decode_text(read_file(file, limits::table_bytes, asked), {file});
+    long blank = 0;  // the first blank line after any content
+    for (long number = 0; const std::string& line : split(text, '\n')) {
       ++number;
       const std::string_view content = trimmed(line);
-      if (content.empty() && !lines_.empty()) blank_ = blank_ > 0 ? blank_ : number;
+      if (content.empty() && !lines_.empty()) blank = blank > 0 ? blank : number;
       if (content.empty() || content.find_first_of("#%!") == 0 || content.starts_with("sep=")) continue;
       lines_.push_back({number, line});
     }
@@ -61,8 +61,8 @@ class TextMatrix {
         last.find_first_of(";\t|") != std::string::npos ? last.find_first_of(";\t|") : last.find(',');
     delimiter_ = mark == std::string::npos ? ' ' : last[mark];
     for (Line& line : lines_) line.cells = cells_of(line.text);
-    if (lines_.back().cells.size() == 1 && blank_ > 0 && blank_ < lines_.back().number)
-      Origin{file, blank_}.refuse(
+    if (lines_.back().cells.size() == 1 && blank > 0 && blank < lines_.back().number)
+      Origin{file, blank}.refuse(
           "a blank line in a list would move the later values up; remove it, or write NA for a missing value");
     std::erase_if(lines_, [](const Line& line) { return std::ranges::all_of(line.cells, &std::string::empty); });
     if (lines_.empty()) Origin{file}.refuse("it has no numbers");
@@ -154,7 +154,7 @@ class TextMatrix {
     }
   }
 
-  /// The one that holds most of the model's labels, each once. Numbers count only under a header.
+  /// The column that holds most of the model's labels, each once. Numbers count only under a header.
   [[nodiscard]] std::optional<std::size_t> column_of_labels(const KnownLabels& known) const {
     std::optional<std::size_t> best;
     for (std::size_t k = 0, most = 0; k < lines_[0].cells.size(); ++k) {
@@ -174,9 +174,7 @@ class TextMatrix {
   }
 
   FilePath file_;
-  std::string text_;
   char delimiter_ = ' ';
-  long blank_ = 0;  ///< the first such line
   std::vector<Line> lines_;
   std::vector<std::string> column_names_, row_names_;
 };

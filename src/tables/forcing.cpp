@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numeric>
 
 #include "core/text.hpp"
 #include "tables/rows/row_formula.hpp"
@@ -77,7 +76,7 @@ void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec
   std::vector<std::string> wanted(is_long ? 1 : 0, source.index);
   formula.add_wanted(wanted);
   const TimedTable timed(source.table, axis, wanted);
-  const std::vector<double> values = formula.values(*timed.table, timed.times, axis);
+  const std::vector<double> values = formula.evaluate(*timed.table, timed.times, axis, false);
   const std::vector<std::size_t> elements =
       is_long ? elements_named(source.index, timed, forcing) : std::vector<std::size_t>(timed.times.size());
   for (const std::size_t row : timed.rows) {

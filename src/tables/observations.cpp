@@ -41,7 +41,7 @@ class RowReader {
     for (const auto& [position, column] : labelled_) row[position] = column.at(index);
     std::string objection;
     for (std::size_t k = 0; const Observed& observed : model_.observed()) {
-      if (computed[k++] && objection.empty()) objection = compute_values(observed, time, row);
+      if (computed[k++] && objection.empty()) objection = compute_values(evaluator_, observed, time, row, true);
       if (purpose_ != ReadFor::simulating) continue;
       for (const std::size_t position : observed.values.positions) row[position] = 0;
     }
@@ -77,20 +77,6 @@ class RowReader {
           file, in_quotes(own.name_of(0)))));
     }
     return true;
-  }
-
-  std::string compute_values(const Observed& observed, double time, Row& row) {
-    evaluator_.enter_row(time, row);
-    const std::vector<double> values = evaluator_.evaluate(observed.source.value_or(Expr()), observed.indices);
-    const std::vector<double> lacks = evaluator_.evaluate(observed.lacks_source, observed.indices);
-    const std::vector<double> lacks_input = evaluator_.evaluate(observed.lacks_input, observed.indices);
-    for (std::size_t k = 0; k < values.size(); ++k) {
-      if (lacks[k] != 0 || lacks_input[k] != 0) continue;
-      if (std::isnan(values[k]))
-        return objection_to_value(observed, k, values[k], impossible_value(observed.family(), values[k]));
-      row[observed.values.positions[k]] = values[k];
-    }
-    return "";
   }
 
   /// A count written <5 is at most 4.
@@ -135,6 +121,21 @@ std::vector<std::string> wanted_columns(const Model& model) {
 
 }  // namespace
 
+std::string compute_values(Evaluator& evaluator, const Observed& observed, double time, Row& row, bool skips_unusable) {
+  if (!observed.source) return "";
+  evaluator.enter_row(time, row);
+  const std::vector<double> values = evaluator.evaluate(*observed.source, observed.indices);
+  const std::vector<double> lacks = evaluator.evaluate(observed.lacks_source, observed.indices);
+  const std::vector<double> lacks_input = evaluator.evaluate(observed.lacks_input, observed.indices);
+  for (std::size_t k = 0; k < values.size(); ++k) {
+    double& own = row[observed.values.positions[k]];
+    if (!std::isnan(own) || lacks[k] != 0 || (skips_unusable && lacks_input[k] != 0)) continue;
+    own = values[k];
+    if (std::isnan(own)) return objection_to_value(observed, k, own, impossible_value(observed.family(), own));
+  }
+  return "";
+}
+
 std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& computed) {
   std::vector<bool> needed(model.symbols().columns.size(), true);
   for (const Observed& observed : model.observed()) {
@@ -152,11 +153,11 @@ void refuse_undefined(const Column& column, const Symbols& symbols, const Table*
   const std::string name = column.name_of(0);
   std::vector<std::string> known = symbols.names();
   if (table != nullptr) known.insert(known.begin(), table->names().begin(), table->names().end());
-  column.first_use.refuse(fmt::format(
-      "undefined name {}: it is not declared, and {}{}", in_quotes(name),
-      table != nullptr ? file + " has no such column" : "no data file supplies such a column",
-      table != nullptr && table->hint_for(name) != suggestion(name, table->names()) ? table->hint_for(name)
-                                                                                    : suggestion(name, known)));
+  const std::string hint = table != nullptr ? table->shape_hint(name) : "";
+  column.first_use.refuse(
+      fmt::format("undefined name {}: it is not declared, and {}{}", in_quotes(name),
+                  table != nullptr ? file + " has no such column" : "no data file supplies such a column",
+                  hint.empty() ? suggestion(name, known) : hint));
 }
 
 // With value = "log(y)" under [observe.y], the column y holds the raw data, so the value needs another name.
@@ -189,10 +190,12 @@ Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAx
             .computed = reader.computed};
   std::vector<Observation>& observations = data.observations;
   const double start = model.spec().start;
+  // A time is taken for the start if it is within step / parts of it, and nominally equal to it but for rounding.
+  constexpr double parts_of_a_step = 100, rounding = 1e-9;
   std::size_t early = 0;
   for (const std::size_t index : source.rows) {
-    const bool is_start = std::abs(source.times[index] - start) < model.spec().step / 100 &&
-                          std::abs(model.times().nominal(source.times[index]) - start) < 1e-9 * model.spec().step;
+    const bool is_start = std::abs(source.times[index] - start) < model.spec().step / parts_of_a_step &&
+                          std::abs(model.times().nominal(source.times[index]) - start) < rounding * model.spec().step;
     const double time = is_start ? start : source.times[index];
     if (time < start) {
       ++early;

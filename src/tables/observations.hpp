@@ -37,6 +37,10 @@ void require_to_follow(std::optional<double> previous, double time, const Origin
 /// The columns in which `simulate` writes an observation's values, and from which they are read as they are.
 Cells own_cells(const Observed& observed, const Model& model);
 
+/// Fills an observation's missing values from its `value` expression, and returns why one is impossible, or nothing.
+/// `skips_unusable` passes over those whose distribution lacks a column.
+std::string compute_values(Evaluator& evaluator, const Observed& observed, double time, Row& row, bool skips_unusable);
+
 /// Which of the model's columns a file must have, given for which observations the `value` expression is to be
 /// computed.
 std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& computed);

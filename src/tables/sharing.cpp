@@ -1,5 +1,7 @@
 #include "tables/sharing.hpp"
 
+#include "core/numbers.hpp"
+
 namespace ipf::impl {
 
 void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis, bool with_numbers,
@@ -15,15 +17,12 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
   communicator.broadcast(flat);
   if (communicator.is_root()) return;
   observations.clear();
-  const auto width = static_cast<long>(with_numbers ? model.row_size() : 0);
-  for (auto next = flat.begin(); next != flat.end();) {
+  const std::size_t width = with_numbers ? model.row_size() : 0;
+  for (std::span<const double> rest = flat; !rest.empty();) {
+    const std::vector<double> head = take_numbers(rest, 2);
     Observation& observation = observations.emplace_back(
-        Observation{next[0], axis.label(next[0]), std::vector<Row>(static_cast<std::size_t>(next[1]))});
-    next += 2;
-    for (Row& row : observation.rows) {
-      row = Row(std::vector(next, next + width));
-      next += width;
-    }
+        Observation{head[0], axis.label(head[0]), std::vector<Row>(static_cast<std::size_t>(head[1]))});
+    for (Row& row : observation.rows) row = Row(take_numbers(rest, width));
   }
 }
 

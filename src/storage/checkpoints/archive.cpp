@@ -1,5 +1,7 @@
 #include "storage/checkpoints/archive.hpp"
 
+#include <fmt/ranges.h>
+
 #include <algorithm>
 
 #include "core/digest.hpp"
@@ -198,9 +200,8 @@ std::optional<Archive> CheckpointFolder::load(const std::function<void(const std
     return archive;
   }
   if (faults.empty()) return std::nullopt;
-  std::string all;
-  for (const std::string& fault : faults) all += fault + "; ";
-  throw InputError("no checkpoint is whole: " + all + "restore one from a backup, or start again with --overwrite");
+  Origin{}.refuse("no checkpoint is whole: {}; restore one from a backup, or start again with --overwrite",
+                  fmt::join(faults, "; "));
 }
 
 }  // namespace ipf::impl

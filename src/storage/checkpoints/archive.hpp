@@ -23,7 +23,7 @@ struct Archive {
   std::uint64_t version = checkpoint_format_version;
   std::string metadata;        ///< JSON, on every rank
   Journal::Extent journal;     ///< of the part that lies in the journal's files
-  std::vector<double> table;   ///< the rest of it, on the root
+  std::vector<double> table;   ///< the rest of the journal, on the root
   std::vector<double> shared;  ///< on every rank
   std::map<std::string, Block> blocks;
   FilePath path;  ///< that it was read from
@@ -39,10 +39,10 @@ enum class ArchivePart : std::uint8_t { metadata, whole };
 /// later release.
 Archive read_archive(const FilePath& path, Communicator& communicator, ArchivePart part = ArchivePart::whole);
 
-/// Oldest first.
+/// A run's checkpoints, oldest first.
 std::vector<FilePath> list_checkpoints(const FilePath& run_folder);
 
-/// Whether one was ever found damaged, and set aside.
+/// Whether a checkpoint was ever found damaged, and set aside.
 bool has_damaged_checkpoint(const FilePath& run_folder);
 
 /// A run's checkpoints/ folder. Every call is collective.
@@ -58,7 +58,7 @@ class CheckpointFolder {
   /// that they cannot crowd out good ones. If all are damaged it refuses, and renames none.
   std::optional<Archive> load(const std::function<void(const std::string&)>& report_damage);
 
-  /// Of the newest whose metadata are whole. Damage is passed over in silence, since `load` reports it.
+  /// The newest metadata that are whole. Damage is passed over in silence, since `load` reports it.
   std::optional<std::string> newest_metadata();
 
   bool is_empty() { return names().empty(); }

@@ -73,7 +73,7 @@ std::vector<SharedFile> read_files(const Hdf5File& archive, const Communicator& 
     const FilePath path = new_file ? *files.emplace_back(new_file()) : "/dev/null";
     const bool is_written =
         write_words(path, static_cast<std::size_t>(entry[0]), [&](std::size_t first, std::span<double> words) {
-          std::ranges::copy(archive.read(contents_name, 0, place + first, words.size()), words.begin());
+          std::ranges::copy(archive.read(contents_name, place + first, words.size()), words.begin());
           sum += checksum(words, first);
         });
     if (!is_written) fail_to_write(path, errno);

@@ -1,8 +1,7 @@
 #include "storage/checkpoints/checkpoint.hpp"
 
-#include <cmath>
-
 #include "core/numbers.hpp"
+#include "model/external/external_program.hpp"
 #include "storage/checkpoints/archived_files.hpp"
 #include "storage/checkpoints/json.hpp"
 
@@ -102,7 +101,7 @@ void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterS
   for (const std::vector<double>* list : shared_lists_of(state)) append_list(*list, head.shared);
   communicator.on_root([&] { std::tie(head.journal, head.table) = record.store(); });
   write_archive(path, head, blocks_of(state, identity.particles), communicator,
-                identity.new_restart ? &state.restarts : nullptr);
+                identity.program != nullptr ? &state.restarts : nullptr);
 }
 
 void restore_checkpoint(Archive archive, const std::string& where, const RunIdentity& identity, FilterState& state,
@@ -136,9 +135,10 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
     *list = shared.empty() ? std::vector<double>() : copy_of(take_list(shared));
   for (const auto& [name, block, columns] : blocks_of(state, identity.particles))
     *block = std::move(archive.blocks.at(name));
-  if (identity.new_restart)
+  const auto new_file = [&] { return identity.program->workspace().new_file(); };
+  if (identity.program != nullptr)
     communicator.collectively(
-        [&] { state.restarts = read_files(Hdf5File::open(archive.path), communicator, identity.new_restart); });
+        [&] { state.restarts = read_files(Hdf5File::open(archive.path), communicator, new_file); });
   const std::size_t count = Partition{identity.particles, communicator.size()}.count(communicator.rank());
   if (state.log_weights.rows() > 0)
     std::fill(state.log_weights.row(0) + count, state.log_weights.row(0) + padded(count), -infinity);

@@ -7,12 +7,14 @@
 
 namespace ipf::impl {
 
+class ExternalProgram;
+
 /// What a checkpoint must match.
 struct RunIdentity {
   const ModelSpec& model;
   Fingerprint setup;
   std::size_t particles;
-  std::function<SharedFile()> new_restart;  ///< names a file, if the model has a program
+  ExternalProgram* program;  ///< null if the model has none, and so no restart files
 };
 
 void write_checkpoint(const FilePath& path, const RunIdentity& identity, FilterState& state, RunRecord& record,

@@ -114,9 +114,9 @@ void add_filter(Fingerprint& print, const FilterSettings& filter) {
   if (filter.refresh < Refresh::off && filter.traits().steers)
     print.add("filter.refresh", name_of(filter.refresh, refresh_names));
   if (const auto own_settings = filter.traits().own_settings) {
-for (const auto& [key, value] : own_settings(filter)) print.add("filter." + key, value);
-}
-print.add("filter.map", name_of(filter.map, map_names));
+    for (const auto& [key, value] : own_settings(filter)) print.add("filter." + key, value);
+  }
+  print.add("filter.map", name_of(filter.map, map_names));
   print.add("filter.always_steer", fmt::format("{}", filter.always_steer));
   print.add("filter.window", limit_text(filter.window));
   print.add("filter.particles", std::to_string(filter.particles));
@@ -194,7 +194,8 @@ void Fingerprint::require_same_as(const Fingerprint& stored, const std::string& 
     const auto now = items.find(key);
     const auto then = stored.items.find(key);
     if (now != items.end() && then != stored.items.end() && now->second.value == then->second.value) continue;
-    if (++count > 10) break;
+    constexpr std::size_t most_shown = 10;
+    if (++count > most_shown) break;
     changes += fmt::format("{} was {} and is now {}; ", key,
                            then == stored.items.end() ? "absent" : in_quotes(then->second.shown),
                            now == items.end() ? "absent" : in_quotes(now->second.shown));

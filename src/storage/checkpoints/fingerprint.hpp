@@ -29,10 +29,10 @@ struct Fingerprint {
   void require_same_as(const Fingerprint& stored, const std::string& where) const;
 };
 
-/// Of an observation's time and rows.
+/// The digest of an observation's time and rows.
 std::uint64_t digest_of(const Observation& observation);
 
-/// Of what the forcings do from the start up to a time; what is appended later makes no difference.
+/// The digest of what a forcing does from the start up to a time; what is appended later makes no difference.
 std::uint64_t digest_of(const ForcingSpec& forcing, double start, double until);
 
 }  // namespace ipf::impl

@@ -38,7 +38,7 @@ class RunRecord {
   /// Passes on the settled estimates after a mark, in batches of bounded size.
   void read_settled(const Mark& from, const std::function<void(std::span<const Estimate>)>& visit) const;
   [[nodiscard]] std::span<const Estimate> unsettled() const { return unsettled_; }
-  /// Both of those.
+  /// Passes on the settled estimates after a mark, and then the unsettled ones.
   void read(const Mark& from, const std::function<void(std::span<const Estimate>)>& visit) const;
 
   /// Refuses data whose already assimilated part is not what it was, naming the first difference.

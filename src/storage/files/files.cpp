@@ -9,20 +9,8 @@
 #include <random>
 #include <thread>
 
-#include "core/text.hpp"
-
 namespace ipf::impl {
-namespace {
-
 constexpr std::string_view aside_suffix = ".ipf-part";
-
-struct flock whole_file_lock() {
-  struct flock lock {};
-  lock.l_type = F_WRLCK;
-  return lock;
-}
-
-}  // namespace
 
 // No name is used twice: the last ranks of a killed run may still be writing, and an NFS node that remembers a name
 // would open the file that once had it.
@@ -126,7 +114,7 @@ void sync_to_disk(const FilePath& path) {
   if (file.get() < 0 || (fsync(file.get()) != 0 && errno != EINVAL)) fail_to_write(path, errno);
 }
 
-void require_writable(const FilePath& folder) {
+FilePath require_writable(const FilePath& folder) {
   std::error_code error;
   std::filesystem::create_directories(folder, error);
   const AsideFile probe(folder / "probe");
@@ -138,34 +126,28 @@ void require_writable(const FilePath& folder) {
   if (error)
     throw InputError(fmt::format("cannot write in the folder '{}': {}; choose another, or mend this one",
                                  folder.string(), error.message()));
+  return folder;
 }
 
-FolderLock::FolderLock(const FilePath& folder) {
-  require_writable(folder);
-  descriptor_ = open((folder / ".lock").c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0666);
-  if (descriptor_ < 0)
+FolderLock::FolderLock(const FilePath& folder) : file_(require_writable(folder) / ".lock", O_RDWR | O_CREAT) {
+  if (file_.get() < 0)
     throw InputError(fmt::format("cannot lock the folder '{}': {}", folder.string(), std::strerror(errno)));
   // The ranks of a killed mpirun take a second or two to follow it.
   constexpr int patience = 60;
-  struct flock lock = whole_file_lock();
-  for (int attempt = 0; fcntl(descriptor_, F_OFD_SETLK, &lock) != 0; ++attempt) {
+  const struct flock lock = {.l_type = F_WRLCK};
+  for (int attempt = 0; fcntl(file_.get(), F_OFD_SETLK, &lock) != 0; ++attempt) {
     enforced_ = errno == EAGAIN || errno == EACCES;
     if (!enforced_) return;
-    if (attempt == patience) {
-      close(descriptor_);
-      throw InputError(
-          fmt::format("the folder '{}' is in use by another live run; wait for it, stop it, or choose another folder",
-                      folder.string()));
-    }
+    if (attempt == patience)
+      Origin{}.refuse("the folder '{}' is in use by another live run; wait for it, stop it, or choose another folder",
+                      folder.string());
     std::this_thread::sleep_for(std::chrono::milliseconds(50));
   }
 }
 
-FolderLock::~FolderLock() { close(descriptor_); }
-
 bool FolderLock::is_held(const FilePath& folder) {
   const Descriptor file(folder / ".lock", O_RDONLY);
-  struct flock lock = whole_file_lock();
+  struct flock lock = {.l_type = F_WRLCK};
   return file.get() >= 0 && fcntl(file.get(), F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
 }
 

@@ -19,7 +19,7 @@ class AsideFile {
 
   [[nodiscard]] const FilePath& path() const { return aside_; }
   [[nodiscard]] const FilePath& destination() const { return destination_; }
-  /// In place of all from `offset` on.
+  /// Replaces all from `offset` on.
   void write(std::string_view content, std::size_t offset = 0) const;
   /// Claims disk space for a file of this size, so that a full disk shows here and not inside a library.
   void reserve(std::size_t bytes) const;
@@ -54,7 +54,7 @@ struct FileStamp {
   bool operator==(const FileStamp&) const = default;
 };
 
-/// Nothing if there is no such file.
+/// A file's stamp; nothing if there is no such file.
 std::optional<FileStamp> stamp_of(const FilePath& path);
 
 /// Marks a folder as in use. The kernel holds the mark, so it ends with the process, however that ends.
@@ -62,20 +62,17 @@ class FolderLock {
  public:
   /// Creates the folder, and refuses one that is unwritable or in use.
   explicit FolderLock(const FilePath& folder);
-  ~FolderLock();
-  FolderLock(const FolderLock&) = delete;
-  FolderLock& operator=(const FolderLock&) = delete;
 
   /// False on a file system without locks.
   [[nodiscard]] bool is_enforced() const { return enforced_; }
   static bool is_held(const FilePath& folder);
 
  private:
-  int descriptor_ = -1;
+  Descriptor file_;
   bool enforced_ = true;
 };
 
-/// Refuses a folder in which no file can be made; creates it if need be.
-void require_writable(const FilePath& folder);
+/// Refuses a folder in which no file can be made; creates it if need be. Returns the folder.
+FilePath require_writable(const FilePath& folder);
 
 }  // namespace ipf::impl

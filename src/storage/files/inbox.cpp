@@ -27,15 +27,10 @@ bool ends_with_line_end(const FilePath& path, std::uintmax_t size) {
   return tail.ends_with('\n') || tail.ends_with('\r');
 }
 
-const FilePath& made_writable(const FilePath& folder) {
-  require_writable(folder);
-  return folder;
-}
-
 }  // namespace
 
 Inbox::Inbox(FilePath folder, double settle_seconds)
-    : folder_(std::move(folder)), settle_seconds_(settle_seconds), open_files_(made_writable(folder_)) {}
+    : folder_(std::move(folder)), settle_seconds_(settle_seconds), open_files_(require_writable(folder_)) {}
 
 std::vector<Inbox::Arrival> Inbox::scan() {
   std::vector<Arrival> arrivals;
@@ -46,9 +41,8 @@ std::vector<Inbox::Arrival> Inbox::scan() {
     if (!entry.is_regular_file(gone) || is_named_unfinished(entry.path().filename())) continue;
     const std::optional<FileStamp> stamp = stamp_of(entry.path());
     if (!stamp) continue;
-    const auto before = observed_ensemble_.find(entry.path());
-    Sighting now =
-        before != observed_ensemble_.end() && before->second.stamp == *stamp ? before->second : Sighting{*stamp};
+    const auto before = sightings_.find(entry.path());
+    Sighting now = before != sightings_.end() && before->second.stamp == *stamp ? before->second : Sighting{*stamp};
     const double quiet = now.unchanged.seconds();
     now.was_whole =
         now.was_whole ||
@@ -58,7 +52,7 @@ std::vector<Inbox::Arrival> Inbox::scan() {
     arrivals.push_back({entry.path(), *stamp, now.was_whole, quiet});
     present.emplace(entry.path(), now);
   }
-  observed_ensemble_ = std::move(present);
+  sightings_ = std::move(present);
   std::ranges::sort(arrivals, {}, &Arrival::path);
   return arrivals;
 }

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <map>
-#include <optional>
 #include <vector>
 
 #include "core/stopwatch.hpp"
@@ -48,7 +47,7 @@ class Inbox {
   FilePath folder_;
   double settle_seconds_;
   OpenFiles open_files_;
-  std::map<FilePath, Sighting> observed_ensemble_;
+  std::map<FilePath, Sighting> sightings_;
 };
 
 }  // namespace ipf::impl

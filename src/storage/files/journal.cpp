@@ -3,8 +3,6 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include <cstring>
-
 #include "core/digest.hpp"
 #include "core/numbers.hpp"
 #include "storage/files/files.hpp"

@@ -43,8 +43,7 @@ class Journal {
   /// Goes back to what a checkpoint holds. What the files have beyond it is dropped when they are next written.
   void restore(Extent stored, std::vector<double> tail);
 
-  /// Checks both files, and replaces a bad one by the other. Returns that one's name, if so. Throws Damaged if both
-  /// are.
+  /// Checks both files, and replaces a bad one by the other. Returns its name. Throws Damaged if both are bad.
   static std::optional<FilePath> mend(const FilePath& folder, Extent extent);
 
   static std::array<FilePath, 2> files_in(const FilePath& folder) {

@@ -19,7 +19,7 @@ bool refuses_lease(const Descriptor& file, int kind) {
   return file.get() >= 0 && fcntl(file.get(), F_SETLEASE, kind) != 0 && errno == EAGAIN;
 }
 
-/// These may grant a lease on a file that was just made, and then on no other.
+/// Network file systems may grant a lease on a file that was just made, and then on no other.
 bool needs_delegations(const FilePath& folder) {
   constexpr std::array<unsigned long, 3> kinds{NFS_SUPER_MAGIC, 0xff534d42, 0xfe534d42};  // and SMB 1 and 2
   struct statfs status {};

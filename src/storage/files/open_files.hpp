@@ -10,9 +10,9 @@ class OpenFiles {
  public:
   explicit OpenFiles(const FilePath& folder);
 
-  /// Never on a network file system.
+  /// Always false on a network file system.
   [[nodiscard]] bool has_writer(const FilePath& file) const;
-  /// On a network file system, only one that holds a lock, as HDF5 and netCDF do.
+  /// On a network file system, it sees only a reader that holds a lock, as HDF5 and netCDF do.
   [[nodiscard]] bool has_reader(const FilePath& file) const;
 
  private:

@@ -51,11 +51,12 @@ void start_hdf5_for_good() {
   H5open();
 }
 
-Hdf5File::Hdf5File(std::int64_t id) : file_(std::make_shared<Hdf5Id>(id, "open the file")) {}
+Hdf5File::Hdf5File(std::int64_t id, std::shared_ptr<QuietHdf5> quiet)
+    : quiet_(std::move(quiet)), file_(std::make_shared<Hdf5Id>(id, "open the file")) {}
 
 Hdf5File Hdf5File::open(const FilePath& path) {
-  const QuietHdf5 quiet;
-  return Hdf5File(H5Fopen(path.c_str(), H5F_ACC_RDONLY, file_access()));
+  const auto quiet = std::make_shared<QuietHdf5>();
+  return Hdf5File(H5Fopen(path.c_str(), H5F_ACC_RDONLY, file_access()), quiet);
 }
 
 void Hdf5File::set_attribute(const std::string& object, const std::string& name, const std::string& text) {
@@ -73,9 +74,8 @@ void Hdf5File::set_checked_attribute(const std::string& name, std::span<const st
 }
 
 void Hdf5File::add(const std::string& name, const Shape& shape, std::span<const double> values) {
-  const Hdf5Id dataset = create_dataset(*file_, name, H5T_IEEE_F64LE, shape);
-  if (!values.empty())
-    checked(H5Dwrite(dataset, H5T_NATIVE_DOUBLE, H5S_ALL, H5S_ALL, H5P_DEFAULT, values.data()), "write a dataset");
+  declare(name, shape);
+  set_rows(name, 0, values);
 }
 
 void Hdf5File::add_texts(const std::string& name, const std::vector<std::string>& texts) {
@@ -104,7 +104,6 @@ void Hdf5File::extend(const std::string& name, std::size_t rows) {
 
 // As a few boxes: each time, the most whole rows, planes and so on that begin at the next element.
 void Hdf5File::set_stretch(const std::string& name, std::size_t first, std::span<const double> values) {
-  const QuietHdf5 quiet;
   const Hdf5Id dataset = dataset_in(*file_, name);
   const Shape shape = shape_of(dataset);
   while (!values.empty()) {
@@ -133,10 +132,7 @@ void Hdf5File::set_rows(const std::string& name, std::size_t first, std::span<co
   Shape part = whole;
   part[0] = 1;
   part[0] = values.size() / size_of(part);
-  if (first + part[0] > whole[0]) {
-    whole[0] = first + part[0];
-    checked(H5Dset_extent(dataset, std::vector<hsize_t>(whole.begin(), whole.end()).data()), "extend a dataset");
-  }
+  if (first + part[0] > whole[0]) extend(name, whole[0] = first + part[0]);
   checked(
       H5Dwrite(dataset, H5T_NATIVE_DOUBLE, space_of(part), slab(whole, 0, first, part[0]), H5P_DEFAULT, values.data()),
       "write a dataset");
@@ -174,18 +170,11 @@ void Hdf5File::set_dimensions(const std::map<std::string, std::vector<std::strin
     write_attribute(*file_, dimension, "REFERENCE_LIST", user_type, {list.size()}, list.data());
 }
 
-bool Hdf5File::has(const std::string& name) const {
-  const QuietHdf5 quiet;
-  return H5Lexists(*file_, name.c_str(), H5P_DEFAULT) > 0;
-}
+bool Hdf5File::has(const std::string& name) const { return H5Lexists(*file_, name.c_str(), H5P_DEFAULT) > 0; }
 
-Shape Hdf5File::shape(const std::string& name) const {
-  const QuietHdf5 quiet;
-  return shape_of(dataset_in(*file_, name));
-}
+Shape Hdf5File::shape(const std::string& name) const { return shape_of(dataset_in(*file_, name)); }
 
 std::vector<std::uint64_t> Hdf5File::checked_attribute(const std::string& name) const {
-  const QuietHdf5 quiet;
   const Hdf5Id attribute(H5Aopen(*file_, name.c_str(), H5P_DEFAULT), "open an attribute");
   const Hdf5Id space(H5Aget_space(attribute), "read a shape");
   std::vector<std::uint64_t> numbers(
@@ -195,21 +184,18 @@ std::vector<std::uint64_t> Hdf5File::checked_attribute(const std::string& name) 
 }
 
 std::string Hdf5File::bytes(const std::string& name) const {
-  const QuietHdf5 quiet;
   std::string text(size_of(shape(name)), '\0');
   checked(H5Dread(dataset_in(*file_, name), H5T_NATIVE_UINT8, H5S_ALL, H5S_ALL, H5P_DEFAULT, text.data()),
           "read a dataset");
   return text;
 }
 
-std::vector<double> Hdf5File::read(const std::string& name) const { return read(name, 0, 0, shape(name).at(0)); }
+std::vector<double> Hdf5File::read(const std::string& name) const { return read(name, 0, shape(name).at(0)); }
 
-std::vector<double> Hdf5File::read(const std::string& name, std::size_t axis, std::size_t first,
-                                   std::size_t count) const {
-  const QuietHdf5 quiet;
+std::vector<double> Hdf5File::read(const std::string& name, std::size_t first, std::size_t count) const {
   Shape part = shape(name);
-  const Hdf5Id in_file = slab(part, axis, first, count);
-  part[axis] = count;
+  const Hdf5Id in_file = slab(part, 0, first, count);
+  part[0] = count;
   std::vector<double> values(size_of(part));
   if (!values.empty())
     checked(H5Dread(dataset_in(*file_, name), H5T_NATIVE_DOUBLE, space_of(part), in_file, H5P_DEFAULT, values.data()),
@@ -218,7 +204,6 @@ std::vector<double> Hdf5File::read(const std::string& name, std::size_t axis, st
 }
 
 void Hdf5File::read_rows(const SharedRows& rows, std::size_t first, std::size_t count) const {
-  const QuietHdf5 quiet;
   const Hdf5Id dataset = dataset_in(*file_, rows.dataset);
   if (count == 0 || size_of(shape_of(dataset)) == 0) return;
   const auto [in_memory, in_file] = row_spaces(dataset, rows.local, first, count);

@@ -4,7 +4,6 @@
 #include <functional>
 #include <map>
 #include <memory>
-#include <optional>
 #include <span>
 #include <vector>
 
@@ -21,6 +20,7 @@ struct Hdf5Error : std::runtime_error {
 };
 
 class Hdf5Id;
+class QuietHdf5;
 
 using Shape = std::vector<std::size_t>;
 
@@ -54,7 +54,7 @@ class Hdf5File {
   /// Makes a hidden file, or changes one that exists. `aside` is null but on the root.
   static void write_aside(const AsideFile* aside, const Work& work, Communicator& communicator);
 
-  /// In place of any of that name.
+  /// Replaces any attribute of that name.
   void set_attribute(const std::string& object, const std::string& name, const std::string& text);
   void set_attribute(const std::string& object, const std::string& name, std::int64_t number);
   /// Stored whole inside the object's header, where HDF5's checksum covers it.
@@ -64,11 +64,11 @@ class Hdf5File {
   void add_bytes(const std::string& name, const std::string& bytes);
   /// With `chunk_rows`, the first dimension can grow, by so many rows at a time.
   void declare(const std::string& name, const Shape& shape, std::size_t chunk_rows = 0, bool is_shared = false);
-  /// Along the first dimension, which grows if need be.
+  /// Writes along the first dimension, which grows if need be.
   void set_rows(const std::string& name, std::size_t first, std::span<const double> values);
   /// Gives a growing dataset that many rows, with their space.
   void extend(const std::string& name, std::size_t rows);
-  /// Consecutive elements, with the last dimension running fastest.
+  /// Writes consecutive elements, with the last dimension running fastest.
   void set_stretch(const std::string& name, std::size_t first, std::span<const double> values);
   /// Gives each dataset the named datasets as its dimensions. One that names only itself is a dimension.
   void set_dimensions(const std::map<std::string, std::vector<std::string>>& dimensions_of);
@@ -77,16 +77,16 @@ class Hdf5File {
   [[nodiscard]] Shape shape(const std::string& name) const;
   [[nodiscard]] std::vector<std::uint64_t> checked_attribute(const std::string& name) const;
   [[nodiscard]] std::string bytes(const std::string& name) const;
-  /// The whole dataset, or of axis `axis` only first ... first + count.
+  /// The whole dataset, or of its first dimension only first ... first + count.
   [[nodiscard]] std::vector<double> read(const std::string& name) const;
-  [[nodiscard]] std::vector<double> read(const std::string& name, std::size_t axis, std::size_t first,
-                                         std::size_t count) const;
+  [[nodiscard]] std::vector<double> read(const std::string& name, std::size_t first, std::size_t count) const;
   void read_rows(const SharedRows& rows, std::size_t first, std::size_t count) const;
 
  private:
-  explicit Hdf5File(std::int64_t id);
+  explicit Hdf5File(std::int64_t id, std::shared_ptr<QuietHdf5> quiet = {});
   static void write_rows(const FilePath& path, const Work& work, Communicator& communicator);
 
+  std::shared_ptr<QuietHdf5> quiet_;  ///< for as long as a file is open for reading
   std::shared_ptr<Hdf5Id> file_;
 };
 

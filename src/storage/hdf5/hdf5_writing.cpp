@@ -60,8 +60,9 @@ void Hdf5File::write_aside(const AsideFile* aside, const Work& work, Communicato
       throw RunError(fmt::format("rank {} cannot see {}; the folder must be on a file system that all nodes share",
                                  communicator.rank(), FilePath(destination).parent_path().string()));
   });
+  constexpr std::size_t bytes_worth_a_thread = 50'000'000;
   communicator.collectively([&] {
-    const std::jthread flusher = work.bytes > 50'000'000 ? flush_meanwhile(name) : std::jthread();
+    const std::jthread flusher = work.bytes > bytes_worth_a_thread ? flush_meanwhile(name) : std::jthread();
     naming_the_file([&] { write_rows(name, work, communicator); });
     sync_to_disk(name);
   });

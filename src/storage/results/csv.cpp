@@ -11,30 +11,42 @@
 namespace ipf::impl {
 namespace {
 
-std::string estimates_header(const Model& model, const OutputPlan& plan, bool smoothed) {
-  Csv csv;
-  csv.name("time");
-  for (std::size_t i = 0; i < plan.listed_count(); ++i) {
-    const std::string state = model.state_name(plan.row_of(i));
-    csv.name(state + "_mean").name(state + "_sd");
-    if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
-  }
-  csv.name("ess").name("log_likelihood").end_row();
-  return csv.text();
-}
+/// The columns of estimates.csv or forecast.csv.
+struct EstimateColumns {
+  const OutputPlan& plan;
+  bool smoothed;
+  std::size_t levels;  ///< of the quantiles
+  bool has_figures;    ///< the effective size and the log-likelihood
 
-std::string estimates_rows(std::span<const Estimate> estimates, const TimeAxis& axis, bool smoothed) {
-  Csv csv;
-  for (const Estimate& estimate : estimates) {
-    csv.plain(axis.label(estimate.time));
-    for (std::size_t i = 0; i < estimate.mean.size(); ++i) {
-      csv.number(estimate.mean[i]).number(estimate.sd[i]);
-      if (smoothed) csv.number(estimate.smoothed_mean[i]).number(estimate.smoothed_sd[i]);
+  [[nodiscard]] std::string header(const Model& model) const {
+    Csv csv;
+    csv.name("time");
+    for (std::size_t i = 0; i < plan.listed_count(); ++i) {
+      const std::string state = model.state_name(plan.row_of(i));
+      csv.name(state + "_mean").name(state + "_sd");
+      if (smoothed) csv.name(state + "_smoothed_mean").name(state + "_smoothed_sd");
+      for (std::size_t k = 0; k < levels; ++k) csv.name(fmt::format("{}_q{:02.0f}", state, 100 * quantile_levels[k]));
     }
-    csv.number(estimate.ess).number(estimate.log_likelihood).end_row();
+    if (has_figures) csv.name("ess").name("log_likelihood");
+    csv.end_row();
+    return csv.text();
   }
-  return csv.text();
-}
+
+  [[nodiscard]] std::string rows(std::span<const Estimate> estimates, const TimeAxis& axis) const {
+    Csv csv;
+    for (const Estimate& estimate : estimates) {
+      csv.plain(axis.label(estimate.time));
+      for (std::size_t i = 0; i < plan.listed_count(); ++i) {
+        csv.number(estimate.mean[i]).number(estimate.sd[i]);
+        if (smoothed) csv.number(estimate.smoothed_mean[i]).number(estimate.smoothed_sd[i]);
+        for (std::size_t k = 0; k < levels; ++k) csv.number(estimate.quantiles[i * levels + k]);
+      }
+      if (has_figures) csv.number(estimate.ess).number(estimate.log_likelihood);
+      csv.end_row();
+    }
+    return csv.text();
+  }
+};
 
 }  // namespace
 
@@ -61,10 +73,11 @@ void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Mod
     draft.file->write(text, offset);
     offset += text.size();
   };
-  if (draft.is_new) append(estimates_header(model, plan, smoothed));
+  const EstimateColumns columns{plan, smoothed, 0, true};
+  if (draft.is_new) append(columns.header(model));
   record.read_settled(draft.contents.settled,
-                      [&](std::span<const Estimate> batch) { append(estimates_rows(batch, axis, smoothed)); });
-  draft.file->write(estimates_rows(record.unsettled(), axis, smoothed), offset);
+                      [&](std::span<const Estimate> batch) { append(columns.rows(batch, axis)); });
+  draft.file->write(columns.rows(record.unsettled(), axis), offset);
   draft.contents.settled = record.settled();
   file.publish(std::move(draft), durably);
 }
@@ -72,23 +85,8 @@ void publish_estimates_csv(GrowingFile& file, const RunRecord& record, const Mod
 std::string forecast_csv(std::span<const Estimate> estimates, const Model& model, const OutputPlan& plan,
                          const TimeAxis& axis) {
   const std::size_t levels = estimates.empty() || estimates[0].quantiles.empty() ? 0 : quantile_levels.size();
-  Csv csv;
-  csv.name("time");
-  for (std::size_t i = 0; i < plan.listed_count(); ++i) {
-    const std::string state = model.state_name(plan.row_of(i));
-    csv.name(state + "_mean").name(state + "_sd");
-    for (std::size_t k = 0; k < levels; ++k) csv.name(fmt::format("{}_q{:02.0f}", state, 100 * quantile_levels[k]));
-  }
-  csv.end_row();
-  for (const Estimate& estimate : estimates) {
-    csv.plain(axis.label(estimate.time));
-    for (std::size_t i = 0; i < plan.listed_count(); ++i) {
-      csv.number(estimate.mean[i]).number(estimate.sd[i]);
-      for (std::size_t k = 0; k < levels; ++k) csv.number(estimate.quantiles[i * levels + k]);
-    }
-    csv.end_row();
-  }
-  return csv.text();
+  const EstimateColumns columns{plan, false, levels, false};
+  return columns.header(model) + columns.rows(estimates, axis);
 }
 
 std::string truth_csv(std::span<const Observation> times, const std::vector<std::vector<double>>& truth,

@@ -17,7 +17,6 @@ class FieldStore {
 
   /// How many records so many times give.
   [[nodiscard]] std::size_t records_in(std::size_t times) const { return times / every_; }
-  [[nodiscard]] std::size_t count() const { return stored_ + waiting_; }
 
   /// `times` have been passed, with this one.
   void add(const Estimate& estimate, const Ownership& ownership, std::size_t times);

@@ -1,7 +1,6 @@
 #include "storage/results/result.hpp"
 
 #include <cmath>
-#include <numeric>
 
 #include "core/precision.hpp"
 #include "core/text.hpp"
@@ -19,10 +18,11 @@ std::map<std::string, std::string> coordinate_attributes(const GridAxis& line) {
   return {{"standard_name", "latitude"}, {"units", "degrees_north"}, {"axis", "Y"}};
 }
 
-/// As it would be written, so that a point can be picked by it.
+/// A coordinate as it would be written, so that a point can be picked by it.
 double tidy_coordinate(const GridAxis& line, std::size_t index) {
   const double exact = line.coordinate(index);
-  return std::abs(exact) < 1e-9 * line.spacing ? 0 : without_rounding(exact);
+  constexpr double rounding = 1e-9;  // in spacings
+  return std::abs(exact) < rounding * line.spacing ? 0 : without_rounding(exact);
 }
 
 auto element_of(std::vector<double> Estimate::*field) {
@@ -36,7 +36,10 @@ ResultFile::ResultFile(const Config& config, const Model& model, const OutputPla
   for (const OutputPlan::Group& state : plan.states()) states_.push_back({state, add_dimensions(state, "_index")});
   for (const OutputPlan::Group& observed : plan.observations())
     observations_.push_back({observed, add_dimensions(observed, "_observed_index")});
-  if (config.filter.quantiles) add("quantile", {{"quantile"}, {quantile_levels.begin(), quantile_levels.end()}});
+  if (config.filter.quantiles)
+    add("quantile", {.dimensions = {"quantile"},
+                     .coordinate = [](std::size_t k) { return quantile_levels[k]; },
+                     .length = quantile_levels.size()});
 }
 
 void ResultFile::add(const std::string& name, Variable variable) {
@@ -72,6 +75,11 @@ std::vector<std::string> ResultFile::add_dimensions(const OutputPlan::Group& gro
   return names;
 }
 
+void ResultFile::add_index(const std::string& name, std::size_t length) {
+  add(name,
+      {.dimensions = {name}, .coordinate = [](std::size_t k) { return static_cast<double>(k); }, .length = length});
+}
+
 void ResultFile::add_places() {
   for (std::size_t k = 0; const Column* column : place_columns(model_.symbols())) {
     Variable variable{.dimensions = {"row"}, .field = element_of(&Estimate::places), .first = k++};
@@ -94,7 +102,7 @@ void ResultFile::add_field(const std::vector<Group>& groups, const std::string& 
   const bool is_between = suffix.starts_with("_between");
   const std::size_t levels = (by_quantile ? quantile_levels.size() : 1) * (is_between ? plan_.between() : 1);
   for (const Group& group : groups) {
-    Variable variable{{time}, {}, field ? field : element_of(part), group.first * levels, group.size * levels};
+    Variable variable{{time}, field ? field : element_of(part), group.first * levels, group.size * levels};
     if (group.is_field && time != "forecast_time") {
       variable = {
           .dimensions = {field_time()}, .width = variable.width, .in_record = plan_.place_in_record(part, group)};
@@ -115,9 +123,7 @@ void ResultFile::add_states(const std::string& infix, const std::string& time) {
 }
 
 void ResultFile::add_between() {
-  std::vector<double> numbers(plan_.between());
-  std::iota(numbers.begin(), numbers.end(), 0.0);
-  add("between", {{"between"}, numbers});
+  add_index("between", plan_.between());
   const auto time = [&axis = config_.axis](const Estimate& estimate, std::size_t k) {
     return axis.epoch && !std::isnan(estimate.between_time[k]) ? axis.instant_of(estimate.between_time[k])
                                                                : estimate.between_time[k];
@@ -135,10 +141,10 @@ void ResultFile::add_estimates(const RunRecord& record, const FieldStore* fields
   add_states("", "time");
   if (kind_ != "run") return;
   for (const auto& [output, member] : std::span(Estimate::scalars).subspan(1))
- add(output.name, {{"time"}, {}, [scalar = member](const Estimate& estimate, std::size_t) { return estimate.*scalar; }});
-for (const Output& output : config_.filter.outputs(config_.model.program.has_value()))
- add(output.name, {{"time"}, {}, [output](const Estimate& estimate, std::size_t) { return estimate[output]; }});
-add_field(states_, "_mean_se", "time", &Estimate::mean_se);
+    add(output.name, {{"time"}, [scalar = member](const Estimate& estimate, std::size_t) { return estimate.*scalar; }});
+  for (const Output& output : config_.filter.outputs(config_.model.program.has_value()))
+    add(output.name, {{"time"}, [output](const Estimate& estimate, std::size_t) { return estimate[output]; }});
+  add_field(states_, "_mean_se", "time", &Estimate::mean_se);
   if (config_.filter.lag > 0) {
     add_field(states_, "_smoothed_mean", "time", &Estimate::smoothed_mean);
     add_field(states_, "_smoothed_sd", "time", &Estimate::smoothed_sd);
@@ -171,7 +177,7 @@ void ResultFile::add_forecast(std::span<const Estimate> estimates) {
 }
 
 void ResultFile::add_particles(const Block& states, const Block& log_weights, std::size_t times) {
-  add("particle", {{"particle"}});
+  add_index("particle", config_.filter.particles);
   add("log_weight", {{"particle"}});
   shared_.push_back({"log_weight", log_weights.view()});
   for (const Group& state : states_) {

@@ -20,7 +20,7 @@ class ResultFile {
 
   /// The estimates and diagnostics along `time`. They are read when the file is written; only the root's count.
   void add_estimates(const RunRecord& record, const FieldStore* fields = nullptr);
-  /// These are thinned with their fields.
+  /// The estimates must be thinned with their fields.
   void add_forecast(std::span<const Estimate> estimates);
 
   /// `states` holds this rank's particles at `times` consecutive times (none: at the end of the run).
@@ -38,14 +38,13 @@ class ResultFile {
 
   struct Variable {
     std::vector<std::string> dimensions;
-    std::vector<double> values;
-    // Or else each estimate along its first dimension gives a row: the elements of a field from `first`.
+    // Each estimate along its first dimension gives a row: the elements of a field from `first`.
     Field field;
     std::size_t first = 0, width = 1;
-    std::vector<std::string> labels;  ///< stored in place of the values
+    std::vector<std::string> labels;  ///< stored in place of the coordinates
     std::map<std::string, std::string> attributes;
-    std::optional<std::size_t> in_record;  ///< or else the field store gives each row, from here
-    /// Or else it is a dimension, whose coordinates only the rank that writes them works out.
+    std::optional<std::size_t> in_record;  ///< for a variable whose rows the field store gives: their place
+    /// For a dimension of fixed length. Only the rank that writes the coordinates works them out.
     std::function<double(std::size_t)> coordinate;
     std::size_t length = 0;
   };
@@ -58,6 +57,7 @@ class ResultFile {
                             const std::string& ending);
   std::vector<std::string> add_dimensions(const OutputPlan::Group& group, const std::string& ending);
   [[nodiscard]] std::string field_time() const { return config_.output.every > 1 ? "field_time" : "time"; }
+  void add_index(const std::string& name, std::size_t length);
   void add_places();
   void add_times(const std::string& dimension);
   void add_between();

@@ -20,9 +20,7 @@ std::size_t ResultFile::length_of(const std::string& dimension) const {
   if (dimension == "row") return record_->end().rows;
   if (dimension == "field_time") return record_->end().times / config_.output.every;
   if (dimension == "forecast_time") return forecast_.size();
-  if (dimension == "particle") return config_.filter.particles;
-  const Variable& variable = variables_.at(dimension);
-  return variable.coordinate ? variable.length : variable.values.size();
+  return variables_.at(dimension).length;
 }
 
 Shape ResultFile::shape_of(const Variable& variable) const {
@@ -34,8 +32,8 @@ Shape ResultFile::shape_of(const Variable& variable) const {
 // Small chunks keep a young file small, and large ones keep an old file quick to read.
 std::size_t ResultFile::chunk_rows(const Variable& variable) const {
   if (!grows(variable.dimensions[0])) return 0;
-  constexpr std::size_t most_numbers = 1U << 17U;
-  const std::size_t rows = length_of(variable.dimensions[0]) < 1024 ? 64 : 1024;
+  constexpr std::size_t most_numbers = 1U << 17U, small_chunk = 64, large_chunk = 1024;
+  const std::size_t rows = length_of(variable.dimensions[0]) < large_chunk ? small_chunk : large_chunk;
   return std::clamp<std::size_t>(most_numbers / variable.width, 1, rows);
 }
 
@@ -60,7 +58,7 @@ void ResultFile::lay_out(Hdf5File& file, bool growing) const {
   for (const auto& [name, variable] : variables_) {
     if (variable.labels.empty()) {
       file.declare(name, shape_of(variable), growing ? chunk_rows(variable) : 0, variable.in_record.has_value());
-      std::vector<double> values = variable.values;
+      std::vector<double> values;
       for (std::size_t k = 0; k < variable.length; ++k) values.push_back(variable.coordinate(k));
       file.set_rows(name, 0, values);
     } else {
@@ -72,11 +70,6 @@ void ResultFile::lay_out(Hdf5File& file, bool growing) const {
       file.set_attribute(name, "units", "seconds since 1970-01-01");
       file.set_attribute(name, "calendar", "proleptic_gregorian");
     }
-  }
-  if (variables_.contains("particle")) {
-    std::vector<double> numbers(config_.filter.particles);
-    std::iota(numbers.begin(), numbers.end(), 0.0);
-    file.set_rows("particle", 0, numbers);
   }
   file.set_dimensions(dimensions_of);
 }

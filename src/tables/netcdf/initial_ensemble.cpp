@@ -31,7 +31,7 @@ struct MemberSource {
   }
 };
 
-/// The first or the last.
+/// The members run along the first dimension or the last.
 std::size_t member_axis_of(const NetcdfFile& file, const NetcdfVariable& variable, const StateSpec& state) {
   const std::size_t last = variable.dimensions.size() - 1;
   const auto fits = [&](std::size_t axis) {
@@ -70,18 +70,17 @@ struct EnsembleFile {
 
   void weigh_members(const NetcdfFile& file, std::vector<std::string>& cautions) {
     const NetcdfVariable* given = file.find("log_weight");
-    cumulative = given != nullptr ? given->read(given->whole()) : std::vector<double>(members);
+    cumulative = given != nullptr ? given->read() : std::vector<double>(members);
     if (cumulative.size() != members)
       origin.refuse("in {}, 'log_weight' must have one value for each member", path.string());
     std::size_t dropped = 0;
     std::string example;
     for (const MemberSource& source : sources) {
-      const NetcdfVariable& stored = *file.find(source.variable);
       source.read(file, 0, members, [&](std::size_t member, std::size_t /*row*/, double value) {
         if (std::isfinite(value) || std::exchange(cumulative[member], -infinity) == -infinity) return;
         if (dropped++ == 0) example = fmt::format("member {} of '{}'", member, source.variable);
       });
-      if (std::string caution = stored.caution(); !caution.empty()) cautions.push_back(std::move(caution));
+      file.find(source.variable)->add_caution(cautions);
     }
     const std::string loss =
         fmt::format("in {}, {} of {} members have a value that is missing or not a finite number, such as {}",
@@ -104,8 +103,7 @@ struct EnsembleFile {
     const NetcdfFile file(path);
     for (const MemberSource& source : sources) {
       const NetcdfVariable* stored = file.find(source.variable);
-      const std::vector<std::size_t> shape = stored != nullptr ? stored->whole().count : std::vector<std::size_t>();
-      if (shape.size() <= source.member_axis ||
+      if (stored == nullptr || stored->dimensions.size() <= source.member_axis ||
           StoredArray{file, *stored, source.member_axis}.size() <= std::ranges::max(source.stored))
         origin.refuse("{} has changed since the run began", path.string());
       source.read(file, chosen.front(), chosen.back() + 1, [&](std::size_t member, std::size_t row, double value) {

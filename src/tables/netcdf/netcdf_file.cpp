@@ -157,19 +157,16 @@ void NetcdfVariable::unpack(std::vector<double>& values) const {
   }
 }
 
-std::string NetcdfVariable::caution() const {
+void NetcdfVariable::add_caution(std::vector<std::string>& cautions) const {
   const char* name = type_of("valid_range") != NC_NAT ? "valid_range" : "valid_min or valid_max";
   if (2 * out_of_range_ > values_read_) {
-    return origin.describe(
-        fmt::format("its {} makes {} of {} values missing; if they are good, mend or remove that "
-                    "attribute",
-                    name, out_of_range_, values_read_));
+    cautions.push_back(origin.describe(
+        fmt::format("its {} makes {} of {} values missing; if they are good, mend or remove that attribute", name,
+                    out_of_range_, values_read_)));
+  } else if (values_read_ > 0 && has_unpacked_range()) {
+    cautions.push_back(origin.describe(
+        fmt::format("its {} is not of the packed type, as CF asks, so it was applied to the unpacked values", name)));
   }
-  return values_read_ > 0 && has_unpacked_range()
-             ? origin.describe(fmt::format("its {} is not of the packed type, as CF asks, so it was applied to the "
-                                           "unpacked values",
-                                           name))
-             : "";
 }
 
 std::vector<double> NetcdfVariable::read(const Box& box) const {
@@ -226,6 +223,12 @@ void NetcdfFile::list_variables(const FilePath& path, int group, const std::stri
     check(nc_inq_grpname(child, name.data()), origin);
     list_variables(path, child, prefix + name.data() + "/", depth + 1);
   }
+}
+
+std::vector<std::string> NetcdfFile::names() const {
+  std::vector<std::string> names;
+  for (const NetcdfVariable& variable : variables_) names.push_back(variable.origin.key);
+  return names;
 }
 
 const NetcdfVariable* NetcdfFile::find(const std::string& name) const {

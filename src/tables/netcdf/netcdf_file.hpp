@@ -30,9 +30,10 @@ class NetcdfVariable {
   [[nodiscard]] Box whole() const;
   /// Unpacked, with NaN where missing. The last dimension runs fastest.
   [[nodiscard]] std::vector<double> read(const Box& box) const;
-  /// Of a variable of strings or characters.
+  [[nodiscard]] std::vector<double> read() const { return read(whole()); }
+  /// The whole of a variable of strings or characters.
   [[nodiscard]] std::vector<std::string> read_texts() const;
-  /// Empty if there is none.
+  /// An attribute's text; empty if there is none.
   [[nodiscard]] std::string text_in(const char* attribute) const;
 
   struct Packing {
@@ -47,8 +48,8 @@ class NetcdfVariable {
   [[nodiscard]] bool is_single_precision() const;
   [[nodiscard]] bool is_in_group_of(const NetcdfVariable& other) const { return group_ == other.group_; }
 
-  /// About the values read so far, if the valid range has done something surprising; or nothing.
-  [[nodiscard]] std::string caution() const;
+  /// Adds a caution if the valid range has done something surprising to the values read so far.
+  void add_caution(std::vector<std::string>& cautions) const;
 
   Origin origin;                      ///< its key is the variable's name, with its groups
   std::vector<Dimension> dimensions;  ///< without the one along a text's characters
@@ -73,7 +74,8 @@ class NetcdfFile {
   explicit NetcdfFile(const FilePath& path);
 
   [[nodiscard]] const std::vector<NetcdfVariable>& variables() const { return variables_; }
-  /// Null if there is none of just this name.
+  [[nodiscard]] std::vector<std::string> names() const;
+  /// The variable of exactly this name, or null.
   [[nodiscard]] const NetcdfVariable* find(const std::string& name) const;
 
  private:

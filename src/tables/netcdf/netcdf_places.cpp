@@ -38,13 +38,12 @@ GridAxis::Kind kind_along(const StoredAxis& axis) {
 std::vector<std::string> names_along(const StoredAxis& axis) {
   if (axis.names != nullptr) return axis.names->read_texts();
   std::vector<std::string> numbers;
-  for (const double number :
-       axis.coordinate != nullptr ? axis.coordinate->read(axis.coordinate->whole()) : std::vector<double>())
+  for (const double number : axis.coordinate != nullptr ? axis.coordinate->read() : std::vector<double>())
     numbers.push_back(round_trip(number));
   return numbers;
 }
 
-/// Those of length 1 are dropped while there are more than `rank`.
+/// Axes of length 1 are dropped while there are more than `rank`.
 std::vector<StoredAxis> stored_axes(const StoredArray& array, std::size_t rank) {
   std::vector<StoredAxis> found;
   std::size_t stride = 1;
@@ -55,13 +54,8 @@ std::vector<StoredAxis> stored_axes(const StoredArray& array, std::size_t rank) 
                                  variable_along(array.file, dimension, true)});
     stride *= array.variable.dimensions[k].length;
   }
-  for (std::size_t k = 0; k < found.size() && found.size() > rank;) {
-    if (found[k].dimension.length == 1) {
-      found.erase(found.begin() + static_cast<long>(k));
-    } else {
-      ++k;
-    }
-  }
+  for (auto axis = found.begin(); axis != found.end() && found.size() > rank;)
+    axis = axis->dimension.length == 1 ? found.erase(axis) : axis + 1;
   return found;
 }
 
@@ -77,14 +71,15 @@ bool is_same_coordinate(const GridAxis& line, const StoredAxis& axis) {
          (line.kind != GridAxis::Kind::plain && line.kind == kind_along(axis));
 }
 
-/// Also a plain x with a longitude, whose coordinates cannot be compared.
+/// A plain x runs in the direction of a longitude, though their coordinates cannot be compared.
 bool is_same_direction(const GridAxis& line, const StoredAxis& axis) {
   const std::string own = direction_of(line.kind, line.name);
   return own == direction_of(kind_along(axis), axis.dimension.name) ||
          (axis.coordinate != nullptr && own == lowercase(axis.coordinate->text_in("axis")));
 }
 
-/// In the grid's order: those that are named alike, and the others by their lengths, as stored or else reversed.
+/// The stored axes in the grid's order: those that are named alike, and the others by their lengths, as stored or else
+/// reversed.
 std::optional<std::vector<StoredAxis>> oriented(std::vector<StoredAxis> stored, const Axes& grid) {
   if (stored.size() != grid.size()) return std::nullopt;
   std::vector<StoredAxis> result(grid.size());
@@ -109,17 +104,20 @@ std::optional<std::vector<StoredAxis>> oriented(std::vector<StoredAxis> stored, 
 /// The file may run the other way, start at another longitude, or cover more.
 std::vector<std::size_t> by_coordinates(const NetcdfVariable& stored, const Axis& axis) {
   const GridAxis& line = *axis.grid;
-  const std::vector<double> values = stored.read(stored.whole());
+  // How near a stored coordinate must be: in spacings, and for uneven points also in its own single precision.
+  constexpr double even_tolerance = 0.01, uneven_tolerance = 1e-4, single_rounding = 1e-6;
+  const std::vector<double> values = stored.read();
   std::vector<std::size_t> found(axis.length, values.size());
   for (std::size_t k = 0; k < values.size(); ++k) {
+    const double tolerance = uneven_tolerance * line.spacing + single_rounding * std::abs(values[k]);
     for (std::size_t j = 0; j < line.points.size(); ++j)
-      found[j] =
-          std::abs(values[k] - line.points[j]) <= 1e-4 * line.spacing + 1e-6 * std::abs(values[k]) ? k : found[j];
+      found[j] = std::abs(values[k] - line.points[j]) <= tolerance ? k : found[j];
     if (!line.points.empty()) continue;
     double distance = values[k] - line.origin;
     if (line.kind == GridAxis::Kind::longitude) distance -= 360 * std::floor((distance + line.spacing / 2) / 360);
     const double index = std::round(distance / line.spacing);
-    if (std::abs(distance / line.spacing - index) <= 0.01 && index >= 0 && index < static_cast<double>(axis.length))
+    if (std::abs(distance / line.spacing - index) <= even_tolerance && index >= 0 &&
+        index < static_cast<double>(axis.length))
       found[static_cast<std::size_t>(index)] = k;
   }
   if (const auto lacking = std::ranges::find(found, values.size()); lacking != found.end()) {
@@ -160,7 +158,7 @@ std::vector<std::size_t> indices_along(const StoredArray& array, const StoredAxi
   std::vector<std::size_t> indices(axis.length);
   std::iota(indices.begin(), indices.end(), 0);
   if (has_coordinates) {
-    const std::vector<double> values = stored.coordinate->read(stored.coordinate->whole());
+    const std::vector<double> values = stored.coordinate->read();
     if ((values.back() < values.front()) != (axis.grid->coordinate(axis.length - 1) < axis.grid->origin))
       std::ranges::reverse(indices);
   }
@@ -214,7 +212,6 @@ bool StoredArray::lies_on(const Axes& grid) const {
 }
 
 std::vector<std::size_t> StoredArray::find(const Axes& wanted, const Sequence<long>& places) const {
-  std::vector<std::size_t> result;
   const std::vector<StoredAxis> stored = stored_axes(*this, wanted.size());
   if (wanted.empty() || (wanted.size() == 1 && !wanted[0].grid && !wanted[0].labels)) {
     const auto [low, high] = std::ranges::minmax(places);
@@ -229,7 +226,7 @@ std::vector<std::size_t> StoredArray::find(const Axes& wanted, const Sequence<lo
     variable.origin.refuse("it has the shape {}, and the model needs {}; make them agree", shape_text(stored),
                            lengths_of(wanted));
   refuse_if_ambiguous(*ordered, wanted, variable.origin);
-  result.resize(places.size());
+  std::vector<std::size_t> result(places.size());
   for (std::size_t k = wanted.size(), repeats = 1; k-- > 0; repeats *= wanted[k].length) {
     const std::vector<std::size_t> along = indices_along(*this, (*ordered)[k], wanted[k]);
     for (std::size_t j = 0; const long place : places)
@@ -259,7 +256,7 @@ void StoredArray::read(const std::vector<std::size_t>& stored, std::size_t first
   const bool has_rows = left_out < box.count.size();
   const std::size_t inner = std::reduce(box.count.begin() + (has_rows ? static_cast<long>(left_out) + 1 : 0),
                                         box.count.end(), std::size_t{1}, std::multiplies<>());
-  const std::size_t at_once = std::max<std::size_t>(1, (1U << 20U) / std::max<std::size_t>(1, size()));
+  const std::size_t at_once = std::max<std::size_t>(1, values_at_once / std::max<std::size_t>(1, size()));
   std::vector<double> picked(stored.size());
   for (; first < end; first += at_once) {
     const std::size_t count = std::min(at_once, end - first);

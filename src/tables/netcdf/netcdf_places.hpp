@@ -10,7 +10,10 @@
 
 namespace ipf::impl {
 
-/// By its name, its standard name or its units.
+/// Bounds the memory of one read from a variable.
+constexpr std::size_t values_at_once = 1U << 20U;
+
+/// Whether a variable is a longitude or a latitude, by its name, its standard name or its units.
 GridAxis::Kind kind_of_variable(const NetcdfVariable& variable);
 
 /// A variable without one of its dimensions, such as time or the members.
@@ -20,14 +23,14 @@ struct StoredArray {
   std::size_t left_out;  ///< the rank, for none
 
   [[nodiscard]] std::size_t size() const;
-  /// Without those of length 1, with labels where a text variable runs along one, or numbers that are labels.
+  /// Its axes longer than 1, with labels where a text variable runs along one, or numbers that are labels.
   [[nodiscard]] Axes axes(const std::function<bool(const std::string&)>& is_label) const;
   /// Whether its dimensions are the grid's, by their names or their lengths.
   [[nodiscard]] bool lies_on(const Axes& grid) const;
   /// Where each of these places of the model's array is stored. Refuses a variable that does not hold them.
   [[nodiscard]] std::vector<std::size_t> find(const Axes& wanted, const Sequence<long>& places) const;
   [[nodiscard]] std::vector<std::size_t> find_all(const Axes& wanted) const;
-  /// If one index runs through a field, and no further than along one of its axes; or nothing.
+  /// A caution if one index runs through a field, and no further than along one of its axes; or nothing.
   [[nodiscard]] std::string doubt_about(const Axes& wanted, const Sequence<long>& places) const;
 
   /// Passes on each index of the dimension that is left out, from `first` to `end`, with the values at those places.

@@ -1,12 +1,10 @@
 #include <algorithm>
-#include <cmath>
 #include <numeric>
 #include <utility>
 
 #include "core/block.hpp"
 #include "core/limits.hpp"
 #include "core/text.hpp"
-#include "model/language/spec.hpp"
 #include "tables/netcdf/netcdf_places.hpp"
 #include "tables/rows/table.hpp"
 
@@ -73,7 +71,7 @@ class NetcdfTable : public Table {
       values.insert(values.end(), row.begin(), row.end());
     });
     apply_missing_codes(*first, values);
-    if (std::string caution = variable.caution(); !caution.empty()) cautions.push_back(std::move(caution));
+    variable.add_caution(cautions);
     return values;
   }
 
@@ -156,7 +154,6 @@ class NetcdfTable : public Table {
       read_[column].resize(rows_);
     }
     std::ranges::transform(box.count, box.first, box.count.begin(), std::minus<>());
-    constexpr std::size_t values_at_once = 1U << 20U;
     const std::size_t width = std::reduce(box.count.begin(), box.count.end(), std::size_t{1}, std::multiplies<>());
     const std::size_t at_once = any.time_axis < rank ? std::clamp<std::size_t>(values_at_once / width, 1, 4096) : rows_;
     for (std::size_t first = 0; first < rows_; first += at_once) {
@@ -166,7 +163,7 @@ class NetcdfTable : public Table {
       for (const std::size_t column : wanted)
         take_rows(columns_[column], box, values, std::span(read_[column]).subspan(first, count));
     }
-    if (std::string caution = any.variable->caution(); !caution.empty()) cautions.push_back(std::move(caution));
+    any.variable->add_caution(cautions);
   }
 
   static void take_rows(const Source& source, const NetcdfVariable::Box& box, const std::vector<double>& values,
@@ -184,12 +181,6 @@ class NetcdfTable : public Table {
     for (std::size_t row = 0; row < rows.size(); ++row) rows[row] = values[offset + row * row_stride];
   }
 
-  [[nodiscard]] std::vector<std::string> variable_names() const {
-    std::vector<std::string> names;
-    for (const NetcdfVariable& variable : file_.variables()) names.push_back(variable.origin.key);
-    return names;
-  }
-
   [[nodiscard]] const NetcdfVariable* variable_like(const std::string& name) const {
     if (const NetcdfVariable* exact = file_.find(name)) return exact;
     const auto found = std::ranges::find_if(
@@ -200,22 +191,22 @@ class NetcdfTable : public Table {
   [[nodiscard]] const NetcdfVariable& time_variable() const {
     if (const NetcdfVariable* time = variable_like(spec_.time[0])) return *time;
     spec_.time_origin.refuse("{} has no variable {}{}{}", spec_.file.string(), in_quotes(spec_.time[0]),
-                             suggestion(spec_.time[0], variable_names()), advice_without_times());
+                             suggestion(spec_.time[0], file_.names()), advice_without_times());
   }
 
-  /// Without a time, the rows run along the first dimension of this.
+  /// Without a time, the rows run along the first dimension of the first wanted variable.
   [[nodiscard]] const NetcdfVariable& first_wanted(const std::vector<std::string>& wanted) const {
     for (const std::string& name : wanted) {
       const NetcdfVariable* variable = variable_like(name.substr(0, name.find('[')));
       if (variable != nullptr && !variable->dimensions.empty()) return *variable;
     }
     spec_.origin.refuse("{} has none of the variables {}; it has {}", spec_.file.string(), listed(wanted),
-                        listed(variable_names()));
+                        listed(file_.names()));
   }
 
-  [[nodiscard]] std::string hint_for(const std::string& name) const override {
+  [[nodiscard]] std::string shape_hint(const std::string& name) const override {
     const NetcdfVariable* variable = variable_like(name);
-    if (variable == nullptr) return Table::hint_for(name);
+    if (variable == nullptr) return Table::shape_hint(name);
     if (const std::optional<std::size_t> first = find(element_name(name, 0)))
       return hint_for_array(name, StoredArray{file_, *variable, columns_[*first].time_axis}.size());
     std::vector<std::string> shape;
@@ -225,7 +216,7 @@ class NetcdfTable : public Table {
                        rows_);
   }
 
-  /// The rank, if it has none.
+  /// The variable's dimension along the time; its rank, if it has none.
   [[nodiscard]] std::size_t time_axis_of(const NetcdfVariable& variable, const NetcdfVariable& time) const {
     const std::vector<NetcdfVariable::Dimension>& dimensions = variable.dimensions;
     if (time.dimensions.empty()) return dimensions.size();

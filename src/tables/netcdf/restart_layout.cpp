@@ -108,12 +108,10 @@ class RestartLayout {
  private:
   const NetcdfVariable& require(const std::string& name, const Origin& origin) const {
     if (const NetcdfVariable* found = variable_named(restart_, name, origin)) return *found;
-    std::vector<std::string> names;
-    for (const NetcdfVariable& each : restart_.variables()) names.push_back(each.origin.key);
-    origin.refuse("{} has no variable {}{}", path_.string(), in_quotes(name), suggestion(name, names));
+    origin.refuse("{} has no variable {}{}", path_.string(), in_quotes(name), suggestion(name, restart_.names()));
   }
 
-  /// Also in the grid's file.
+  /// A variable of the grid's file, or else of the restart.
   [[nodiscard]] const NetcdfVariable* look_up(const std::string& name, const Origin& origin) const {
     const NetcdfVariable* found = grid_file_ ? variable_named(*grid_file_, name, origin) : nullptr;
     return found != nullptr ? found : variable_named(restart_, name, origin);
@@ -134,7 +132,7 @@ class RestartLayout {
     return variable;
   }
 
-  /// With NaN where missing.
+  /// The selection's values in the first restart, with NaN where missing.
   std::vector<double> values_of(const Selection& selection, RestartFile::Box* box = nullptr) const try {
     const RestartFile file(path_, false);
     const RestartFile::Box found = file.box_of(selection);
@@ -156,11 +154,11 @@ class RestartLayout {
         owners_.try_emplace({state.stored.values.variable, slice.box.first, slice.box.count}, state.name);
     if (!is_new)
       state.origin.refuse("{} is already the state {}; remove one of them", state.stored.values.text, owner->second);
-    if (std::ranges::all_of(values, [](double value) { return std::isnan(value); }))
+    const auto is_missing = [](double value) { return std::isnan(value); };
+    if (std::ranges::all_of(values, is_missing))
       state.origin.refuse("in {}, all of {} is missing or NaN", path_.string(), state.stored.values.text);
-    if (std::ranges::any_of(values, [](double value) { return std::isnan(value); })) {
-      for (const double value : values) state.land.push_back(std::isnan(value) ? 1 : 0);
-    }
+    if (std::ranges::any_of(values, is_missing))
+      std::ranges::transform(values, std::back_inserter(state.land), is_missing);
     for (Selection& other : state.stored.also) {
       resolve(other);
       if (values_of(other).size() != values.size())
@@ -191,6 +189,7 @@ class RestartLayout {
   }
 
   [[nodiscard]] GridAxis line_along(const Slice& slice, std::size_t position) const {
+    constexpr double even_tolerance = 1e-3, circle_tolerance = 0.01;  // in spacings; stored coordinates are rounded
     const std::size_t k = slice.kept[position];
     const NetcdfVariable::Dimension& dimension = slice.variable->dimensions[k];
     GridAxis line{.name = dimension.is_made_up() ? std::string(1, "xyz"[position]) : dimension.name,
@@ -205,12 +204,13 @@ class RestartLayout {
         line.spacing = std::abs(points.back() - points[0]) / static_cast<double>(points.size() - 1);
         bool is_even = true;
         for (std::size_t j = 0; j < points.size(); ++j)
-          is_even &= std::abs(points[j] - line.coordinate(j)) < 1e-3 * line.spacing;
+          is_even &= std::abs(points[j] - line.coordinate(j)) < even_tolerance * line.spacing;
         if (!is_even) line.points = std::move(points);
       }
     }
-    const bool is_circle = line.kind == GridAxis::Kind::longitude &&
-                           std::abs(static_cast<double>(slice.box.count[k]) * line.spacing - 360) < 0.01 * line.spacing;
+    const bool is_circle =
+        line.kind == GridAxis::Kind::longitude &&
+        std::abs(static_cast<double>(slice.box.count[k]) * line.spacing - 360) < circle_tolerance * line.spacing;
     if (is_circle || std::ranges::count(program_.wrap, line.name) > 0) line.boundary = Boundary::wrap;
     return line;
   }
@@ -288,7 +288,7 @@ class RestartLayout {
       }
       places = std::move(finer);
     }
-    const std::vector<double> values = other.read(other.whole());
+    const std::vector<double> values = other.read();
     std::vector<double> result;
     for (const std::size_t place : places) result.push_back(values[place]);
     return result;

@@ -1,7 +1,6 @@
 #include "tables/rows/row_formula.hpp"
 
 #include <algorithm>
-#include <numeric>
 #include <set>
 
 #include "core/precision.hpp"
@@ -126,14 +125,6 @@ std::vector<double> RowFormula::evaluate(Table& table, const std::vector<double>
     std::copy_n(lanes.row(inputs.size()), count, &result[first]);
   }
   return result;
-}
-
-std::vector<double> RowFormula::values(Table& table, const std::vector<double>& times, const TimeAxis& axis) {
-  return evaluate(table, times, axis, false);
-}
-
-std::vector<double> RowFormula::choices(Table& table, const std::vector<double>& times, const TimeAxis& axis) {
-  return evaluate(table, times, axis, true);
 }
 
 }  // namespace ipf::impl

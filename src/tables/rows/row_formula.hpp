@@ -9,15 +9,13 @@ namespace ipf::impl {
 /// An expression of a table's columns alone. It may compare a column with a text in quotes.
 class RowFormula {
  public:
-  /// With none, it is 1 on every row. With `axes` it has a value for each element, and its columns may be such arrays.
+  /// An empty formula is 1 on every row. With `axes` it has a value for each element, and its columns may be arrays.
   explicit RowFormula(const Formula& formula, Axes axes = {});
 
   void add_wanted(std::vector<std::string>& names) const;
 
-  /// Of the numbers as they are stored.
-  std::vector<double> values(Table& table, const std::vector<double>& times, const TimeAxis& axis);
-  /// Of the numbers as they were meant, so that a stored 0.1 is at most 0.1.
-  std::vector<double> choices(Table& table, const std::vector<double>& times, const TimeAxis& axis);
+  /// Its value on each row. `as_meant` takes the rounding out of stored numbers, so that a stored 0.1 is at most 0.1.
+  std::vector<double> evaluate(Table& table, const std::vector<double>& times, const TimeAxis& axis, bool as_meant);
 
  private:
   /// It stands in the expression as a column of ones and zeros.
@@ -28,7 +26,6 @@ class RowFormula {
   SyntaxPointer without_texts(const SyntaxPointer& syntax);
   [[nodiscard]] std::vector<double> compare(const TextComparison& comparison, Table& table,
                                             const std::vector<double>& times, const TimeAxis& axis) const;
-  std::vector<double> evaluate(Table& table, const std::vector<double>& times, const TimeAxis& axis, bool as_meant);
 
   [[nodiscard]] Cells as_array(const Column& column) const;
   std::vector<double> read(const Column& column, Table& table, bool as_meant) const;

@@ -84,8 +84,9 @@ void add_names_of(const Cells& cells, std::vector<std::string>& names) {
 
 std::size_t Table::require(const std::string& name, const Origin& asked) const {
   if (const std::optional<std::size_t> column = find(name)) return *column;
-  asked.refuse("{} has no column {}{}{}", spec_.file.string(), in_quotes(name), hint_for(name),
-               name == spec_.time[0] ? advice_without_times() : "");
+  const std::string hint = shape_hint(name);
+  asked.refuse("{} has no column {}{}{}", spec_.file.string(), in_quotes(name),
+               hint.empty() ? suggestion(name, names_) : hint, name == spec_.time[0] ? advice_without_times() : "");
 }
 
 std::string Table::advice_without_times() const {
@@ -99,7 +100,7 @@ std::string Table::hint_for_array(const std::string& name, std::size_t elements)
       elements, name);
 }
 
-std::string Table::hint_for(const std::string& name) const {
+std::string Table::shape_hint(const std::string& name) const {
   std::size_t elements = 0;
   while (find(element_name(name, elements))) ++elements;
   if (elements > 0) return hint_for_array(name, elements);
@@ -108,7 +109,7 @@ std::string Table::hint_for(const std::string& name) const {
     return fmt::format("; it has a field of {0}, so give both indices, as in {0}[i, j]", bare);
   if (bare != name && (find(bare) || find(element_name(bare, 0))))
     return fmt::format("; it has fewer values of {} at each time than the model observes", bare);
-  return suggestion(name, names_);
+  return "";
 }
 
 bool Table::is_time(std::size_t column) const {
@@ -134,14 +135,13 @@ void Table::apply_missing_codes(std::size_t column, std::vector<double>& values)
   for (const std::string& code : missing_codes(column)) {
     const double number = parse_number(code).value_or(not_a_number);
     // A NetCDF file may hold the code in single precision.
-    std::replace_if(
-        values.begin(), values.end(),
-        [&](double value) {
-          return value == number || (std::abs(number) < 3e38 && value == static_cast<float>(number)) ||
-                 (is_single_precision(column) && std::isfinite(number) && number != std::round(number) &&
-                  std::abs(value - number) < single_precision(number));
-        },
-        not_a_number);
+    constexpr double largest_single = 3e38;
+    const auto is_code = [&](double value) {
+      return value == number || (std::abs(number) < largest_single && value == static_cast<float>(number)) ||
+             (is_single_precision(column) && std::isfinite(number) && number != std::round(number) &&
+              std::abs(value - number) < single_precision(number));
+    };
+    std::ranges::replace_if(values, is_code, not_a_number);
   }
   constexpr std::array likely_codes{-99.99, -99.9, -999.0, -999.9, -999.99, -9999.0, -99999.0};
   const auto found = std::ranges::find_first_of(values, likely_codes);
@@ -158,11 +158,11 @@ std::vector<double> Table::instants_since(const TimeUnits& units, std::size_t co
   double finest = infinity;
   for (const double value : values)
     finest = decimal_precision(value) > 0 ? std::min(finest, decimal_precision(value)) : finest;
-  has_single_instants = is_single_precision(column);
+  const bool is_single = is_single_precision(column);
   instant_precisions.clear();
   for (double& value : values) {
     const double precision =
-        has_single_instants && std::isfinite(value) ? single_precision(value) : (finest < infinity ? finest : 0);
+        is_single && std::isfinite(value) ? single_precision(value) : (finest < infinity ? finest : 0);
     instant_precisions.push_back(precision * units.seconds);
     value = units.instant(value);
   }

@@ -18,8 +18,8 @@ namespace ipf::impl {
 /// How to read a file of rows: the keys of [data], or of a forcing.
 struct TableSpec {
   FilePath file;
-  std::shared_ptr<const std::string>
-      in_memory;       ///< CSV to read in place of the file, which is then only a name for messages
+  /// CSV to read in place of the file, which is then only a name for messages.
+  std::shared_ptr<const std::string> in_memory;
   Origin origin;       ///< of the `file` key
   Origin time_origin;  ///< of the `time` key
   std::string section = "data";
@@ -69,19 +69,18 @@ class Table {
   [[nodiscard]] std::size_t require(const std::string& name, const Origin& asked) const;
   /// An element's column, named by its index or its label: y[2], y[east], or just east.
   [[nodiscard]] std::optional<std::size_t> find(const Cells& wanted, std::size_t k) const;
-  /// Whether it has the first of them.
+  /// Whether it has a column for the first of the cells.
   [[nodiscard]] virtual bool has(const Cells& wanted) const { return find(wanted, 0).has_value(); }
-  /// By row, then by element.
+  /// The cells' numbers, by row and then by element.
   virtual std::vector<double> cells(const Cells& wanted, const Origin& asked);
   [[nodiscard]] std::vector<std::string> missing_codes(std::size_t column) const;
-  /// For a message about a column that is not there: why not, or the nearest name.
-  [[nodiscard]] virtual std::string hint_for(const std::string& name) const;
+  /// For a message about a column that is not there: how the file has that name in another shape, or nothing.
+  [[nodiscard]] virtual std::string shape_hint(const std::string& name) const;
   [[nodiscard]] bool is_time(std::size_t column) const;
   [[nodiscard]] std::string advice_without_times() const;
 
   /// If the dates were stored as numbers, how many seconds each may be out by rounding.
   std::vector<double> instant_precisions;
-  bool has_single_instants = false;
   std::size_t skipped_lines = 0;  ///< titles, units and notes
   std::vector<std::string> cautions;
 
@@ -104,7 +103,7 @@ class Table {
 /// spreadsheet's leading '.
 std::string plain_name(std::string_view name);
 
-/// Enough of their columns' names to find a header by.
+/// Adds enough of the cells' column names to find a header by.
 void add_names_of(const Cells& cells, std::vector<std::string>& names);
 
 /// `wanted` are the columns that the caller will ask for: they show which line is the header.

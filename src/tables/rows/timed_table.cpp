@@ -10,6 +10,9 @@
 
 namespace ipf::impl {
 
+// A time is moved onto a step only if its rounding is at most step / parts, so that the step is not in doubt.
+constexpr double parts_if_single = 4, parts_if_decimal = 10;
+
 TimedTable::TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<std::string> wanted,
                        const ModelSpec* model) {
   RowFormula filter(spec.where);
@@ -18,15 +21,16 @@ TimedTable::TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<
   table = open_table(spec, wanted);
   if (!axis.epoch && (spec.time.size() > 1 || spec.time_units))
     spec.time_origin.refuse("these settings give dates; make time.start a date, and set time.unit");
+  if (spec.times_as_stored) model = nullptr;
   if (spec.every) {
     for (std::size_t row = 0; row < table->rows(); ++row)
       times.push_back(without_rounding(spec.first_time + static_cast<double>(row) * *spec.every));
   } else if (axis.epoch) {
-    read_dates(axis, spec.times_as_stored ? nullptr : model);
+    read_dates(spec, axis, model);
   } else {
     read_numbers(spec, model);
   }
-  const std::vector<double> passes = filter.choices(*table, times, axis);
+  const std::vector<double> passes = filter.evaluate(*table, times, axis, true);
   for (std::size_t row = 0; row < times.size(); ++row) {
     if (passes[row] == 0 || std::isnan(passes[row])) continue;
     if (!std::isfinite(times[row]))
@@ -37,15 +41,17 @@ TimedTable::TimedTable(const TableSpec& spec, const TimeAxis& axis, std::vector<
   std::ranges::stable_sort(rows, {}, [this](std::size_t row) { return times[row]; });
 }
 
-void TimedTable::read_dates(const TimeAxis& axis, const ModelSpec* model) {
+void TimedTable::read_dates(const TableSpec& spec, const TimeAxis& axis, const ModelSpec* model) {
   times = table->instants(axis);
+  const bool is_single =
+      !table->instant_precisions.empty() && table->is_single_precision(table->require(spec.time[0], {}));
   for (std::size_t row = 0; row < times.size(); ++row) {
     if (!std::isfinite(times[row])) continue;
     constexpr double millisecond = 1e-3;  // to which all dates are rounded
     const double seconds = millisecond + (table->instant_precisions.empty() ? 0 : table->instant_precisions[row]);
     const double precision = axis.time_of(times[row] + seconds) - axis.time_of(times[row]);
     times[row] = axis.time_of(times[row]);
-    if (model != nullptr && precision <= model->step / (table->has_single_instants ? 4 : 10))
+    if (model != nullptr && precision <= model->step / (is_single ? parts_if_single : parts_if_decimal))
       times[row] = StepTimes(*model).step_near(times[row], precision).value_or(times[row]);
   }
 }
@@ -55,11 +61,10 @@ void TimedTable::read_numbers(const TableSpec& spec, const ModelSpec* model) {
   times = table->numbers(column);
   for (double& time : times) {
     time += 0.0;  // no negative zero
-    if (model == nullptr || spec.times_as_stored || !table->is_single_precision(column) || !std::isfinite(time))
-      continue;
+    if (model == nullptr || !table->is_single_precision(column) || !std::isfinite(time)) continue;
     const double precision = single_precision(time);
     time = shortest_in_single(time);
-    if (precision <= model->step / 4)
+    if (precision <= model->step / parts_if_single)
       time = without_rounding(StepTimes(*model).step_near(time, 1.5 * precision).value_or(time));
   }
 }

@@ -16,7 +16,7 @@ struct TimedTable {
   std::vector<std::size_t> rows;
 
  private:
-  void read_dates(const TimeAxis& axis, const ModelSpec* model);
+  void read_dates(const TableSpec& spec, const TimeAxis& axis, const ModelSpec* model);
   void read_numbers(const TableSpec& spec, const ModelSpec* model);
 };
 

@@ -1,7 +1,7 @@
-#include "tables/text/text_header.hpp"
-
 #include <algorithm>
 #include <utility>
+
+#include "tables/text/text_lines.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -94,11 +94,8 @@ void find_columns(TextLines& text) {
       text.spec.delimiter.empty() ? std::string{',', ';', '\t', '|', spaces, wide_spaces} : text.spec.delimiter;
   if (text.next < text.lines.size() && text.lines[text.next].starts_with("sep=") && text.lines[text.next].size() == 5)
     delimiters = text.lines[text.next++].substr(4);
-  if (text.spec.columns.empty()) {
-    find_header(text, delimiters);
-  } else {
-    fit_given_columns(text, delimiters);
-  }
+  if (text.spec.columns.empty()) return find_header(text, delimiters);
+  fit_given_columns(text, delimiters);
 }
 
 }  // namespace ipf::impl

@@ -7,8 +7,7 @@
 
 #include "core/limits.hpp"
 #include "core/text.hpp"
-#include "tables/text/text_header.hpp"
-#include "tables/time/clock_column.hpp"
+#include "tables/text/text_lines.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -34,6 +33,11 @@ class RowFinder : TextLines {
   }
 
  private:
+  template <class... Arguments>
+  void caution(std::size_t line, fmt::format_string<Arguments...> cause, Arguments&&... arguments) {
+    layout.cautions.push_back(at(line).describe(fmt::format(cause, std::forward<Arguments>(arguments)...)));
+  }
+
   /// Gives each cell of a row with gaps to the one name that it stands under.
   [[nodiscard]] bool place_by_position(std::string_view line, LineCells& cells) const {
     LineCells placed(layout.names.size());
@@ -75,8 +79,7 @@ class RowFinder : TextLines {
     const auto is_words = [&](std::string_view cell) {
       return std::ranges::any_of(cell,
                                  [](unsigned char letter) { return std::isalpha(letter) != 0 || letter >= 0x80; }) &&
-             !is_missing(cell) && !parse_number(cell) && !parse_instant(cell, DateOrder::dmy) &&
-             !parse_instant(cell, DateOrder::mdy) &&
+             !is_missing(cell) && !parse_number(cell) && !is_date(cell) &&
              (!begins_like_a_number(cell) || cells.size() != layout.names.size());
     };
     const std::string first = plain_name(cells[0]);
@@ -111,10 +114,10 @@ class RowFinder : TextLines {
     const std::size_t width = layout.names.size();
     const std::optional<std::size_t> joined = is_aligned(layout.delimiter) ? join_times_of_day(cells) : std::nullopt;
     if (joined && layout.lines.empty() && header_line.empty() && *joined + 1 < width && !holds_values(*joined + 1)) {
-      layout.cautions.push_back(at(line).describe(fmt::format(
-          "{} is read as one cell, under {}; if the time of day was meant for {}, then {}.columns lacks a name",
-          in_quotes(cells[*joined]), in_quotes(layout.names[*joined]), in_quotes(layout.names[*joined + 1]),
-          spec.section)));
+      caution(line,
+              "{} is read as one cell, under {}; if the time of day was meant for {}, then {}.columns lacks a name",
+              in_quotes(cells[*joined]), in_quotes(layout.names[*joined]), in_quotes(layout.names[*joined + 1]),
+              spec.section);
     }
     while (cells.size() > width && (cells.back().empty() || cells.back().starts_with('#'))) cells.pop_back();
     if (cells.size() == width) return;
@@ -125,10 +128,8 @@ class RowFinder : TextLines {
           "{}.delimiter or {}.columns",
           in_quotes(lines[line]), cells.size(), width, spec.section, spec.section);
     }
-    if (!is_aligned(layout.delimiter) && layout.cautions.empty() && !layout.names.back().empty()) {
-      layout.cautions.push_back(
-          at(line).describe("this row is short, and perhaps others; the cells that they lack count as missing"));
-    }
+    if (!is_aligned(layout.delimiter) && layout.cautions.empty() && !layout.names.back().empty())
+      caution(line, "this row is short, and perhaps others; the cells that they lack count as missing");
     cells.resize(width);
   }
 
@@ -136,11 +137,9 @@ class RowFinder : TextLines {
   void count_as_rows(const std::vector<std::size_t>& blank_lines) {
     if (time_column_ || layout.names.size() > 1 || blank_lines.empty()) return;
     if (layout.lines.empty())
-      return layout.cautions.push_back(
-          at(blank_lines[0])
-              .describe("a blank line before the first row is not counted; if it is a missing value, write NA"));
-    if (layout.cautions.empty())
-      layout.cautions.push_back(at(blank_lines[0]).describe("a blank line between the rows counts as a missing value"));
+      return caution(blank_lines[0],
+                     "a blank line before the first row is not counted; if it is a missing value, write NA");
+    if (layout.cautions.empty()) caution(blank_lines[0], "a blank line between the rows counts as a missing value");
     for (const std::size_t line : blank_lines) {
       layout.cells.emplace_back();
       layout.lines.push_back(static_cast<long>(line) + 1);
@@ -158,9 +157,9 @@ class RowFinder : TextLines {
           !(time_column_ ? looks_like_time(cells[*time_column_])
                          : is_among_rows || std::ranges::any_of(cells, begins_like_a_number)))
         continue;
-      return layout.cautions.push_back(at(line).describe(
-          in_quotes(lines[line]) +
-          " is skipped as a comment, as are any like it; if it is a row, take away its first character"));
+      return caution(line,
+                     "{} is skipped as a comment, as are any like it; if it is a row, take away its first character",
+                     in_quotes(lines[line]));
     }
   }
 
@@ -174,11 +173,8 @@ class RowFinder : TextLines {
     for (std::size_t k = last % width; k < last; k += width) {
       if (!is_missing(layout.cells[k]) && layout.cells[k].size() <= layout.cells[last].size()) return;
     }
-    layout.cautions.push_back(
-        at(lines.size() - 1)
-            .describe(
-                fmt::format("the file stops at {}, without a line end, and may be cut short; if it is whole, add one",
-                            in_quotes(layout.cells[last]))));
+    caution(lines.size() - 1, "the file stops at {}, without a line end, and may be cut short; if it is whole, add one",
+            in_quotes(layout.cells[last]));
   }
 
   // Notes may stand before the first row and after the last. Between rows, one is more likely a damaged row.
@@ -205,9 +201,10 @@ class RowFinder : TextLines {
       if (is_note(cells) || is_footer(cells)) {
         ++layout.skipped_lines;
         if (!time_column_ && layout.lines.empty() && layout.cautions.empty()) {
-          layout.cautions.push_back(at(line).describe(fmt::format(
+          caution(
+              line,
               "{} is not counted as a row; if it is one, mark its value as missing, or the later times are a row early",
-              in_quotes(lines[line]))));
+              in_quotes(lines[line]));
         }
         if (!layout.lines.empty() && cells != header_cells && !note_after_rows) note_after_rows = line;
         continue;
@@ -227,9 +224,7 @@ class RowFinder : TextLines {
     doubt_comments(comments);
     doubt_last_cell();
     if (note_after_rows)
-      layout.cautions.push_back(
-          at(*note_after_rows)
-              .describe("skipped the text after the last row, from " + in_quotes(lines[*note_after_rows])));
+      caution(*note_after_rows, "skipped the text after the last row, from {}", in_quotes(lines[*note_after_rows]));
   }
 
   std::optional<std::size_t> time_column_;

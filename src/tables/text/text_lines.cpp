@@ -84,9 +84,7 @@ std::optional<std::size_t> TextLines::join_times_of_day(LineCells& cells) const 
   for (std::size_t k = 1; k < cells.size() && cells.size() > layout.names.size(); ++k) {
     const std::string_view both(cells[k - 1].data(),
                                 static_cast<std::size_t>(cells[k].data() + cells[k].size() - cells[k - 1].data()));
-    if (cells[k].find(':') == std::string_view::npos ||
-        !(parse_instant(both, DateOrder::dmy) || parse_instant(both, DateOrder::mdy)))
-      continue;
+    if (cells[k].find(':') == std::string_view::npos || !is_date(both)) continue;
     if (k < layout.names.size() && names_a_clock(layout.names[k]) && !holds_values(k)) continue;
     cells[k - 1] = both;
     cells.erase(cells.begin() + static_cast<long>(k));

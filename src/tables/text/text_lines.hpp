@@ -44,4 +44,7 @@ struct TextLines {
   TextLayout layout;
 };
 
+/// Finds the delimiter and the columns' names, and moves on past any header.
+void find_columns(TextLines& text);
+
 }  // namespace ipf::impl

@@ -1,5 +1,4 @@
 #include <algorithm>
-#include <array>
 #include <cmath>
 
 #include "core/block.hpp"
@@ -64,12 +63,11 @@ class TextTable : public Table {
       if (const std::optional<double> value = read_number(text, mark)) {
         values[row] = *value;
       } else if (!is_missing_word(text) && std::ranges::find(codes, text) == codes.end()) {
-        const bool is_date =
-            parse_instant(text) || parse_instant(text, DateOrder::dmy) || parse_instant(text, DateOrder::mdy);
         origin(row).refuse(
             "{} in column {} is not a readable number; {}", in_quotes(text), in_quotes(names()[column]),
-            is_date ? "for dates, make time.start a date and set time.unit"
-                    : (is_time(column) ? "mend the row, or begin it with # if it is a note" : mend_for(column, row)));
+            parse_instant(text) || is_date(text)
+                ? "for dates, make time.start a date and set time.unit"
+                : (is_time(column) ? "mend the row, or begin it with # if it is a note" : mend_for(column, row)));
       }
     }
     apply_missing_codes(column, values);

@@ -258,7 +258,8 @@ double TimeAxis::by_month_ends(double time) const {
   return static_cast<double>((to.year() / to.month() - from.year() / from.month()).count()) / unit_months;
 }
 
-int TimeAxis::earliest_year() const { return static_cast<int>(date_at(*epoch).year()) - 10; }
+constexpr int years_before_start = 10;  // that a two-digit year may mean, since data may begin before the run
+int TimeAxis::earliest_year() const { return static_cast<int>(date_at(*epoch).year()) - years_before_start; }
 
 std::string TimeAxis::label(double time) const {
   return epoch ? iso_8601(instant_of(time), unit_months == 0 && unit_seconds < day) : round_trip(time);

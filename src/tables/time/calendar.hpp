@@ -14,6 +14,11 @@ enum class DateOrder : std::uint8_t { ymd, dmy, mdy };
 /// only where the text does not show it. A two-digit year is taken in the hundred years from `earliest_year`.
 std::optional<double> parse_instant(std::string_view text, DateOrder order = DateOrder::ymd, int earliest_year = 1950);
 
+/// Whether a text is a date when read with its day first or its month first.
+inline bool is_date(std::string_view text) {
+  return parse_instant(text, DateOrder::dmy) || parse_instant(text, DateOrder::mdy);
+}
+
 std::string iso_8601(double instant, bool with_time_of_day);
 
 /// The length of "s", "hours", "day" and the like. Months and years have none.
