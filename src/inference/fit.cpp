@@ -1,7 +1,5 @@
 #include "inference/fit.hpp"
 
-#include <cmath>
-
 #include "core/text.hpp"
 #include "inference/increments.hpp"
 #include "inference/statistics.hpp"
@@ -22,14 +20,6 @@ void refuse_use_in_values(const FitParameter& parameter, std::size_t slot, const
           "observation {} uses it in its `value`, which would change the data; move it into the distribution",
           in_quotes(observed.spec->name));
     }
-  }
-}
-
-FitResult run_method(FitProblem& problem) {
-  switch (problem.settings.method) {
-    case FitMethod::likelihood: return maximise_likelihood(problem);
-    case FitMethod::metropolis: return sample_posterior(problem);
-    default: return approximate_stochastically(problem);
   }
 }
 
@@ -102,8 +92,10 @@ FitResult approximate_stochastically(FitProblem& problem) {
     return discriminant.value() - 1;
   };
 
+  constexpr std::size_t default_iterations = 40;
+  constexpr double longest_log_step = 2;  // one noisy statistic may not throw the level far
   FitResult result{.outcome_name = "statistic"};
-  const std::size_t iterations = settings.iterations.value_or(40);
+  const std::size_t iterations = settings.iterations.value_or(default_iterations);
   double value = problem.start[0];
   double sign_changes = 0;
   RunningMoments recent;
@@ -116,24 +108,26 @@ FitResult approximate_stochastically(FitProblem& problem) {
     if (n > 0 && outcome * result.trace.back().outcome < 0) ++sign_changes;
     result.trace.push_back({n, 0, {value}, outcome});
     if (2 * n >= iterations) recent.add(outcome);
-    value = std::clamp(value * apply(Op::exp, std::clamp(settings.gain * outcome / (1 + sign_changes), -2.0, 2.0)),
-                       parameter.min, parameter.max);
+    const double step = std::clamp(settings.gain * outcome / (1 + sign_changes), -longest_log_step, longest_log_step);
+    value = std::clamp(value * apply(Op::exp, step), parameter.min, parameter.max);
   }
   result.parameters = {{{"estimate", value}}};
   result.best = {value};
   result.figures = {{"statistic", recent.mean()}};
-  const bool has_crossed =
-      sign_changes >= 2 || problem.trials.is_exact();  // without noise it may close in from one side
+  constexpr double tolerance = 0.01, standard_errors = 3;  // how far from zero a settled statistic may lie
+  const bool has_crossed = sign_changes >= 2 || problem.trials.is_exact();  // without noise, one side may do
   if (value == parameter.min || value == parameter.max) {
     result.doubt = fmt::format("{} ended on a bound; widen the bounds", parameter.name);
-  } else if (!has_crossed || !(std::abs(recent.mean()) < 0.01 + 3 * recent.standard_error())) {
+  } else if (!has_crossed || !(std::abs(recent.mean()) < tolerance + standard_errors * recent.standard_error())) {
     result.doubt = "the statistic has not settled about zero; raise fit.iterations or fit.gain";
   }
   return result;
 }
 
 FitResult fit(FitProblem& problem) {
-  FitResult result = run_method(problem);
+  FitResult result = finds_noise_level(problem.settings)                ? approximate_stochastically(problem)
+                     : problem.settings.method == FitMethod::metropolis ? sample_posterior(problem)
+                                                                        : maximise_likelihood(problem);
   pass_on_warnings(problem, result);
   return result;
 }

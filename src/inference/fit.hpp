@@ -1,19 +1,17 @@
 #pragma once
 
 #include "inference/rejection.hpp"
-#include "inference/trials.hpp"
 
 namespace ipf::impl {
 
 struct FitResult {
   /// For each parameter: "estimate" first, then whatever else the method knows.
   std::vector<std::vector<std::pair<std::string, double>>> parameters;
-  /// Of the fit as a whole.
-  std::vector<std::pair<std::string, double>> figures;
-  std::string doubt;  ///< why it did not converge; empty if it did
+  std::vector<std::pair<std::string, double>> figures;  ///< of the fit as a whole
+  std::string doubt;                                    ///< why it did not converge; empty if it did
   std::vector<Diagnostic> diagnostics;
   std::vector<double> best;                 ///< the values at which the filter's health is judged
-  double log_likelihood_se = not_a_number;  ///< of one run there
+  double log_likelihood_se = not_a_number;  ///< of one run at `best`
   bool approximate = false;
 
   struct TraceRow {

@@ -1,25 +1,23 @@
 // Maximum likelihood. A particle likelihood is rough even with fixed random numbers, so a search only gets near the
-// top. From there, quadratics fitted by least squares to many independent runs find the top and its curvature. An
-// exact likelihood is differenced.
+// maximum. From there, quadratics fitted by least squares to many independent runs find the maximum and its curvature.
+// An exact likelihood is differenced.
 #include <Eigen/Cholesky>
 #include <Eigen/Eigenvalues>
 #include <numbers>
 
-#include "inference/hills.hpp"
-#include "inference/peak.hpp"
+#include "inference/modes.hpp"
 
 namespace ipf::impl {
 namespace {
 
 using Eigen::Index;
 using Eigen::MatrixXd;
-using Point = Surface::Point;
 
-constexpr double longest_step = 2.4;  // standard errors
+constexpr std::size_t runs_for_a_height = 16;  // their mean has a quarter of the noise of one
 
-/// height = top + slope'u - u' curvature u / 2
+/// height = level + slope'u - u' curvature u / 2
 struct Quadratic {
-  double top;
+  double level;
   Point slope;
   MatrixXd curvature;
   double slope_variance;  ///< summed over the axes
@@ -69,28 +67,33 @@ std::vector<Point> design_points(const Surface& surface, std::size_t round, Inde
   return design;
 }
 
-constexpr std::size_t runs_for_a_height = 16;
-
 /// Whether the likelihood on the nearer bound is as high as at the estimate.
-bool is_on_bound(Surface& surface, const Point& centre, const RunningMoments& top, Index axis) {
-  constexpr double near = 3;  // within 5% of the range
+bool is_on_bound(Surface& surface, const Point& centre, const RunningMoments& height, Index axis) {
+  constexpr double near = 3;       // within 5% of the range
+  constexpr double to_bound = 20;  // a logit this much farther out is on the bound, for all purposes
+  constexpr double slack = 0.05;   // in height, beside two standard errors of the difference
   if (std::abs(centre[axis]) < near) return false;
   Point edge = centre;
-  edge[axis] += std::copysign(20, centre[axis]);
+  edge[axis] += std::copysign(to_bound, centre[axis]);
   const RunningMoments there = surface.repeated_height(edge, runs_for_a_height);
   return there.mean() >
-         top.mean() - 0.05 - 2 * std::min(top.standard_error(), there.standard_error()) * std::numbers::sqrt2;
+         height.mean() - slack - 2 * std::min(height.standard_error(), there.standard_error()) * std::numbers::sqrt2;
 }
 
-Peak regress_peak(Surface& surface, Point centre, std::size_t rounds, std::vector<FitResult::TraceRow>& trace) {
+Laplace laplace_by_regression(Surface& surface, Point centre, std::size_t rounds,
+                              std::vector<FitResult::TraceRow>& trace) {
+  constexpr double longest_step = 2.4;                       // in standard errors
+  constexpr double least_curvature = 0.3, longest_axis = 3;  // these keep the design from spreading over a plateau
+  constexpr double flattest = 0.6, steepest = 1.7;           // the curvatures are 1 once the axes are right
+  constexpr double tolerance = 0.1;                          // of the squared error of the mode, in standard errors
   MatrixXd axes = surface.widths(centre).asDiagonal();
   // In standard errors: wide enough to rise above the noise, and no wider, since skew biases a wide design.
+  constexpr double least_radius = 0.5, most_radius = 1.6, radius_per_root_noise = 2.6;
   const double noise = surface.repeated_height(centre, runs_for_a_height).sd();
-  const double radius = std::max(0.5, std::min(1.6, 2.6 * std::sqrt(noise)));
+  const double radius = std::max(least_radius, std::min(most_radius, radius_per_root_noise * std::sqrt(noise)));
   for (std::size_t round = 0; round < rounds; ++round) {
     const std::vector<Point> design = design_points(surface, round, centre.size(), radius);
     std::vector<Point> points;
-    points.reserve(design.size());
     for (const Point& u : design) points.emplace_back(centre + axes.lazyProduct(u));
     const std::vector<double> heights = surface.heights(points);
     if (std::ranges::min(heights) == -infinity) {
@@ -99,66 +102,70 @@ Peak regress_peak(Surface& surface, Point centre, std::size_t rounds, std::vecto
     }
     const Quadratic fitted = regress(design, heights);
     const Eigen::SelfAdjointEigenSolver<MatrixXd> principal(fitted.curvature);
-    const Point curvatures = principal.eigenvalues().cwiseMax(0.3);
+    const Point curvatures = principal.eigenvalues().cwiseMax(least_curvature);
     const Point along = principal.eigenvectors().transpose().lazyProduct(fitted.slope).cwiseQuotient(curvatures);
     const Point step = principal.eigenvectors().lazyProduct(along) * std::min(1.0, longest_step / along.norm());
     centre += axes.lazyProduct(step);
     axes = MatrixXd(axes.lazyProduct(principal.eigenvectors())) * curvatures.cwiseSqrt().cwiseInverse().asDiagonal();
-    for (Index k = 0; k < centre.size(); ++k) axes.row(k) *= std::min(1.0, 3 / axes.row(k).norm());  // on a plateau
-    trace.push_back({trace.size(), 0, surface.values(centre), fitted.top});
-    const bool well_scaled = principal.eigenvalues().minCoeff() > 0.6 && principal.eigenvalues().maxCoeff() < 1.7;
-    if (well_scaled && step.squaredNorm() < 0.1 + 2 * fitted.slope_variance && fitted.slope_variance < 0.1)
+    for (Index k = 0; k < centre.size(); ++k) axes.row(k) *= std::min(1.0, longest_axis / axes.row(k).norm());
+    trace.push_back({trace.size(), 0, surface.values(centre), fitted.level});
+    if (principal.eigenvalues().minCoeff() > flattest && principal.eigenvalues().maxCoeff() < steepest &&
+        step.squaredNorm() < tolerance + 2 * fitted.slope_variance && fitted.slope_variance < tolerance)
       return {centre, axes, true};
   }
   return {centre, axes, false};
 }
 
-Peak pin_down(Surface& surface, const Point& near, std::size_t rounds, std::vector<FitResult::TraceRow>& trace) {
-  if (!surface.is_exact()) return regress_peak(surface, near, rounds, trace);
-  Peak peak = difference_peak(surface, near, rounds);
-  const double height = surface.height(peak.top);
-  if (!peak.is_pinned) {
+Laplace refine(Surface& surface, const Point& near, std::size_t rounds, std::vector<FitResult::TraceRow>& trace) {
+  if (!surface.is_exact()) return laplace_by_regression(surface, near, rounds, trace);
+  Laplace laplace = laplace_by_differences(surface, near, rounds);
+  const double height = surface.height(laplace.point);
+  if (!laplace.converged) {
     // Kinks and steps defeat differences, but not a quadratic through points that lie far apart.
     std::vector<FitResult::TraceRow> unused;
-    const Peak broad = regress_peak(surface, peak.top, rounds, unused);
-    if (broad.is_pinned) peak = {surface.height(broad.top) > height ? broad.top : peak.top, broad.axes, true};
+    const Laplace broad = laplace_by_regression(surface, laplace.point, rounds, unused);
+    if (broad.converged)
+      laplace = {surface.height(broad.point) > height ? broad.point : laplace.point, broad.axes, true};
   }
-  trace.push_back({trace.size(), 0, surface.values(peak.top), surface.height(peak.top)});
-  return peak;
+  trace.push_back({trace.size(), 0, surface.values(laplace.point), surface.height(laplace.point)});
+  return laplace;
 }
 
-/// A hill whose top a likelihood-ratio test at 95% could not tell from the first's.
-std::optional<Diagnostic> review_rivals(const Surface& surface, const std::vector<Hill>& hills) {
-  const auto is_rival = [&](const Hill& hill) { return hill.height > hills[0].height - 2; };
-  if (hills.size() < 2 || !is_rival(hills[1])) return std::nullopt;
+/// Warns of a second mode that the data cannot tell from the first.
+std::optional<Diagnostic> review_rivals(const Surface& surface, const std::vector<Mode>& modes) {
+  constexpr double margin = 2;  // in height: about that of a likelihood-ratio test at 95%
+  const auto is_rival = [&](const Mode& mode) { return mode.height > modes[0].height - margin; };
+  if (modes.size() < 2 || !is_rival(modes[1])) return std::nullopt;
   return Diagnostic{
       "second top",
       fmt::format("a second top is about as high, at {}, with a log-likelihood of {:.2f} against {:.2f} ({} such tops "
                   "were found in all); the standard errors describe only the first. Narrow the bounds to the one that "
                   "you mean, or weigh them all with fit.method = \"metropolis\"",
-                  surface.describe(hills[1].top), hills[1].height, hills[0].height,
-                  std::ranges::count_if(hills, is_rival)),
+                  surface.describe(modes[1].point), modes[1].height, modes[0].height,
+                  std::ranges::count_if(modes, is_rival)),
       Trust::doubtful};
 }
 
 }  // namespace
 
 FitResult maximise_likelihood(FitProblem& problem) {
+  constexpr std::size_t default_rounds = 10;
   FitResult result;
   Surface surface(problem, false);
-  const std::vector<Hill> hills = find_hills(problem, surface, result.trace);
-  if (const std::optional<Diagnostic> rival = review_rivals(surface, hills)) result.diagnostics.push_back(*rival);
-  const auto [centre, axes, is_pinned] =
-      pin_down(surface, hills[0].top, problem.settings.iterations.value_or(10), result.trace);
-  if (!is_pinned) {
+  const std::vector<Mode> modes = find_modes(problem, surface, result.trace);
+  if (const std::optional<Diagnostic> rival = review_rivals(surface, modes)) result.diagnostics.push_back(*rival);
+  const auto [centre, axes, converged] =
+      refine(surface, modes[0].point, problem.settings.iterations.value_or(default_rounds), result.trace);
+  if (!converged) {
     result.doubt =
         "the top was not pinned down; raise fit.iterations, or fit fewer parameters: the data may not tell these apart";
   }
-  const RunningMoments top = surface.repeated_height(centre, runs_for_a_height);
-  if (top.sd() > (result.doubt.empty() ? 2 : 1))
-    result.doubt = fmt::format("the log-likelihood varies by {:.1f} from run to run; use more particles", top.sd());
+  const RunningMoments height = surface.repeated_height(centre, runs_for_a_height);
+  constexpr double most_noise = 2, suspect_noise = 1;  // the lower is enough to explain a failure to converge
+  if (height.sd() > (result.doubt.empty() ? most_noise : suspect_noise))
+    result.doubt = fmt::format("the log-likelihood varies by {:.1f} from run to run; use more particles", height.sd());
   for (Index k = 0; const FitParameter& parameter : problem.settings.parameters) {
-    if (is_on_bound(surface, centre, top, k++))
+    if (is_on_bound(surface, centre, height, k++))
       result.doubt = fmt::format("{} ended on a bound; widen the bounds, or fix it there", parameter.name);
   }
   const Point errors = axes.rowwise().norm().cwiseProduct(surface.slopes(centre));
@@ -167,7 +174,7 @@ FitResult maximise_likelihood(FitProblem& problem) {
         {{"estimate", value}, {"standard_error", result.doubt.empty() ? errors[k++] : not_a_number}});
   }
   result.best = surface.values(centre);
-  result.figures = {{"log_likelihood", top.mean()}, {"log_likelihood_sd", top.sd()}};
+  result.figures = {{"log_likelihood", height.mean()}, {"log_likelihood_sd", height.sd()}};
   return result;
 }
 

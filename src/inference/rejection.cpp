@@ -1,7 +1,5 @@
 #include "inference/rejection.hpp"
 
-#include <cmath>
-
 #include "core/digest.hpp"
 #include "core/text.hpp"
 
@@ -13,10 +11,10 @@ std::size_t count_values(std::span<const Observation> observations, const Model&
   return count;
 }
 
-Rejection::Rejection(std::span<const Observation> all, const Model& model, double reject_above)
-    : all_(all), model_(model), reject_above_(reject_above) {}
-
-bool Rejection::is_too_many(const Places& places) const { return 4 * places.size() > count_values(all_, model_); }
+bool Rejection::is_too_many(const Places& places) const {
+  constexpr std::size_t one_in = 4;  // if more are rejected, the parameters are wrong rather than the data
+  return one_in * places.size() > count_values(all_, model_);
+}
 
 void Rejection::leave_out(const Places& places) {
   tried_.push_back(left_out_ = places);
@@ -35,17 +33,17 @@ void Rejection::begin(const Inspection& at_start) {
   leave_out(is_too_many(at_start.rejected) ? Places{} : at_start.rejected);
 }
 
-bool Rejection::revise(const Inspection& at_top) {
-  constexpr std::size_t most_fits = 8;
+bool Rejection::revise(const Inspection& at_maximum) {
+  constexpr std::size_t most_fits = 8;  // each costs a whole search
   // A set that comes round again differs by values on the very threshold.
-  if (!at_top.failure.empty() || std::ranges::count(tried_, at_top.rejected) > 0) return false;
-  if (is_too_many(at_top.rejected)) {
+  if (!at_maximum.failure.empty() || std::ranges::count(tried_, at_maximum.rejected) > 0) return false;
+  if (is_too_many(at_maximum.rejected)) {
     doubt_ = fmt::format("with the fitted values it would reject {}, which is too many to be outliers",
-                         at_top.rejected.size());
+                         at_maximum.rejected.size());
   } else if (tried_.size() == most_fits) {
     doubt_ = fmt::format("the rejected values were still changing after {} fits", most_fits);
   } else {
-    leave_out(at_top.rejected);
+    leave_out(at_maximum.rejected);
   }
   return doubt_.empty();
 }

@@ -11,17 +11,18 @@ std::size_t count_values(std::span<const Observation> observations, const Model&
 /// data: were each run to reject for itself, the highest would be the one that rejected everything.
 class Rejection {
  public:
-  Rejection(std::span<const Observation> all, const Model& model, double reject_above);
+  Rejection(std::span<const Observation> all, const Model& model, double reject_above)
+      : all_(all), model_(model), reject_above_(reject_above) {}
 
   [[nodiscard]] bool is_on() const { return reject_above_ < infinity; }
   [[nodiscard]] std::span<const Observation> kept() const { return left_out_.empty() ? all_ : kept_; }
-  /// Of what is left out; 0 if rejection is off.
+  /// Identifies what is left out; 0 if rejection is off.
   [[nodiscard]] std::uint64_t digest() const { return digest_; }
 
   /// Takes what the start rejects, unless that is so much that the start is more likely to be wrong than the data.
   void begin(const Inspection& at_start);
-  /// Takes what a top rejects from all the data, so values can come back. Returns whether to fit again.
-  bool revise(const Inspection& at_top);
+  /// Takes what a maximum rejects from all the data, so values can come back. Returns whether to fit again.
+  bool revise(const Inspection& at_maximum);
 
   /// Says which values were left out, if any.
   [[nodiscard]] std::optional<Diagnostic> account() const;

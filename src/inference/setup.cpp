@@ -1,6 +1,5 @@
 #include "inference/setup.hpp"
 
-#include <algorithm>
 #include <utility>
 
 #include "core/kernel_check.hpp"
@@ -13,7 +12,6 @@
 #include "tables/sharing.hpp"
 
 namespace ipf::impl {
-
 namespace {
 
 void require_state(const std::string& name, const Origin& origin, const ModelSpec& model) {
@@ -23,7 +21,7 @@ void require_state(const std::string& name, const Origin& origin, const ModelSpe
     origin.refuse("{} is not a state{}", in_quotes(name), suggestion(name, names));
 }
 
-/// In the sections of all commands, whichever one is run.
+/// Refuses unknown names in the sections of all commands, whichever one is run.
 void check_names(const Config& config, const Model& model) {
   for (const NamedNumber& parameter : config.simulate.parameters)
     std::ignore = model.parameter_number(parameter.name, parameter.origin);
@@ -52,7 +50,7 @@ InitialEnsemble states_in_first_restarts(const ExternalProgram& program) {
   };
 }
 
-/// Of the lowest rank that has one.
+/// The caution of the lowest rank whose fastest kernels failed their check; empty if none did.
 std::string caution_about_kernels(Communicator& communicator) {
   const auto& [chosen, refused] = kernel_choice();
   const std::string caution = fmt::format(
@@ -184,7 +182,8 @@ void Setup::require_no_columns() const {
 
 void Setup::require_forcing_until(double time) const {
   for (const ForcingSpec& forcing : config.model.forcings) {
-    const double slack = 1e-6 * config.model.step;
+    constexpr double rounding = 1e-6;  // of a time, in steps
+    const double slack = rounding * config.model.step;
     const auto reaches = [&](double from, double to) {
       return from <= to + slack || model->times().nominal(from) <= model->times().nominal(to) + slack;
     };

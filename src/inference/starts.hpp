@@ -1,27 +1,27 @@
 #pragma once
 
-#include "inference/climb.hpp"
+#include "inference/modes.hpp"
 
 namespace ipf::impl {
 
-/// Finds places worth climbing from. Each comes with its height, and the highest come first.
+/// Finds places worth maximising from. Each comes with its height, and the highest come first.
 class Starts {
  public:
   Starts(const FitProblem& problem, Surface& surface) : problem_(problem), surface_(surface) {}
 
   /// New points, spread evenly over the bounds, on a log scale, round the user's start, and as changes to `best`.
-  std::vector<Hill> scatter(const Surface::Point& best, std::size_t count, Detail detail);
+  std::vector<Mode> scatter(const Point& best, std::size_t count, Fidelity fidelity);
 
-  /// The other peaks that are met when one parameter crosses its whole range. A line that proves rough, as a
-  /// frequency's does, is crossed again in `fine` steps. A dip of less than `noise` parts no peaks.
-  std::vector<Hill> scan(const Surface::Point& top, std::size_t fine, double noise, Detail detail);
+  /// The other modes that are met when one parameter crosses its whole range. A line that proves rough, as a
+  /// frequency's does, is crossed again in `fine` steps. A dip of less than `noise` parts no modes.
+  std::vector<Mode> scan(const Point& maximum, std::size_t fine, double noise, Fidelity fidelity);
 
  private:
-  double uniform();
+  double uniform() { return problem_.stream(0).uniform(drawn_++, 1); }
   [[nodiscard]] double evenly(Eigen::Index k, double share) const;
   [[nodiscard]] double on_log_scale(Eigen::Index k, double share) const;
-  std::vector<Hill> measured(const std::vector<Surface::Point>& points, Detail detail);
-  std::vector<Hill> line(const Surface::Point& top, Eigen::Index k, std::size_t count, Detail detail);
+  std::vector<Mode> measured(const std::vector<Point>& points, Fidelity fidelity);
+  std::vector<Mode> line(const Point& maximum, Eigen::Index k, std::size_t count, Fidelity fidelity);
 
   const FitProblem& problem_;
   Surface& surface_;

@@ -1,12 +1,11 @@
 #include "inference/statistics.hpp"
 
-#include <algorithm>
-
 namespace ipf::impl {
 
 ChainDiagnostics diagnose_chains(const std::vector<std::vector<double>>& chains) {
   const std::size_t length = chains[0].size() / 2;
-  if (length < 4) return {not_a_number, not_a_number};
+  constexpr std::size_t least_length = 4;  // of a half chain, for two pairs of lags
+  if (length < least_length) return {not_a_number, not_a_number};
   std::vector<std::span<const double>> halves;
   for (const std::vector<double>& chain : chains)
     halves.insert(halves.end(), {std::span(chain).first(length), std::span(chain).last(length)});
@@ -30,10 +29,11 @@ ChainDiagnostics diagnose_chains(const std::vector<std::vector<double>>& chains)
   double time = -1;
   double pair = infinity;
   // A chain that hardly moves is correlated at every lag. At long lags one pair stands for its neighbours too.
+  constexpr std::size_t lags_per_skipped_pair = 64;
   for (std::size_t lag = 0, pairs = 1; lag + 1 < length; lag += 2 * pairs) {
     pair = std::min(correlation(lag) + correlation(lag + 1), pair);
     if (!(pair > 0)) break;
-    pairs = std::clamp<std::size_t>(lag / 64, 1, (length - lag) / 2);
+    pairs = std::clamp<std::size_t>(lag / lags_per_skipped_pair, 1, (length - lag) / 2);
     time += 2 * pair * static_cast<double>(pairs);
   }
   return {pooled > 0 ? n * static_cast<double>(halves.size()) / std::max(time, 1.0) : 1,

@@ -1,15 +1,11 @@
 #include "inference/surface.hpp"
 
-#include <cmath>
-
 #include "core/digest.hpp"
 #include "core/text.hpp"
 #include "model/evaluation/prior.hpp"
 
 namespace ipf::impl {
 namespace {
-
-Eigen::Index axis(std::size_t k) { return static_cast<Eigen::Index>(k); }
 
 double logistic(double coordinate) { return 1 / (1 + apply(Op::exp, -coordinate)); }
 
@@ -23,39 +19,31 @@ Surface::Surface(FitProblem& problem, bool posterior) : problem_(problem) {
 
 std::vector<double> Surface::values(const Point& point) const {
   std::vector<double> result;
-  for (const FitParameter& parameter : problem_.settings.parameters) {
-    result.push_back(parameter.min + (parameter.max - parameter.min) * logistic(point[axis(result.size())]));
-  }
+  for (Eigen::Index k = 0; k < point.size(); ++k) result.push_back(parameter(k).min + range(k) * logistic(point[k]));
   return result;
 }
 
-Surface::Point Surface::slopes(const Point& point) const {
-  Point result(point.size());
-  for (Eigen::Index k = 0; const FitParameter& parameter : problem_.settings.parameters) {
-    result[k] = (parameter.max - parameter.min) * logistic(point[k]) * logistic(-point[k]);
-    ++k;
-  }
-  return result;
+Point Surface::slopes(const Point& point) const {
+  return each_axis([&](Eigen::Index k) { return range(k) * logistic(point[k]) * logistic(-point[k]); });
 }
 
 double Surface::log_prior_at(const Point& point) const {
   double sum = 0;
   for (std::size_t k = 0; k < priors_.size(); ++k)
-    sum += priors_[k](values(point)[k]) + apply(Op::log, slopes(point)[axis(k)]);
+    sum += priors_[k](values(point)[k]) + apply(Op::log, slopes(point)[static_cast<Eigen::Index>(k)]);
   return sum;
 }
 
 double Surface::coordinate(Eigen::Index k, double value) const {
-  const FitParameter& parameter = problem_.settings.parameters[static_cast<std::size_t>(k)];
-  const double logit = apply(Op::log, (value - parameter.min) / (parameter.max - value));
+  constexpr double just_inside = 5;  // where a value on a bound moves to: under 1% of the range from it
+  const double above = value - parameter(k).min, below = parameter(k).max - value;
+  const double logit = apply(Op::log, above / below);
   if (std::isfinite(logit)) return std::clamp(logit, -farthest, farthest);
-  return value - parameter.min < parameter.max - value ? -5 : 5;  // a value on a bound moves inside
+  return above < below ? -just_inside : just_inside;
 }
 
-Surface::Point Surface::start() const {
-  Point point(axis(problem_.start.size()));
-  for (std::size_t k = 0; k < problem_.start.size(); ++k) point[axis(k)] = coordinate(axis(k), problem_.start[k]);
-  return point;
+Point Surface::start() const {
+  return each_axis([&](Eigen::Index k) { return coordinate(k, problem_.start[static_cast<std::size_t>(k)]); });
 }
 
 std::string Surface::describe(const Point& point) const {
@@ -65,10 +53,10 @@ std::string Surface::describe(const Point& point) const {
   return listed(parts);
 }
 
-std::vector<double> Surface::measure(const std::vector<Point>& points, Detail detail, bool fresh) {
+std::vector<double> Surface::measure(const std::vector<Point>& points, Fidelity fidelity, bool fresh) {
   const std::span<const Observation> all = problem_.rejection.kept();
-  const std::span<const Observation> used = all.first(std::min(detail.times, all.size()));
-  const bool rough = detail.rough && !is_exact();
+  const std::span<const Observation> used = all.first(std::min(fidelity.times, all.size()));
+  const bool rough = fidelity.rough && !is_exact();
   std::uint64_t data = problem_.rejection.digest();
   if (used.size() < all.size() || is_exact()) data = Digest().add(data).add(std::uint64_t{used.size()}).value();
   std::vector<Trial> trials;
@@ -88,34 +76,38 @@ std::vector<double> Surface::measure(const std::vector<Point>& points, Detail de
   return result;
 }
 
-RunningMoments Surface::repeated_height(const Point& point, std::size_t runs, Detail detail) {
+RunningMoments Surface::repeated_height(const Point& point, std::size_t runs, Fidelity fidelity) {
   RunningMoments moments;
-  for (const double each : measure(std::vector(is_exact() ? 1 : runs, point), detail, true)) moments.add(each);
+  for (const double each : measure(std::vector(is_exact() ? 1 : runs, point), fidelity, true)) moments.add(each);
   if (is_exact()) moments.count = static_cast<double>(runs);  // they would all be the same
   return moments;
 }
 
-Surface::Point Surface::widths(const Point& top) {
-  const double level = repeated_height(top, 2).mean();
-  Point result = Point::Constant(top.size(), 1);
-  for (Eigen::Index k = 0; k < top.size(); ++k) {
+Point Surface::widths(const Point& maximum) {
+  constexpr double offset = 2.5, expected_fall = 3;        // so many widths out, a Gaussian has fallen by about so much
+  constexpr double least_fall = 0.75;                      // so a width at most doubles in an attempt
+  constexpr double cliff = 300, shrink = 0.1;              // so steep a fall tells only that the width is far too large
+  constexpr double least_factor = 0.6, most_factor = 1.5;  // a width that changes by less is good enough
+  constexpr double widest = 2;                             // in logits, for a plateau
+  const double level = repeated_height(maximum, 2).mean();
+  Point result = Point::Constant(maximum.size(), 1);
+  for (Eigen::Index k = 0; k < maximum.size(); ++k) {
     constexpr int most_attempts = 12;
     for (int attempt = 0; attempt < most_attempts; ++attempt) {
-      const Point reach = 2.5 * result[k] * Point::Unit(top.size(), k);
-      const std::vector<double> sides = heights({top + reach, top - reach});
-      const double fall = level - (sides[0] + sides[1]) / 2;  // 3 if the width is right
-      const double factor = fall < 300 ? std::sqrt(3 / std::max(fall, 0.75)) : 0.1;
-      result[k] = std::min(result[k] * factor, 2.0);
-      if ((factor > 0.6 && factor < 1.5) || result[k] == 2) break;
+      const Point step = offset * result[k] * Point::Unit(maximum.size(), k);
+      const std::vector<double> sides = heights({maximum + step, maximum - step});
+      const double fall = level - (sides[0] + sides[1]) / 2;
+      const double factor = fall < cliff ? std::sqrt(expected_fall / std::max(fall, least_fall)) : shrink;
+      result[k] = std::min(result[k] * factor, widest);
+      if ((factor > least_factor && factor < most_factor) || result[k] == widest) break;
     }
   }
   return result;
 }
 
-Surface::Point Surface::random_direction(std::size_t label, std::size_t index) const {
-  Point result(axis(problem_.start.size()));
-  for (std::size_t k = 0; k < problem_.start.size(); ++k) result[axis(k)] = problem_.stream(label + 1).normal(index, k);
-  return result;
+Point Surface::random_direction(std::size_t label, std::size_t index) const {
+  const RandomStream stream = problem_.stream(label + 1);
+  return each_axis([&](Eigen::Index k) { return stream.normal(index, static_cast<std::size_t>(k)); });
 }
 
 }  // namespace ipf::impl

@@ -41,7 +41,8 @@ Trials::Trials(Setup& setup, Communicator& communicator, std::function<void(bool
 bool Trials::is_exact() const {
   const Model& model = *setup_.model;
   const MethodTraits& traits = setup_.config.filter.traits();
-return traits.is_exact() || (traits.has_weights && !setup_.initial && model.noise_count(true) == 0 && model.noise_count(false) == 0);
+  return traits.is_exact() ||
+         (traits.has_weights && !setup_.initial && model.noise_count(true) == 0 && model.noise_count(false) == 0);
 }
 
 double Trials::rough_cost() const {
@@ -68,7 +69,7 @@ FilterSettings Trials::settings_for(bool rough) const {
   settings.lag = 0;
   settings.quantiles = settings.predictions = false;
   if (!finds_noise_level(setup_.config.fit)) settings.reject_above = infinity;  // the fit decides that, once
-  // Trial values far from the answer make any state look slow, and renewing those would take most of the fit's time.
+  // Trial values far from the answer make any state look slow, and rejuvenation would take most of the fit's time.
   const bool all_have_noise = setup_.model->noise_count(false) >= setup_.model->state_count();
   if (follows_particles(setup_.config.fit) || (all_have_noise && settings.refresh == Refresh::automatic))
     settings.refresh = Refresh::withheld;
@@ -77,7 +78,8 @@ FilterSettings Trials::settings_for(bool rough) const {
     settings.particles = 1;
     if (settings.traits().steers) settings.method = Method::bootstrap;
   } else if (rough) {
-    settings.particles = std::max(settings.particles / 16, std::min<std::size_t>(settings.particles, 32));
+    constexpr std::size_t thinning = 16, fewest = 32;  // enough particles to rank points that lie far apart
+    settings.particles = std::max(settings.particles / thinning, std::min(settings.particles, fewest));
     if (!rough_steers_) settings.method = Method::bootstrap;
     settings.refresh = Refresh::withheld;
   }
@@ -91,21 +93,35 @@ Parameters Trials::parameters_with(const std::vector<double>& values) const {
   return all;
 }
 
+std::string Trials::failure_of(const Parameters& parameters, const std::function<void()>& run) {
+  try {
+    setup_.stepper->evaluator().check_parameters(parameters);
+    run();
+    return "";
+  } catch (const InputError& error) {
+    return error.what();
+  } catch (const WindowGivenUp& given_up) {
+    was_stopped_ |= given_up.was_asked;
+    return given_up.what();
+  } catch (const RunError& error) {
+    return error.what();
+  }
+}
+
 Inspection Trials::inspect(const std::vector<double>& values, std::span<const Observation> observations) {
   FilterSettings settings = setup_.config.filter;
   settings.lag = 0;
   settings.predictions = true;
   const Parameters parameters = parameters_with(values);
   Inspection inspection;
-  bool was_renewed = false;
-  try {
-    setup_.stepper->evaluator().check_parameters(parameters);
+  bool was_rejuvenated = false;
+  inspection.failure = failure_of(parameters, [&] {
     Filter filter(*setup_.stepper, settings, communicator_, setup_.initial, &parameters);
     for (std::size_t t = 0; t < observations.size(); ++t) {
       Report report = filter.assimilate(observations[t]);
       note_rejected(report, observations[t], t, setup_.model->positions(), inspection);
       std::ranges::move(report.diagnostics, std::back_inserter(inspection.diagnostics));
-      if (report.estimate[output::refresh_sweeps] > 0 && !std::exchange(was_renewed, true) &&
+      if (report.estimate[output::refresh_sweeps] > 0 && !std::exchange(was_rejuvenated, true) &&
           settings_for(false).refresh == Refresh::withheld)
         inspection.diagnostics.push_back(
             {"slow states",
@@ -118,14 +134,8 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
       inspection.last = std::move(report.estimate);
       at_safe_point_(false);
     }
-  } catch (const InputError& error) {
-    inspection.failure = error.what();
-  } catch (const WindowGivenUp& given_up) {
-    if (given_up.was_asked) throw;
-    inspection.failure = given_up.what();
-  } catch (const RunError& error) {
-    inspection.failure = error.what();
-  }
+  });
+  if (was_stopped_) throw WindowGivenUp(inspection.failure, true);
   std::ranges::sort(inspection.rejected);
   return inspection;
 }
@@ -133,7 +143,8 @@ Inspection Trials::inspect(const std::vector<double>& values, std::span<const Ob
 void Trials::prepare_rough(const std::vector<double>& values, std::span<const Observation> observations) {
   if (is_exact()) return;
   const Inspection full = inspect(values, observations);
-  rough_steers_ = !full.failure.empty() || 4 * full.steered > observations.size();
+  constexpr std::size_t one_in = 4;  // of the times: more is often
+  rough_steers_ = !full.failure.empty() || one_in * full.steered > observations.size();
   rough_filter_.reset();
 }
 
@@ -145,18 +156,10 @@ double Trials::run_one(const Trial& trial, const Measure& measure, bool alone) {
     filter.emplace(*setup_.stepper, settings_for(trial.rough), alone ? alone_ : communicator_, setup_.initial,
                    &parameters);
   filter->restart(trial.seed, &parameters);
-  try {
-    setup_.stepper->evaluator().check_parameters(parameters);
-    return measure(*filter);
-  } catch (const InputError& error) {
-    last_failure_ = error.what();
-  } catch (const WindowGivenUp& given_up) {
-    was_stopped_ |= given_up.was_asked;
-    last_failure_ = given_up.what();
-  } catch (const RunError& error) {
-    last_failure_ = error.what();
-  }
-  return -infinity;
+  double outcome = -infinity;
+  const std::string failure = failure_of(parameters, [&] { outcome = measure(*filter); });
+  if (!failure.empty()) last_failure_ = failure;
+  return outcome;
 }
 
 std::vector<double> Trials::run(std::span<const Trial> trials, const Measure& measure) {
@@ -170,8 +173,10 @@ std::vector<double> Trials::run(std::span<const Trial> trials, const Measure& me
     unused_runs += journal.size() / 2 - next_;
     journal.resize(2 * next_);  // another version of the optimiser may ask other questions
     journal_unchanged = std::min(journal_unchanged, journal.size());
+    constexpr std::size_t trials_per_rank = 4;  // in a round, between two safe points
     const bool spread = communicator_.size() > 1 && 2 * trials.size() > communicator_.size();
-    const Partition round{spread ? std::min(trials.size(), 4 * communicator_.size()) : 1, communicator_.size()};
+    const Partition round{spread ? std::min(trials.size(), trials_per_rank * communicator_.size()) : 1,
+                          communicator_.size()};
     std::vector<double> fresh;
     if (spread) {
       communicator_.collectively([&] {

@@ -22,7 +22,7 @@ struct Inspection {
   /// The rejected values, as the indices of their times, rows and channels.
   std::vector<std::array<std::size_t, 3>> rejected;
   Estimate last;
-  std::size_t steered = 0;  ///< times
+  std::size_t steered = 0;  ///< how many times were steered
   std::string failure;      ///< why it did not reach the end
 };
 
@@ -55,8 +55,8 @@ class Trials {
 
   /// Pairs of a trial's digest and its outcome.
   std::vector<double> journal;
-  std::size_t unused_runs = 0;        ///< that were dropped from it, because the fit asked for others
-  std::size_t journal_unchanged = 0;  ///< how much of it is as it was when the caller last set this
+  std::size_t unused_runs = 0;        ///< dropped from the journal, because the fit asked for others
+  std::size_t journal_unchanged = 0;  ///< how much of the journal is as it was when the caller last set this
 
   /// Why a run last failed on this rank.
   [[nodiscard]] const std::string& last_failure() const { return last_failure_; }
@@ -64,6 +64,8 @@ class Trials {
  private:
   [[nodiscard]] FilterSettings settings_for(bool rough) const;
   [[nodiscard]] Parameters parameters_with(const std::vector<double>& values) const;
+  /// Checks the parameters and calls `run`. Returns why either failed, or nothing, and notes a request to stop.
+  std::string failure_of(const Parameters& parameters, const std::function<void()>& run);
   double run_one(const Trial& trial, const Measure& measure, bool alone);
 
   Setup& setup_;

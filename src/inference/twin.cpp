@@ -1,7 +1,5 @@
 #include "inference/twin.hpp"
 
-#include <cmath>
-
 #include "filter/analysis/review.hpp"
 #include "inference/increments.hpp"
 #include "inference/twin_review.hpp"
@@ -34,7 +32,7 @@ TwinResult empty_result(const Setup& setup, std::size_t times) {
   return result;
 }
 
-/// Of each row of the states; infinite for one that is no angle.
+/// The period of each row of the states; infinite for one that is no angle.
 std::vector<double> periods_of_states(const Model& model) {
   std::vector<double> periods;
   for (const StateSpec& state : model.spec().states)
@@ -44,7 +42,8 @@ std::vector<double> periods_of_states(const Model& model) {
 
 /// An angle's band runs upward from its first edge to its last. `size` is that of the numbers that were rounded.
 bool is_covered(double truth, std::span<const double> band, double period, double size) {
-  const double slack = 1e-12 * size;
+  constexpr double rounding = 1e-12;  // a state without spread must count as covered
+  const double slack = rounding * size;
   if (period == infinity) return truth >= band.front() - slack && truth <= band.back() + slack;
   const double half = (band.back() - band.front() + (band.back() < band.front() ? period : 0)) / 2;
   return std::abs(std::remainder(truth - band.front() - half, period)) <= half + slack;
@@ -181,7 +180,8 @@ TwinResult run_twin(Setup& setup, const std::vector<Observation>& times, std::si
   const std::vector<RunningMoments*> statistics = statistics_of(total);
 
   // In rounds, whose numbers are added in the order of the repeats.
-  const std::size_t each_rank = std::clamp<std::size_t>(repeats / communicator.size() / 50, 1, 16);
+  constexpr std::size_t rounds = 50, most_each = 16;  // progress is reported after each round
+  const std::size_t each_rank = std::clamp<std::size_t>(repeats / communicator.size() / rounds, 1, most_each);
   std::string last_failure;
   WarningTally tally;
   for (std::size_t done = 0; done < repeats;) {

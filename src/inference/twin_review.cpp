@@ -2,6 +2,7 @@
 
 #include <fmt/ranges.h>
 
+#include "core/numbers.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {
@@ -11,12 +12,14 @@ namespace {
 bool is_clearly_below(const RunningMoments& coverage, double level, std::size_t states) {
   const double mean = coverage.mean();
   if (!(mean < level)) return false;
-  const double surprise = 4.5 + apply(Op::log, static_cast<double>(states));  // three standard errors, for one state
+  constexpr double three_sigma = 4.5;  // minus the log of the tail bound at three standard errors
+  constexpr double least_repeats = 5;  // for their standard error to be of use
+  const double significance = three_sigma + apply(Op::log, static_cast<double>(states));
   // Hoeffding's (1963) bound holds for few repeats too, and however a repeat's times hang together.
   const auto term = [](double p, double q) { return p > 0 ? p * apply(Op::log, p / q) : 0; };
-  if (coverage.count * (term(mean, level) + term(1 - mean, 1 - level)) > surprise) return true;
-  const double allowance = std::sqrt(2 * surprise) * (1 + 4 / coverage.count);  // the error is itself estimated
-  return coverage.count >= 5 && mean + allowance * coverage.standard_error() < level;
+  if (coverage.count * (term(mean, level) + term(1 - mean, 1 - level)) > significance) return true;
+  const double allowance = std::sqrt(2 * significance) * (1 + 4 / coverage.count);  // the error is itself estimated
+  return coverage.count >= least_repeats && mean + allowance * coverage.standard_error() < level;
 }
 
 std::string cause_of_poor_coverage(const Setup& setup) {
@@ -36,7 +39,8 @@ std::string cause_of_poor_coverage(const Setup& setup) {
     return "the filter is surer than it should be; use more members, a shorter filter.radius or more inflation";
   std::vector<std::string> cures;
   if (filter.reject_above < infinity) cures.emplace_back("raise filter.reject_above, or ");
-  if (filter.traits().has_weights && !filter.traits().steers) cures.emplace_back("set filter.method = \"implicit\", or ");
+  if (filter.traits().has_weights && !filter.traits().steers)
+    cures.emplace_back("set filter.method = \"implicit\", or ");
   if (filter.traits().steers && filter.refresh == Refresh::off)
     cures.emplace_back("set filter.refresh = \"auto\", or ");
   return fmt::format("the filter is surer than it should be; {}use more particles", fmt::join(cures, ""));
@@ -60,37 +64,28 @@ void WarningTally::add(std::size_t repeat, const Warnings& warnings) {
 
 void WarningTally::gather(Communicator& communicator) {
   std::vector<double> numbers;
-  const auto put = [&](std::size_t number) { numbers.push_back(static_cast<double>(number)); };
-  const auto put_text = [&](const std::string& text) {
-    put(text.size());
-    for (const char letter : text) put(static_cast<unsigned char>(letter));
-  };
   for (const auto& [name, kind] : kinds_) {
-    put_text(name);
-    for (const std::size_t number : {kind.count, kind.repeat, static_cast<std::size_t>(kind.trust)}) put(number);
-    put_text(kind.example);
+    const std::array counts{kind.count, kind.repeat, static_cast<std::size_t>(kind.trust)};
+    append_list(std::vector<double>(name.begin(), name.end()), numbers);
+    append_list(std::vector<double>(counts.begin(), counts.end()), numbers);
+    append_list(std::vector<double>(kind.example.begin(), kind.example.end()), numbers);
   }
   numbers = communicator.gather_everywhere(numbers);
-
-  std::size_t next = 0;
-  const auto take = [&] { return static_cast<std::size_t>(numbers[next++]); };
-  const auto take_text = [&] {
-    std::string text(take(), ' ');
-    for (char& letter : text) letter = static_cast<char>(take());
-    return text;
-  };
   kinds_.clear();
-  while (next < numbers.size()) {
-    const std::string name = take_text();
-    merge(name, {take(), take(), static_cast<Trust>(take()), take_text()});
+  for (std::span<const double> rest = numbers; !rest.empty();) {
+    const std::span<const double> name = take_list(rest), counts = take_list(rest), example = take_list(rest);
+    const auto whole = [&](std::size_t k) { return static_cast<std::size_t>(counts[k]); };
+    merge({name.begin(), name.end()},
+          {whole(0), whole(1), static_cast<Trust>(whole(2)), {example.begin(), example.end()}});
   }
 }
 
 std::vector<Diagnostic> WarningTally::diagnostics(const TwinResult& result) const {
   constexpr double rounding = 1e-9;
-  const Trust verdict = result.lost.mean() > 0.5 + rounding       ? Trust::lost
-                        : result.doubtful.mean() > 0.2 + rounding ? Trust::doubtful
-                                                                  : Trust::good;
+  constexpr double most_lost = 0.5, most_doubtful = 0.2;  // shares of the repeats; a few are spoilt by chance
+  const Trust verdict = result.lost.mean() > most_lost + rounding           ? Trust::lost
+                        : result.doubtful.mean() > most_doubtful + rounding ? Trust::doubtful
+                                                                            : Trust::good;
   std::vector<Diagnostic> all;
   for (const auto& [name, kind] : kinds_) {
     all.push_back({name,
@@ -102,8 +97,8 @@ std::vector<Diagnostic> WarningTally::diagnostics(const TwinResult& result) cons
 }
 
 std::optional<Diagnostic> review_coverage(const TwinResult& result, const Setup& setup) {
-  constexpr double enough = 0.85;  // a small ensemble's bands fall a little short
-  constexpr double hopeless = 0.5;
+  constexpr double enough = 0.85;   // a small ensemble's bands fall a little short
+  constexpr double hopeless = 0.5;  // bands that miss more often than they hold
   std::optional<std::size_t> worst;
   RunningMoments overall;
   for (std::size_t i = 0; i < result.coverage.size(); ++i) {

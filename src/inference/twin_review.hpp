@@ -11,7 +11,7 @@ class WarningTally {
   /// Collective. Each rank's tally becomes the sum of all.
   void gather(Communicator& communicator);
 
-  /// One for each kind. They spoil the verdict only if many repeats were spoilt.
+  /// One diagnostic for each kind. They spoil the verdict only if many repeats were spoilt.
   [[nodiscard]] std::vector<Diagnostic> diagnostics(const TwinResult& result) const;
 
  private:

@@ -1,6 +1,5 @@
 #include "sampling/free_run.hpp"
 
-#include <bit>
 #include <utility>
 
 namespace ipf::impl {
@@ -9,8 +8,9 @@ namespace {
 /// A few particles, each in one piece, as loops need them.
 class Members {
  public:
-  // The odd spacing keeps equal rows of the particles out of the same sets of the cache.
-  Members(std::size_t count, std::size_t size) : pitch_(padded(size) + 72), numbers_(new double[count * pitch_]) {
+  static constexpr std::size_t gap = 72;  // keeps equal rows of the particles out of the same sets of the cache
+
+  Members(std::size_t count, std::size_t size) : pitch_(padded(size) + gap), numbers_(new double[count * pitch_]) {
     for (std::size_t k = 0; k < count; ++k) starts.push_back(&numbers_[k * pitch_]);
   }
 

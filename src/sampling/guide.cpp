@@ -1,7 +1,5 @@
 #include "sampling/guide.hpp"
 
-#include <cmath>
-
 #include "sampling/maps/maps.hpp"
 
 namespace ipf::impl {
@@ -55,9 +53,6 @@ void Guide::price_paths(const Batch& batch) {
   for (std::size_t lane = 0; lane < batch.lanes; ++lane)
     rows_.row(excess)[lane] = rows_.row(sum)[lane] / 2 - rows_.row(likelihood)[lane] - cost_;
 }
-
-// The probe searches for any other minimum whose cost is within 5, so a way that is dearer than this may hide one.
-bool Guide::is_stray(std::size_t lane) const { return !(rows_.row(excess)[lane] < 4); }
 
 GuideFindings Guide::trial(const Batch& batch, const RandomStream& stream) {
   price_paths(batch);

@@ -8,12 +8,12 @@ namespace ipf::impl {
 struct GuideFindings {
   double particles = 0;
   double strays = 0;
-  double squared_errors = 0;  ///< of the guide's quadratic, at a draw for each of the others
+  double squared_errors = 0;  ///< of the guide's quadratic, at a draw for each particle that is no stray
 };
 
 /// One plan for all the particles: the linear map about the cheapest path from the ensemble's centre. Its feedback
-/// steers paths that start elsewhere, so a particle needs no sweep of its own. A *stray*, whose guided path is far
-/// dearer than the centre's, may have a better way to the data, and is left to the proposer.
+/// gains steer paths that start elsewhere, so one Riccati pass serves all. A *stray*, whose guided path has a far
+/// higher F than the centre's, may have a better way to the data, and is left to the proposer.
 class Guide {
  public:
   explicit Guide(Proposer& proposer) : proposer_(proposer), problem_(proposer.problem()), minimiser_(problem_) {}
@@ -35,12 +35,14 @@ class Guide {
  private:
   /// Leaves the ends in `states_`, and fills the rows `likelihood` and `sum`. Without a stream the reference is zero.
   void follow(const Batch& batch, const RandomStream* stream, View noises);
-  /// Fills the row `excess`.
+  /// Fills the row `excess`: F on each particle's guided path without noise, less F on the centre's.
   void price_paths(const Batch& batch);
-  [[nodiscard]] bool is_stray(std::size_t lane) const;
+  [[nodiscard]] bool is_stray(std::size_t lane) const { return !(rows_.row(excess)[lane] < stray_excess); }
   void steer_strays(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,
                     View noises, const double* log_weights, SolveCounts& counts);
 
+  /// The probe searches for any other minimum whose cost is within 5, so a path that is dearer than this may hide one.
+  static constexpr double stray_excess = 4;
   enum Rows : std::uint8_t { follows, likelihood, sum, excess, row_count };
 
   Proposer& proposer_;

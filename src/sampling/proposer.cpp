@@ -1,15 +1,11 @@
 #include "sampling/proposer.hpp"
 
 #include <bit>
-#include <cmath>
-
-#include "core/digest.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// The mixture keeps about this many plans.
-constexpr std::size_t plans_in_workspace = 8;
+constexpr std::size_t plans_in_workspace = 8;  // the mixture keeps about this many
 constexpr std::size_t workspace_bytes = 1U << 30U;
 
 }  // namespace
@@ -66,21 +62,14 @@ void Proposer::steer_none() {
 void Proposer::draw_steered(std::size_t first_particle, const RandomStream& stream, Terrain terrain) {
   if (terrain != Terrain::nearly_quadratic && split_ && split_->pose())
     return split_->sample(terrain, first_particle, stream, free_steps_, draw_);
-  const std::size_t lanes = problem_.lanes();
-  const std::size_t tries = map_->tries(terrain);
   const std::uint64_t offset = stream.bits(0);
   reference_.terrain = terrain;
-  draw_.notes = {};
-  for (std::size_t attempt = 0; attempt < tries; ++attempt) {
+  for (std::size_t attempt = 0; attempt < map_->tries(terrain); ++attempt) {
     problem_.draw_reference(stream, free_steps_ + attempt * problem_.steps(), first_particle, reference_.normals);
-    for (std::size_t lane = 0; lane < lanes; ++lane)
-      reference_.choice[lane] =
-          (static_cast<double>(attempt) + even_place(offset, first_particle + lane)) / static_cast<double>(tries);
-    reference_.is_repeat = attempt > 0;
-    map_->sample(reference_, attempt == 0 ? draw_ : rival_);
-    if (attempt > 0) draw_.keep_one(rival_, lanes, stream, first_particle, attempt);
+    for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
+      reference_.choice[lane] = even_place(offset, first_particle + lane);
+    map_->add_try(attempt, reference_, stream, first_particle, 0, draw_);
   }
-  draw_.average(tries, lanes);
 }
 
 void Proposer::propose(const Batch& batch, const RandomStream& stream, Terrain terrain, double* log_increments,

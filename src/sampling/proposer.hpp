@@ -58,7 +58,7 @@ class Proposer {
   std::size_t free_steps_ = 0;
   std::size_t batch_lanes_ = 0;
   Reference reference_;
-  Draw draw_, rival_;
+  Draw draw_;
 };
 
 /// Uniform in [0, 1) for a random offset, but evenly spread over the particles, so each part of a mixture gets its

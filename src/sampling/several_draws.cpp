@@ -1,7 +1,5 @@
 #include "sampling/several_draws.hpp"
 
-#include <cmath>
-
 #include "sampling/solver/keep_one.hpp"
 
 namespace ipf::impl {

@@ -1,7 +1,5 @@
 #include "sampling/split.hpp"
 
-#include <algorithm>
-
 namespace ipf::impl {
 namespace {
 
@@ -9,9 +7,6 @@ void gather_rows(View from, const std::vector<std::size_t>& rows, Block& to, std
   to.reshape(rows.size(), lanes);
   for (std::size_t k = 0; k < rows.size(); ++k) copy_rows(from.from_row(rows[k]), to.view(k), 1, lanes);
 }
-
-/// Each part compiles programs of its own, at a cost that grows with the whole model.
-std::size_t most_parts(const Unrolled& model) { return std::min<std::size_t>(256, (1U << 17U) / model.state_count()); }
 
 }  // namespace
 
@@ -33,7 +28,7 @@ struct SplitSampler::Part {
   std::vector<std::size_t> noise_rows;  ///< of its unknowns among the whole's
   Block start;
   Reference reference;
-  Draw draw, rival;
+  Draw draw;
 };
 
 SplitSampler::SplitSampler(PathProblem& whole) : whole_(whole) {}
@@ -47,7 +42,10 @@ bool SplitSampler::pose() {
   const auto [entry, is_new] = known_.try_emplace(kind);
   parts_ = &entry->second;
   if (is_new) {
-    for (ModelPart& part : separate(whole_.model(), kind, most_parts(whole_.model())))
+    // Each part compiles tapes of its own, at a cost that grows with the whole model.
+    constexpr std::size_t most_parts = 256, most_parts_times_states = 1U << 17U;
+    const std::size_t most = std::min(most_parts, most_parts_times_states / whole_.model().state_count());
+    for (ModelPart& part : separate(whole_.model(), kind, most))
       parts_->push_back(std::make_unique<Part>(whole_.stepper(), std::move(part)));
   }
   for (const auto& part : *parts_) {
@@ -85,7 +83,6 @@ void SplitSampler::sample(Terrain terrain, std::size_t first_particle, const Ran
     gather_rows(whole_.start(), part->states, part->start, lanes);
     part->problem.load(part->start.view(), lanes);
     part->reference.terrain = terrain;
-    part->draw.notes = {};
     most_tries = std::max(most_tries, part->map->tries(terrain));
   }
   whole_.begin(draw.path);
@@ -95,19 +92,13 @@ void SplitSampler::sample(Terrain terrain, std::size_t first_particle, const Ran
     if (attempt == 0) copy_rows(normals_.view(), draw.path.noises.view(), whole_.unknowns(), lanes);
     for (std::size_t k = 0; k < parts_->size(); ++k) {
       Part& part = *(*parts_)[k];
-      const std::size_t tries = part.map->tries(terrain);
-      if (attempt >= tries) continue;
+      if (attempt >= part.map->tries(terrain)) continue;
       // The product of the weights is right only if the parts choose independently.
       const std::size_t first_uniform = (k + 1) * most_tries;
-      for (std::size_t lane = 0; lane < lanes; ++lane) {
-        const double place = stream.uniform(first_particle + lane, first_uniform);
-        part.reference.choice[lane] = (static_cast<double>(attempt) + place) / static_cast<double>(tries);
-      }
+      for (std::size_t lane = 0; lane < lanes; ++lane)
+        part.reference.choice[lane] = stream.uniform(first_particle + lane, first_uniform);
       gather_rows(normals_.view(), part.noise_rows, part.reference.normals, lanes);
-      part.reference.is_repeat = attempt > 0;
-      part.map->sample(part.reference, attempt == 0 ? part.draw : part.rival);
-      if (attempt > 0) part.draw.keep_one(part.rival, lanes, stream, first_particle, first_uniform + attempt);
-      if (attempt + 1 == tries) part.draw.average(tries, lanes);
+      part.map->add_try(attempt, part.reference, stream, first_particle, first_uniform, part.draw);
     }
   }
   collect(draw);

@@ -13,8 +13,6 @@ class SplitSampler {
  public:
   explicit SplitSampler(PathProblem& whole);
   ~SplitSampler();
-  SplitSampler(const SplitSampler&) = delete;
-  SplitSampler& operator=(const SplitSampler&) = delete;
 
   /// Poses the parts of the whole's stretch, and returns whether there are any.
   bool pose();

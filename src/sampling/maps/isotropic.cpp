@@ -1,4 +1,3 @@
-#include <cmath>
 
 #include "sampling/maps/maps.hpp"
 
@@ -9,14 +8,15 @@ namespace {
 /// Gauss-Newton Hessian. The weights have infinite variance once an eigenvalue of A is below trace(A) / 2n.
 class IsotropicMap : public Map {
  public:
-  explicit IsotropicMap(PathProblem& problem) : Map(problem), minimiser_(problem) {}
+  using Map::Map;
 
   void sample(const Reference& reference, Draw& draw) override {
     const std::size_t lanes = problem_.lanes();
     const auto n = static_cast<double>(problem_.unknowns());
     minimiser_.minimise(plan_, Minimiser::Goal::minimum, draw.notes);
     const Lanes usable = plan_.usable;
-    const Lanes trace = refined_trace(refined_trace(Lanes(1e5)));
+    constexpr double first_guess = 1e5;  // two refinements make up for a poor one
+    const Lanes trace = refined_trace(refined_trace(Lanes(first_guess)));
     Lanes scale;
     Lanes shifted;
     for (std::size_t lane = 0; lane < lanes; ++lane) {
@@ -40,17 +40,15 @@ class IsotropicMap : public Map {
  private:
   // trace(H) is the slope of log det(I + t H) at zero. A guess of it gives a t that is small, but not lost in rounding.
   Lanes refined_trace(const Lanes& guess) {
+    constexpr double nudge = 1e-7;
     Lanes temper;
-    for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) temper[lane] = 1e-7 / (1 + guess[lane]);
+    for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) temper[lane] = nudge / (1 + guess[lane]);
     problem_.factor(plan_, temper);
     Lanes trace = problem_.density(plan_, plan_.nominal).log_determinant();
     for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
       trace[lane] = std::max(0.0, -2 * trace[lane] / temper[lane]);
     return trace;
   }
-
-  Minimiser minimiser_;
-  Plan plan_;
 };
 
 }  // namespace

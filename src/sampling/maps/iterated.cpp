@@ -1,5 +1,4 @@
 #include <Eigen/LU>
-#include <cmath>
 
 #include "sampling/maps/maps.hpp"
 
@@ -23,10 +22,6 @@ std::string IteratedMap::objection() {
       most_unknowns, problem_.unknowns());
 }
 
-void IteratedMap::residual(const Plan& plan, View reference, Block& result) {
-  problem_.respond(plan, reference, Lanes(1), result);
-}
-
 void IteratedMap::relinearise(View reference, Block& result) {
   problem_.evaluate(plan_.nominal);
   problem_.factor(plan_);
@@ -35,6 +30,8 @@ void IteratedMap::relinearise(View reference, Block& result) {
 
 // Aitken's acceleration, in the vector form of Irons and Tuck (1969): a relaxation factor from the last two residuals.
 void IteratedMap::iterate(View reference, const Lanes& usable, SolveNotes& notes) {
+  constexpr double tolerance = 1e-22;  // of the squared residual: the Jacobian assumes an exact fixed point
+  constexpr double least_relaxation = 0.05, most_relaxation = 2;  // so that the iteration neither stalls nor leaps
   constexpr int most_iterations = 100;
   const std::size_t lanes = problem_.lanes();
   const std::size_t n = problem_.unknowns();
@@ -47,7 +44,7 @@ void IteratedMap::iterate(View reference, const Lanes& usable, SolveNotes& notes
     const Lanes across = dot(residual_.view(), previous_.view(), n, lanes);
     const Lanes before = dot(previous_.view(), previous_.view(), n, lanes);
     for (std::size_t lane = 0; lane < lanes; ++lane) {
-      if (now[lane] < 1e-22 || (problem_.is_linear() && iteration == 1)) active[lane] = 0;
+      if (now[lane] < tolerance || (problem_.is_linear() && iteration == 1)) active[lane] = 0;
       if (active[lane] == 0) continue;
       ++notes.iterations[lane];
       if (!std::isfinite(now[lane])) {  // the step left the model's domain: take back half of it
@@ -56,8 +53,8 @@ void IteratedMap::iterate(View reference, const Lanes& usable, SolveNotes& notes
         continue;
       }
       const double change = now[lane] - 2 * across[lane] + before[lane];
-      if (change > 0)
-        relaxation[lane] = std::clamp(relaxation[lane] * (before[lane] - across[lane]) / change, 0.05, 2.0);
+      const double secant = relaxation[lane] * (before[lane] - across[lane]) / change;
+      if (change > 0) relaxation[lane] = std::clamp(secant, least_relaxation, most_relaxation);
       for (std::size_t row = 0; row < n; ++row) {
         previous_.row(row)[lane] = residual_.row(row)[lane];
         noises.row(row)[lane] += relaxation[lane] * residual_.row(row)[lane];

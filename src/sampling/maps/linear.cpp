@@ -7,7 +7,7 @@ namespace {
 /// The map is triangular, so its Jacobian is the product of the det L. For a linear problem it is the optimal proposal.
 class LinearMap : public Map {
  public:
-  explicit LinearMap(PathProblem& problem) : Map(problem), minimiser_(problem) {}
+  using Map::Map;
 
   void sample(const Reference& reference, Draw& draw) override {
     minimiser_.minimise(plan_, Minimiser::Goal::gaussian, draw.notes);
@@ -23,10 +23,6 @@ class LinearMap : public Map {
     weigh(reference, plan_.usable, density.log_determinant(), draw);
     blend(plan_.usable, steered.view(), draw.log_weight.view(), 1, lanes);
   }
-
- private:
-  Minimiser minimiser_;
-  Plan plan_;
 };
 
 }  // namespace

@@ -1,21 +1,28 @@
 #include "sampling/maps/map.hpp"
 
-#include <cmath>
-
-#include "sampling/solver/keep_one.hpp"
 #include "sampling/maps/maps.hpp"
+#include "sampling/solver/keep_one.hpp"
 
 namespace ipf::impl {
 
-void Draw::keep_one(const Draw& rival, std::size_t lanes, const RandomStream& stream, std::size_t first_particle,
-                    std::size_t step) {
-  path.take(impl::keep_one(log_weight.data(), rival.log_weight.data(), lanes, stream, first_particle, step), rival.path,
-            lanes);
-}
-
-void Draw::average(std::size_t tries, std::size_t lanes) {
-  const double log_tries = tries > 1 ? apply(Op::log, static_cast<double>(tries)) : 0;
-  for (std::size_t lane = 0; lane < lanes; ++lane) log_weight[lane] -= log_tries;
+void Map::add_try(std::size_t attempt, Reference& reference, const RandomStream& stream, std::size_t first_particle,
+                  std::size_t first_step, Draw& draw) {
+  const std::size_t lanes = problem_.lanes();
+  const std::size_t count = tries(reference.terrain);
+  for (double& choice : std::span(reference.choice).first(lanes))
+    choice = (static_cast<double>(attempt) + choice) / static_cast<double>(count);
+  reference.is_repeat = attempt > 0;
+  if (attempt == 0) {
+    draw.notes = {};
+    return sample(reference, draw);
+  }
+  sample(reference, rival_);
+  const Lanes replaced =
+      keep_one(draw.log_weight.data(), rival_.log_weight.data(), lanes, stream, first_particle, first_step + attempt);
+  draw.path.take(replaced, rival_.path, lanes);
+  if (attempt + 1 < count) return;
+  const double log_count = apply(Op::log, static_cast<double>(count));
+  for (std::size_t lane = 0; lane < lanes; ++lane) draw.log_weight[lane] -= log_count;
 }
 
 void Map::weigh(const Reference& reference, const Lanes& usable, const Lanes& log_jacobian, Draw& draw) {

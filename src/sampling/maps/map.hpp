@@ -1,8 +1,5 @@
 #pragma once
 
-#include <memory>
-#include <string>
-
 #include "sampling/solver/probe.hpp"
 
 namespace ipf::impl {
@@ -22,12 +19,6 @@ struct Draw {
   Path path;
   Lanes log_weight;
   SolveNotes notes;
-
-  /// Meets the next try, as keep_one.hpp says, and carries the sum of the weights so far.
-  void keep_one(const Draw& rival, std::size_t lanes, const RandomStream& stream, std::size_t first_particle,
-                std::size_t step);
-  /// Turns that sum into the mean.
-  void average(std::size_t tries, std::size_t lanes);
 };
 
 /// Turns reference samples into weighted samples of the problem's exp(-F).
@@ -47,12 +38,22 @@ class Map {
   /// `draw.notes` must be zero.
   virtual void sample(const Reference& reference, Draw& draw) = 0;
 
+  /// Draws try number `attempt`, from its own stratum of `reference.choice`. After the last of the `tries`, `draw`
+  /// holds one of them with their mean weight. Choosing it uses the stream's steps after `first_step`.
+  void add_try(std::size_t attempt, Reference& reference, const RandomStream& stream, std::size_t first_particle,
+               std::size_t first_step, Draw& draw);
+
  protected:
   /// Completes a draw from its noises and log |d noises / d reference|. Lanes that are not `usable` take the
   /// model's own draw instead.
   void weigh(const Reference& reference, const Lanes& usable, const Lanes& log_jacobian, Draw& draw);
 
   PathProblem& problem_;
+  Minimiser minimiser_{problem_};
+  Plan plan_;
+
+ private:
+  Draw rival_;
 };
 
 std::unique_ptr<Map> make_map(MapKind kind, PathProblem& problem);

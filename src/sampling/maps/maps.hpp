@@ -6,7 +6,7 @@
 
 namespace ipf::impl {
 
-/// Of the draws of `auto`. It bounds every weight.
+/// The share of the draws of `auto` that come from the model itself. It bounds every weight.
 constexpr double least_model_share = 0.02;
 /// Drawing is cheap beside minimising. With this many tries each particle draws from the model at least once.
 constexpr std::size_t tries_on_rough_terrain = 8;
@@ -29,14 +29,15 @@ class IteratedMap : public Map {
 
  protected:
   /// m + L xi - w, for a plan factored at w.
-  virtual void residual(const Plan& plan, View reference, Block& result);
+  virtual void residual(const Plan& plan, View reference, Block& result) {
+    problem_.respond(plan, reference, Lanes(1), result);
+  }
 
  private:
   void relinearise(View reference, Block& result);
   void iterate(View reference, const Lanes& usable, SolveNotes& notes);
   Lanes log_contraction(View reference);
 
-  Plan plan_;
   Block residual_, previous_, derivative_;
 };
 
@@ -50,7 +51,6 @@ class RayMap : public Map {
   void aim(const Reference& reference);
   void move_to(const Lanes& lambda, Path& path);
 
-  Plan plan_;
   Block direction_;
   Lanes squared_radius_;   ///< rho = xi'xi
   Lanes log_determinant_;  ///< of L

@@ -1,4 +1,3 @@
-#include <cmath>
 
 #include "sampling/maps/maps.hpp"
 
@@ -11,8 +10,8 @@ struct Guard {
 };
 constexpr Guard light_guard{least_model_share, 0, 0};
 constexpr Guard heavy_guard{0.2, 0.15, 0.25};
-constexpr double wide_temper = 0.25;  // as if the observations' errors were twice as large
-constexpr double rung_temper = 1.0 / 16;
+constexpr double wide_temper = 0.25;      // as if the observations' errors were twice as large
+constexpr double rung_temper = 1.0 / 16;  // each rung takes the errors to be four times as large as the last
 constexpr std::array rung_shares{0.2, 0.1, 0.05, 0.05};
 
 /// The `auto` map. A linear problem gets the linear map, which is exact. Any other gets a mixture of
@@ -67,16 +66,17 @@ class MixtureMap : public Map {
     search_.lowest(wide_.nominal);
     problem_.factor(wide_, Lanes(wide_temper));
     const std::size_t steps = problem_.steps();
+    constexpr std::size_t spacing = 3;  // each late part steers this many times as many steps as the one before
     double late_parts = 0;
-    for (std::size_t last = 1; last < steps; last *= 3) ++late_parts;
-    for (std::size_t last = 1; last < steps; last *= 3)
+    for (std::size_t last = 1; last < steps; last *= spacing) ++late_parts;
+    for (std::size_t last = 1; last < steps; last *= spacing)
       add_part(wide_, steps - last, wide_.usable, guard.late / late_parts);
     add_part(wide_, 0, wide_.usable, guard.wide + (steps == 1 ? guard.late : 0));
   }
 
   [[nodiscard]] std::size_t most_ladders() const {
-    constexpr std::size_t most_rows = 1U << 16U;
-    return std::min<std::size_t>(8, most_rows / problem_.plan_rows());
+    constexpr std::size_t most_rows = 1U << 16U, most = 8;  // these bound the memory and the Riccati passes
+    return std::min(most, most_rows / problem_.plan_rows());
   }
 
   /// Returns what is left of `share`.

@@ -1,4 +1,3 @@
-#include <cmath>
 
 #include "sampling/maps/maps.hpp"
 
@@ -28,7 +27,7 @@ namespace {
 /// solve F - min F = rho / 2 on the ray. The Jacobian is det L rho^(1 - n/2) lambda^(n - 1) / (dF / d lambda).
 class RandomMap : public RayMap {
  public:
-  explicit RandomMap(PathProblem& problem) : RayMap(problem), minimiser_(problem) {}
+  using RayMap::RayMap;
 
   std::string objection() override {
     if (problem_.stretch().pinned != nullptr) return "it steers toward observations, not toward a fixed end";
@@ -57,6 +56,8 @@ class RandomMap : public RayMap {
  private:
   // Newton's method inside a bracket, which keeps lambda from leaping over the minimum.
   void solve(Draw& draw) {
+    constexpr double tolerance = 1e-12;  // relative to F: near its rounding, as the Jacobian assumes an exact root
+    constexpr double most_growth = 4;    // of lambda in a step, while the bracket has no upper end
     constexpr int most_iterations = 100;
     const std::size_t lanes = problem_.lanes();
     Lanes& active = draw.notes.diverged = plan_.usable;
@@ -69,18 +70,17 @@ class RandomMap : public RayMap {
       slope_ = dot(gradient_.view(), direction_.view(), problem_.unknowns(), lanes);
       for (std::size_t lane = 0; lane < lanes; ++lane) {
         const double excess = draw.path.cost[lane] - plan_.nominal.cost[lane] - 0.5 * squared_radius_[lane];
-        if (std::abs(excess) < 1e-12 * (1 + std::abs(draw.path.cost[lane]))) active[lane] = 0;
+        if (std::abs(excess) < tolerance * (1 + std::abs(draw.path.cost[lane]))) active[lane] = 0;
         if (active[lane] == 0) continue;
         ++draw.notes.iterations[lane];
         (excess < 0 ? low : high)[lane] = lambda_[lane];
         const double newton = lambda_[lane] - excess / slope_[lane];
-        const double ceiling = std::min(high[lane], 4 * lambda_[lane]);
+        const double ceiling = std::min(high[lane], most_growth * lambda_[lane]);
         lambda_[lane] = newton > low[lane] && newton < ceiling ? newton : 0.5 * (low[lane] + ceiling);
       }
     }
   }
 
-  Minimiser minimiser_;
   Block gradient_;
   Lanes lambda_, slope_;
 };

@@ -1,5 +1,4 @@
 #include <boost/math/special_functions/gamma.hpp>
-#include <cmath>
 #include <numbers>
 
 #include "sampling/maps/maps.hpp"
@@ -27,9 +26,8 @@ class SubstituteMap : public RayMap {
     const double log_chi_normaliser = (n / 2 - 1) * std::numbers::ln2 + apply(Op::lgamma, n / 2);
     Lanes lambda;
     Lanes density;
-    for (std::size_t lane = 0; lane < lanes; ++lane) {
+    for (std::size_t lane = 0; lane < lanes; ++lane)
       std::tie(lambda[lane], density[lane]) = quantile(lane, boost::math::gamma_p(n / 2, squared_radius_[lane] / 2));
-    }
     const Lanes log_lambda = each(Op::log, lambda, lanes);
     Lanes log_jacobian = each(Op::log, density, lanes);
     for (std::size_t lane = 0; lane < lanes; ++lane) {
@@ -53,9 +51,10 @@ class SubstituteMap : public RayMap {
     const Lanes speed = dot(direction_.view(), direction_.view(), n, lanes);
     const auto asinh = [](double x) { return apply(Op::log, x + std::sqrt(x * x + 1)); };
     const double first = -asinh(peak);
+    constexpr double prior_range = 6;  // in standard deviations of the noises
     Lanes last;
     for (std::size_t lane = 0; lane < lanes; ++lane)
-      last[lane] = asinh((std::sqrt(centre[lane]) + peak + 6) / std::sqrt(speed[lane]) - peak);
+      last[lane] = asinh((std::sqrt(centre[lane]) + peak + prior_range) / std::sqrt(speed[lane]) - peak);
     for (std::size_t node = 1; node <= cells; ++node) {
       Lanes& lambda = nodes_[node];
       for (std::size_t lane = 0; lane < lanes; ++lane)

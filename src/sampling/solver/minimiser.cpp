@@ -1,13 +1,6 @@
 #include "sampling/solver/minimiser.hpp"
 
-#include <cmath>
-
 namespace ipf::impl {
-namespace {
-
-constexpr double far_from_minimum = 1;  // a predicted decrease of F
-
-}  // namespace
 
 void Minimiser::start(Path& path, const Lanes& starts) {
   problem_.begin(path);
@@ -44,6 +37,7 @@ void Minimiser::push(Path& path, std::span<const double> pushes) {
 }
 
 void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& starts, const Lanes& wanted) {
+  constexpr double far_from_minimum = 1;  // a predicted decrease of F
   start(plan.nominal, starts);
   descend(plan, goal, notes, wanted);
   const bool iterated = goal == Goal::minimum || !problem_.is_linear();
@@ -55,11 +49,15 @@ void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& 
 
 void Minimiser::descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& wanted) {
   const std::size_t lanes = problem_.lanes();
-  const double tolerance = goal == Goal::minimum ? 1e-13 : 0.03;
-  std::size_t most_iterations = problem_.is_linear() ? 0 : (goal == Goal::glimpse ? 12 : 25);
+  constexpr double exact_tolerance = 1e-13, gaussian_tolerance = 0.03;  // of the predicted decrease of F
+  constexpr double sufficient_decrease = 0.2;  // the share of the predicted decrease that accepts a step
+  constexpr double growth = 2, shrink = 0.3;   // of the step length, after a step that is accepted or refused
+  constexpr std::size_t for_glimpse = 12, for_gaussian = 25, for_curved_start = 80, for_minimum = 200;  // iterations
+  const double tolerance = goal == Goal::minimum ? exact_tolerance : gaussian_tolerance;
+  std::size_t most_iterations = problem_.is_linear() ? 0 : (goal == Goal::glimpse ? for_glimpse : for_gaussian);
   // A heavy-tailed draw grows so fast with its noise that the way to a far datum takes many short steps.
-  if (problem_.has_curved_start()) most_iterations = 80;
-  if (goal == Goal::minimum) most_iterations = 200;
+  if (problem_.has_curved_start()) most_iterations = for_curved_start;
+  if (goal == Goal::minimum) most_iterations = for_minimum;
   problem_.factor(plan);
 
   const Lanes no_reference;
@@ -77,9 +75,10 @@ void Minimiser::descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& w
     for (std::size_t lane = 0; lane < lanes; ++lane) {
       if (active[lane] == 0) continue;
       const double length = step_length[lane];
-      const bool better = plan.nominal.cost[lane] - trial_.cost[lane] > 0.2 * length * plan.decrease[lane];
+      const bool better =
+          plan.nominal.cost[lane] - trial_.cost[lane] > sufficient_decrease * length * plan.decrease[lane];
       accepted[lane] = better ? 1 : 0;
-      step_length[lane] = better ? std::min(1.0, 2 * length) : 0.3 * length;
+      step_length[lane] = better ? std::min(1.0, growth * length) : shrink * length;
     }
     if (!accepted.any(lanes)) continue;
     plan.nominal.take(accepted, trial_, lanes);
@@ -90,9 +89,8 @@ void Minimiser::descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& w
 
 Lanes log_mass(PathProblem& problem, const Plan& plan) {
   Lanes result = problem.density(plan, plan.nominal).log_determinant();
-  for (std::size_t lane = 0; lane < problem.lanes(); ++lane) {
+  for (std::size_t lane = 0; lane < problem.lanes(); ++lane)
     result[lane] = plan.usable[lane] != 0 ? result[lane] - plan.nominal.cost[lane] : -infinity;
-  }
   return result;
 }
 

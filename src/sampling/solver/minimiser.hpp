@@ -49,5 +49,7 @@ Lanes log_mass(PathProblem& problem, const Plan& plan);
 
 /// Two minima are one if they are closer than this: a squared distance, in standard deviations.
 constexpr double same_minimum = 1;
+/// A start has reached its minimum if the decrease of F that is still predicted is below this.
+constexpr double settled_decrease = 0.1;
 
 }  // namespace ipf::impl

@@ -5,27 +5,6 @@
 #include "model/graph/elimination.hpp"
 
 namespace ipf::impl {
-namespace {
-
-/// The outputs with the given variables set to zero.
-Exprs at_zero(Graph& graph, const Exprs& outputs, const Exprs& variables) {
-  std::unordered_map<std::uint32_t, Expr> replaced;
-  for (const Expr variable : variables) replaced[variable.id] = graph.constant(0);
-  const auto image = [&](std::uint32_t id) { return replaced.contains(id) ? replaced[id] : Expr{&graph, id}; };
-  for (const std::uint32_t id : graph.reachable(outputs)) {
-    const Graph::Node node = graph[id];
-    if (node.kind == Graph::Kind::operation && node.varies()) {
-      const Expr rebuilt =
-          graph.operation(node.op, image(node.operands[0]), image(node.operands[1]), image(node.operands[2]));
-      replaced[id] = rebuilt;
-    }
-  }
-  Exprs result;
-  for (const Expr output : outputs) result.push_back(image(output.id));
-  return result;
-}
-
-}  // namespace
 
 bool Pin::is_possible(const Unrolled& model) {
   const Transition& step = model.transition(false);
@@ -37,7 +16,13 @@ Pin::Pin(const Unrolled& model) : target(model.graph->variables(model.state_coun
   Graph& graph = *model.graph;
   const Transition& step = model.transition(false);
   const std::size_t m = target.size();
-  const Exprs mean = at_zero(graph, step.next, step.noises);
+  Exprs mean = step.next;
+  for (Expr& next : mean) {
+    const std::vector<std::uint32_t> used = graph.reachable({&next, 1});
+    for (const Expr noise : step.noises) {
+      if (std::ranges::binary_search(used, noise.id)) next = substituted(next, noise, graph.constant(0));
+    }
+  }
   std::vector<SparseVector> effect(step.noises.size());  // the columns of B
   for (std::size_t i = 0; const SparseVector& row : RoughSlopes(step.next, step.noises)) {
     for (const auto& [source, value] : row) effect[source].push_back({i, value});
@@ -61,9 +46,8 @@ Pin::Pin(const Unrolled& model) : target(model.graph->variables(model.state_coun
   }
   neg_log_density = neg_log_densities.total();
   for (const SparseVector& column : effect) noises.push_back(add_dot(graph.constant(0), column, solved));
-  for (const SparseVector& direction : RoughSlopes(whitened, model.states, model.external_gradients)) {
+  for (const SparseVector& direction : RoughSlopes(whitened, model.states, model.external_gradients))
     curvature.push_back({direction, graph.constant(1)});
-  }
 }
 
 }  // namespace ipf::impl

@@ -5,7 +5,7 @@
 namespace ipf::impl {
 
 /// A last step that must end at a given state. Its transition density, determinant included, takes the place of its
-/// noise: with next = mean + B w, the misfit is -log N(target; mean, B B').
+/// noise: with next = mean + B w, F gains -log N(target; mean, B B').
 struct Pin {
   explicit Pin(const Unrolled& model);
 

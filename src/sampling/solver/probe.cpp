@@ -1,7 +1,5 @@
 #include "sampling/solver/probe.hpp"
 
-#include <cmath>
-
 namespace ipf::impl {
 namespace {
 
@@ -12,8 +10,9 @@ std::size_t forecast_lane(std::size_t lane) { return lane - lane % lanes_each; }
 }  // namespace
 
 Terrain ProbeFindings::terrain() const {
+  constexpr double most_roughness = 0.25;  // a variance of the log-weights that costs about a fifth of the sample
   if (other_minima > 0) return Terrain::several_minima;
-  return roughness() < 0.25 ? Terrain::nearly_quadratic : Terrain::rough;
+  return roughness() < most_roughness ? Terrain::nearly_quadratic : Terrain::rough;
 }
 
 double ProbeFindings::log_likelihood() const {
@@ -23,7 +22,7 @@ double ProbeFindings::log_likelihood() const {
   return largest + apply(Op::log, sum / static_cast<double>(particles));
 }
 
-// By the upper half alone, since a hopeless particle adds next to nothing.
+// It is estimated from the upper half alone, since a hopeless particle adds next to nothing.
 double ProbeFindings::variance_of_starts() const {
   std::vector<double> sorted(log_masses.data(), log_masses.data() + particles);
   std::ranges::sort(sorted, std::greater<>());
@@ -43,12 +42,15 @@ double Probe::count_other_minima(const Lanes& mass) {
   problem_.evaluate(path_);
   const Lanes distance = problem_.density(plan_, path_).squared_reference();
   // With several sources, a far minimum suggests nearer ones that lie between the starts.
-  const double settled_margin = problem_.sources() > 1 && problem_.is_worth_exploring() ? -infinity : -5;
+  constexpr double least_log_mass = -5;  // of a minimum worth a search, relative to the one found from the forecast
+  constexpr double well_ahead = 3;       // the same ratio, for a start that has not settled
+  const double settled_margin = problem_.sources() > 1 && problem_.is_worth_exploring() ? -infinity : least_log_mass;
   double count = 0;
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     // A start that was still on its way proves nothing, unless it is already well ahead.
-    const double worth_a_search =
-        std::max(plan_.decrease[lane], plan_.decrease[forecast_lane(lane)]) < 0.1 ? settled_margin : 3;
+    const double worth_a_search = std::max(plan_.decrease[lane], plan_.decrease[forecast_lane(lane)]) < settled_decrease
+                                      ? settled_margin
+                                      : well_ahead;
     if (distance[lane] > same_minimum && lane != forecast_lane(lane) &&
         mass[lane] - mass[forecast_lane(lane)] > worth_a_search)
       ++count;
@@ -62,6 +64,7 @@ double Probe::rarity() {
   SolveNotes unused;
   search_.run(false, Minimiser::Goal::glimpse, unused);
   search_.follow_data(Minimiser::Goal::glimpse, unused);
+  constexpr double most_log_rarity = 20;  // keeps the sum exact
   double sum = 0;
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     double largest = -infinity;
@@ -70,7 +73,7 @@ double Probe::rarity() {
       const double log_share = search_.mass(k)[lane] - largest;
       if (!(log_share > negligible_log_mass)) continue;
       const double log_reached = search_.mass(k)[lane] - search_.plan(k).nominal.log_likelihood[lane];
-      sum += std::round(apply(Op::exp, std::min(20.0, 2 * log_share - log_reached)));
+      sum += std::round(apply(Op::exp, std::min(most_log_rarity, 2 * log_share - log_reached)));
     }
   }
   return sum;
@@ -99,10 +102,11 @@ ProbeFindings Probe::run(View starts, std::size_t first_particle, std::size_t pa
 
   problem_.draw_reference(stream, first_step, first_particle * lanes_each, reference_);
   problem_.steer(plan_, reference_.view(), Lanes(1), path_);
+  constexpr double most_lag = 1;  // in F: a start that ends higher above the forecast's minimum is not sampled
   const Lanes squared = dot(reference_.view(), reference_.view(), problem_.unknowns(), lanes);
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     const bool lagging =
-        lane != forecast_lane(lane) && !(plan_.nominal.cost[lane] < plan_.nominal.cost[forecast_lane(lane)] + 1);
+        lane != forecast_lane(lane) && !(plan_.nominal.cost[lane] < plan_.nominal.cost[forecast_lane(lane)] + most_lag);
     if (lagging) continue;
     const double error = path_.cost[lane] - (plan_.nominal.cost[lane] - plan_.decrease[lane] + 0.5 * squared[lane]);
     findings.squared_errors += on_probe_grid(error * error);

@@ -1,23 +1,24 @@
 #pragma once
 
-#include <cmath>
-
 #include "core/random.hpp"
 #include "sampling/solver/search.hpp"
 
 namespace ipf::impl {
 
-/// The shape of F, as far as it matters for sampling.
+/// How far exp(-F) is from a Gaussian, which decides how many minima are sought and how defensive the proposal is.
 enum class Terrain : std::uint8_t {
   nearly_quadratic,
   rough,  ///< skewed, floored or strongly curved
   several_minima,
 };
 
-constexpr std::size_t most_probed = 6;
+constexpr std::size_t most_probed = 6;  ///< particles; all their starts must fit in one batch
 
-/// A squared error, cut off at 9, which NaN also counts as.
-inline double on_probe_grid(double square) { return std::round(1024 * std::min(9.0, square)) / 1024; }
+/// A squared error, rounded so that sums of them are exact.
+inline double on_probe_grid(double square) {
+  constexpr double cap = 9, grid = 1024;  // NaN also counts as the cap
+  return std::round(grid * std::min(cap, square)) / grid;
+}
 
 /// Evidence about the terrain. The numbers lie on a grid, so that they add up exactly over ranks.
 struct ProbeFindings {
@@ -34,9 +35,9 @@ struct ProbeFindings {
   /// About the variance of the log-weights that the linear map leaves.
   [[nodiscard]] double roughness() const { return squared_errors / draws; }
   [[nodiscard]] Terrain terrain() const;
-  /// The log of the mean of those likelihoods.
+  /// The log of the mean of the particles' likelihoods.
   [[nodiscard]] double log_likelihood() const;
-  /// Their variance over their squared mean, if they are lognormal.
+  /// The variance of the particles' likelihoods over their squared mean, if they are lognormal.
   [[nodiscard]] double variance_of_starts() const;
 };
 

@@ -1,7 +1,5 @@
 #include "sampling/solver/problem.hpp"
 
-#include <cmath>
-
 #include "model/evaluation/parts.hpp"
 
 namespace ipf::impl {
@@ -40,7 +38,7 @@ void Plan::take(const Lanes& mask, const Plan& other, std::size_t lanes) {
 
 PathProblem::PathProblem(UnrolledStepper& stepper)
     : stepper_(stepper),
-      sweeps_(model_, stepper.traits().lacks_slopes == nullptr),
+      tapes_(model_, stepper.traits().lacks_slopes == nullptr),
       gaussian_observations_(has_gaussian_observations(model_)),
       affine_step_(model_.has_affine_step()) {
   for (const bool initial : {false, true}) {
@@ -59,7 +57,7 @@ void PathProblem::pose(const Stretch& stretch) {
 }
 
 bool PathProblem::is_long_and_seen_linearly() const {
-  constexpr std::size_t short_path = 32;
+  constexpr std::size_t short_path = 32;  // noises
   return unknowns() > short_path && gaussian_observations_;
 }
 
@@ -89,9 +87,9 @@ void PathProblem::load(View start, std::size_t lanes, View target) {
 std::size_t PathProblem::plan_rows() { return gain_row(steps()) + unknowns() + (steps() + 1) * model_.state_count(); }
 
 std::pair<double, double> PathProblem::work() {
-  std::pair sums(sweeps_.add_observation(family()).cost().additions, 0.0);
+  std::pair sums(tapes_.add_observation(family()).cost().additions, 0.0);
   for (std::size_t step = 0; step < steps(); ++step) {
-    sums.first += solver(step).sweep.cost().additions;
+    sums.first += solver(step).backward.cost().additions;
     sums.second += solver(step).steer.cost().additions + solver(step).whiten.cost().additions;
   }
   return sums;
@@ -100,9 +98,8 @@ std::pair<double, double> PathProblem::work() {
 void PathProblem::draw_reference(const RandomStream& stream, std::size_t first_step, std::size_t first_particle,
                                  Block& normals) const {
   normals.reshape(unknowns(), lanes_);
-  for (std::size_t step = 0; step < steps(); ++step) {
+  for (std::size_t step = 0; step < steps(); ++step)
     stream.normals(first_step + step, noise_count(step), first_particle, lanes_, normals.view(noise_rows_[step]));
-  }
 }
 
 void PathProblem::begin(Path& path) const {
@@ -133,7 +130,7 @@ void PathProblem::finish(Path& path) {
   if (stretch_.pinned != nullptr) {
     const View end = state(path, steps());
     const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_);
-    sweeps_.add_pin_log_density().run(evaluator_.uniforms(), {end, external, target_, total, total}, lanes_);
+    tapes_.add_pin_log_density().run(evaluator_.uniforms(), {end, external, target_, total, total}, lanes_);
   }
   path.cost = dot(path.noises.view(), path.noises.view(), unknowns(), lanes_);
   for (std::size_t lane = 0; lane < lanes_; ++lane) path.cost[lane] = 0.5 * path.cost[lane] - path.log_likelihood[lane];
@@ -145,7 +142,7 @@ void PathProblem::evaluate(Path& path) {
 }
 
 void PathProblem::add_observation(const Observation& observation, View states, const Lanes& temper, bool as_squares) {
-  Tape& tape = as_squares ? sweeps_.add_squares() : sweeps_.add_observation(family());
+  Tape& tape = as_squares ? tapes_.add_squares() : tapes_.add_observation(family());
   for (const Row& row : observation.rows) {
     evaluator_.enter_row(observation.time, row);
     // A rotation reads each row several times, so it cannot work in place.
@@ -157,17 +154,17 @@ void PathProblem::add_observation(const Observation& observation, View states, c
 
 void PathProblem::factor(Plan& plan, const Lanes& temper) {
   constexpr double largest_safe_pivot = 1e10;  // a noise's own precision, which is 1, keeps six digits beside it
-  Lanes stiff = sweep(plan, temper, false);
+  Lanes stiff = riccati_pass(plan, temper, false);
   for (std::size_t lane = 0; lane < lanes_; ++lane)
     stiff[lane] = stiff[lane] > largest_safe_pivot && temper[lane] > 0 ? 1 : 0;
-  if (!stiff.any(lanes_) || unknowns() == 1 || stretch_.pinned != nullptr || !sweeps_.can_sum_squares()) return;
+  if (!stiff.any(lanes_) || unknowns() == 1 || stretch_.pinned != nullptr || !tapes_.can_sum_squares()) return;
   stiff_plan_.nominal = plan.nominal;
-  sweep(stiff_plan_, temper, true);
+  riccati_pass(stiff_plan_, temper, true);
   plan.take(stiff, stiff_plan_, lanes_);
 }
 
-Lanes PathProblem::sweep(Plan& plan, const Lanes& temper, bool as_squares) {
-  const CostToGo& layout = (as_squares ? sweeps_.family(true) : family()).to_go;
+Lanes PathProblem::riccati_pass(Plan& plan, const Lanes& temper, bool as_squares) {
+  const CostToGo& layout = (as_squares ? tapes_.family(true) : family()).to_go;
   const Path& nominal = plan.nominal;
   plan.gains.reshape(gain_row(steps()), lanes_);
   to_go_.reshape(layout.rows.size(), lanes_);
@@ -176,8 +173,8 @@ Lanes PathProblem::sweep(Plan& plan, const Lanes& temper, bool as_squares) {
   if (stretch_.pinned != nullptr) {
     const View end = state(nominal, steps());
     const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_, true);
-    sweeps_.add_pin(family()).run(evaluator_.uniforms(),
-                                  {end, external, target_, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
+    tapes_.add_pin(family()).run(evaluator_.uniforms(),
+                                 {end, external, target_, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
   }
   std::array<Lanes, 3> tallies;
   Lanes last_temper;
@@ -186,7 +183,7 @@ Lanes PathProblem::sweep(Plan& plan, const Lanes& temper, bool as_squares) {
     if (const Observation* observed = stretch_.steps[step].observed)
       add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper, as_squares);
     const View external = stepper_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, has_feedback(step));
-    Tape& tape = as_squares ? solver(step).sweep_squares(layout) : solver(step).sweep;
+    Tape& tape = as_squares ? solver(step).backward_squares(layout) : solver(step).backward;
     tape.run(evaluator_.uniforms(),
              {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(), rows_of(tallies),
               gains(plan, step), other_to_go_.view(), rows_of(tallies)},
@@ -301,7 +298,7 @@ void PathProblem::gradient(const Path& path, Block& result) {
 void PathProblem::pin_noises(const Path& path, View noises) {
   const View end = state(path, steps());
   const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_);
-  sweeps_.pin_noises().run(evaluator_.uniforms(), {end, external, target_, noises}, lanes_);
+  tapes_.pin_noises().run(evaluator_.uniforms(), {end, external, target_, noises}, lanes_);
 }
 
 }  // namespace ipf::impl

@@ -2,7 +2,7 @@
 
 #include "model/evaluation/stepper.hpp"
 #include "sampling/solver/lanes.hpp"
-#include "sampling/solver/sweeps.hpp"
+#include "sampling/solver/riccati.hpp"
 
 namespace ipf::impl {
 
@@ -11,7 +11,7 @@ struct Stretch {
   std::span<const Step> steps;
   const Step* pinned = nullptr;
   bool start_varies = false;  ///< a plan then also serves paths that start elsewhere than its own
-  double last_power = 1;      ///< of the likelihood of what is observed after the last step
+  double last_power = 1;      ///< the tempering exponent of what is observed after the last step
 };
 
 /// For each lane, the noises of a stretch and what follows from them.
@@ -24,18 +24,19 @@ struct Path {
   void take(const Lanes& mask, const Path& other, std::size_t lanes);
 };
 
-/// The Gauss-Newton Gaussian about a nominal path, factored step by step.
+/// The Gauss-Newton Gaussian about a nominal path, as the feedback gains that a Riccati pass gives. A step's noises are
+/// w = w_nominal + k + K (x - x_nominal) + L xi, for the state x before it and a standard normal reference xi.
 struct Plan {
   Path nominal;
-  Block gains;
+  Block gains;     ///< k, K and L of each step, in factored form
   Lanes decrease;  ///< of F, from the nominal path to the Gaussian's centre
   Lanes positive_pivots;
-  Lanes usable;
+  Lanes usable;  ///< F is finite, and every pivot is positive
 
   void take(const Lanes& mask, const Plan& other, std::size_t lanes);
 };
 
-/// Sums over steps that give a path's density under a plan.
+/// Sums over steps that give a path's density under a plan: of xi^2, of log det L and of w^2.
 struct PlanDensity {
   std::array<Lanes, 3> sums;
 
@@ -55,7 +56,7 @@ class PathProblem {
 
   [[nodiscard]] UnrolledStepper& stepper() const { return stepper_; }
   [[nodiscard]] const Unrolled& model() const { return model_; }
-  [[nodiscard]] Sweeps& sweeps() { return sweeps_; }
+  [[nodiscard]] RiccatiTapes& sweeps() { return tapes_; }
 
   void pose(const Stretch& stretch);
   /// The particles: where they start, and where a pinned stretch must end.
@@ -67,7 +68,7 @@ class PathProblem {
   [[nodiscard]] bool has_linear_model() const { return gaussian_observations_ && affine_step_ && affine_in_noise_[1]; }
   /// Whether the stretch begins with a draw that is not normal.
   [[nodiscard]] bool has_curved_start() const { return stretch_.steps[0].initial && !affine_in_noise_[1]; }
-  /// Whether it has many noises, and is seen linearly with normal errors.
+  /// Whether the stretch has many noises, and is seen linearly with normal errors.
   [[nodiscard]] bool is_long_and_seen_linearly() const;
   /// Whether many starts repay their cost. With floors, or along a long path that is seen linearly, they seldom do.
   [[nodiscard]] bool is_worth_exploring() const;
@@ -88,7 +89,7 @@ class PathProblem {
 
   /// The rows of lanes in a plan for the posed stretch.
   std::size_t plan_rows();
-  /// In additions: of a sweep, and of steering a path and finding its density, without the model's own steps.
+  /// In additions: of a Riccati pass, and of steering a path and finding its density, without the model's own steps.
   std::pair<double, double> work();
 
   /// Standard normals for the unknowns, taking the first step to be step `first_step` of the stream.
@@ -102,7 +103,7 @@ class PathProblem {
   /// All the steps, then `finish`.
   void evaluate(Path& path);
 
-  /// The backward sweep about the plan's nominal path, with the misfits multiplied by `temper`.
+  /// The Riccati pass about the plan's nominal path, with the log-likelihood multiplied by `temper`.
   void factor(Plan& plan, const Lanes& temper = Lanes(1));
 
   /// One step's noises by the plan, given the state that `path` has reached: `step_length` of the way to the
@@ -112,7 +113,7 @@ class PathProblem {
   /// A whole path by the plan, through the true steps.
   void steer(const Plan& plan, View reference, const Lanes& step_length, Path& path);
 
-  /// The first lane of a plan whose start varies: for each step, the uniforms of `StepSolver::follow_shared`.
+  /// The first lane of a plan whose start varies: for each step, the uniforms of `RiccatiStep::follow_shared`.
   std::vector<std::vector<double>> shared_numbers(const Plan& plan);
   Tape& follow_shared() { return solver(0).follow_shared(); }
 
@@ -132,31 +133,31 @@ class PathProblem {
   void pin_noises(const Path& path, View noises);
 
  private:
-  /// The first step has one, and the later ones share another.
-  StepSolver& solver(std::size_t step) {
-    StepSolver*& known = solvers_[step > 0 ? 1 : 0];
-    if (known == nullptr) known = &sweeps_.solver(family(), stretch_.steps[step], !has_feedback(step));
+  /// The first step has its own tapes, and the later ones share theirs.
+  RiccatiStep& solver(std::size_t step) {
+    RiccatiStep*& known = solvers_[step > 0 ? 1 : 0];
+    if (known == nullptr) known = &tapes_.solver(family(), stretch_.steps[step], !has_feedback(step));
     return *known;
   }
   [[nodiscard]] bool has_feedback(std::size_t step) const { return step > 0 || stretch_.start_varies; }
-  Sweeps::Family& family() { return sweeps_.family(has_feedback(steps() - 1) || stretch_.pinned != nullptr); }
+  RiccatiTapes::Family& family() { return tapes_.family(has_feedback(steps() - 1) || stretch_.pinned != nullptr); }
   View gains(const Plan& plan, std::size_t step) { return plan.gains.view(gain_row(step)); }
   std::size_t gain_row(std::size_t step) {
     return step == 0 ? 0 : solver(0).gain_rows() + (step == 1 ? 0 : (step - 1) * solver(1).gain_rows());
   }
   void add_observation(const Observation& observation, View states, const Lanes& temper, bool as_squares = false);
-  /// Returns the largest pivot.
-  Lanes sweep(Plan& plan, const Lanes& temper, bool as_squares);
+  /// Fills the gains, from the last step to the first. Returns the largest pivot.
+  Lanes riccati_pass(Plan& plan, const Lanes& temper, bool as_squares);
 
   UnrolledStepper& stepper_;
   Evaluator& evaluator_ = stepper_.evaluator();
   const Unrolled& model_ = stepper_.form();
-  Sweeps sweeps_;
+  RiccatiTapes tapes_;
   bool gaussian_observations_, affine_step_;
   std::array<bool, 2> affine_in_noise_{};  ///< the step, the initial draw
 
   Stretch stretch_;
-  std::array<StepSolver*, 2> solvers_{};
+  std::array<RiccatiStep*, 2> solvers_{};
   bool is_linear_ = false;
   std::vector<std::size_t> noise_rows_;
   View start_, target_;

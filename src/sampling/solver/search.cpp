@@ -1,21 +1,21 @@
 #include "sampling/solver/search.hpp"
 
-#include <cmath>
 #include <utility>
 
-#include "core/digest.hpp"
 #include "model/evaluation/parts.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// In standard deviations. The signs run through all their patterns, and the sizes spread evenly.
+/// A push for each source, in standard deviations. The signs run through all their patterns, and the sizes spread
+/// evenly.
 std::vector<double> pattern_of_pushes(std::size_t index, std::size_t sources) {
+  constexpr double least_size = 0.1, size_range = 3.4;  // out to the farthest of the minimiser's own starts
   std::vector<double> pushes(sources);
   const std::uint64_t signs = index * golden_stride;
   for (std::size_t source = 0; source < sources; ++source) {
     const std::uint64_t place = sources == 1 ? index / 2 * golden_stride : scrambled(signs + source);
-    const double size = 0.1 + 3.4 * static_cast<double>(place >> 12U) * 0x1p-52;
+    const double size = least_size + size_range * static_cast<double>(place >> 12U) * 0x1p-52;
     pushes[source] = ((signs >> (source % 64)) & 1U) != 0 ? -size : size;
   }
   return pushes;
@@ -24,8 +24,8 @@ std::vector<double> pattern_of_pushes(std::size_t index, std::size_t sources) {
 }  // namespace
 
 /// The problem in which the heavy-tailed channels are normal.
-struct MinimumSearch::Believer {
-  explicit Believer(const UnrolledStepper& whole)
+struct MinimumSearch::NormalProblem {
+  explicit NormalProblem(const UnrolledStepper& whole)
       : stepper(whole, without_heavy_tails(whole.form())), problem(stepper), minimiser(problem) {}
 
   UnrolledStepper stepper;
@@ -39,8 +39,8 @@ MinimumSearch::MinimumSearch(PathProblem& problem) : problem_(problem), minimise
 MinimumSearch::~MinimumSearch() = default;
 
 std::size_t MinimumSearch::capacity() const {
-  constexpr std::size_t most_rows = 1U << 18U;
-  return std::clamp<std::size_t>(most_rows / problem_.plan_rows(), Minimiser::start_count, 64);
+  constexpr std::size_t most_rows = 1U << 18U, most_minima = 64;  // these bound the memory of the plans
+  return std::clamp(most_rows / problem_.plan_rows(), Minimiser::start_count, most_minima);
 }
 
 void MinimumSearch::run(bool thorough, Minimiser::Goal goal, SolveNotes& notes) {
@@ -60,7 +60,7 @@ void MinimumSearch::run(bool thorough, Minimiser::Goal goal, SolveNotes& notes) 
 void MinimumSearch::follow_data(Minimiser::Goal goal, SolveNotes& notes) {
   const Observation* observed = problem_.stretch().steps.back().observed;
   if (observed == nullptr || problem_.heavy_tailed().empty()) return;
-  if (!believer_) believer_ = std::make_unique<Believer>(problem_.stepper());
+  if (!believer_) believer_ = std::make_unique<NormalProblem>(problem_.stepper());
   start_believing(*observed, goal, notes);
 
   Observation alone = *observed;
@@ -80,7 +80,7 @@ void MinimumSearch::follow_data(Minimiser::Goal goal, SolveNotes& notes) {
 }
 
 void MinimumSearch::start_believing(const Observation& observation, Minimiser::Goal goal, SolveNotes& notes) {
-  Believer& believer = *believer_;
+  NormalProblem& believer = *believer_;
   Stretch stretch = problem_.stretch();
   believer.steps.assign(stretch.steps.begin(), stretch.steps.end());
   believer.steps.back().observed = &observation;
@@ -113,10 +113,11 @@ void MinimumSearch::explore(Minimiser::Goal goal, SolveNotes& notes) {
     minimiser_.descend(candidate_, goal, notes, wanted);
     return keep_candidate();
   };
+  constexpr double lone_push = 3;  // in standard deviations
   constexpr std::size_t most_pushed_alone = 32;
   for (std::size_t k = 0; sources > 1 && sources <= most_pushed_alone && k < 2 * sources; ++k) {
     std::vector<double> pushes(sources);
-    pushes[k / 2] = k % 2 == 0 ? 3 : -3;
+    pushes[k / 2] = k % 2 == 0 ? lone_push : -lone_push;
     start_from(pushes, Lanes(1));
   }
 
@@ -134,7 +135,8 @@ void MinimumSearch::explore(Minimiser::Goal goal, SolveNotes& notes) {
     if (!wanted.any(lanes)) break;
     const Lanes is_new = start_from(pattern_of_pushes(index, sources), wanted);
     for (std::size_t lane = 0; lane < lanes; ++lane)
-      fruitless[lane] = is_new[lane] != 0 && candidate_.decrease[lane] < 0.1 ? 0 : fruitless[lane] + wanted[lane];
+      fruitless[lane] =
+          is_new[lane] != 0 && candidate_.decrease[lane] < settled_decrease ? 0 : fruitless[lane] + wanted[lane];
   }
 }
 
@@ -197,14 +199,14 @@ void MinimumSearch::find_shares(std::vector<Lanes>& result) const {
   for (std::size_t k = 0; k < count_; ++k) {
     for (std::size_t lane = 0; lane < lanes; ++lane) largest[lane] = std::max(largest[lane], mass(k)[lane]);
   }
+  constexpr double extra_share = 0.02;  // for each minimum, since Laplace's approximation can be far too low
   result.assign(count_, Lanes());
   Lanes total;
   for (std::size_t k = 0; k < count_; ++k) {
     for (std::size_t lane = 0; lane < lanes; ++lane) result[k][lane] = mass(k)[lane] - largest[lane];
     const Lanes relative = each(Op::exp, result[k], lanes);
     for (std::size_t lane = 0; lane < lanes; ++lane) {
-      // A little extra for each minimum, since Laplace's approximation can be far too low.
-      result[k][lane] = result[k][lane] > negligible_log_mass ? relative[lane] + 0.02 : 0;
+      result[k][lane] = result[k][lane] > negligible_log_mass ? relative[lane] + extra_share : 0;
       total[lane] += result[k][lane];
     }
   }

@@ -12,8 +12,6 @@ class MinimumSearch {
  public:
   explicit MinimumSearch(PathProblem& problem);
   ~MinimumSearch();
-  MinimumSearch(const MinimumSearch&) = delete;
-  MinimumSearch& operator=(const MinimumSearch&) = delete;
 
   /// Tries the minimiser's starts. Lanes go past start 0 if `thorough`, or if it fails them.
   void run(bool thorough, Minimiser::Goal goal, SolveNotes& notes);
@@ -39,7 +37,7 @@ class MinimumSearch {
     Plan plan;
     Lanes log_mass;
   };
-  struct Believer;
+  struct NormalProblem;
 
   [[nodiscard]] std::size_t capacity() const;
   void note_if_lowest();
@@ -50,7 +48,7 @@ class MinimumSearch {
 
   PathProblem& problem_;
   Minimiser minimiser_;
-  std::unique_ptr<Believer> believer_;
+  std::unique_ptr<NormalProblem> believer_;
   std::vector<Minimum> minima_;
   std::size_t count_ = 0;
   Plan candidate_;

@@ -1,14 +1,13 @@
 #pragma once
 
-// The programs behind a Gauss-Newton step over a stretch of path, written symbolically so that they cost what the
+// The tapes behind a Gauss-Newton step over a stretch of path, written symbolically so that they cost what the
 // model's sparsity needs. Going backward, the cost still to come is a quadratic in the change dx of the state,
 // dx' P dx / 2 + p' dx. Eliminating one step's noises from it (a Riccati step) leaves the same form one step earlier,
-// and a Gaussian for those noises given dx: the gains. Where P is huge beside the noises' own precision, that step
-// cancels, so there is a second, dearer form that keeps the cost as a sum of squares.
+// and a Gaussian for those noises given dx: the feedback gains. Where P is huge beside the noises' own precision, that
+// step cancels, so there is a second, dearer form that keeps the cost as a sum of squares.
 
 #include <memory>
 
-#include "model/evaluation/unrolled.hpp"
 #include "model/graph/elimination.hpp"
 #include "model/graph/tape.hpp"
 #include "sampling/solver/pin.hpp"
@@ -20,7 +19,7 @@ struct CostToGo {
   /// `pattern[i]` lists the columns j >= i.
   CostToGo(Graph& graph, const std::vector<std::vector<std::size_t>>& pattern);
 
-  /// The same rows, read as a sum of squares: the weights on the diagonal, and the constant terms for p.
+  /// Reads the rows as a sum of squares: the weights on the diagonal, and the constant terms for p.
   [[nodiscard]] SumOfSquares as_squares() const;
   /// Values for the rows, from the squares of the variables from `first` on.
   [[nodiscard]] Exprs from_squares(const SumOfSquares& squares, std::size_t first) const;
@@ -30,19 +29,19 @@ struct CostToGo {
   Exprs rows;
 };
 
-/// The programs for one kind of step. Their arguments are in the order given.
-class StepSolver {
+/// The tapes for one kind of step. Their arguments are in the order given.
+class RiccatiStep {
  public:
   /// Without `feedback` the state before the step is fixed, as it is for the first step of a stretch.
-  StepSolver(const Unrolled& model, const Transition& transition, const CostToGo& to_go, bool feedback);
+  RiccatiStep(const Unrolled& model, const Transition& transition, const CostToGo& to_go, bool feedback);
 
   [[nodiscard]] std::size_t gain_rows() const { return gains_.size(); }
 
   /// states, noises, external, cost to go, tallies -> gains, earlier cost to go, tallies.
   /// The tallies are the predicted decrease of F, the number of positive pivots, and the largest pivot.
-  Tape sweep;
-  /// As `sweep`, for a cost to go that is a sum of squares.
-  Tape& sweep_squares(const CostToGo& squares);
+  Tape backward;
+  /// As `backward`, for a cost to go that is a sum of squares.
+  Tape& backward_squares(const CostToGo& squares);
   /// gains, nominal states, states, nominal noises, reference, step length -> noises
   Tape steer;
   /// gains, nominal states, states, nominal noises, noises, sums -> sums: of reference^2, log scale and noise^2
@@ -60,7 +59,7 @@ class StepSolver {
   Tape& pull_back();
 
  private:
-  /// For each noise, given the later ones and the state's change.
+  /// The Gaussian of each noise, given the later ones and the state's change.
   struct Conditionals {
     Exprs scales;
     std::vector<SparseVector> multipliers;
@@ -69,53 +68,56 @@ class StepSolver {
     [[nodiscard]] Exprs reference_for(const Exprs& noise_change, const Exprs& state_change) const;
   };
 
-  void compile_sweep(const CostToGo& to_go);
+  void compile_backward(const CostToGo& to_go);
   void compile_sampling();
 
   const Unrolled& model_;
   const Transition& transition_;
   bool feedback_;
   RoughSlopes slopes_;  ///< by the noises, then with feedback by the states
-  Exprs gains_;
-  Conditionals conditionals_;  ///< of those gains
-  std::optional<Tape> sweep_squares_, follow_shared_, recover_, respond_, pull_back_;
+  Exprs gains_, nominal_states_, nominal_noises_;
+  Exprs whitened_;             ///< the reference that would give the noises
+  Conditionals conditionals_;  ///< in terms of `gains_`
+  std::optional<Tape> backward_squares_, follow_shared_, recover_, respond_, pull_back_;
 };
 
-/// All the solver's programs for a model, each compiled when it is first needed.
-class Sweeps {
+/// All the tapes of a model's Riccati pass, each compiled when it is first needed.
+class RiccatiTapes {
  public:
-  Sweeps(const Unrolled& model, bool has_slopes) : model_(model), has_slopes_(has_slopes) {}
+  RiccatiTapes(const Unrolled& model, bool has_slopes) : model_(model), has_slopes_(has_slopes) {}
 
-  /// The programs for stretches of one step, or of several, which fill P in.
+  /// The tapes for stretches of one step, or of several, which fill P in.
   struct Family {
     CostToGo to_go;
     /// states, external, target, temper, cost to go -> cost to go
     std::optional<Tape> add_observation, add_pin;
-    std::unique_ptr<StepSolver> initial, first, later;
+    std::unique_ptr<RiccatiStep> initial, first, later;
   };
 
   /// Whether stretches of several steps are affordable: they are dense within each group of coupled states.
   bool can_couple();
   Family& family(bool coupled);
-  StepSolver& solver(Family& family, const Step& step, bool is_first);
+  RiccatiStep& solver(Family& family, const Step& step, bool is_first);
   Tape& add_observation(Family& family);
   Tape& add_pin(Family& family);
 
   /// Whether the cost to go can be a sum of squares, in the rows of the coupled family.
   bool can_sum_squares();
-  /// As `add_observation`, for such a sum.
+  /// As `add_observation`, for a cost to go that is a sum of squares.
   Tape& add_squares();
 
-  /// states, external, target, total -> total - misfit
+  /// states, external, target, total -> total + the log-density of the pinned step
   Tape& add_pin_log_density();
   /// states, external, target -> the last step's noises
   Tape& pin_noises();
   /// states -> for each curvature term, m rows: its direction times the root of its weight
   Tape& observed_directions();
-  const std::vector<CurvatureTerm>& curvature();
+  const std::vector<CurvatureTerm>& curvature() {
+    return curvature_ ? *curvature_ : curvature_.emplace(impl::curvature(model_.channels, model_.states));
+  }
 
  private:
-  const Pin& pin();
+  const Pin& pin() { return pin_ ? *pin_ : pin_.emplace(model_); }
   const std::vector<std::vector<std::size_t>>& coupled_groups();
   Tape expansion(const CostToGo& to_go, Expr neg_log_density, const std::vector<CurvatureTerm>& terms,
                  const Exprs& target);

@@ -1,5 +1,4 @@
-#include "model/graph/elimination.hpp"
-#include "sampling/solver/sweeps.hpp"
+#include "sampling/solver/riccati.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -46,13 +45,13 @@ RoughSlopes slopes_of(const Unrolled& model, const Transition& transition, bool 
 
 }  // namespace
 
-StepSolver::StepSolver(const Unrolled& model, const Transition& transition, const CostToGo& to_go, bool feedback)
+RiccatiStep::RiccatiStep(const Unrolled& model, const Transition& transition, const CostToGo& to_go, bool feedback)
     : model_(model), transition_(transition), feedback_(feedback), slopes_(slopes_of(model, transition, feedback)) {
-  compile_sweep(to_go);
+  compile_backward(to_go);
   compile_sampling();
 }
 
-void StepSolver::compile_sweep(const CostToGo& to_go) {
+void RiccatiStep::compile_backward(const CostToGo& to_go) {
   Graph& graph = *model_.graph;
   const Exprs& noises = transition_.noises;
   const std::size_t last = noises.size() + (feedback_ ? slopes_.size() : 0);
@@ -86,12 +85,12 @@ void StepSolver::compile_sweep(const CostToGo& to_go) {
       earlier.push_back(entry_at(graph, row, noises.size() + wanted.index));
     earlier_gradient.push_back(entry_at(graph, row, last));
   }
-  sweep = Tape(graph, {model_.states, noises, model_.external, to_go.rows, tallies},
-               {gain_values, joined(earlier, earlier_gradient), new_tallies}, Tape::Products::fused);
+  backward = Tape(graph, {model_.states, noises, model_.external, to_go.rows, tallies},
+                  {gain_values, joined(earlier, earlier_gradient), new_tallies}, Tape::Products::fused);
 }
 
-Tape& StepSolver::sweep_squares(const CostToGo& squares) {
-  if (sweep_squares_) return *sweep_squares_;
+Tape& RiccatiStep::backward_squares(const CostToGo& squares) {
+  if (backward_squares_) return *backward_squares_;
   Graph& graph = *model_.graph;
   const Exprs& noises = transition_.noises;
   const std::size_t last = noises.size() + (feedback_ ? slopes_.size() : 0);
@@ -119,12 +118,12 @@ Tape& StepSolver::sweep_squares(const CostToGo& squares) {
     new_tallies[1] = new_tallies[1] + less(graph.constant(0), weight);
   }
   const Exprs earlier = feedback_ ? squares.from_squares(sum, noises.size()) : Exprs{};
-  return sweep_squares_.emplace(Tape(graph, {model_.states, noises, model_.external, squares.rows, tallies},
-                                     {gain_values, earlier, new_tallies}));
+  return backward_squares_.emplace(Tape(graph, {model_.states, noises, model_.external, squares.rows, tallies},
+                                        {gain_values, earlier, new_tallies}));
 }
 
-Exprs StepSolver::Conditionals::noise_change(const Exprs& state_change, const Exprs& reference,
-                                             Expr step_length) const {
+Exprs RiccatiStep::Conditionals::noise_change(const Exprs& state_change, const Exprs& reference,
+                                              Expr step_length) const {
   Exprs known = joined(reference, state_change);
   known.push_back(step_length);
   for (std::size_t k = reference.size(); k-- > 0;) {
@@ -135,7 +134,7 @@ Exprs StepSolver::Conditionals::noise_change(const Exprs& state_change, const Ex
   return known;
 }
 
-Exprs StepSolver::Conditionals::reference_for(const Exprs& noise_change, const Exprs& state_change) const {
+Exprs RiccatiStep::Conditionals::reference_for(const Exprs& noise_change, const Exprs& state_change) const {
   Exprs known = joined(noise_change, state_change);
   Exprs reference;
   for (std::size_t k = 0; k < noise_change.size(); ++k) {
@@ -146,27 +145,27 @@ Exprs StepSolver::Conditionals::reference_for(const Exprs& noise_change, const E
   return reference;
 }
 
-void StepSolver::compile_sampling() {
+void RiccatiStep::compile_sampling() {
   Graph& graph = *model_.graph;
   const Exprs& states = model_.states;
   const Exprs& noises = transition_.noises;
-  const Exprs nominal_states = graph.variables(feedback_ ? states.size() : 0);
-  const Exprs nominal_noises = graph.variables(noises.size());
+  nominal_states_ = graph.variables(feedback_ ? states.size() : 0);
+  nominal_noises_ = graph.variables(noises.size());
   const Exprs reference = graph.variables(noises.size());
   const Exprs step_length = graph.variables(1);
-  const Exprs state_change = feedback_ ? difference(states, nominal_states) : Exprs{};
+  const Exprs state_change = feedback_ ? difference(states, nominal_states_) : Exprs{};
 
   Exprs steered = conditionals_.noise_change(state_change, reference, step_length[0]);
-  for (std::size_t k = 0; k < noises.size(); ++k) steered[k] = nominal_noises[k] + steered[k];
-  steer = Tape(graph, {gains_, nominal_states, states, nominal_noises, reference, step_length}, {steered},
+  for (std::size_t k = 0; k < noises.size(); ++k) steered[k] = nominal_noises_[k] + steered[k];
+  steer = Tape(graph, {gains_, nominal_states_, states, nominal_noises_, reference, step_length}, {steered},
                Tape::Products::fused);
 
-  const Exprs whitened = conditionals_.reference_for(difference(noises, nominal_noises), state_change);
+  whitened_ = conditionals_.reference_for(difference(noises, nominal_noises_), state_change);
   const Exprs sums = graph.variables(3);
   Exprs new_sums = sums;
   Expr product = graph.constant(1);
   for (std::size_t k = 0; k < noises.size(); ++k) {
-    new_sums[0] = new_sums[0] + whitened[k] * whitened[k];
+    new_sums[0] = new_sums[0] + whitened_[k] * whitened_[k];
     new_sums[2] = new_sums[2] + noises[k] * noises[k];
     product = product * conditionals_.scales[k];
     constexpr std::size_t scales_per_logarithm = 8;  // few enough that the product cannot underflow
@@ -176,10 +175,10 @@ void StepSolver::compile_sampling() {
     }
   }
   whiten =
-      Tape(graph, {gains_, nominal_states, states, nominal_noises, noises, sums}, {new_sums}, Tape::Products::fused);
+      Tape(graph, {gains_, nominal_states_, states, nominal_noises_, noises, sums}, {new_sums}, Tape::Products::fused);
 }
 
-Tape& StepSolver::follow_shared() {
+Tape& RiccatiStep::follow_shared() {
   if (follow_shared_) return *follow_shared_;
   Graph& graph = *model_.graph;
   std::size_t slot = 0;
@@ -209,18 +208,13 @@ Tape& StepSolver::follow_shared() {
       Tape(graph, {model_.states, reference, follows, sum}, {noises, new_sum}, Tape::Products::fused));
 }
 
-Tape& StepSolver::recover() {
+Tape& RiccatiStep::recover() {
   if (recover_) return *recover_;
-  Graph& graph = *model_.graph;
-  const Exprs& noises = transition_.noises;
-  const Exprs nominal_states = graph.variables(feedback_ ? slopes_.size() : 0);
-  const Exprs nominal_noises = graph.variables(noises.size());
-  const Exprs reference = conditionals_.reference_for(difference(noises, nominal_noises),
-                                                      feedback_ ? difference(model_.states, nominal_states) : Exprs{});
-  return recover_.emplace(Tape(graph, {gains_, nominal_states, model_.states, nominal_noises, noises}, {reference}));
+  return recover_.emplace(
+      Tape(*model_.graph, {gains_, nominal_states_, model_.states, nominal_noises_, transition_.noises}, {whitened_}));
 }
 
-Tape& StepSolver::respond() {
+Tape& RiccatiStep::respond() {
   if (respond_) return *respond_;
   Graph& graph = *model_.graph;
   const Exprs state_change = graph.variables(slopes_.size());
@@ -235,7 +229,7 @@ Tape& StepSolver::respond() {
            {change, next_change}));
 }
 
-Tape& StepSolver::pull_back() {
+Tape& RiccatiStep::pull_back() {
   if (pull_back_) return *pull_back_;
   Graph& graph = *model_.graph;
   const std::size_t count = transition_.noises.size();

@@ -1,8 +1,6 @@
-#include "sampling/solver/sweeps.hpp"
-
-#include <algorithm>
 
 #include "core/disjoint_sets.hpp"
+#include "sampling/solver/riccati.hpp"
 
 namespace ipf::impl {
 
@@ -36,17 +34,7 @@ Exprs CostToGo::from_squares(const SumOfSquares& squares, std::size_t first) con
   return values;
 }
 
-const std::vector<CurvatureTerm>& Sweeps::curvature() {
-  if (!curvature_) curvature_ = impl::curvature(model_.channels, model_.states);
-  return *curvature_;
-}
-
-const Pin& Sweeps::pin() {
-  if (!pin_) pin_.emplace(model_);
-  return *pin_;
-}
-
-const std::vector<std::vector<std::size_t>>& Sweeps::coupled_groups() {
+const std::vector<std::vector<std::size_t>>& RiccatiTapes::coupled_groups() {
   if (groups_) return *groups_;
   const std::size_t m = model_.state_count();
   const Transition& step = model_.transition(false);
@@ -66,18 +54,17 @@ const std::vector<std::vector<std::size_t>>& Sweeps::coupled_groups() {
   return *groups_;
 }
 
-bool Sweeps::can_couple() {
-  if (!can_couple_) {
-    double work = 0;
-    for (const auto& group : coupled_groups())
-      work += static_cast<double>(group.size() * group.size()) * static_cast<double>(group.size());
-    constexpr double one_group_of_64 = 64 * 64 * 64;
-    can_couple_ = has_slopes_ && work <= one_group_of_64 + 16 * static_cast<double>(model_.state_count());
-  }
-  return *can_couple_;
+bool RiccatiTapes::can_couple() {
+  if (can_couple_) return *can_couple_;
+  double work = 0;
+  for (const auto& group : coupled_groups())
+    work += static_cast<double>(group.size() * group.size()) * static_cast<double>(group.size());
+  constexpr double one_group_of_64 = 64 * 64 * 64, per_state = 16;  // so groups of up to four states always pass
+  return can_couple_.emplace(has_slopes_ &&
+                             work <= one_group_of_64 + per_state * static_cast<double>(model_.state_count()));
 }
 
-Sweeps::Family& Sweeps::family(bool coupled) {
+RiccatiTapes::Family& RiccatiTapes::family(bool coupled) {
   std::optional<Family>& family = families_[coupled ? 1 : 0];
   if (family) return *family;
   std::vector<std::vector<std::size_t>> pattern(model_.state_count());
@@ -99,14 +86,14 @@ Sweeps::Family& Sweeps::family(bool coupled) {
   return family.emplace(Family{CostToGo(*model_.graph, pattern)});
 }
 
-StepSolver& Sweeps::solver(Family& family, const Step& step, bool is_first) {
-  std::unique_ptr<StepSolver>& solver = step.initial ? family.initial : (is_first ? family.first : family.later);
-  if (!solver) solver = std::make_unique<StepSolver>(model_, model_.transition(step.initial), family.to_go, !is_first);
+RiccatiStep& RiccatiTapes::solver(Family& family, const Step& step, bool is_first) {
+  std::unique_ptr<RiccatiStep>& solver = step.initial ? family.initial : (is_first ? family.first : family.later);
+  if (!solver) solver = std::make_unique<RiccatiStep>(model_, model_.transition(step.initial), family.to_go, !is_first);
   return *solver;
 }
 
-Tape Sweeps::expansion(const CostToGo& to_go, Expr neg_log_density, const std::vector<CurvatureTerm>& terms,
-                       const Exprs& target) {
+Tape RiccatiTapes::expansion(const CostToGo& to_go, Expr neg_log_density, const std::vector<CurvatureTerm>& terms,
+                             const Exprs& target) {
   const Exprs temper = model_.graph->variables(1);
   const std::size_t m = model_.state_count();
   SymmetricMatrix added(m);
@@ -124,22 +111,22 @@ Tape Sweeps::expansion(const CostToGo& to_go, Expr neg_log_density, const std::v
   return {*model_.graph, {model_.states, model_.external, target, temper, to_go.rows}, {sums}};
 }
 
-Tape& Sweeps::add_observation(Family& family) {
+Tape& RiccatiTapes::add_observation(Family& family) {
   if (!family.add_observation)
     family.add_observation = expansion(family.to_go, model_.neg_log_density, curvature(), {});
   return *family.add_observation;
 }
 
-Tape& Sweeps::add_pin(Family& family) {
+Tape& RiccatiTapes::add_pin(Family& family) {
   if (!family.add_pin) family.add_pin = expansion(family.to_go, pin().neg_log_density, pin().curvature, pin().target);
   return *family.add_pin;
 }
 
-bool Sweeps::can_sum_squares() {
+bool RiccatiTapes::can_sum_squares() {
   return can_couple() && std::ranges::all_of(curvature(), [](const auto& term) { return term.offset.has_value(); });
 }
 
-Tape& Sweeps::add_squares() {
+Tape& RiccatiTapes::add_squares() {
   if (add_squares_) return *add_squares_;
   const CostToGo& to_go = family(true).to_go;
   const Exprs temper = model_.graph->variables(1);
@@ -153,7 +140,7 @@ Tape& Sweeps::add_squares() {
       Tape(*model_.graph, {model_.states, model_.external, {}, temper, to_go.rows}, {to_go.from_squares(squares, 0)}));
 }
 
-Tape& Sweeps::add_pin_log_density() {
+Tape& RiccatiTapes::add_pin_log_density() {
   if (add_pin_log_density_) return *add_pin_log_density_;
   const Exprs total = model_.graph->variables(1);
   const Exprs reduced{total[0] - pin().neg_log_density};
@@ -161,12 +148,12 @@ Tape& Sweeps::add_pin_log_density() {
       Tape(*model_.graph, {model_.states, model_.external, pin().target, total}, {reduced}));
 }
 
-Tape& Sweeps::pin_noises() {
+Tape& RiccatiTapes::pin_noises() {
   if (!pin_noises_) pin_noises_ = Tape(*model_.graph, {model_.states, model_.external, pin().target}, {pin().noises});
   return *pin_noises_;
 }
 
-Tape& Sweeps::observed_directions() {
+Tape& RiccatiTapes::observed_directions() {
   if (observed_directions_) return *observed_directions_;
   const std::size_t m = model_.state_count();
   Exprs dense(curvature().size() * m, model_.graph->constant(0));
