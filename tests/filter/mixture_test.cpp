@@ -39,12 +39,12 @@ TEST(FittedPrior, KeepsExactRelationsAndSurvivesStorage) {
     sample.points.row(1)[k] = 7;
     sample.points.row(3)[k] = 100 - sample.points.row(0)[k] - sample.points.row(2)[k];
   }
-  FittedPrior anchor(FittedPrior(sample).stored());
-  ASSERT_EQ(anchor.dimensions(), 2U);
+  FittedPrior prior(FittedPrior(sample).stored());
+  ASSERT_EQ(prior.dimensions(), 2U);
   Block coordinates(2, 8);
   Block states(4, 8);
-  anchor.draw({1, Purpose::truth, 1}, 0, coordinates.view(), 8);
-  anchor.place(coordinates.view(), states.view(), 8);
+  prior.draw({1, Purpose::truth, 1}, 0, coordinates.view(), 8);
+  prior.place(coordinates.view(), states.view(), 8);
   for (std::size_t k = 0; k < 8; ++k) {
     EXPECT_EQ(states.row(1)[k], 7);
     EXPECT_NEAR(states.row(0)[k] + states.row(2)[k] + states.row(3)[k], 100, 1e-12);

@@ -29,4 +29,17 @@ void AffineMap::add_product(std::size_t output, const Matrix& matrix, std::span<
   });
 }
 
+void AffineMap::forecast(Gaussian& state, bool with_noise, Matrix& scratch) const {
+  const std::size_t sources = state.root.columns();
+  scratch.set_zero(state_count_, sources + (with_noise ? noise_count() : 0));
+  for (std::size_t i = 0; i < state_count_; ++i) {
+    state.mean[i] = value(i);
+    add_product(i, state.root, scratch[i]);
+    for_each_term(i, [&](std::size_t column, double coefficient) {
+      if (with_noise && column >= state_count_) scratch[i][sources + column - state_count_] = coefficient;
+    });
+  }
+  std::swap(state.root, scratch);
+}
+
 }  // namespace ipf::impl

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "filter/kalman/matrix.hpp"
+#include "core/gaussian.hpp"
 #include "model/graph/derivative.hpp"
 #include "model/graph/tape.hpp"
 
@@ -27,6 +27,10 @@ class AffineMap {
 
   /// row += an output's coefficients times `matrix`. Columns past the matrix's last row are left out.
   void add_product(std::size_t output, const Matrix& matrix, std::span<double> row) const;
+
+  /// The Kalman forecast across a step that was evaluated at the mean of `state`. `with_noise`, each noise becomes a
+  /// new source.
+  void forecast(Gaussian& state, bool with_noise, Matrix& scratch) const;
 
  private:
   std::size_t state_count_, output_count_;

@@ -8,7 +8,7 @@
 namespace ipf::impl {
 namespace {
 
-/// A standard normal's, at the `quantile_levels`.
+/// A standard normal's quantiles, at the `quantile_levels`.
 constexpr std::array standard_quantiles{-1.6448536269514726, -0.6744897501960817, 0.0, 0.6744897501960817,
                                         1.6448536269514726};
 
@@ -151,7 +151,7 @@ class KalmanAnalysis : public Analysis {
   /// Where several vast spreads cancel, about 1e-16 of them can be left over.
   void review_rounding(const Observation& observation, Report& report) const {
     constexpr double vast = 1e10;
-    constexpr double safe_fall = 1e13;
+    constexpr double safe_fall = 1e13;  // which leaves three digits
     for (std::size_t i = 0; i < forecast_sd_.size(); ++i) {
       const double sd = report.estimate.sd[i];
       if (forecast_sd_[i] <= std::max(vast, safe_fall * sd)) continue;
@@ -177,7 +177,8 @@ class KalmanAnalysis : public Analysis {
 
 void accept_kalman(Stepper& stepper, const MethodRequest& request, FilterSettings& /*settings*/) {
   if (const std::optional<Obstacle> obstacle = obstacle_to_kalman(stepper, request))
-    obstacle->origin.refuse(R"({}, so method "kalman" cannot give the exact answer; use filter.method = "auto")", obstacle->cause);
+    obstacle->origin.refuse(R"({}, so method "kalman" cannot give the exact answer; use filter.method = "auto")",
+                            obstacle->cause);
 }
 
 ResourceEstimate kalman_resources(Stepper& stepper, const FilterSettings& settings,
@@ -195,6 +196,7 @@ ResourceEstimate kalman_resources(Stepper& stepper, const FilterSettings& settin
 
 }  // namespace
 
-constinit const MethodTraits kalman_traits{.make = make_analysis<KalmanAnalysis>, .resources = kalman_resources, .accept = accept_kalman};
+constinit const MethodTraits kalman_traits{
+    .make = make_analysis<KalmanAnalysis>, .resources = kalman_resources, .accept = accept_kalman};
 
 }  // namespace ipf::impl

@@ -21,7 +21,7 @@ bool is_affine(const Transition& transition, Exprs variables) {
   return is_affine(transition.next, variables);
 }
 
-/// Of the arrays that vary.
+/// Whether a formula is affine in what it reads of the arrays that vary.
 bool is_affine_in_readings(Expr formula, const Arrays& arrays) {
   Exprs readings;
   for (const std::uint32_t id : formula.graph->reachable({&formula, 1})) {
@@ -115,8 +115,8 @@ std::optional<Obstacle> obstacle_in_channel(const Channel& channel, const Exprs&
 }  // namespace
 
 std::optional<Obstacle> obstacle_to_kalman(Stepper& stepper, const MethodRequest& request) {
-if (request.initial_ensemble) return Obstacle{*request.initial_ensemble, "an ensemble is not a normal distribution"};
-if (request.needs_particles) return Obstacle{*request.needs_particles, "this follows the paths of particles"};
+  if (request.initial_ensemble) return Obstacle{*request.initial_ensemble, "an ensemble is not a normal distribution"};
+  if (request.needs_particles) return Obstacle{*request.needs_particles, "this follows the paths of particles"};
   const ModelSpec& spec = stepper.model().spec();
   if (spec.program) return Obstacle{spec.program->origin, "a program cannot be shown to be linear"};
   if (spec.plugin) return Obstacle{spec.plugin->origin, "a plug-in's step cannot be shown to be linear"};

@@ -10,7 +10,7 @@ struct Obstacle {
   std::string cause;  ///< a clause that follows the key, such as `"x^2" is not linear in the states`
 };
 
-/// The first such part, or nothing if the model is linear and Gaussian for all values of its parameters.
+/// The first obstacle, or nothing if the model is linear and Gaussian for all values of its parameters.
 std::optional<Obstacle> obstacle_to_kalman(Stepper& stepper, const MethodRequest& request);
 
 }  // namespace ipf::impl

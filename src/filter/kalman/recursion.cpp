@@ -49,7 +49,7 @@ void KalmanRecursion::cross(const Window& window, bool keep_link) {
   if (gathers) noise_covariance_.set_zero(size, size);
   for (const Step& step : window.steps) {
     const AffineMap& map = enter(step);
-    move_state(map, step.initial || !gathers);
+    map.forecast(state, step.initial || !gathers, moved_);
     if (gathers && !step.initial) gather_noise(map);
     if (state.root.columns() > most_sources) drop_spare_sources();
   }
@@ -57,7 +57,9 @@ void KalmanRecursion::cross(const Window& window, bool keep_link) {
     for (std::size_t i = 0; i < size; ++i) {
       if (!std::isfinite(noise_covariance_[i][i])) refuse_overflow(i, window.observation);
     }
-    factor_covariance(noise_covariance_, moved_);
+    constexpr double rounding = 1e-14;  // of a variance
+    const auto entry = [&](std::size_t i, std::size_t j) { return noise_covariance_[j][i]; };
+    cholesky(size, entry, Pivoting::by_variance, rounding, moved_);
     state.root.append_columns(moved_);
   }
   if (state.root.columns() > (keeps_link_ ? size : most_sources)) drop_spare_sources();
@@ -83,20 +85,6 @@ AffineMap& KalmanRecursion::enter(const Step& step) {
     }
   }
   return map;
-}
-
-void KalmanRecursion::move_state(const AffineMap& map, bool with_noise) {
-  const std::size_t size = state.mean.size();
-  const std::size_t sources = state.root.columns();
-  moved_.set_zero(size, sources + (with_noise ? map.noise_count() : 0));
-  for (std::size_t i = 0; i < size; ++i) {
-    state.mean[i] = map.value(i);
-    map.add_product(i, state.root, moved_[i]);
-    map.for_each_term(i, [&](std::size_t column, double coefficient) {
-      if (with_noise && column >= size) moved_[i][sources + column - size] = coefficient;
-    });
-  }
-  std::swap(state.root, moved_);
 }
 
 // For the step x' = A x + B w, the covariance Q becomes [A B] [A Q, B]'.

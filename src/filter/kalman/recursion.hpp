@@ -2,7 +2,7 @@
 
 #include "filter/analysis/analysis.hpp"
 #include "filter/kalman/affine_map.hpp"
-#include "filter/kalman/gaussian.hpp"
+#include "filter/kalman/reflections.hpp"
 
 namespace ipf::impl {
 
@@ -21,7 +21,7 @@ class KalmanRecursion {
   /// Moves `state` to the window's end. With `keep_link`, this and `observe` fill `link`.
   void cross(const Window& window, bool keep_link);
 
-  /// Of the values that are present, each given the earlier times alone.
+  /// Predicts the values that are present, each given the earlier times alone.
   void predict(const Observation& observation, Predictions& predictions);
 
   /// Conditions `state` on the values, and returns their log-density.
@@ -32,7 +32,6 @@ class KalmanRecursion {
 
  private:
   AffineMap& enter(const Step& step);
-  void move_state(const AffineMap& map, bool with_noise);
   void gather_noise(const AffineMap& map);
   void drop_spare_sources();
   void enter(const Observation& observation, const Row& row);

@@ -1,7 +1,5 @@
 #include "filter/particles/particle_analysis.hpp"
 
-#include <cmath>
-
 #include "core/stopwatch.hpp"
 #include "filter/analysis/program_runs.hpp"
 #include "filter/analysis/review.hpp"
@@ -45,7 +43,7 @@ class ParticleAnalysis : public Analysis {
   void update(const Window& window, Report& report) override {
     Estimate& estimate = report.estimate;
     if (rejuvenation_) rejuvenation_->record(window);
-    if (is_refreshing()) {
+    if (is_rejuvenating()) {
       timed([&] { rejuvenation_->cross(window, estimate); });
     } else {
       propagation_.cross(window, parts_.settings.lag > 0 ? start_past_window(window) : View{}, estimate);
@@ -60,10 +58,10 @@ class ParticleAnalysis : public Analysis {
   }
 
   void renew(const Window& window, Report& report) override {
-    if (is_refreshing()) {
-      timed([&] { rejuvenation_->renew(window, report.estimate); });
+    if (is_rejuvenating()) {
+      timed([&] { rejuvenation_->resample_and_move(window, report.estimate); });
       report.estimate.approximate = rejuvenation_->is_approximate() ? 1 : 0;
-      if (rejuvenation_->has_strained_anchor()) {
+      if (rejuvenation_->has_strained_prior()) {
         report.diagnostics.push_back(diagnostic_at(
             window, "rough approximation",
             "the newer data pick out a small part of the fitted density that stands for the older data, so "
@@ -76,9 +74,9 @@ class ParticleAnalysis : public Analysis {
     }
   }
 
-  // The refresher's moves redraw the past too, and need its noises left as they are.
+  // Rejuvenation's moves redraw the past too, and need its noises left as they are.
   void revise_past(Report& report) override {
-    if (!backward_ || is_refreshing()) return;
+    if (!backward_ || is_rejuvenating()) return;
     timed([&] {
       const auto [proposed, accepted] =
           backward_->run(state_, parts_.settings.seed, population_.first(), population_.count());
@@ -100,13 +98,13 @@ class ParticleAnalysis : public Analysis {
  private:
   struct NanTally {
     static constexpr const char* name = "nan";
-double share = 0;
-auto fields() { return std::tie(share); }
-};
+    double share = 0;
+    auto fields() { return std::tie(share); }
+  };
 
-  [[nodiscard]] bool is_refreshing() const { return rejuvenation_ && rejuvenation_->is_active(); }
+  [[nodiscard]] bool is_rejuvenating() const { return rejuvenation_ && rejuvenation_->is_active(); }
 
-  /// Counts as solving, less what the work itself puts down to any phase.
+  /// Counts the work's time as solving, less what the work itself puts down to any phase.
   template <class Work>
   void timed(Work work) {
     const Stopwatch watch;
@@ -150,29 +148,30 @@ auto fields() { return std::tie(share); }
     return past.noises.view();
   }
 
-  /// Starts to renew the states if they need it, or else says what is short.
+  /// Starts to rejuvenate the states if they need it, or else says what is short.
   void watch_diversity(const Window& window, Report& report) {
     std::optional<Diversity::Shortage> shortage;
-    const std::optional<double> ancestors = diversity_.few_recent_ancestors(is_refreshing());
+    const std::optional<double> ancestors = diversity_.few_recent_ancestors(is_rejuvenating());
     timed([&] {
-      if (!is_refreshing() && !parts_.stepper.traits().has_hidden_noise) shortage = diversity_.look(window);
+      if (!is_rejuvenating() && !parts_.stepper.traits().has_hidden_noise) shortage = diversity_.look(window);
       if (!rejuvenation_) return;
       const bool is_needed = rejuvenation_->budget().is_worth_beginning(shortage, ancestors.has_value());
-      if ((is_needed || (!is_refreshing() && rejuvenation_->has_missed_a_mode())) &&
+      if ((is_needed || (!is_rejuvenating() && rejuvenation_->has_missed_a_mode())) &&
           rejuvenation_->activate(window, !shortage, report.estimate))
         population_.summarise(report.estimate);
     });
-    if (is_refreshing()) shortage = diversity_.shortage_after_moves();
+    if (is_rejuvenating()) shortage = diversity_.shortage_after_moves();
 
     if (shortage && shortage->is_severe(parts_.settings.particles)) {
+      constexpr double lost_share = 0.2;  // of the families that would be enough
       report.diagnostics.push_back(diagnostic_at(
           window, "lost diversity",
           fmt::format("the particles hold only about {:.0f} independent value(s) of "
                       "{}, which has too little noise to renew them; {}",
                       std::max(1.0, shortage->families), parts_.model.state_name(shortage->row), cure_for_shortage()),
-          shortage->is_severe(parts_.settings.particles, 0.2) ? Trust::lost : Trust::doubtful));
+          shortage->is_severe(parts_.settings.particles, lost_share) ? Trust::lost : Trust::doubtful));
       report.diagnostics.back().most_kept = 1;
-    } else if (ancestors && !is_refreshing() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
+    } else if (ancestors && !is_rejuvenating() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
       report.diagnostics.push_back(diagnostic_at(
           window, "few ancestors",
           fmt::format("the weight rests on the offspring of about {:.0f} particles of a few times ago, so "
@@ -187,9 +186,7 @@ auto fields() { return std::tie(share); }
   }
 
   void tell_of_nan(const Window& window, Report& report) {
-    const auto verdict = [](double share) {
-      return share > 1 ? Trust::lost : (share > 0.05 ? Trust::doubtful : Trust::good);
-    };
+    constexpr double doubtful_share = 0.05, lost_share = 1;  // of the particles, added up over all times
     auto tally = state_.recall<NanTally>();
     tally.share += report.estimate[output::nan_particles] / static_cast<double>(parts_.settings.particles);
     state_.remember(tally);
@@ -197,7 +194,7 @@ auto fields() { return std::tie(share); }
         window, "NaN",
         fmt::format("{} particle(s) went NaN or infinite and have weight zero, which biases the result: {}",
                     report.estimate[output::nan_particles], propagation_.nan_source()),
-        verdict(tally.share)));
+        tally.share > lost_share ? Trust::lost : (tally.share > doubtful_share ? Trust::doubtful : Trust::good)));
   }
 
   FilterParts& parts_;
@@ -212,7 +209,12 @@ auto fields() { return std::tie(share); }
 };
 
 constexpr MethodTraits particle_traits(bool steers) {
-  return {.ensemble = "particles", .has_weights = true, .steers = steers, .for_accuracy = "use more particles", .make = make_analysis<ParticleAnalysis>, .resources = particle_resources};
+  return {.ensemble = "particles",
+          .has_weights = true,
+          .steers = steers,
+          .for_accuracy = "use more particles",
+          .make = make_analysis<ParticleAnalysis>,
+          .resources = particle_resources};
 }
 
 }  // namespace

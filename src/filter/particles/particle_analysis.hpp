@@ -3,8 +3,6 @@
 // The particle methods. The state's distribution is a set of weighted samples. The bootstrap filter draws each from
 // the model and weighs it by the data; the implicit filter steers it toward the data, and corrects the weight.
 
-#include <memory>
-
 #include "filter/analysis/traits.hpp"
 
 namespace ipf::impl {

@@ -1,9 +1,6 @@
 #include "filter/particles/resources.hpp"
 
-#include <cmath>
-
 #include "filter/particles/propagation/steering.hpp"
-#include "sampling/proposer.hpp"
 
 namespace ipf::impl {
 
@@ -50,7 +47,7 @@ double history_rows(const Model& model, std::size_t lag, std::span<const Observa
   return most;
 }
 
-/// Returns the numbers in its workspace.
+/// Returns the numbers in the solver's workspace.
 double solver_resources(Stepper& stepper, const FilterSettings& settings, std::span<const Observation> observations,
                         const std::vector<std::size_t>& step_counts, std::size_t longest, ResourceEstimate& result) {
   const Model& model = stepper.model();

@@ -1,6 +1,6 @@
 #include "filter/particles/smoother.hpp"
 
-#include "filter/particles/rejuvenation/past.hpp"
+#include "sampling/free_run.hpp"
 
 namespace ipf::impl {
 

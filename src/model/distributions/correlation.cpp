@@ -5,15 +5,14 @@
 #include <numbers>
 #include <numeric>
 
-#include "core/cholesky.hpp"
+#include "core/matrix.hpp"
 
 namespace ipf::impl {
 namespace {
 
 constexpr double radians_per_degree = std::numbers::pi / 180;
-constexpr double negligible_variance = 1e-12;
 
-/// In cells. On a ring, the ways round it are added up, or the matrix would not be positive.
+/// Lengths are in cells. On a ring, the ways round it are added up, or the matrix would not be positive.
 double correlation_along(double distance, double length, std::size_t ring) {
   const auto bell = [length](double d) { return apply(Op::exp, -0.5 * (d / length) * (d / length)); };
   const auto period = static_cast<double>(ring);
@@ -29,13 +28,15 @@ double correlation_along(double distance, double length, std::size_t ring) {
   return sum / at_zero;
 }
 
-/// Symmetric weights whose sliding sum of independent normals has that correlation, to about seven digits.
+/// Symmetric weights whose sliding sum of independent normals has `correlation_along`, to about seven digits.
 std::vector<double> sliding_weights(double length, std::size_t ring) {
   // From three cells up they are a narrower bell. Below that the grid cannot resolve it, so the spectrum's root is
   // taken.
-  const bool is_resolved = length >= 3;
+  constexpr double resolved_length = 3;
+  constexpr double negligible_weight = 2e-8, lengths_to_negligible = 4.2;  // exp(-4.2^2) is about 2e-8
+  const bool is_resolved = length >= resolved_length;
   length = std::min(length, ring > 0 ? 2.0 * static_cast<double>(ring) : length);
-  const auto reach = static_cast<long>(is_resolved ? 4.2 * length : 32);
+  const auto half_width = static_cast<long>(is_resolved ? lengths_to_negligible * length : 32);
   constexpr long frequencies = 128;
   std::array<double, frequencies> roots{};
   for (long f = 0; f < frequencies && !is_resolved; ++f) {
@@ -44,13 +45,13 @@ std::vector<double> sliding_weights(double length, std::size_t ring) {
     roots.at(static_cast<std::size_t>(f)) = std::sqrt(correlation_along(frequency, width, frequencies));
   }
   std::vector<double> weights;
-  for (long offset = -reach; offset <= reach; ++offset) {
+  for (long offset = -half_width; offset <= half_width; ++offset) {
     const auto d = static_cast<double>(offset);
     double& weight = weights.emplace_back(is_resolved ? apply(Op::exp, -(d / length) * (d / length)) : 0);
     for (std::size_t f = 0; f < roots.size() && !is_resolved; ++f)
       weight += roots[f] * apply(Op::cos, 2 * std::numbers::pi / frequencies * static_cast<double>(f) * d);
   }
-  while (weights.size() > 1 && std::abs(weights.back()) < 2e-8 * weights[weights.size() / 2])
+  while (weights.size() > 1 && std::abs(weights.back()) < negligible_weight * weights[weights.size() / 2])
     weights = {weights.begin() + 1, weights.end() - 1};
   if (ring > 0 && weights.size() > ring) {  // what goes right round is folded onto one turn
     std::vector<double> folded(ring);
@@ -64,19 +65,26 @@ std::vector<double> sliding_weights(double length, std::size_t ring) {
   return weights;
 }
 
-Mixing dense_mixing(MatrixRoot root) {
-  return {.inputs = root.columns, .outputs = root.rows.size(), .weights = std::move(root.rows)};
+/// Mixes as few noises as the rank of the correlation matrix needs.
+Mixing dense_mixing(std::size_t size, const std::function<double(std::size_t, std::size_t)>& correlation) {
+  constexpr double negligible_variance = 1e-12;
+  Matrix root;
+  const std::vector<std::size_t> pivots = cholesky(size, correlation, Pivoting::by_share, negligible_variance, root);
+  Mixing mixing{.inputs = pivots.size(), .outputs = size};
+  for (std::size_t i = 0; i < size; ++i) mixing.weights.emplace_back(root[i].begin(), root[i].end());
+  for (std::size_t k = 0; k < pivots.size(); ++k) mixing.weights[pivots[k]].resize(k + 1);  // zeros follow a pivot
+  return mixing;
 }
 
 /// Between walls, the noises run on past each end.
 Mixing sliding_mixing(const Axis& axis, std::vector<std::vector<double>> weights) {
-  const std::size_t reach = axis.boundary() == Boundary::wrap
-                                ? 0
-                                : std::ranges::max_element(weights, {}, &std::vector<double>::size)->size() / 2;
-  return {.inputs = axis.length + 2 * reach,
+  const std::size_t half_width = axis.boundary() == Boundary::wrap
+                                     ? 0
+                                     : std::ranges::max_element(weights, {}, &std::vector<double>::size)->size() / 2;
+  return {.inputs = axis.length + 2 * half_width,
           .outputs = axis.length,
           .slides = true,
-          .shift = reach,
+          .shift = half_width,
           .weights = std::move(weights)};
 }
 
@@ -84,12 +92,12 @@ std::size_t ring_of(const Axis& axis) { return axis.boundary() == Boundary::wrap
 
 Mixing mixing_along(const Axis& axis, double cells) {
   constexpr std::size_t short_axis = 64;
-  if (axis.length > short_axis && static_cast<double>(axis.length) > 8 * cells)
+  constexpr double fewest_lengths = 8;  // along the axis, or sliding weights would span it
+  if (axis.length > short_axis && static_cast<double>(axis.length) > fewest_lengths * cells)
     return sliding_mixing(axis, {sliding_weights(cells, ring_of(axis))});
-  const auto entry = [&](std::size_t a, std::size_t b) {
+  return dense_mixing(axis.length, [&](std::size_t a, std::size_t b) {
     return correlation_along(static_cast<double>(a) - static_cast<double>(b), cells, ring_of(axis));
-  };
-  return dense_mixing(pivoted_root(axis.length, entry, negligible_variance));
+  });
 }
 
 GridAxis::Kind kind_of(const Axis& axis) { return axis.grid ? axis.grid->kind : GridAxis::Kind::plain; }
@@ -127,15 +135,14 @@ Mixing mixing_on_sphere(const Axes& axes, double length) {
                       across * apply(Op::sin, radians_per_degree * longitude),
                       earth_radius_km * apply(Op::sin, radians_per_degree * latitude), other});
   }
-  const auto entry = [&](std::size_t a, std::size_t b) {
+  return dense_mixing(points.size(), [&](std::size_t a, std::size_t b) {
     double squares = 0;
     for (std::size_t k = 0; k < 4; ++k) squares += (points[a][k] - points[b][k]) * (points[a][k] - points[b][k]);
     return apply(Op::exp, -0.5 * squares / (length * length));
-  };
-  return dense_mixing(pivoted_root(points.size(), entry, negligible_variance));
+  });
 }
 
-/// One for each axis.
+/// One mixing for each axis.
 std::vector<Mixing> mixings_for(const Axes& axes, double length) {
   const auto latitudes = std::ranges::find(axes, GridAxis::Kind::latitude, kind_of);
   std::vector<Mixing> mixings;

@@ -6,14 +6,17 @@
 #include <numeric>
 
 #include "core/block.hpp"
-#include "core/cholesky.hpp"
 #include "core/limits.hpp"
+#include "core/matrix.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {
 namespace {
 
 constexpr const char* not_positive = "the covariance is not positive definite";
+// What is put down to rounding: in an entry, relative to the product of its two sds; and in a variance, as a share.
+constexpr double entry_rounding = 1e-7, correlation_rounding = 1e-9;
+constexpr double negligible_in_draw = 1e-13, negligible_in_observation = 1e-12;
 
 }  // namespace
 
@@ -25,18 +28,17 @@ Covariance::Covariance(const Formula& formula, const Axis& axis, Scope& scope, S
       indices_(symbols.arrays.indices({size_, size_})),
       entry_(scope.lower(*formula.syntax->arguments[1], {formula, indices_over(Axes{axis, axis}, indices_)})),
       value_slot_(value_slot) {
-  const std::size_t size = size_;
-  if (size > limits::multivariate_size) {
+  if (size_ > limits::multivariate_size) {
     formula.refuse(fmt::format(
         "a multivariate_normal may have at most {} elements, and this has {}; for a field, use a correlation length",
-        limits::multivariate_size, size));
+        limits::multivariate_size, size_));
   }
   if (entry_.varies()) formula.refuse("the covariance cannot depend on a state");
-  if (size > 1 && arrays_->indices_in(entry_).size() < 2)
+  if (size_ > 1 && arrays_->indices_in(entry_).size() < 2)
     formula.refuse(
         "the covariance must be a matrix, or an expression of i and j; for independent values use normal(mean, sd)");
-  first_slot_ = symbols.add_slots(size * (size + 1));
-  factors_ = symbols.uniform_array(first_slot_, size * (size + 1));
+  first_slot_ = symbols.add_slots(size_ * (size_ + 1));
+  factors_ = symbols.uniform_array(first_slot_, size_ * (size_ + 1));
 }
 
 Expr Covariance::variance(Expr index) const {
@@ -103,10 +105,10 @@ std::string Covariance::factor(std::span<const double> matrix, const std::vector
       if (!std::isfinite(at(i, j)))
         return fmt::format("the covariance's entry [{}, {}] is {}; it must be a finite number", i, j,
                            round_trip(at(i, j)));
-      if (std::abs(at(i, j) - at(j, i)) > 1e-7 * most)
+      if (std::abs(at(i, j) - at(j, i)) > entry_rounding * most)
         return fmt::format("the covariance is not symmetric: its entry [{0}, {1}] is {2}, but [{1}, {0}] is {3}", i, j,
                            at(i, j), at(j, i));
-      if (std::abs(at(i, j)) > (1 + 1e-9) * most) {
+      if (std::abs(at(i, j)) > (1 + correlation_rounding) * most) {
         return fmt::format("{}: its entry [{}, {}] is {}, and the two variances allow at most {:.6g} either way",
                            not_positive, i, j, at(i, j), most);
       }
@@ -117,17 +119,16 @@ std::string Covariance::factor(std::span<const double> matrix, const std::vector
 }
 
 std::string Covariance::take_root(std::span<const double> matrix, std::span<double> factors) const {
-  const MatrixRoot root = pivoted_root(
-      size_, [&](std::size_t i, std::size_t j) { return matrix[i * size_ + j]; }, 1e-13);
-  for (std::size_t i = 0; i < size_; ++i) std::ranges::copy(root.rows[i], &factors[i * size_]);
-  for (std::size_t i = 0; i < size_ && root.columns < size_; ++i) {
+  const auto at = [&](std::size_t i, std::size_t j) { return matrix[i * size_ + j]; };
+  Matrix root;
+  cholesky(size_, at, Pivoting::by_share, negligible_in_draw, root);
+  for (std::size_t i = 0; i < size_; ++i) std::ranges::copy(root[i], &factors[i * size_]);
+  for (std::size_t i = 0; i < size_ && root.columns() < size_; ++i) {
     for (std::size_t j = 0; j <= i; ++j) {
-      const double given = matrix[i * size_ + j];
-      const double made =
-          std::inner_product(&factors[i * size_], &factors[i * size_ + root.columns], &factors[j * size_], 0.0);
-      if (std::abs(made - given) > 1e-7 * std::sqrt(matrix[i * (size_ + 1)] * matrix[j * (size_ + 1)]))
-        return fmt::format("{}: its entry [{}, {}] is {}, where the others call for {:.6g}", not_positive, i, j, given,
-                           made);
+      const double made = std::inner_product(root[i].begin(), root[i].end(), root[j].begin(), 0.0);
+      if (std::abs(made - at(i, j)) > entry_rounding * std::sqrt(at(i, i) * at(j, j)))
+        return fmt::format("{}: its entry [{}, {}] is {}, where the others call for {:.6g}", not_positive, i, j,
+                           at(i, j), made);
     }
   }
   return "";
@@ -149,7 +150,7 @@ std::string Covariance::regress(std::span<const double> matrix, const std::vecto
       for (std::size_t k = 0; k < j; ++k) factors[i * size_ + k] -= slope * factors[j * size_ + k];
       factors[i * size_ + j] += slope;
     }
-    if (!(variance > 1e-12 * matrix[i * (size_ + 1)]))
+    if (!(variance > negligible_in_observation * matrix[i * (size_ + 1)]))
       return fmt::format("{}: given the elements before it, element {} would have the variance {:.6g}", not_positive, i,
                          variance);
     sds[i] = std::sqrt(variance);

@@ -8,16 +8,15 @@ namespace ipf::impl {
 /// The matrix of a multivariate normal. Its factors are worked out as numbers, into uniforms that formulas read.
 class Covariance {
  public:
-  /// Of `formula`'s second argument. For an observation, `value_slot` is where its values are entered.
+  /// The matrix is `formula`'s second argument. For an observation, `value_slot` is where its values are entered.
   Covariance(const Formula& formula, const Axis& axis, Scope& scope, Symbols& symbols,
              std::optional<std::size_t> value_slot);
 
-  /// Of the element at `index`.
   [[nodiscard]] Expr variance(Expr index) const;
   /// Without observed values: an element's departure from its mean, made of these independent normals.
   /// With them: the departure that the earlier ones, in this array, lead one to expect.
   [[nodiscard]] Expr weighted_sum(ArrayId array, Expr index) const;
-  /// Given the earlier values that are present.
+  /// An element's sd, given the earlier values that are present.
   [[nodiscard]] Expr conditional_sd(Expr index) const;
 
   struct Factored {
@@ -36,7 +35,7 @@ class Covariance {
   [[nodiscard]] Expr entry() const { return entry_; }
 
  private:
-  /// Of the `present` elements. Returns why it cannot be done.
+  /// Factors the matrix of the `present` elements. Returns why that cannot be done, or nothing.
   std::string factor(std::span<const double> matrix, const std::vector<std::size_t>& present,
                      std::span<double> factors) const;
   std::string take_root(std::span<const double> matrix, std::span<double> factors) const;

@@ -13,9 +13,9 @@ class Diversity {
   Diversity(FilterParts& parts, Population& population)
       : parts_(parts), population_(population), free_run_(parts.stepper) {}
 
-  void restart();
+  void restart() { mark({.row = recalled().row}, 0); }
 
-  /// The state that the noise renews too slowly, and about how many independent values of it are left.
+  /// The state that the noise diversifies too slowly, and about how many independent values of it are left.
   struct Shortage {
     std::size_t row;
     double families;
@@ -24,7 +24,8 @@ class Diversity {
 
     /// Whether there are fewer than a share of the families that so many particles should have.
     [[nodiscard]] bool is_severe(std::size_t particles, double share = 1) const {
-      return families < share * std::min(15.0, static_cast<double>(particles) / 4);
+      constexpr double enough_families = 15;
+      return families < share * std::min(enough_families, static_cast<double>(particles) / 4);
     }
   };
 
@@ -33,50 +34,51 @@ class Diversity {
 
   /// How many particles of about five observations ago carry the weight, if those are few. Chaos, or many values at
   /// each time, can let selection outrun a noise that would be enough in a free run. Not collective.
-  std::optional<double> few_recent_ancestors(bool is_renewed);
+  std::optional<double> few_recent_ancestors(bool is_rejuvenating);
 
-  /// Whether the noise would renew every state within a few windows.
+  /// Whether the noise would diversify every state within a few windows.
   bool is_fast(const Window& window);
 
-  /// Whether the noise has failed to renew the ensemble since the last move.
+  /// Whether the noise has failed to diversify the ensemble since the last move.
   bool is_slow_since_last_move(const Window& window);
 
-  /// One over the families, if nothing has renewed them since the last look or move.
+  /// One over the number of families, if none has been added since the last look or move.
   [[nodiscard]] double loss() const;
 
   /// After moves that left this `correlation` between the states and what they were.
-  void moved(double correlation);
+  void moved(double correlation) { mark(recalled(), loss() * correlation * correlation); }
 
-  /// The same as `look` gives, for an ensemble that is being moved.
+  /// The shortage that the last moves left, for an ensemble that is being rejuvenated.
   std::optional<Shortage> shortage_after_moves();
 
  private:
   struct Memory {
     static constexpr const char* name = "diversity";
-double loss = 0;  ///< one over the families, at the last look
-double selection = 0, index = 0;  ///< at the last look
-double quiet_looks = 0;
-std::size_t row = 0;  ///< of the slowest state
-bool has_had_enough = false;
-auto fields() { return std::tie(loss, selection, index, quiet_looks, row, has_had_enough); }
-};
+    double loss = 0;                  ///< one over the families, at the last look
+    double selection = 0, index = 0;  ///< at the last look
+    double quiet_looks = 0;
+    std::size_t row = 0;  ///< of the slowest state
+    bool has_had_enough = false;
+    auto fields() { return std::tie(loss, selection, index, quiet_looks, row, has_had_enough); }
+  };
 
   struct Ancestry {
     static constexpr const char* name = "ancestry";
-double variance = 0;  ///< of the log-likelihood, at the last observation
-double recent = 0;    ///< what about the last five added to it
-auto fields() { return std::tie(variance, recent); }
-};
+    double variance = 0;  ///< of the log-likelihood, at the last observation
+    double recent = 0;    ///< what about the last five added to it
+    auto fields() { return std::tie(variance, recent); }
+  };
 
-  struct Renewal {
+  struct NoiseShare {
     double share = 1;  ///< of a state's variance that is due to new noise
     std::size_t row = 0;
   };
 
+  [[nodiscard]] Memory recalled() const { return parts_.state.recall<Memory>(); }
   [[nodiscard]] double few_windows() const;
-  Renewal slowest_renewal(const Window& window, double windows);
+  NoiseShare least_noise_share(const Window& window, double windows);
   [[nodiscard]] double lost_since(const Memory& memory) const;
-  void mark(Memory& memory, double loss);
+  void mark(Memory memory, double loss);
 
   FilterParts& parts_;
   Population& population_;

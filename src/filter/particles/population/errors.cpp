@@ -1,11 +1,9 @@
 #include "filter/particles/population/errors.hpp"
 
-#include <cmath>
-
 namespace ipf::impl {
 namespace {
 
-constexpr const char* anchor_errors_name = "anchor_errors";
+constexpr const char* prior_errors_name = "anchor_errors";
 
 /// The variance that a rise in the sum of squared shares stands for (Lee and Whiteley 2018).
 double variance_between(double before, double after) {
@@ -40,7 +38,8 @@ std::vector<double>& MonteCarloErrors::bounds() {
 
 void MonteCarloErrors::cut_evenly(Totals& totals) {
   const std::size_t total = partition_.total;
-  const Partition groups{total, total >= 512 ? 32 : std::min<std::size_t>(total, 16)};
+  constexpr std::size_t large_ensemble = 512, many_groups = 32, few_groups = 16;
+  const Partition groups{total, total >= large_ensemble ? many_groups : std::min(total, few_groups)};
   std::vector<double>& edges = parts_.state.shared["groups"] = {};
   for (std::size_t k = 0; k <= groups.ranks; ++k) edges.push_back(static_cast<double>(groups.first(k)));
   totals.concentration = totals.first_concentration = concentration_of(edges);
@@ -77,13 +76,14 @@ void MonteCarloErrors::measure(const Weights& weights, View values, const Moment
   parts_.state.remember(totals);
   if (errors == nullptr) return;
 
-  const auto anchored = parts_.state.shared.find(anchor_errors_name);
+  const auto from_priors = parts_.state.shared.find(prior_errors_name);
+  constexpr double least_outside = 0.02;  // of the weight, outside one group that has taken over
   errors->resize(rows);
   for (std::size_t i = 0; i < rows; ++i) {
     const double spread = moments.sd[i] * moments.sd[i];
-    const double inherited = anchored != parts_.state.shared.end() ? anchored->second[i] * spread * spread : 0;
+    const double inherited = from_priors != parts_.state.shared.end() ? from_priors->second[i] * spread * spread : 0;
     const double own =
-        std::max(squares[i] / std::max(1 - totals.concentration, 0.02), spread / weights.effective_size());
+        std::max(squares[i] / std::max(1 - totals.concentration, least_outside), spread / weights.effective_size());
     (*errors)[i] = spread < infinity ? std::sqrt(std::min(own + inherited, spread)) : infinity;
   }
 }
@@ -104,23 +104,25 @@ void MonteCarloErrors::follow(const OffspringBounds& offspring, double distinct)
   totals.by_particles += std::exchange(totals.particles_since, 0);
   if (parts_.settings.subset >= partition_.total) totals.concentration = concentration_of(edges);
   totals.first_concentration = totals.concentration;
-  if (totals.concentration * static_cast<double>(inner.size() + 1) > 3) cut_evenly(totals);
+  constexpr double most_uneven = 3;  // the groups, over their effective number
+  if (totals.concentration * static_cast<double>(inner.size() + 1) > most_uneven) cut_evenly(totals);
   parts_.state.remember(totals);
 }
 
-void MonteCarloErrors::add_anchor(const Sample& sample) {
-  const FittedGaussian shape = FittedGaussian::fit(sample.points, sample.weights);
-  std::vector<double>& inherited = parts_.state.shared[anchor_errors_name];
+void MonteCarloErrors::add_fitted_prior(const Sample& sample) {
+  const Gaussian shape = sample.gaussian();
+  const double count = effective_size(sample.weights);
+  std::vector<double>& inherited = parts_.state.shared[prior_errors_name];
   inherited.resize(shape.dimensions());
   double free = 0;
   for (std::size_t i = 0; i < shape.dimensions(); ++i) {
-    free += shape.at(i, i) > 0 ? 1 : 0;
+    free += shape.root[i][i] > 0 ? 1 : 0;
     // The error in a static state's mean fades only as later data narrow it.
     if (is_static(parts_.stepper.unrolled().form(), i) && shape.variance(i) > 0)
-      inherited[i] += 1 / (sample.effective_size() * shape.variance(i));
+      inherited[i] += 1 / (count * shape.variance(i));
   }
   // Later data can tell of the errors in the fitted means, and of about a quarter of those in the covariance.
-  const double added = (free + free * (free + 1) / 8) / sample.effective_size();
+  const double added = (free + free * (free + 1) / 8) / count;
   auto totals = parts_.state.recall<Totals>();
   totals.by_groups += added;
   totals.by_particles += added;

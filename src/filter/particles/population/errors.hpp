@@ -24,10 +24,10 @@ class MonteCarloErrors {
   /// After `measure`, with the plan of the resampling that follows it.
   void follow(const OffspringBounds& offspring, double distinct);
 
-  /// Counts the error of fitting an anchor to this sample, which all groups then share.
-  void add_anchor(const Sample& sample);
+  /// Counts the error of fitting a prior to this sample, which all groups then share.
+  void add_fitted_prior(const Sample& sample);
 
-  /// Of the log-likelihood.
+  /// The variance of the log-likelihood.
   [[nodiscard]] double variance() const;
 
   /// A running total of the diversity lost by selection: over any stretch it grows by about one over the effective
@@ -39,13 +39,16 @@ class MonteCarloErrors {
   /// own at each resampling, which is steadier, but too low where relatives are alike.
   struct Totals {
     static constexpr const char* name = "errors";
-double by_groups = 0, by_particles = 0;  ///< up to the last resampling
-double groups_since = 0, particles_since = 0;
-double concentration = 0;  ///< the sum of the groups' squared shares
-double first_concentration = 0;  ///< what that was at the last resampling
-double by_copying = 0;
-auto fields() { return std::tie(by_groups, by_particles, groups_since, particles_since, concentration, first_concentration, by_copying); }
-};
+    double by_groups = 0, by_particles = 0;  ///< up to the last resampling
+    double groups_since = 0, particles_since = 0;
+    double concentration = 0;        ///< the sum of the groups' squared shares
+    double first_concentration = 0;  ///< at the last resampling
+    double by_copying = 0;
+    auto fields() {
+      return std::tie(by_groups, by_particles, groups_since, particles_since, concentration, first_concentration,
+                      by_copying);
+    }
+  };
 
   std::vector<double>& bounds();
   void cut_evenly(Totals& totals);

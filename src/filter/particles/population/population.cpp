@@ -5,9 +5,24 @@
 
 #include "core/digest.hpp"
 #include "core/stopwatch.hpp"
-#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
+
+double mean_direction(Weights& weights, const double* angles, double period) {
+  const double radians = 2 * std::numbers::pi / period;
+  const std::size_t count = weights.local().size();
+  Block direction(2, count);
+  for (std::size_t lane = 0; lane < count; lane += solver_lanes) {
+    const std::size_t lanes = std::min(solver_lanes, count - lane);
+    Lanes turned;
+    for (std::size_t k = 0; k < lanes; ++k) turned[k] = radians * angles[lane + k];
+    std::copy_n(each(Op::sin, turned, lanes).begin(), lanes, direction.row(0) + lane);
+    std::copy_n(each(Op::cos, turned, lanes).begin(), lanes, direction.row(1) + lane);
+  }
+  Moments moments;
+  weights.moments(direction.view(), 2, moments);
+  return apply(Op::atan2, moments.mean[0], moments.mean[1]) / radians;
+}
 
 Population::Population(FilterParts& parts)
     : parts_(parts),
@@ -45,20 +60,10 @@ View Population::with_angles_unwrapped(const Block& states) {
   const std::vector<StateSpec>& specs = parts_.model.spec().states;
   if (std::ranges::none_of(specs, [](const StateSpec& spec) { return spec.period.has_value(); })) return states.view();
   unwrapped_ = states;
-  Block direction(2, count_);
   for (std::size_t first_row = 0; const StateSpec& spec : specs) {
     for (std::size_t row = first_row; spec.period && row < first_row + spec.size(); ++row) {
-      const double radians = 2 * std::numbers::pi / *spec.period;
       double* values = unwrapped_.row(row);
-      for (std::size_t lane = 0; lane < count_; lane += solver_lanes) {
-        const std::size_t lanes = std::min(solver_lanes, count_ - lane);
-        Lanes angles;
-        for (std::size_t k = 0; k < lanes; ++k) angles[k] = radians * values[lane + k];
-        std::copy_n(each(Op::sin, angles, lanes).begin(), lanes, direction.row(0) + lane);
-        std::copy_n(each(Op::cos, angles, lanes).begin(), lanes, direction.row(1) + lane);
-      }
-      weights_.moments(direction.view(), 2, moments_);
-      const double centre = apply(Op::atan2, moments_.mean[0], moments_.mean[1]) / radians;
+      const double centre = mean_direction(weights_, values, *spec.period);
       for (std::size_t k = 0; k < count_; ++k)
         values[k] -= *spec.period * std::round((values[k] - centre) / *spec.period);
     }
@@ -103,7 +108,8 @@ double Population::distinct_particles(const PastWindow& window) {
   parts_.communicator.sum(shares);
   const double together =
       dot_product(shares.data(), shares.data(), bins) / (weights_.coarse_total() * weights_.coarse_total());
-  return 1 / std::max(together - 1.0 / bins, 1e-3);
+  constexpr double least_resolved = 1e-3;  // so few bins cannot tell more than a thousand paths apart
+  return 1 / std::max(together - 1.0 / bins, least_resolved);
 }
 
 Smoothed Population::summarise_past(std::size_t window) {

@@ -2,8 +2,12 @@
 
 #include "filter/particles/population/errors.hpp"
 #include "filter/particles/population/resampler.hpp"
+#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
+
+/// The weighted circular mean of some angles, one for each of the weights. Collective.
+double mean_direction(Weights& weights, const double* angles, double period);
 
 /// The weighted ensemble as a whole: its weights, its summaries and its resampling. Every call but the accessors is
 /// collective.
@@ -15,14 +19,19 @@ class Population {
   /// This rank holds particles first ... first + count.
   [[nodiscard]] std::size_t first() const { return first_; }
   [[nodiscard]] std::size_t count() const { return count_; }
-  /// As of the last call that took up the state's weights.
+  /// Calls `work` with the first lane and the number of lanes of each batch of this rank's particles.
+  template <class Work>
+  void for_each_batch(Work work) const {
+    for (std::size_t lane = 0; lane < count_; lane += solver_lanes) work(lane, std::min(solver_lanes, count_ - lane));
+  }
+  /// The weights as of the last call that took up the state's weights.
   [[nodiscard]] Weights& weights() { return weights_; }
   [[nodiscard]] MonteCarloErrors& errors() { return errors_; }
 
   /// Equal weights, and the states before the initial draw. `variance` is that of the log-likelihood so far.
   void start(double variance = 0);
 
-  /// The same, keeping the states.
+  /// Equal weights for the present states.
   void start_equal(double variance);
 
   void take_up_weights() { weights_.assign(state_.log_weights.row(0), partition_); }
@@ -36,7 +45,7 @@ class Population {
   /// Returns the number of distinct ancestors.
   double resample(const RandomStream& stream);
 
-  /// Of all the particles, after resampling.
+  /// The ancestor of every particle on any rank, after resampling.
   std::vector<std::size_t> ancestors();
 
   /// The first `rows` values of about `wanted` evenly spaced living particles, on every rank. If `weighted`, copies

@@ -1,8 +1,7 @@
 #include "filter/particles/population/resampler.hpp"
 
-#include <numeric>
-
 #include "core/stopwatch.hpp"
+#include "filter/particles/population/sample.hpp"
 
 namespace ipf::impl {
 
@@ -19,7 +18,7 @@ bool Resampler::is_due(const Weights& weights, const FilterState& state) {
   return extremes[0] + extremes[1] > apply(Op::log, settings_.resample_ratio);
 }
 
-// A rank's work here does not grow with the whole ensemble.
+// A rank's work in this plan does not grow with the whole ensemble.
 void Resampler::plan_from_partial_sums(const Weights& weights, const RandomStream& stream) {
   const Comb comb(settings_.resample, stream, 0, partition_.total, weights.coarse_total());
   double cumulative = communicator_.sum_before(weights.local_coarse_total());
@@ -47,8 +46,7 @@ void Resampler::plan_from_all_weights(FilterState& state, const RandomStream& st
                            unused.data());
     const std::span<const double> relative(weights.row(0), group.size());
     const OffspringBounds local = plan_group(settings_.resample, relative, stream, begin / size);
-    const double log_mean = largest + apply(Op::log, std::accumulate(relative.begin(), relative.end(), 0.0) /
-                                                         static_cast<double>(group.size()));
+    const double log_mean = largest + apply(Op::log, sum_of(relative) / static_cast<double>(group.size()));
     for (std::size_t i = std::max(begin, first); i <= std::min(begin + group.size(), end); ++i) {
       bounds_[i - first] = static_cast<std::uint32_t>(begin + local[i - begin]);
       if (i < end) state.log_weights.row(0)[i - first] = log_mean;

@@ -1,9 +1,11 @@
 #include "filter/particles/propagation/pilot.hpp"
 
-#include <cmath>
-#include <numbers>
+#include "filter/particles/population/population.hpp"
 
 namespace ipf::impl {
+
+// The trials take one particle in so many, so that they cost a small share of a window.
+constexpr std::size_t particles_per_runner = 16, fewest_runners = 64, most_runners = 1024, particles_per_probe = 10;
 
 Pilot::Subsample::Subsample(std::size_t wanted, std::size_t particles, std::size_t first_particle,
                             std::size_t particle_count)
@@ -27,10 +29,10 @@ void Pilot::Subsample::copy(const Block& from, Block& to, double padding) const 
 Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
     : parts_(parts),
       free_run_(parts.stepper),
-      runners_(std::clamp<std::size_t>(parts.settings.particles / 16, 64, 1024), parts.settings.particles, first,
-               count),
-      probes_(std::clamp<std::size_t>(parts.settings.particles / 10, 1, most_probed), parts.settings.particles, first,
-              count),
+      runners_(std::clamp(parts.settings.particles / particles_per_runner, fewest_runners, most_runners),
+               parts.settings.particles, first, count),
+      probes_(std::clamp<std::size_t>(parts.settings.particles / particles_per_probe, 1, most_probed),
+              parts.settings.particles, first, count),
       weights_(parts.communicator) {}
 
 void Pilot::aim(std::span<const Step> steps) {
@@ -71,20 +73,13 @@ bool Pilot::cross_window() {
 }
 
 Predictions::Value Pilot::circular_moments(std::size_t row, double period) {
-  const double radians = 2 * std::numbers::pi / period;
-  const double* angles = moments_.row(row);
-  angles_.reshape(2, predicting_weights().local().size());
-  angles_.fill(0);
-  for (std::size_t lane = 0; lane < predicting_weights().local().size(); ++lane) {
-    angles_.row(0)[lane] = apply(Op::sin, radians * angles[lane]);
-    angles_.row(1)[lane] = apply(Op::cos, radians * angles[lane]);
-  }
-  predicting_weights().moments(angles_.view(), 2, angle_summary_);
-  const double direction = apply(Op::atan2, angle_summary_.mean[0], angle_summary_.mean[1]) / radians;
-  for (std::size_t lane = 0; lane < predicting_weights().local().size(); ++lane)
-    angles_.row(0)[lane] = std::remainder(angles[lane] - direction, period);
-  predicting_weights().moments(angles_.view(), 1, angle_summary_);
-  return {direction + angle_summary_.mean[0], angle_summary_.sd[0]};
+  const std::size_t count = predicting_weights().local().size();
+  const double direction = mean_direction(predicting_weights(), moments_.row(row), period);
+  Block offsets(1, count);
+  for (std::size_t k = 0; k < count; ++k) offsets.row(0)[k] = std::remainder(moments_.row(row)[k] - direction, period);
+  Moments found;
+  predicting_weights().moments(offsets.view(), 1, found);
+  return {direction + found.mean[0], found.sd[0]};
 }
 
 void Pilot::predict(const Observation& observation, Predictions& predictions) {
@@ -164,8 +159,8 @@ Survival Pilot::survival() {
   const auto [total, squares, products] = sums;  // the last are of different runs from one start
   const auto count = static_cast<double>(repeats);
   found.survivors = total * total / squares;
-  // One effective run is what any weights leave, so it is no evidence.
-  const double moment = (count * weights_.effective_size() - 1) / std::max(found.survivors - 1, 0.25);
+  constexpr double least_evidence = 0.25;  // in effective runs beyond the one that any weights leave
+  const double moment = (count * weights_.effective_size() - 1) / std::max(found.survivors - 1, least_evidence);
   found.variance = std::max(0.0, moment - 1);
   if (repeats > 1) found.from_starts = std::max(0.0, moment * products / (squares * (count - 1)) - 1);
   found.log_likelihood = extremes_[0] + apply(Op::log, total / count) - weights_.log_total();

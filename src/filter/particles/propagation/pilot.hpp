@@ -3,7 +3,6 @@
 #include "ensemble/weights.hpp"
 #include "filter/analysis/analysis.hpp"
 #include "filter/particles/propagation/steering.hpp"
-#include "sampling/guide.hpp"
 
 namespace ipf::impl {
 
@@ -16,7 +15,7 @@ class Pilot {
 
   /// Names the next window. The subsample crosses it once, when its findings are first asked for.
   void aim(std::span<const Step> steps);
-  /// In place of that: the whole ensemble has crossed the window freely, and predicts by itself.
+  /// In place of `aim`: the whole ensemble has crossed the window freely, and predicts by itself.
   void follow_ensemble(Weights& weights);
 
   void predict(const Observation& observation, Predictions& predictions);
@@ -24,7 +23,7 @@ class Pilot {
   /// What survives the observation in free runs. Each further call for a window doubles them.
   Survival survival();
 
-  /// Of the window that the proposer has prepared. The rarity is the mean over the particles.
+  /// Probes the window that the proposer has prepared. The rarity is the mean over the particles.
   ProbeFindings probe(Proposer& proposer);
 
   /// Has the guide plan from the subsample's mean, and tries it on them. Nothing if it has no plan.
@@ -42,10 +41,10 @@ class Pilot {
   bool cross_window();
   /// Leaves the subsample at its end, and returns the log-likelihoods there.
   const double* run(const RandomStream& stream);
-  /// Notes that run in a new row of `outcomes_`.
+  /// Notes the latest run in a new row of `outcomes_`.
   void keep_outcome(const double* increments);
   Weights& predicting_weights() { return ensemble_weights_ != nullptr ? *ensemble_weights_ : weights_; }
-  /// From a row of means in `moments_`, and their variances. An angle's is the one nearest its value.
+  /// Pools a row of means in `moments_` with their variances. An angle is predicted on the turn nearest its value.
   Predictions::Value prediction(std::size_t row, double period, double value);
   /// The mean and standard deviation round the circle of the angles in a row of `moments_`.
   Predictions::Value circular_moments(std::size_t row, double period);
@@ -57,11 +56,11 @@ class Pilot {
   Weights* ensemble_weights_ = nullptr;
   Weights weights_;
   std::optional<bool> alive_;  ///< known once the window is crossed
-  Block states_, log_weights_, increments_, moments_, angles_;
+  Block states_, log_weights_, increments_, moments_;
   /// The log-weights after the observation, with a row for each run; and as plain numbers.
   Block outcomes_, relative_;
-  std::array<double, 2> extremes_{};  ///< the largest of those, and 1 if any run went NaN
-  Moments summary_, angle_summary_;
+  std::array<double, 2> extremes_{};  ///< the largest outcome, and 1 if any run went NaN
+  Moments summary_;
   std::optional<bool> has_heavy_tails_;
 };
 

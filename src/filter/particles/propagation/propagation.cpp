@@ -1,12 +1,8 @@
 #include "filter/particles/propagation/propagation.hpp"
 
-#include <cmath>
-
 #include "core/stopwatch.hpp"
 #include "core/text.hpp"
 #include "filter/particles/propagation/nan_source.hpp"
-#include "filter/particles/propagation/steering.hpp"
-
 
 namespace ipf::impl {
 namespace {
@@ -23,11 +19,13 @@ std::string values_in(const Observation& observation, const Model& model) {
   return values.empty() ? "nothing observed" : listed(values);
 }
 
+constexpr std::size_t large_model = 10'000;  // states, above which the pilot's own run is worth sparing
+
 struct Spending {
   static constexpr const char* name = "spending";
-double cost = 0, windows = 0;
-bool was_steered = false;
-auto fields() { return std::tie(cost, windows, was_steered); }
+  double cost = 0, windows = 0;
+  bool was_steered = false;
+  auto fields() { return std::tie(cost, windows, was_steered); }
 };
 
 }  // namespace
@@ -37,15 +35,11 @@ Propagation::Propagation(FilterParts& parts, Population& population)
       state_(parts.state),
       population_(population),
       steers_(parts.settings.most_steered() > 0 && excess_for_solver(parts.model, parts.settings).empty()),
-      crosses_early_(!steers_ && parts.model.state_count() > 10'000 && parts.settings.lag == 0 &&
+      crosses_early_(!steers_ && parts.model.state_count() > large_model && parts.settings.lag == 0 &&
                      parts.model.dynamics(false).requirements.empty()),
       free_run_(parts.stepper),
       several_draws_(parts.model, free_run_),
       pilot_(parts, population.first(), population.count()) {}
-
-Proposer& Propagation::proposer() {
-  return proposer_ ? *proposer_ : proposer_.emplace(parts_.stepper, parts_.settings.map);
-}
 
 void Propagation::aim(const Window& window) {
   if (!crosses_early_) return pilot_.aim(window.steps);
@@ -149,7 +143,7 @@ void Propagation::cross(const Window& window, View noises, Estimate& estimate, d
 
 void Propagation::run_freely(const Window& window, View noises, Estimate& estimate) {
   const std::size_t lanes = free_run_.batch_lanes();
-  // Not the numbers of `cross`, since what those gave decided that this is called.
+  // Not the random numbers of `cross`, since what those gave decided that this is called.
   const RandomStream stream(parts_.stream(Purpose::reference).bits(1), Purpose::reference, 0);
   for (std::size_t lane = 0; lane < population_.count(); lane += lanes) {
     const Batch batch{state_.states.view(0, lane), population_.first() + lane,
@@ -158,23 +152,23 @@ void Propagation::run_freely(const Window& window, View noises, Estimate& estima
     copy_rows(free_run_.run(window.steps, batch, stream, kept), batch.states, state_.states.rows(), batch.lanes);
   }
   estimate.set(output::steered_steps, 0);
-estimate.set(output::nan_particles, 0);
+  estimate.set(output::nan_particles, 0);
 }
 
 const Block& Propagation::log_likelihoods(const Window& window) {
   increments_.reshape(2, population_.count());
   increments_.fill(0);
-  for (std::size_t lane = 0; lane < population_.count(); lane += solver_lanes) {
+  population_.for_each_batch([&](std::size_t lane, std::size_t lanes) {
     parts_.stepper.add_log_likelihood(window.observation, state_.states.view(0, lane), increments_.row(1) + lane,
-                                      std::min(solver_lanes, population_.count() - lane));
-  }
+                                      lanes);
+  });
   std::transform(increments_.row(1), increments_.row(1) + population_.count(), increments_.row(0),
                  [](double value) { return value < infinity ? value : -infinity; });
   return increments_;
 }
 
-void Propagation::weigh(const Window& window, double power, Estimate& estimate) {
-  for (double& increment : std::span(increments_.row(1), population_.count())) increment *= power;
+void Propagation::weigh(const Window& window, double exponent, Estimate& estimate) {
+  for (double& increment : std::span(increments_.row(1), population_.count())) increment *= exponent;
   Weighing weighing;
   add_increments(increments_.row(1), 0, population_.count(), weighing);
   gather(weighing, window, estimate);
@@ -205,9 +199,9 @@ void Propagation::gather(const Weighing& weighing, const Window& window, Estimat
   if (largest == -infinity) {
     const std::string cause =
         estimate[output::diverged] > 0 ? "the map diverged; try a smaller time.step, or filter.map = \"auto\""
-        : totals[0] > 0       ? nan_source_
-                              : "the model cannot produce this observation; check the value and its distribution, or "
-                                "give the model more noise";
+        : totals[0] > 0                ? nan_source_
+                        : "the model cannot produce this observation; check the value and its distribution, or "
+                          "give the model more noise";
     throw RunError(fmt::format("all particles have weight zero at time {} ({}): {}", window.observation.label,
                                values_in(window.observation, parts_.model), cause));
   }

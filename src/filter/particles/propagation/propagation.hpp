@@ -22,12 +22,12 @@ class Propagation {
   /// `upkeep` is the cost of what else the caller does for each particle in a window.
   void cross(const Window& window, View noises, Estimate& estimate, double upkeep = 0);
 
-  // The same in parts, without steering.
+  // Crossing in parts, without steering, for tempering.
   void run_freely(const Window& window, View noises, Estimate& estimate);
-  /// Of the window's data, for the present states; minus infinity where it is NaN.
+  /// The log-likelihoods of the window's data, for the present states; minus infinity where it is NaN.
   const Block& log_likelihoods(const Window& window);
-  /// By a power of those.
-  void weigh(const Window& window, double power, Estimate& estimate);
+  /// Weighs by the last `log_likelihoods`, times a tempering exponent.
+  void weigh(const Window& window, double exponent, Estimate& estimate);
 
   /// Where the latest particles that went NaN did so, and the mend.
   [[nodiscard]] const std::string& nan_source() const { return nan_source_; }
@@ -41,7 +41,7 @@ class Propagation {
   };
 
   /// Made when it is first needed, since it unrolls the model.
-  Proposer& proposer();
+  Proposer& proposer() { return proposer_ ? *proposer_ : proposer_.emplace(parts_.stepper, parts_.settings.map); }
   Guide& guide() { return guide_ ? *guide_ : guide_.emplace(proposer()); }
   Effort prepare_proposer(const Window& window, double upkeep);
   Costs costs_of(const Window& window, double upkeep);

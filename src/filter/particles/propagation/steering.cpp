@@ -1,10 +1,7 @@
 #include "filter/particles/propagation/steering.hpp"
 
-#include <cmath>
-
-#include "sampling/maps/maps.hpp"
-
 #include "core/limits.hpp"
+#include "sampling/maps/maps.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -14,7 +11,9 @@ constexpr double few_particles = 150;
 constexpr double fewest_to_guide = 100;
 constexpr double enough_to_judge = 6;  // survivors in the pilot
 constexpr double most_draws = 64;
-constexpr double least_variance = 0.1;  // that steering is expected to leave
+constexpr double most_pilot_runs = 0x1p16;
+// The variance that steering is expected to leave. On rough ground the mixture's tries keep it within bounds.
+constexpr double least_variance = 0.1, most_variance = 2;
 
 class Chooser {
  public:
@@ -38,7 +37,7 @@ class Chooser {
     if (found_.survivors < enough_to_judge || draws() > 1) {
       do {
         found_ = trials_.run_pilot();
-      } while (found_.survivors < 2 * enough_to_judge && found_.runs < std::min(particles_, 0x1p16));
+      } while (found_.survivors < 2 * enough_to_judge && found_.runs < std::min(particles_, most_pilot_runs));
     }
     if (found_.survivors < enough_to_judge) {
       if (known_.was_steered || probe_beats_pilot()) return steer();
@@ -54,7 +53,9 @@ class Chooser {
 
   [[nodiscard]] bool does_guide_serve() const {
     const std::optional<GuideFindings> found = trials_.try_guide();
-    return found && found->strays < 0.05 * found->particles && found->squared_errors < 0.25 * found->particles;
+    constexpr double most_strays = 0.05, most_squared_error = 0.25;  // it must be nearly exact for nearly all
+    return found && found->strays < most_strays * found->particles &&
+           found->squared_errors < most_squared_error * found->particles;
   }
 
   bool has_rare_mode() { return probe().rarity * few_particles > particles_; }
@@ -81,6 +82,7 @@ class Chooser {
 
   /// `own` is the variance that steering itself adds. `most_from_starts` may allow for what the pilot has not seen.
   [[nodiscard]] bool beats_draws(const Effort& steered, double own, double most_from_starts) const {
+    constexpr double margin_to_begin = 1.5, gain_if_needed = 4;  // factors by which steering must be the better
     const Costs& costs = known_.costs;
     const double cost = steered.cost(costs);
     const double drawn_cost = Effort{std::nullopt, static_cast<std::size_t>(draws())}.cost(costs);
@@ -88,8 +90,10 @@ class Chooser {
         (1 + found_.from_starts) * own + price() * cost < from_noise() / draws() + price() * drawn_cost;
     const double left = (1 + most_from_starts) * (1 + own) - 1;
     // The price so far is that of the choices so far. This is what it would be if all windows were like this one.
-    const bool would_pay_always = (known_.was_steered ? 1 : 1.5) * left * cost < variance() * Effort{}.cost(costs);
-    const bool is_needed = needed_draws() > std::min(most_draws, cost / costs.free_run) && 4 * left < variance();
+    const bool would_pay_always =
+        (known_.was_steered ? 1 : margin_to_begin) * left * cost < variance() * Effort{}.cost(costs);
+    const bool is_needed =
+        needed_draws() > std::min(most_draws, cost / costs.free_run) && gain_if_needed * left < variance();
     return pays_here || would_pay_always || is_needed;
   }
 
@@ -97,13 +101,13 @@ class Chooser {
     const Effort cheapest{known_.has_floors ? Terrain::rough : Terrain::nearly_quadratic, 1, may_guide_};
     if (!beats_draws(cheapest, least_variance, found_.from_starts)) return false;
     const Effort steered = steer();
-    // On rough ground the mixture's tries keep its own variance within bounds.
-    const double own = std::clamp(probe().roughness() / 2, least_variance, 2.0);
+    const double own = std::clamp(probe().roughness() / 2, least_variance, most_variance);
     return beats_draws(steered, own, std::max(found_.from_starts, probe().variance_of_starts()));
   }
 
-  /// If its few particles find far more of the likelihood than all the free runs did, those miss the data.
-  bool probe_beats_pilot() { return probe().log_likelihood() > found_.log_likelihood + 2; }
+  /// If the probe's few particles find far more of the likelihood than all the free runs did, those miss the data.
+  static constexpr double log_far_more = 2;
+  bool probe_beats_pilot() { return probe().log_likelihood() > found_.log_likelihood + log_far_more; }
 
   double particles_;
   const Circumstances& known_;
@@ -117,8 +121,10 @@ class Chooser {
 }  // namespace
 
 double Costs::of_steering(Terrain terrain) const {
-  if (terrain == Terrain::nearly_quadratic) return unsteered + 3 * sweep + steered_try;
-  return unsteered + (terrain == Terrain::rough ? 10 : 60) * sweep + 2 * tries_on_rough_terrain * steered_try;
+  constexpr double smooth_sweeps = 3, rough_sweeps = 10, searching_sweeps = 60;  // expected of the minimiser
+  if (terrain == Terrain::nearly_quadratic) return unsteered + smooth_sweeps * sweep + steered_try;
+  return unsteered + (terrain == Terrain::rough ? rough_sweeps : searching_sweeps) * sweep +
+         2 * tries_on_rough_terrain * steered_try;
 }
 
 Effort choose_effort(const FilterSettings& settings, const Circumstances& circumstances, const SteeringTrials& trials) {

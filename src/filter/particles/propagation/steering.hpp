@@ -17,7 +17,8 @@ struct Survival {
   double runs = 0;
   double survivors = 0;  ///< their effective number
   double variance = infinity;
-  /// The part of it that comes from where the particles stand, which no proposal removes. It takes repeats to tell.
+  /// The part of the variance that comes from where the particles stand, which no proposal removes. It takes repeats to
+  /// tell.
   double from_starts = 0;
   double log_likelihood = -infinity;
   bool has_nan = false;
@@ -36,9 +37,9 @@ struct SteeringTrials {
 struct Costs {
   double upkeep = 0;  ///< of a window, however it is crossed
   double free_run = 0;
-  double unsteered = 0;    ///< the part of that before the steps that may be steered
+  double unsteered = 0;    ///< the part of a free run before the steps that may be steered
   double sweep = 0;        ///< one Gauss-Newton step
-  double steered_try = 0;  ///< and its density
+  double steered_try = 0;  ///< one steered draw, with its density
 
   [[nodiscard]] double of_steering(Terrain terrain) const;
 };
@@ -52,7 +53,7 @@ struct Circumstances {
 
 struct Effort {
   std::optional<Terrain> terrain;  ///< to steer for
-  std::size_t draws = 1;           ///< or else the free runs of each particle
+  std::size_t draws = 1;           ///< the free runs of each particle, if it is not steered
   bool is_guided = false;
 
   [[nodiscard]] double cost(const Costs& costs) const {

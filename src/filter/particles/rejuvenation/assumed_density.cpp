@@ -1,14 +1,14 @@
 #include "filter/particles/rejuvenation/assumed_density.hpp"
 
-#include <cmath>
 #include <numbers>
-
-#include "sampling/solver/lanes.hpp"
 
 namespace ipf::impl {
 namespace {
 
-constexpr std::size_t most_directions = 3;
+constexpr std::size_t most_directions = 3;  // for one value, since each multiplies the nodes of the lattice
+constexpr double most_imbalance = 0.05, most_at_edges = 1e-3;  // shares of the weight, on a lattice that resolves it
+constexpr double most_distance = 0.1;         // Kullback and Leibler's, of a posterior that still counts as Gaussian
+constexpr double least_new_direction = 1e-8;  // a smaller share of a direction's length is left by rounding
 
 /// The largest parts of some expressions that are affine in the states. The expressions depend on nothing else of them.
 Exprs affine_parts(const Exprs& outputs, const Exprs& states) {
@@ -57,7 +57,7 @@ struct Lattice {
         imbalance += at % 2 == 0 ? weights[k] : -weights[k];
         edges += at == 0 || at + 1 == side ? weights[k] : 0;
       }
-      if (!(std::abs(imbalance) < 0.05 * total && edges < 1e-3 * total)) return false;
+      if (!(std::abs(imbalance) < most_imbalance * total && edges < most_at_edges * total)) return false;
     }
     return true;
   }
@@ -89,31 +89,6 @@ AssumedDensityFilter::AssumedDensityFilter(FilterParts& parts) : parts_(parts) {
   combinations_.emplace(*model.graph, all, model.states, Exprs{});
 }
 
-void AssumedDensityFilter::begin(const FittedGaussian& posterior) {
-  const std::size_t m = posterior.dimensions();
-  gaussian_.set_zero(m, m);
-  gaussian_.mean = posterior.mean;
-  for (std::size_t i = 0; i < m; ++i) std::copy_n(&posterior.root[i * m], m, gaussian_.root[i].begin());
-  gaussian_.pack(parts_.state.shared[stored_name]);
-}
-
-void AssumedDensityFilter::advance(const Step& step) {
-  const std::size_t m = gaussian_.mean.size();
-  const std::size_t sources = gaussian_.root.columns();
-  parts_.evaluator.enter_step(step);
-  step_->evaluate(parts_.evaluator.uniforms(), gaussian_.mean);
-  moved_.set_zero(m, sources + step_->noise_count());
-  for (std::size_t i = 0; i < m; ++i) {
-    gaussian_.mean[i] = step_->value(i);
-    step_->add_product(i, gaussian_.root, moved_[i]);
-    step_->for_each_term(i, [&](std::size_t column, double value) {
-      if (column >= m) moved_[i][sources + column - m] = value;
-    });
-  }
-  if (moved_.columns() > m) moved_.set_columns(reflections_.concentrate(moved_));
-  std::swap(gaussian_.root, moved_);
-}
-
 /// Orthonormal directions among the Gaussian's sources that span all on which a channel depends. Returns how many.
 std::size_t AssumedDensityFilter::find_directions(std::size_t channel) {
   directions_.set_zero(most_directions + 1, gaussian_.root.columns());
@@ -126,7 +101,7 @@ std::size_t AssumedDensityFilter::find_directions(std::size_t channel) {
     for (std::size_t j = 0; j < found; ++j)
       add_multiple(direction, -inner_product(direction, directions_[j]), directions_[j]);
     const double left = length_of(direction);
-    if (!(left > 1e-8 * whole)) continue;
+    if (!(left > least_new_direction * whole)) continue;
     for (double& entry : direction) entry /= left;
     ++found;
   }
@@ -138,8 +113,7 @@ std::optional<double> AssumedDensityFilter::observe(std::size_t channel, const O
   const std::size_t m = gaussian_.mean.size();
   const std::size_t d = find_directions(channel);
   const Lattice& lattice = lattice_of(d);
-  Matrix effect;  // of each direction on each state
-  effect.set_zero(m, d);
+  Matrix effect(m, d);  // of each direction on each state
   for (std::size_t i = 0; i < m; ++i) {
     for (std::size_t j = 0; j < d; ++j) effect[i][j] = inner_product(gaussian_.root[i], directions_[j]);
   }
@@ -163,55 +137,43 @@ std::optional<double> AssumedDensityFilter::observe(std::size_t channel, const O
   std::array<double, 4> unused{};
   kernels().exponentiate(heights.row(0), largest, {}, weights.data(), weights.size(), unused.data());
   weights.resize(lattice.count);
-  double total = 0;
+  const double total = sum_of(weights);
   double mean_height = 0;
-  for (std::size_t k = 0; k < lattice.count; ++k) {
-    total += weights[k];
+  for (std::size_t k = 0; k < lattice.count; ++k)
     mean_height += weights[k] > 0 ? weights[k] * (heights.row(0)[k] - largest) : 0;
-  }
   if (!(total > 0) || !lattice.resolves(weights, total)) return std::nullopt;
-  const FittedGaussian posterior = FittedGaussian::fit(lattice.nodes, weights);
+  const Gaussian posterior = Gaussian::fit(lattice.nodes.view(), d, weights);
 
   // The Kullback-Leibler distance from the Gaussian is the difference of their entropies.
   const double log_cell = static_cast<double>(d) * apply(Op::log, lattice.spacing / std::sqrt(2 * std::numbers::pi));
   const double log_total = apply(Op::log, total) + log_cell;
   double distance = mean_height / total - log_total + static_cast<double>(d) / 2;
-  for (std::size_t j = 0; j < d; ++j) distance += apply(Op::log, posterior.at(j, j));
-  if (!(std::abs(distance) < 0.1)) return std::nullopt;
+  for (std::size_t j = 0; j < d; ++j) distance += apply(Op::log, posterior.root[j][j]);
+  if (!(std::abs(distance) < most_distance)) return std::nullopt;
 
   for (std::size_t i = 0; i < m; ++i) {
     gaussian_.mean[i] += inner_product(effect[i], posterior.mean);
     for (std::size_t j = 0; j < d; ++j) {
       double change = -effect[i][j];
-      for (std::size_t k = j; k < d; ++k) change += effect[i][k] * posterior.at(k, j);
+      for (std::size_t k = j; k < d; ++k) change += effect[i][k] * posterior.root[k][j];
       add_multiple(gaussian_.root[i], change, directions_[j]);
     }
   }
   return largest + log_total;
 }
 
-void AssumedDensityFilter::draw(std::size_t first_particle, std::size_t particles) {
-  Block sources(gaussian_.root.columns(), solver_lanes);
-  for (std::size_t lane = 0; lane < particles; lane += solver_lanes) {
-    const std::size_t lanes = std::min(solver_lanes, particles - lane);
-    parts_.stream(Purpose::reference).normals(0, sources.rows(), first_particle + lane, lanes, sources.view());
-    for (std::size_t i = 0; i < gaussian_.mean.size(); ++i) {
-      double* values = parts_.state.states.row(i) + lane;
-      std::fill_n(values, lanes, gaussian_.mean[i]);
-      for (std::size_t j = 0; j < sources.rows(); ++j) {
-        const double factor = gaussian_.root[i][j];
-        for (std::size_t k = 0; k < lanes; ++k) values[k] += factor * sources.row(j)[k];
-      }
-    }
-  }
-}
-
-bool AssumedDensityFilter::cross(const Window& window, std::size_t first_particle, std::size_t particles) {
+bool AssumedDensityFilter::cross(const Window& window, const Population& population) {
   const Model& model = parts_.model;
   std::vector<double>& stored = parts_.state.shared[stored_name];
   std::span<const double> unread = stored;
   gaussian_.unpack(unread);
-  for (const Step& step : window.steps) advance(step);
+  Matrix& root = gaussian_.root;
+  for (const Step& step : window.steps) {
+    parts_.evaluator.enter_step(step);
+    step_->evaluate(parts_.evaluator.uniforms(), gaussian_.mean);
+    step_->forecast(gaussian_, true, moved_);
+    if (root.columns() > root.rows()) root.set_columns(reflections_.concentrate(root));
+  }
 
   double log_likelihood = 0;
   Observation alone{window.observation.time, "", {Row()}};
@@ -235,7 +197,11 @@ bool AssumedDensityFilter::cross(const Window& window, std::size_t first_particl
   stored.clear();
   gaussian_.pack(stored);
   parts_.state.log_likelihood += log_likelihood;
-  draw(first_particle, particles);
+  Block sources(root.columns(), solver_lanes);
+  population.for_each_batch([&](std::size_t lane, std::size_t lanes) {
+    parts_.stream(Purpose::reference).normals(0, sources.rows(), population.first() + lane, lanes, sources.view());
+    gaussian_.colour(sources.view(), parts_.state.states.view(0, lane), lanes);
+  });
   return true;
 }
 

@@ -1,9 +1,8 @@
 #pragma once
 
-#include "filter/analysis/analysis.hpp"
 #include "filter/kalman/affine_map.hpp"
-#include "filter/kalman/gaussian.hpp"
-#include "filter/particles/population/sample.hpp"
+#include "filter/kalman/reflections.hpp"
+#include "filter/particles/population/population.hpp"
 
 namespace ipf::impl {
 
@@ -13,25 +12,23 @@ namespace ipf::impl {
 /// sample's, the other combinations get no noise, which they would keep for as long as they are slow.
 class AssumedDensityFilter {
  public:
-  /// The state has numbers of this name while the stage runs.
+  /// The state has numbers of this name while this filter runs.
   static constexpr const char* stored_name = "gaussian_stage";
 
   explicit AssumedDensityFilter(FilterParts& parts);
 
   [[nodiscard]] bool suits_model() const { return step_.has_value(); }
 
-  void begin(const FittedGaussian& posterior);
+  void begin(const Gaussian& posterior) { posterior.pack(parts_.state.shared[stored_name]); }
   void end() { parts_.state.shared.erase(stored_name); }
 
   /// Crosses the window, and draws this rank's particles afresh. Returns false, having changed nothing, if a value is
   /// too sharp for the grid or leaves the posterior far from Gaussian. All ranks do the same.
-  bool cross(const Window& window, std::size_t first_particle, std::size_t particles);
+  bool cross(const Window& window, const Population& population);
 
  private:
-  void advance(const Step& step);
   std::size_t find_directions(std::size_t channel);
   std::optional<double> observe(std::size_t channel, const Observation& alone);
-  void draw(std::size_t first_particle, std::size_t particles);
 
   FilterParts& parts_;
   std::optional<AffineMap> step_, combinations_;

@@ -7,6 +7,7 @@ namespace {
 constexpr double generous_work = 4e7;  // in all; after that the past is kept short and the moves few
 constexpr double generous_sweep = 1e6;
 constexpr double thrifty_sweep = 3e4;
+constexpr double work_for_few_unknowns = 8e5;  // in one round of moves
 constexpr double generous_passes = 4000;  // over the past, more, if it has no noise: moves then thin out as data come
 
 }  // namespace
@@ -17,7 +18,7 @@ bool Budget::is_dear() const {
          !parts_.model.dynamics(false).is_smooth();
 }
 
-// Waiting loses nothing for good, since renewing begins by running the past again.
+// Waiting loses nothing for good, since rejuvenation begins by running the past again.
 bool Budget::is_worth_beginning(const std::optional<Diversity::Shortage>& shortage, bool has_few_ancestors) const {
   if (!is_dear()) return shortage || has_few_ancestors;
   return shortage &&
@@ -34,11 +35,15 @@ bool Budget::is_thrifty() {
 
 double Budget::fullness(const Past::Extent& extent) {
   if (parts_.settings.refresh == Refresh::exact) return 0;
-  const double most_noises = std::min(2048.0, 0x1p25 / static_cast<double>(parts_.settings.particles));
+  // Limits on the numbers that are stored.
+  constexpr double particle_noises = 2048, ensemble_noises = 0x1p25, most_data = 0x1p20, most_path_states = 0x1p17;
+  const double most_noises =
+      std::min(particle_noises, ensemble_noises / static_cast<double>(parts_.settings.particles));
   const auto row_size = static_cast<double>(parts_.model.row_size());
   const auto m = static_cast<double>(parts_.model.state_count());
   return std::max({moves_.sweep_cost(extent) / (is_thrifty() ? thrifty_sweep : generous_sweep),
-                   extent.noises / most_noises, extent.rows * row_size / 0x1p20, extent.steps * m / 0x1p17});
+                   extent.noises / most_noises, extent.rows * row_size / most_data,
+                   extent.steps * m / most_path_states});
 }
 
 bool Budget::is_too_long_to_keep(const Window& window) {
@@ -55,9 +60,12 @@ bool Budget::is_too_full() {
 
 // With few unknowns a sweep is cheap, and the posterior often has funnels and tails that take many to fill.
 Moves::Effort Budget::effort_for(const Past& past, double sweep_cost) {
-  if (is_thrifty()) return {0.3, 1, 20};
-  if (noise_count(parts_.model, past.steps()) > past.origin_rows()) return {0.2, 1.5, 60};
-  return {0.2, 8, static_cast<std::size_t>(std::clamp(8e5 / sweep_cost, 20.0, 200.0))};
+  if (is_thrifty()) return {.correlation = 0.3, .margin = 1, .most_sweeps = 20};
+  if (noise_count(parts_.model, past.steps()) > past.origin_rows())
+    return {.correlation = 0.2, .margin = 1.5, .most_sweeps = 60};
+  return {.correlation = 0.2,
+          .margin = 8,
+          .most_sweeps = static_cast<std::size_t>(std::clamp(work_for_few_unknowns / sweep_cost, 20.0, 200.0))};
 }
 
 }  // namespace ipf::impl

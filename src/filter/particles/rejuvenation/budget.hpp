@@ -7,20 +7,20 @@ namespace ipf::impl {
 
 struct RejuvenationState {
   static constexpr const char* name = "refresh";
-/// Whether later data have picked out a small part of a rough fitted prior.
-enum class Strain : std::uint8_t { none, found, told };
+  /// Whether later data have picked out a small part of a rough fitted prior.
+  enum class Strain : std::uint8_t { none, found, told };
 
-double work = 0;    ///< instructions for each particle
-std::size_t streams = 0;  ///< of random numbers, that have been used
-bool is_approximate = false;
-bool is_for_good = false;  ///< the moves go on even if the noise comes to be enough
-std::size_t failures = 0;  ///< the latest moves, in a row, that changed almost nothing
-Strain strain = Strain::none;
-std::size_t last_defended = 0;  ///< the number of the window that last had defensive draws
-auto fields() { return std::tie(work, streams, is_approximate, is_for_good, failures, strain, last_defended); }
+  double work = 0;          ///< instructions for each particle
+  std::size_t streams = 0;  ///< of random numbers, that have been used
+  bool is_approximate = false;
+  bool is_for_good = false;  ///< the moves go on even if the noise comes to be enough
+  std::size_t failures = 0;  ///< the latest moves, in a row, that changed almost nothing
+  Strain strain = Strain::none;
+  std::size_t last_defended = 0;  ///< the number of the window that last had defensive draws
+  auto fields() { return std::tie(work, streams, is_approximate, is_for_good, failures, strain, last_defended); }
 };
 
-/// How much renewing may cost. The work is counted, not timed, so that no result depends on a clock.
+/// How much rejuvenation may cost. The work is counted, not timed, so that no result depends on a clock.
 class Budget {
  public:
   Budget(FilterParts& parts, Moves& moves) : parts_(parts), moves_(moves) {}
@@ -30,7 +30,7 @@ class Budget {
   [[nodiscard]] bool is_worth_beginning(const std::optional<Diversity::Shortage>& shortage,
                                         bool has_few_ancestors) const;
 
-  /// Whether the generous part is spent.
+  /// Whether the work that may be spent generously is used up.
   bool is_thrifty();
   /// The past's share of the nearest limit on time or memory.
   double fullness(const Past::Extent& extent);

@@ -1,30 +1,27 @@
 #include "filter/particles/rejuvenation/defensive_draws.hpp"
 
-#include <cmath>
-#include <numeric>
-
 namespace ipf::impl {
 namespace {
 
-class Scouts {
+class DefensiveDraws {
  public:
-  Scouts(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds)
+  DefensiveDraws(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds)
       : parts_(parts),
         state_(parts.state),
         population_(population),
         past_(past),
         seeds_(seeds),
         log_weights_(1, population.count(), -infinity),
-        unknowns_(past.anchor.dimensions() + noise_count(parts.model, past.all_steps()), solver_lanes),
+        unknowns_(past.prior.dimensions() + noise_count(parts.model, past.all_steps()), solver_lanes),
         start_(parts.model.state_count(), solver_lanes),
         states_(start_),
         next_(start_) {}
 
-  /// On the scale of the particles' own weights, over their sum.
+  /// Weighs the draws on the scale of the particles' own weights, over their sum.
   void weigh() {
     const double offset = state_.recall<Past::Extent>().log_likelihood - state_.log_likelihood -
                           apply(Op::log, static_cast<double>(population_.partition().total));
-    for_each_batch([&](std::size_t lane, std::size_t lanes) {
+    population_.for_each_batch([&](std::size_t lane, std::size_t lanes) {
       draw(lane, lanes);
       const Lanes totals = run(lanes);
       const Lanes sizes = dot(states_.view(), states_.view(), states_.rows(), lanes);
@@ -45,18 +42,17 @@ class Scouts {
 
   /// Where the particles are, their own estimate is far better.
   void drop_those_among_the_particles() {
-    const Sample origins = population_.sample(state_.blocks[Past::unknowns_name], past_.origin_rows(), 1024, true);
-    constexpr std::size_t most_parts = 6;
-    GaussianMixture shape(origins, most_parts);
-    shape.add_tails();
+    const Sample origins = past_.sample(population_, past_.origin_rows());
+    GaussianMixture shape = GaussianMixture::with_tails(origins);
     std::vector<double> heights;
     for (std::size_t k = 0; k < origins.size(); k += solver_lanes) {
       const std::size_t lanes = std::min(solver_lanes, origins.size() - k);
       std::copy_n(shape.log_density(origins.points.view(0, k), lanes).begin(), lanes, std::back_inserter(heights));
     }
     std::ranges::sort(heights);
-    const double edge = heights[heights.size() / 100] - 5;
-    for_each_batch([&](std::size_t lane, std::size_t lanes) {
+    constexpr double log_margin = 5;  // how far below the density at the lowest hundredth of the particles is "far"
+    const double edge = heights[heights.size() / 100] - log_margin;
+    population_.for_each_batch([&](std::size_t lane, std::size_t lanes) {
       draw(lane, lanes);
       const Lanes height = shape.log_density(unknowns_.view(), lanes);
       for (std::size_t k = 0; k < lanes; ++k) {
@@ -65,17 +61,17 @@ class Scouts {
     });
   }
 
-  /// Each place goes to its particle or its scout, by their weights, and takes the sum of both.
+  /// Each place goes to its particle or its defensive draw, by their weights, and takes the sum of both.
   void join() {
     double largest = -infinity;
-    for_each_batch([&](std::size_t lane, std::size_t lanes) {
+    population_.for_each_batch([&](std::size_t lane, std::size_t lanes) {
       Lanes replaces;
       for (std::size_t k = 0; k < lanes; ++k) {
         double& own = state_.log_weights.row(0)[lane + k];
         own -= state_.log_total;
-        if (const double scout = log_weights_.row(0)[lane + k]; scout > -infinity) {
-          own = std::max(own, scout) + apply(Op::log, 1 + apply(Op::exp, -std::abs(own - scout)));
-          replaces[k] = stream(2).uniform(population_.first() + lane + k) < apply(Op::exp, scout - own) ? 1 : 0;
+        if (const double drawn = log_weights_.row(0)[lane + k]; drawn > -infinity) {
+          own = std::max(own, drawn) + apply(Op::log, 1 + apply(Op::exp, -std::abs(own - drawn)));
+          replaces[k] = stream(2).uniform(population_.first() + lane + k) < apply(Op::exp, drawn - own) ? 1 : 0;
         }
         largest = std::max(largest, own);
       }
@@ -89,35 +85,22 @@ class Scouts {
   }
 
  private:
-  template <class Work>
-  void for_each_batch(Work work) {
-    for (std::size_t lane = 0; lane < population_.count(); lane += solver_lanes)
-      work(lane, std::min(solver_lanes, population_.count() - lane));
-  }
-
   [[nodiscard]] RandomStream stream(std::size_t use) const { return {seeds_.bits(use), Purpose::refresh, 0}; }
 
-  /// The same numbers each time, so that no scout need be kept.
+  /// The same numbers each time, so that no draw need be kept.
   void draw(std::size_t lane, std::size_t lanes) {
     const std::size_t first = population_.first() + lane;
-    const std::size_t anchored = past_.anchor.dimensions();
-    past_.anchor.draw(stream(0), first, unknowns_.view(), lanes);
-    stream(1).normals(0, unknowns_.rows() - anchored, first, lanes, unknowns_.view(anchored));
-    if (past_.anchor.is_fitted()) past_.anchor.place(unknowns_.view(), start_.view(), lanes);
+    const std::size_t prior_rows = past_.prior.dimensions();
+    past_.prior.draw(stream(0), first, unknowns_.view(), lanes);
+    stream(1).normals(0, unknowns_.rows() - prior_rows, first, lanes, unknowns_.view(prior_rows));
+    if (past_.prior.is_fitted()) past_.prior.place(unknowns_.view(), start_.view(), lanes);
   }
 
   /// Returns the log-likelihoods.
   Lanes run(std::size_t lanes) {
-    const Model& model = parts_.model;
     Lanes totals;
     copy_rows(start_.view(), states_.view(), states_.rows(), lanes);
-    for (std::size_t row = past_.anchor.dimensions(); const Step& step : past_.all_steps()) {
-      parts_.stepper.advance(step, states_.view(), unknowns_.view(row), next_.view(), lanes);
-      row += model.noise_count(step.initial);
-      std::swap(states_, next_);
-      if (step.observed != nullptr)
-        parts_.stepper.add_log_likelihood(*step.observed, states_.view(), totals.data(), lanes);
-    }
+    past_.replay(past_.all_steps(), unknowns_.view(past_.prior.dimensions()), states_, next_, lanes, totals.data());
     return totals;
   }
 
@@ -132,23 +115,23 @@ class Scouts {
 
 }  // namespace
 
-bool send_scouts(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds) {
-  constexpr double fair_share = 0.05;
+bool add_defensive_draws(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds) {
+  constexpr double fair_share = 0.05;  // of the likelihood
   if (past.origin_rows() == 0) return false;
-  Scouts scouts(parts, population, past, seeds);
-  scouts.weigh();
-  if (!scouts.hold(fair_share)) return false;
-  scouts.drop_those_among_the_particles();
-  if (!scouts.hold(fair_share)) return false;
-  scouts.join();
+  DefensiveDraws draws(parts, population, past, seeds);
+  draws.weigh();
+  if (!draws.hold(fair_share)) return false;
+  draws.drop_those_among_the_particles();
+  if (!draws.hold(fair_share)) return false;
+  draws.join();
   return true;
 }
 
-bool scouts_find_more(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds) {
-  constexpr double far_more = 20;
-  Scouts scouts(parts, population, past, seeds);
-  scouts.weigh();
-  return scouts.hold(far_more);
+bool defensive_draws_find_more(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds) {
+  constexpr double far_more = 20;  // times the particles' likelihood
+  DefensiveDraws draws(parts, population, past, seeds);
+  draws.weigh();
+  return draws.hold(far_more);
 }
 
 }  // namespace ipf::impl

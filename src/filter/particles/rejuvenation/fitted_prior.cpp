@@ -1,29 +1,29 @@
 #include "filter/particles/rejuvenation/fitted_prior.hpp"
 
+#include "core/numbers.hpp"
+
 namespace ipf::impl {
 
-FittedPrior::FittedPrior(const Sample& states) : frame_(FittedGaussian::fit(states.points, states.weights)) {
+FittedPrior::FittedPrior(const Sample& states) : frame_(states.gaussian()) {
   find_free_rows();
   if (dimensions() == 0) return;
   Sample coordinates{Block(dimensions(), states.size()), states.weights};
   for (std::size_t lane = 0; lane < states.size(); lane += solver_lanes)
     locate(states.points.view(0, lane), coordinates.points.view(0, lane), std::min(solver_lanes, states.size() - lane));
-  constexpr std::size_t most_parts = 8;
   mixture_ = GaussianMixture(coordinates, most_parts);
 }
 
 FittedPrior::FittedPrior(std::span<const double> stored) {
   if (stored.empty() || stored[0] < 0) return;
   const auto m = static_cast<std::size_t>(take_numbers(stored, 1)[0]);
-  frame_ = {take_numbers(stored, m), take_numbers(stored, m * m)};
+  frame_ = Gaussian::unpack_square(stored, m);
   find_free_rows();
   mixture_ = GaussianMixture::take_from(stored);
 }
 
 std::vector<double> FittedPrior::stored() const {
   std::vector<double> numbers{static_cast<double>(frame_.dimensions())};
-  numbers.insert(numbers.end(), frame_.mean.begin(), frame_.mean.end());
-  numbers.insert(numbers.end(), frame_.root.begin(), frame_.root.end());
+  frame_.pack_square(numbers);
   mixture_.append_to(numbers);
   return numbers;
 }
@@ -47,7 +47,7 @@ std::optional<Sample> FittedPrior::sample_in(std::span<const double> stored) {
 
 void FittedPrior::find_free_rows() {
   for (std::size_t i = 0; i < frame_.dimensions(); ++i) {
-    if (frame_.at(i, i) > 0) free_rows_.push_back(i);
+    if (frame_.root[i][i] > 0) free_rows_.push_back(i);
   }
   standard_ = Block(frame_.dimensions(), solver_lanes);
 }
@@ -61,10 +61,6 @@ void FittedPrior::place(View coordinates, View states, std::size_t lanes) {
   standard_.fill(0);
   for (std::size_t k = 0; k < dimensions(); ++k) std::copy_n(coordinates.row(k), lanes, standard_.row(free_rows_[k]));
   frame_.colour(standard_.view(), states, lanes);
-}
-
-Lanes FittedPrior::log_density(View coordinates, std::size_t lanes) {
-  return dimensions() > 0 ? mixture_.log_density(coordinates, lanes) : Lanes();
 }
 
 void FittedPrior::draw(const RandomStream& stream, std::size_t first_particle, View coordinates, std::size_t lanes) {

@@ -1,8 +1,8 @@
 #include "filter/particles/rejuvenation/gaussian_mixture.hpp"
 
-#include <cmath>
-#include <numeric>
 #include <utility>
+
+#include "core/numbers.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -13,8 +13,6 @@ std::vector<double> weights_in_part(const Sample& sample, const double* membersh
   return weights;
 }
 
-double sum_of(const std::vector<double>& values) { return std::accumulate(values.begin(), values.end(), 0.0); }
-
 /// Jarque and Bera's statistic for each point, of values with mean 0 and variance 1.
 double departure_from_normal(const std::vector<double>& values, const std::vector<double>& weights, double total) {
   double third = 0;
@@ -24,33 +22,34 @@ double departure_from_normal(const std::vector<double>& values, const std::vecto
     third += cube;
     fourth += cube * values[k];
   }
+  constexpr double most_excess = 2, most_squared_skew = 1;  // a stray point must not outweigh two modes
   const double skew = third / total;
-  const double excess = std::min(fourth / total - 3, 2.0);  // a stray point must not outweigh two modes
-  return std::min(skew * skew, 1.0) / 6 + excess * excess / 24;
+  const double excess = std::min(fourth / total - 3, most_excess);
+  return std::min(skew * skew, most_squared_skew) / 6 + excess * excess / 24;
 }
 
 }  // namespace
 
-GaussianMixture::Part::Part(double weight, FittedGaussian gaussian)
+GaussianMixture::Part::Part(double weight, Gaussian gaussian)
     : share(weight), shape(std::move(gaussian)), log_height(apply(Op::log, weight)) {
-  const std::size_t d = shape.dimensions();
-  for (std::size_t i = 0; i < d; ++i) {
-    double& pivot = shape.root[i * d + i];
-    if (pivot == 0) pivot = 1e-6 * std::sqrt(shape.variance(i)) + 1e-13 * (1 + std::abs(shape.mean[i]));
+  constexpr double least_share_of_sd = 1e-6, rounding = 1e-13;  // a coordinate that others fix still needs a density
+  for (std::size_t i = 0; i < shape.dimensions(); ++i) {
+    double& pivot = shape.root[i][i];
+    if (pivot == 0) pivot = least_share_of_sd * std::sqrt(shape.variance(i)) + rounding * (1 + std::abs(shape.mean[i]));
     log_height -= apply(Op::log, pivot);
   }
 }
 
 GaussianMixture::GaussianMixture(const Sample& sample, std::size_t most_parts) {
-  parts_.emplace_back(1, FittedGaussian::fit(sample.points, sample.weights));
-  const double count = sample.effective_size();
+  parts_.emplace_back(1, sample.gaussian());
+  const double count = effective_size(sample.weights);
   const auto d = static_cast<double>(dimensions());
   const double price = (d + 1) * (d + 2) / 4 * apply(Op::log, count) / count;  // of one more part, for each point
   Block memberships;
   double fit = find_memberships(sample, memberships);
   while (parts() < most_parts) {
     const Split split = best_split(sample, memberships);
-    constexpr double plain_evidence = 15;
+    constexpr double plain_evidence = 15;  // in Jarque and Bera's statistic
     if (split.evidence * count < plain_evidence) return;
 
     GaussianMixture larger;
@@ -62,10 +61,11 @@ GaussianMixture::GaussianMixture(const Sample& sample, std::size_t most_parts) {
       membership -= trial.row(parts())[k];
     }
     double larger_fit = -infinity;
-    for (int round = 0; round < 12; ++round) {
+    constexpr int most_rounds = 12, fewest_rounds = 4, rounds_to_earn_price = 20;  // of expectation-maximisation
+    for (int round = 1; round <= most_rounds; ++round) {
       if (!larger.fit_parts(sample, trial)) return;
       const double before = std::exchange(larger_fit, larger.find_memberships(sample, trial));
-      if (larger_fit - before < price / 20 && round > 2) break;
+      if (larger_fit - before < price / rounds_to_earn_price && round >= fewest_rounds) break;
     }
     if (!(larger_fit > fit + price)) return;
     *this = std::move(larger);
@@ -74,17 +74,19 @@ GaussianMixture::GaussianMixture(const Sample& sample, std::size_t most_parts) {
   }
 }
 
-void GaussianMixture::add_tails() {
-  const double unit = 1 / std::sqrt(static_cast<double>(dimensions()));
-  std::vector<Part> wider;
-  for (const Part& part : parts_) {
+GaussianMixture GaussianMixture::with_tails(const Sample& sample) {
+  constexpr std::size_t most_parts = 6;
+  const GaussianMixture fitted(sample, most_parts);
+  const double unit = 1 / std::sqrt(static_cast<double>(fitted.dimensions()));
+  GaussianMixture wider;
+  for (const Part& part : fitted.parts_) {
     for (const auto& [share, widening] : {std::pair(0.7, 0.0), {0.225, 1.0}, {0.075, 3.0}}) {
-      FittedGaussian shape = part.shape;
-      for (double& entry : shape.root) entry *= 1 + widening * unit;
-      wider.emplace_back(share * part.share, std::move(shape));
+      Gaussian shape = part.shape;
+      for (double& entry : shape.root.values()) entry *= 1 + widening * unit;
+      wider.parts_.emplace_back(share * part.share, std::move(shape));
     }
   }
-  parts_ = std::move(wider);
+  return wider;
 }
 
 /// Returns the mean log-density of the points.
@@ -101,14 +103,14 @@ double GaussianMixture::find_memberships(const Sample& sample, Block& membership
 
 /// Fails if a part has too few points for a covariance.
 bool GaussianMixture::fit_parts(const Sample& sample, const Block& memberships) {
+  constexpr double points_per_dimension = 3;
+  const std::size_t d = sample.points.rows();
   parts_.clear();
   const double total = sum_of(sample.weights);
   for (std::size_t k = 0; k < memberships.rows(); ++k) {
     const std::vector<double> weights = weights_in_part(sample, memberships.row(k));
-    const double own = sum_of(weights);
-    const double count = own * own / dot_product(weights.data(), weights.data(), weights.size());
-    if (!(count >= 3 * static_cast<double>(sample.points.rows()))) return false;
-    parts_.emplace_back(own / total, FittedGaussian::fit(sample.points, weights));
+    if (!(effective_size(weights) >= points_per_dimension * static_cast<double>(d))) return false;
+    parts_.emplace_back(sum_of(weights) / total, Gaussian::fit(sample.points.view(), d, weights));
   }
   return true;
 }
@@ -119,7 +121,7 @@ GaussianMixture::Split GaussianMixture::best_split(const Sample& sample, const B
   Block standard(dimensions(), sample.size());
   std::vector<double> values(sample.size());
   for (std::size_t k = 0; k < parts(); ++k) {
-    const FittedGaussian& shape = parts_[k].shape;
+    const Gaussian& shape = parts_[k].shape;
     const std::vector<double> weights = weights_in_part(sample, memberships.row(k));
     const double total = sum_of(weights);
     const auto consider = [&](const double* row, double centre, double scale) {
@@ -162,13 +164,14 @@ Lanes GaussianMixture::log_density(View points, std::size_t lanes) {
   return total;
 }
 
-void GaussianMixture::place(const Part& part, double kept, View from, double reach, View normals, View points,
+void GaussianMixture::place(const Gaussian& shape, View from, double step_size, View normals, View points,
                             std::size_t lane) const {
-  const FittedGaussian& shape = part.shape;
+  const double kept = std::sqrt(1 - step_size * step_size);
   for (std::size_t i = 0; i < dimensions(); ++i) {
     double spread = 0;
-    for (std::size_t j = 0; j <= i; ++j) spread += shape.at(i, j) * normals.row(j)[lane];
-    points.row(i)[lane] = shape.mean[i] + (kept > 0 ? kept * (from.row(i)[lane] - shape.mean[i]) : 0) + reach * spread;
+    for (std::size_t j = 0; j <= i; ++j) spread += shape.root[i][j] * normals.row(j)[lane];
+    points.row(i)[lane] =
+        shape.mean[i] + (kept > 0 ? kept * (from.row(i)[lane] - shape.mean[i]) : 0) + step_size * spread;
   }
 }
 
@@ -176,16 +179,17 @@ void GaussianMixture::draw(const Lanes& choice, View normals, View points, std::
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     std::size_t k = 0;
     for (double left = choice[lane]; k + 1 < parts() && (left -= parts_[k].share) >= 0;) ++k;
-    place(parts_[k], 0, {}, 1, normals, points, lane);
+    place(parts_[k].shape, {}, 1, normals, points, lane);
   }
 }
 
-void GaussianMixture::step(View from, double reach, const Lanes& choice, View normals, View points, std::size_t lanes) {
+void GaussianMixture::step(View from, double step_size, const Lanes& choice, View normals, View points,
+                           std::size_t lanes) {
   log_density(from, lanes);
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     std::size_t k = 0;
     for (double left = choice[lane]; k + 1 < parts() && (left -= belonging_[k][lane]) >= 0;) ++k;
-    place(parts_[k], std::sqrt(1 - reach * reach), from, reach, normals, points, lane);
+    place(parts_[k].shape, from, step_size, normals, points, lane);
   }
 }
 
@@ -193,8 +197,7 @@ void GaussianMixture::append_to(std::vector<double>& numbers) const {
   numbers.insert(numbers.end(), {static_cast<double>(parts()), static_cast<double>(dimensions())});
   for (const Part& part : parts_) {
     numbers.push_back(part.share);
-    numbers.insert(numbers.end(), part.shape.mean.begin(), part.shape.mean.end());
-    numbers.insert(numbers.end(), part.shape.root.begin(), part.shape.root.end());
+    part.shape.pack_square(numbers);
   }
 }
 
@@ -204,7 +207,7 @@ GaussianMixture GaussianMixture::take_from(std::span<const double>& numbers) {
   const auto d = static_cast<std::size_t>(sizes[1]);
   while (static_cast<double>(mixture.parts()) < sizes[0]) {
     const double share = take_numbers(numbers, 1)[0];
-    mixture.parts_.emplace_back(share, FittedGaussian{take_numbers(numbers, d), take_numbers(numbers, d * d)});
+    mixture.parts_.emplace_back(share, Gaussian::unpack_square(numbers, d));
   }
   return mixture;
 }

@@ -1,6 +1,5 @@
 #pragma once
 
-#include "filter/particles/population/population.hpp"
 #include "filter/particles/rejuvenation/past.hpp"
 #include "sampling/solver/problem.hpp"
 
@@ -27,8 +26,8 @@ class Moves {
     double correlation = 0;  ///< the largest that is left
   };
 
-  /// The target counts the last window's likelihood to `last_power`. Collective.
-  Outcome run(Past& past, double last_power, const Effort& effort, const RandomStream& seeds);
+  /// In the target, the last window's likelihood has the tempering `exponent`. Collective.
+  Outcome run(Past& past, double exponent, const Effort& effort, const RandomStream& seeds);
 
   /// About how many instructions a particle needs for one sweep.
   double sweep_cost(const Past::Extent& extent);
@@ -36,25 +35,30 @@ class Moves {
  private:
   enum class Kind : std::uint8_t { jump, origin, all_noises, recent_noises };
 
-  /// How far each kind of move reaches, adapted to its acceptance and kept from one refresh to the next.
-  struct Reaches {
+  /// The step size of each kind of move, adapted to its acceptance and kept from one rejuvenation to the next.
+  struct StepSizes {
     static constexpr const char* name = "move_reaches";
-std::array<double, 4> of{1, 0.5, 0.5, 2};
-double temper = 1;  ///< the exponent of the likelihood in the feedback gains
-auto fields() { return std::tie(of[0], of[1], of[2], of[3], temper); }
-};
+    std::array<double, 4> of{1, 0.5, 0.5, 2};
+    double plan_exponent = 1;  ///< the exponent of the likelihood in the feedback gains
+    auto fields() { return std::tie(of[0], of[1], of[2], of[3], plan_exponent); }
+  };
 
-  bool can_plan();
-  void find_nominal(const Block& unknowns, const Block& before);
-  double plan_merit(double temper, const Path& paths);
-  void make_plan(const std::vector<std::size_t>& particles, double& temper);
-  void follow_noises(View unknowns, View before, std::size_t lanes);
+  [[nodiscard]] Block& unknowns() const { return parts_.state.blocks[Past::unknowns_name]; }
+  [[nodiscard]] Block& starts() const { return parts_.state.blocks[Past::start_name]; }
+  bool can_plan() { return parts_.model.noise_count(false) > 0 && problem_.sweeps().can_couple(); }
+  void find_nominal(View values, View before);
+  double plan_merit(double plan_exponent, const Path& paths);
+  void make_plan(const std::vector<std::size_t>& particles, double& plan_exponent);
+  void evaluate(Path& path, View noises, std::size_t lanes);
+  void follow_noises(View values, View before, std::size_t lanes);
   void prepare_batch(std::size_t lane, std::size_t lanes);
-  double sweep(Kind kind, double reach, const RandomStream& stream);
-  void propose(Kind kind, double reach, const RandomStream& stream, std::size_t lane, std::size_t lanes);
+  double sweep(Kind kind, double step_size, const RandomStream& stream);
+  void propose(Kind kind, double step_size, const RandomStream& stream, std::size_t lane, std::size_t lanes);
   void load_origin(View origin, View before, std::size_t lanes);
   Lanes log_weight(View origin, View reference, std::size_t lanes);
-  View end_states() const;
+  [[nodiscard]] View end_states() const {
+    return past_->steps().empty() ? start_.view() : problem_.state(path_, problem_.steps());
+  }
   double largest_correlation();
 
   FilterParts& parts_;
@@ -62,7 +66,7 @@ auto fields() { return std::tie(of[0], of[1], of[2], of[3], temper); }
   PathProblem& problem_;
 
   Past* past_ = nullptr;
-  double last_power_ = 1;
+  double exponent_ = 1;
   std::size_t origin_rows_ = 0, noise_rows_ = 0;
   GaussianMixture proposal_;
   std::vector<bool> is_live_;  ///< for each noise of a step, whether any state depends on it

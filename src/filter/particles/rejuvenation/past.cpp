@@ -1,6 +1,6 @@
 #include "filter/particles/rejuvenation/past.hpp"
 
-#include <cmath>
+#include "core/numbers.hpp"
 
 namespace ipf::impl {
 
@@ -15,7 +15,7 @@ void Past::record(FilterState& state, const Model& model, const Window& window) 
   state.remember(extent);
 }
 
-Past::Past(FilterParts& parts, std::size_t last_index) : anchor(parts.state.shared[anchor_name]), parts_(parts) {
+Past::Past(FilterParts& parts, std::size_t last_index) : prior(parts.state.shared[prior_name]), parts_(parts) {
   const auto extent = parts.state.recall<Extent>();
   std::span<const double> data = parts.state.shared[data_name];
   observations_.resize(last_index + 1 - extent.first_index);
@@ -48,40 +48,46 @@ void Past::copy_window(std::size_t index, Window& window) const {
 }
 
 std::size_t Past::origin_rows() const {
-  return anchor.dimensions() + (initial_step() != nullptr ? parts_.model.noise_count(true) : 0);
+  return prior.dimensions() + (initial_step() != nullptr ? parts_.model.noise_count(true) : 0);
 }
 
-void Past::retrace(std::size_t particles, const Visitor& visit) const {
-  const Model& model = parts_.model;
-  const Block& unknowns = parts_.state.blocks.at(unknowns_name);
-  Block states(model.state_count(), solver_lanes);
-  Block next = states;
-  for (std::size_t lane = 0; lane < particles; lane += solver_lanes) {
-    const std::size_t lanes = std::min(solver_lanes, particles - lane);
-    copy_rows(parts_.state.blocks.at(start_name).view(0, lane), states.view(), states.rows(), lanes);
-    for (std::size_t window = 0, row = anchor.dimensions(); window < windows(); ++window) {
-      visit(window, lane, lanes, states.view(), unknowns.view(row, lane), noise_count(model, steps_of(window)));
-      for (const Step& step : steps_of(window)) {
-        parts_.stepper.advance(step, states.view(), unknowns.view(row, lane), next.view(), lanes);
-        row += model.noise_count(step.initial);
-        std::swap(states, next);
-      }
-    }
-    visit(windows(), lane, lanes, states.view(), {}, 0);
+View Past::replay(std::span<const Step> steps, View noises, Block& states, Block& scratch, std::size_t lanes,
+                  double* log_likelihoods) const {
+  for (const Step& step : steps) {
+    parts_.stepper.advance(step, states.view(), noises, scratch.view(), lanes);
+    noises = noises.from_row(parts_.model.noise_count(step.initial));
+    std::swap(states, scratch);
+    if (log_likelihoods != nullptr && step.observed != nullptr)
+      parts_.stepper.add_log_likelihood(*step.observed, states.view(), log_likelihoods, lanes);
   }
+  return noises;
 }
 
-void Past::cut(Extent extent, std::vector<double> stored_anchor, std::size_t particles) {
+void Past::retrace(const Population& population, const Visitor& visit) const {
+  Block states(parts_.model.state_count(), solver_lanes);
+  Block scratch = states;
+  population.for_each_batch([&](std::size_t lane, std::size_t lanes) {
+    copy_rows(parts_.state.blocks.at(start_name).view(0, lane), states.view(), states.rows(), lanes);
+    View noises = parts_.state.blocks.at(unknowns_name).view(prior.dimensions(), lane);
+    for (std::size_t window = 0; window < windows(); ++window) {
+      visit(window, lane, lanes, states.view(), noises);
+      noises = replay(steps_of(window), noises, states, scratch, lanes);
+    }
+    visit(windows(), lane, lanes, states.view(), {});
+  });
+}
+
+void Past::cut(Extent extent, std::vector<double> stored_prior, const Population& population) {
   FilterState& state = parts_.state;
   const std::size_t dropped = extent.first_index - state.recall<Extent>().first_index;
   if (state.blocks.contains(unknowns_name)) {
-    FittedPrior next(stored_anchor);
+    FittedPrior next(stored_prior);
+    const std::size_t particles = population.count();
     const std::size_t kept_rows = noise_count(parts_.model, std::span(steps_).subspan(window_ends_[dropped - 1]));
     const Block& old = state.blocks[unknowns_name];
     Block start(parts_.model.state_count(), particles);
     Block unknowns(next.dimensions() + kept_rows, particles);
-    retrace(particles, [&](std::size_t window, std::size_t lane, std::size_t lanes, View before, View /*noises*/,
-                           std::size_t /*rows*/) {
+    retrace(population, [&](std::size_t window, std::size_t lane, std::size_t lanes, View before, View /*noises*/) {
       if (window != dropped) return;
       copy_rows(before, start.view(0, lane), start.rows(), lanes);
       next.locate(before, unknowns.view(0, lane), lanes);
@@ -90,7 +96,7 @@ void Past::cut(Extent extent, std::vector<double> stored_anchor, std::size_t par
     state.blocks[start_name] = std::move(start);
     state.blocks[unknowns_name] = std::move(unknowns);
   }
-  state.shared[anchor_name] = std::move(stored_anchor);
+  state.shared[prior_name] = std::move(stored_prior);
   state.shared[data_name].clear();
   extent.steps = extent.noises = extent.rows = 0;
   state.remember(extent);

@@ -1,7 +1,7 @@
 #pragma once
 
-// rejuvenation/ gives static and slow states new values. Resampling only selects, so whatever the model's noise does not
-// renew runs out. docs/methods.md describes the cure.
+// rejuvenation/ gives static and slow states new values. Resampling only selects, so whatever the model's noise does
+// not diversify runs out. docs/methods.md describes the cure.
 
 #include "filter/particles/propagation/propagation.hpp"
 #include "filter/particles/rejuvenation/assumed_density.hpp"
@@ -12,7 +12,7 @@ namespace ipf::impl {
 /// Rejuvenation by Metropolis moves (Gilks and Berzuini 2001). Every call is collective.
 class Rejuvenation {
  public:
-  /// It begins by `recording`, so that a model that renews itself runs as if this were not there.
+  /// It begins by `recording`, so that a model with enough noise runs as if this were not there.
   ///
   ///     recording -> moving           `activate`: diversity was lost, so the recorded past is run again
   ///     moving -> recording           the need has passed, the moves are useless, or a window is too long to keep
@@ -33,77 +33,89 @@ class Rejuvenation {
         diversity_(diversity),
         moves_(parts, population, propagation.problem()) {}
 
-  /// Why this problem's states cannot be renewed, with the cure; or nothing.
+  /// Why this problem's states cannot be rejuvenated, with the cure; or nothing.
   static std::string obstacle(const Stepper& stepper, const FilterSettings& settings);
 
-  /// Before each window.
+  /// Keeps the data, and cuts the past if it is full. Call it before each window.
   void record(const Window& window);
 
   /// Each phase keeps its own things in the filter's state, which therefore tells it.
-[[nodiscard]] Phase phase() const;
-/// If so, `cross` and `renew` take the place of the plain steps.
-[[nodiscard]] bool is_active() const { return phase() != Phase::recording; }
-/// Runs the past again, up to the update of the present window. Returns false if that is not affordable, or has
-  /// proved useless. Unless it is `for_good`, renewing ends once the noise is seen to be enough.
+  [[nodiscard]] Phase phase() const;
+  /// While it is active, `cross` and `resample_and_move` take the place of the plain steps.
+  [[nodiscard]] bool is_active() const { return phase() != Phase::recording; }
+  /// Runs the past again, up to the update of the present window. Returns false if that is not affordable, or has
+  /// proved useless. Unless it is `for_good`, rejuvenation ends once the noise is seen to be enough.
   bool activate(const Window& window, bool for_good, Estimate& estimate);
 
   [[nodiscard]] const Budget& budget() const { return budget_; }
 
-  /// Before renewing has begun: whether the particles of a model without noise have missed a mode.
+  /// Before rejuvenation has begun: whether the particles of a model without noise have missed a mode.
   bool has_missed_a_mode();
 
   void cross(const Window& window, Estimate& estimate);
-  void renew(const Window& window, Estimate& estimate);
+  void resample_and_move(const Window& window, Estimate& estimate);
 
-  /// For a shortage that remains after `activate`.
+  /// The advice for a shortage that remains after `activate`.
   std::string cure_for_shortage();
 
-  /// Whether an anchor has shaped the particles.
+  /// Whether a fitted prior has shaped the particles.
   [[nodiscard]] bool is_approximate() const { return memory().is_approximate; }
 
-  /// Whether later data have picked out so small a part of a rough anchor that its errors matter. True only once.
-  bool has_strained_anchor();
+  /// Whether later data have picked out so small a part of a rough fitted prior that its errors matter. True only once.
+  bool has_strained_prior();
 
  private:
-  /// The past as it will be once the smoother no longer reaches behind the anchor that was fitted for it.
+  static constexpr const char* next_prior_name = "next_anchor";
+
+  /// The past as it will be once the smoother no longer reaches behind the prior that was fitted for it.
   struct NextPast {
     static constexpr const char* name = "next_past";
     Past::Extent extent;
-auto fields() { return extent.fields(); }
-};
+    auto fields() { return extent.fields(); }
+  };
 
-  [[nodiscard]] RejuvenationState memory() const { return parts_.state.recall<RejuvenationState>(); }
+  [[nodiscard]] RejuvenationState memory() const { return state_.recall<RejuvenationState>(); }
+  template <class Field>
+  void note(Field RejuvenationState::*field, std::type_identity_t<Field> value) {
+    state_.revise<RejuvenationState>([&](auto& kept) { kept.*field = value; });
+  }
+  [[nodiscard]] Past::Extent extent() const { return state_.recall<Past::Extent>(); }
+  /// Whether the past is full, and no prior has yet been fitted to cut it at.
+  bool is_fit_due() { return budget_.fullness(extent()) >= 1 && !state_.shared.contains(next_prior_name); }
 
-// The transitions between phases.
-void start_moving(FittedPrior& prior, bool draws_states);
-void stop_moving();
-void enter_assumed_density(const FittedGaussian& posterior);
+  // The transitions between phases.
+  void start_moving(FittedPrior& prior, bool draws_states);
+  void stop_moving();
+  void enter_assumed_density(const Gaussian& posterior);
   void leave_assumed_density(const Window& window);
 
-  AssumedDensityFilter& gaussian_stage();
+  AssumedDensityFilter& assumed_density() {
+    return assumed_density_ ? *assumed_density_ : assumed_density_.emplace(parts_);
+  }
   [[nodiscard]] Past::Extent extent_from_now();
-  void note_approximation();
   Sample sample_states();
-  void check_anchor(const Past& past);
-  void fit_anchor(const Window& window);
+  void check_prior(const Past& past);
+  void fit_prior(const Window& window);
   void cut_past();
   void restart(Past& past);
   void temper(const Window& window, View noises, Estimate& estimate);
-  bool is_time_to_scout();
-  [[nodiscard]] RandomStream scouts_stream() const;
-  void scout();
-  double next_power(const Block& log_likelihoods, double left);
-  void move(double last_power, Estimate& estimate);
+  bool is_time_to_defend();
+  [[nodiscard]] RandomStream defensive_stream() const {
+    return {parts_.stream(Purpose::refresh).bits(0), Purpose::renewal, 0};
+  }
+  double next_exponent_step(const Block& log_likelihoods, double left);
+  void move(double exponent, Estimate& estimate);
   void rebuild_history();
   RandomStream next_stream();
 
   FilterParts& parts_;
+  FilterState& state_ = parts_.state;
   Population& population_;
   Propagation& propagation_;
   Diversity& diversity_;
   Moves moves_;
   Budget budget_{parts_, moves_};
-  std::optional<AssumedDensityFilter> gaussian_stage_;  ///< made when it is first needed
+  std::optional<AssumedDensityFilter> assumed_density_;  ///< made when it is first needed
   Block states_before_, log_weights_before_;
 };
 

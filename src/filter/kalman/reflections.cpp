@@ -1,31 +1,6 @@
-#include "filter/kalman/gaussian.hpp"
-
-#include <algorithm>
-
-#include "core/kernels.hpp"
+#include "filter/kalman/reflections.hpp"
 
 namespace ipf::impl {
-
-void Gaussian::set_zero(std::size_t size, std::size_t sources) {
-  mean.assign(size, 0);
-  root.set_zero(size, sources);
-}
-
-void Gaussian::set_standard(std::size_t sources) {
-  mean.assign(sources, 0);
-  root.set_identity(sources);
-}
-
-void Gaussian::pack(std::vector<double>& list) const {
-  root.pack(list);
-  list.insert(list.end(), mean.begin(), mean.end());
-}
-
-void Gaussian::unpack(std::span<const double>& list) {
-  root.unpack(list);
-  mean.assign(list.data(), list.data() + root.rows());
-  list = list.subspan(root.rows());
-}
 
 // Pivoting on the largest entry keeps a diffuse source out of the columns of the small ones (Powell and Reid 1969).
 bool Reflections::Reflection::aim(std::span<const double> row, std::size_t start, bool pivot_at_start) {
@@ -51,7 +26,8 @@ bool Reflections::Reflection::aim(std::span<const double> row, std::size_t start
   for (std::size_t k = 0; k < normal.size(); ++k) {
     if (normal[k] != 0) support.push_back(k);
   }
-  if (8 * support.size() > normal.size()) support.clear();
+  constexpr std::size_t sparse_below = 8;  // one entry in so many
+  if (sparse_below * support.size() > normal.size()) support.clear();
   return true;
 }
 

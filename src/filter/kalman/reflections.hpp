@@ -2,23 +2,9 @@
 
 #include <array>
 
-#include "filter/kalman/matrix.hpp"
+#include "core/gaussian.hpp"
 
 namespace ipf::impl {
-
-/// The quantities mean + root z, where the sources z are independent standard normals, one for each column.
-/// No covariance is ever formed or inverted, so the root may have any rank.
-struct Gaussian {
-  std::vector<double> mean;
-  Matrix root;
-
-  void set_zero(std::size_t size, std::size_t sources);
-  /// The sources themselves.
-  void set_standard(std::size_t sources);
-
-  void pack(std::vector<double>& list) const;
-  void unpack(std::span<const double>& list);
-};
 
 /// Changes of the sources by Householder reflections. Every Gaussian over the same sources must take the same changes.
 class Reflections {

@@ -1,4 +1,4 @@
-#include "filter/kalman/matrix.hpp"
+#include "core/matrix.hpp"
 
 #include <algorithm>
 #include <array>
@@ -17,11 +17,6 @@ void Matrix::set_zero(std::size_t rows, std::size_t columns) {
   rows_ = rows;
   columns_ = columns;
   values_.assign(rows * columns, 0);
-}
-
-void Matrix::set_identity(std::size_t size) {
-  set_zero(size, size);
-  for (std::size_t i = 0; i < size; ++i) (*this)[i][i] = 1;
 }
 
 void Matrix::set_columns(std::size_t columns) {
@@ -82,6 +77,16 @@ IPF_ALSO_FOR_AVX2 void long_add_multiple(double* to, double factor, const double
   for (std::size_t k = 0; k < length; ++k) to[k] = clean_sum(to[k], factor * from[k]);
 }
 
+double dot_product(const double* a, const double* b, std::size_t count) {
+  std::array<double, 8> sums{};
+  std::size_t k = 0;
+  for (; k + sums.size() <= count; k += sums.size()) {
+    for (std::size_t j = 0; j < sums.size(); ++j) sums[j] += a[k + j] * b[k + j];
+  }
+  for (; k < count; ++k) sums[0] += a[k] * b[k];
+  return std::accumulate(sums.begin(), sums.end(), 0.0);
+}
+
 void multiply(const Matrix& left, const Matrix& right, Matrix& product) {
   constexpr std::size_t cached_rows = 32;
   product.set_zero(left.rows(), right.columns());
@@ -102,32 +107,53 @@ void transpose_into(const Matrix& matrix, Matrix& result) {
   }
 }
 
-void factor_covariance(const Matrix& covariance, Matrix& root) {
-  constexpr double rounding = 1e-14;  // of a variance
-  const std::size_t size = covariance.rows();
-  root.set_zero(size, size);
-  std::vector<double> unexplained(size);
-  for (std::size_t i = 0; i < size; ++i) unexplained[i] = covariance[i][i];
-  std::vector<std::size_t> open(size);
-  std::iota(open.begin(), open.end(), 0);
-  const auto variance_left = [&](std::size_t i) {
-    return unexplained[i] > rounding * std::abs(covariance[i][i]) ? unexplained[i] : 0;
+// Each rule has its own order of summation, on which the last digits of stored runs depend.
+std::vector<std::size_t> cholesky(std::size_t size, const std::function<double(std::size_t, std::size_t)>& entry,
+                                  Pivoting pivoting, double negligible, Matrix& root, std::span<const double> floors) {
+  struct OpenRow {
+    std::size_t index;
+    double variance, left, floor;  ///< `left` and `floor` are shares of the variance if the pivoting is `by_share`
   };
-  std::size_t rank = 0;
-  for (; rank < size; ++rank) {
-    const auto largest = std::ranges::max_element(open, {}, variance_left);
-    const std::size_t pivot = *largest;
-    if (variance_left(pivot) == 0) break;
-    open.erase(largest);
-    const double spread = root[pivot][rank] = std::sqrt(unexplained[pivot]);
-    for (const std::size_t i : open) {
-      const double shared = clean_sum(covariance[pivot][i], -inner_product(root[i].first(rank), root[pivot]));
-      const double most = std::sqrt(std::max(unexplained[i], 0.0) + rounding * std::abs(covariance[i][i]));
-      root[i][rank] = std::clamp(shared / spread, -most, most);
-      unexplained[i] -= root[i][rank] * root[i][rank];
+  std::vector<OpenRow> open(size);
+  for (std::size_t i = 0; i < size; ++i) {
+    const double variance = entry(i, i);
+    open[i] = pivoting == Pivoting::by_share
+                  ? OpenRow{i, variance, variance > 0 ? 1.0 : 0.0, negligible}
+                  : OpenRow{i, variance, variance, negligible * std::abs(variance) + (floors.empty() ? 0 : floors[i])};
+  }
+  const auto usable = [](const OpenRow& row) { return row.left > row.floor ? row.left : 0; };
+  std::vector<std::size_t> pivots;
+  root.set_zero(size, 0);
+  for (std::size_t column = 0; column < size; ++column) {
+    const auto next = pivoting == Pivoting::none ? open.begin() : std::ranges::max_element(open, {}, usable);
+    OpenRow pivot = *next;
+    open.erase(next);
+    // A large matrix of low rank would not fit as a square.
+    if (column == root.columns()) root.set_columns(std::min(size, 2 * column + 32));
+    const std::span<double> taken = root[pivot.index];
+    if (pivoting == Pivoting::none) pivot.left -= dot_product(taken.data(), taken.data(), column);
+    if (usable(pivot) == 0 && pivoting != Pivoting::none) break;
+    pivots.push_back(pivot.index);
+    if (usable(pivot) == 0) continue;
+    const double sd = taken[column] = std::sqrt(pivot.left * (pivoting == Pivoting::by_share ? pivot.variance : 1));
+    for (OpenRow& row : open) {
+      const std::span<const double> earlier = root[row.index].first(column);
+      const double given = entry(row.index, pivot.index);
+      double& value = root[row.index][column];
+      if (pivoting == Pivoting::none) {
+        value = (given - dot_product(earlier.data(), taken.data(), column)) / sd;
+      } else if (pivoting == Pivoting::by_variance) {
+        const double most = std::sqrt(std::max(row.left, 0.0) + row.floor);
+        value = std::clamp(clean_sum(given, -inner_product(earlier, taken)) / sd, -most, most);
+        row.left -= value * value;
+      } else if (row.variance > 0) {
+        value = (given - std::inner_product(earlier.begin(), earlier.end(), taken.begin(), 0.0)) / sd;
+        row.left = std::max(0.0, row.left - value * value / row.variance);
+      }
     }
   }
-  root.set_columns(rank);
+  root.set_columns(pivots.size());
+  return pivots;
 }
 
 }  // namespace ipf::impl
