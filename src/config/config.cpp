@@ -3,9 +3,8 @@
 #include <algorithm>
 
 #include "config/section.hpp"
-#include "core/limits.hpp"
 #include "core/text.hpp"
-#include "tables/text/encoding.hpp"
+#include "tables/text/text_layout.hpp"
 
 namespace ipf::impl {
 namespace {

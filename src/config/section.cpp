@@ -5,10 +5,8 @@
 #include <cmath>
 #include <sstream>
 
-#include "core/limits.hpp"
 #include "core/precision.hpp"
 #include "core/text.hpp"
-#include "model/language/scope.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -39,4 +39,10 @@ using WordVisitor = std::function<void(std::size_t first, std::span<double> word
 bool read_words(const FilePath& path, std::size_t bytes, const WordVisitor& visit);
 bool write_words(const FilePath& path, std::size_t bytes, const WordVisitor& fill);
 
+/// Whether a file is marked as NetCDF or HDF5.
+bool is_netcdf(const FilePath& file);
+
+/// Whether such a file is shorter than its header says. netCDF-C would read the rest of a classic one as zeros.
+bool is_cut_short(const FilePath& file);
+
 }  // namespace ipf::impl

@@ -1,10 +1,10 @@
-#include "core/netcdf_signature.hpp"
-
 #include <algorithm>
 #include <array>
 #include <cmath>
 #include <fstream>
 #include <vector>
+
+#include "core/file.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -5,6 +5,9 @@
 
 namespace ipf::impl {
 
+/// Up to this size a double that is whole can be taken for an integer, with digits to spare.
+constexpr double largest_whole = 1e15;
+
 /// Takes the first `count` off some stored numbers.
 inline std::vector<double> take_numbers(std::span<const double>& stored, std::size_t count) {
   std::vector<double> numbers(stored.begin(), stored.begin() + static_cast<long>(count));

@@ -41,7 +41,7 @@ inline Pack stirling_remainder(Pack a) {
 /// a log(a / mean) + mean - a
 inline Pack deviance(Pack a, Pack mean) { return (mean - a) - a * log_near_one(mean / a, (mean - a) / a); }
 
-/// Of the standard normal distribution, below z.
+/// The probability of the standard normal distribution, below z.
 inline Pack normal_tail(Pack z) { return 0.5 * IPF_SLEEF(erfc, u15)(-0.70710678118654752440 * z); }
 
 /// The logarithms of the probabilities below a point and above it.

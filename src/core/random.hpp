@@ -33,7 +33,8 @@ class RandomStream {
  public:
   RandomStream(std::uint64_t seed, Purpose purpose, std::uint64_t time_index)
       : seed_(seed ^ scrambled(static_cast<std::uint64_t>(purpose) >> purpose_bits)),
- stream_(static_cast<std::uint32_t>(time_index << purpose_bits) | static_cast<std::uint32_t>(purpose) % (1U << purpose_bits)) {}
+        stream_(static_cast<std::uint32_t>(time_index << purpose_bits) |
+                static_cast<std::uint32_t>(purpose) % (1U << purpose_bits)) {}
 
   /// Standard normals for `components` rows of consecutive particles; the padding lanes are filled too.
   void normals(std::size_t step, std::size_t components, std::size_t first_particle, std::size_t lanes, View out,
@@ -49,9 +50,9 @@ class RandomStream {
 
  private:
   static constexpr unsigned purpose_bits = 4;
-static_assert(limits::times < (1U << (32 - purpose_bits)) && scrambled(0) == 0);
+  static_assert(limits::times < (1U << (32 - purpose_bits)) && scrambled(0) == 0);
 
-std::uint64_t seed_;
+  std::uint64_t seed_;
   std::uint32_t stream_;
 };
 

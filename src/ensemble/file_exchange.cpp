@@ -1,8 +1,7 @@
-#include "ensemble/file_exchange.hpp"
-
 #include <array>
 #include <map>
 
+#include "ensemble/migration.hpp"
 #include "ensemble/partition.hpp"
 
 namespace ipf::impl {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "core/block.hpp"
+#include "core/file.hpp"
 #include "ensemble/communicator.hpp"
 #include "ensemble/partition.hpp"
 #include "ensemble/resampling.hpp"
@@ -36,5 +37,11 @@ class Migration {
   std::vector<std::uint32_t> ancestors_;
   std::vector<double> spare_row_;
 };
+
+/// For members that each own a file, shared out evenly: gives each of `ancestors.size()` heirs its ancestor's. A file
+/// travels once to each rank that needs it, where `new_file` names it. Collective.
+std::vector<SharedFile> inherit_files(const std::vector<SharedFile>& own, std::size_t owners,
+                                      std::span<const std::size_t> ancestors,
+                                      const std::function<SharedFile()>& new_file, Communicator& communicator);
 
 }  // namespace ipf::impl

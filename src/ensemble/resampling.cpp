@@ -1,7 +1,6 @@
 #include "ensemble/resampling.hpp"
 
 #include <algorithm>
-#include <cmath>
 #include <numeric>
 
 namespace ipf::impl {

@@ -28,7 +28,7 @@ class Weights {
   /// This rank holds particles first ... first + count of `total`. `largest` is the largest log-weight on any rank,
   /// and the padding lanes hold minus infinity.
   void assign(const double* log_weights, double largest, std::size_t first, std::size_t count, std::size_t total);
-  /// The same for a whole ensemble, finding the largest itself.
+  /// Takes the log-weights of a whole ensemble, and finds their largest itself.
   void assign(const double* log_weights, const Partition& partition);
 
   [[nodiscard]] double log_total() const { return log_total_; }

@@ -5,8 +5,6 @@
 
 #include "core/stopwatch.hpp"
 #include "filter/analysis/review.hpp"
-#include "filter/analysis/screening.hpp"
-
 #include "model/evaluation/rows.hpp"
 
 namespace ipf::impl {
@@ -17,9 +15,9 @@ Filter::Filter(Stepper& stepper, const FilterSettings& settings, Communicator& c
              parameters != nullptr ? *parameters : stepper.model().parameters()} {
   parts_.evaluator.enter_parameters(parts_.parameters);
   analysis_ = settings.traits().make(parts_);
-Estimate blank;
-for (const Output& output : settings.outputs(true)) blank.set(output, output.blank);
-blank_outputs_ = blank.outputs;
+  Estimate blank;
+  for (const Output& output : settings.outputs(true)) blank.set(output, output.blank);
+  blank_outputs_ = blank.outputs;
   restart(settings.seed);
 }
 
@@ -30,9 +28,9 @@ void Filter::restart(std::uint64_t seed, const Parameters* parameters) {
   analysis_->start();
 }
 
-Report Filter::assimilate(const Observation& observation, bool may_renew) {
+Report Filter::assimilate(const Observation& observation, bool may_resample) {
   Estimate between = settings().between > 0 ? forecast_between(observation.time) : Estimate();
-  Report report = whole_cycle(observation, may_renew);
+  Report report = whole_cycle(observation, may_resample);
   for (const auto part :
        {&Estimate::between_time, &Estimate::between_mean, &Estimate::between_sd, &Estimate::between_quantiles})
     report.estimate.*part = std::move(between.*part);
@@ -71,9 +69,9 @@ Estimate Filter::forecast_between(double end) {
 }
 
 /// If the window is given up, the state is put back.
-Report Filter::whole_cycle(const Observation& observation, bool may_renew) {
+Report Filter::whole_cycle(const Observation& observation, bool may_resample) {
   parts_.evaluator.enter_parameters(parts_.parameters);
-  if (!parts_.stepper.traits().may_give_up) return cycle(observation, may_renew);
+  if (!parts_.stepper.traits().may_give_up) return cycle(observation, may_resample);
   before_ = state();
   const auto heed_refusal = [&] {
     if (parts_.communicator.max(parts_.stepper.take_refusal() ? 1 : 0) == 0) return;
@@ -82,7 +80,7 @@ Report Filter::whole_cycle(const Observation& observation, bool may_renew) {
   };
   Report report;
   try {
-    report = cycle(observation, may_renew);
+    report = cycle(observation, may_resample);
   } catch (const WindowGivenUp&) {
     std::swap(state(), before_);
     throw;
@@ -95,14 +93,14 @@ Report Filter::whole_cycle(const Observation& observation, bool may_renew) {
   return report;
 }
 
-Report Filter::cycle(const Observation& observation, bool may_renew) {
+Report Filter::cycle(const Observation& observation, bool may_resample) {
   Report report = open_window(observation);
   analysis_->forecast(window_);
   screen_values(report);
   remember_window();
   analysis_->update(window_, report);
   const bool smooths = window_.is_observed() && settings().lag > 0;
-  if (window_.is_observed() && may_renew) analysis_->renew(window_, report);
+  if (window_.is_observed() && may_resample) analysis_->resample(window_, report);
   if (smooths) analysis_->revise_past(report);
   close_window();
   if (smooths) report.settled = settle();
@@ -131,7 +129,7 @@ Report Filter::open_window(const Observation& observation) {
   Report report;
   Estimate& estimate = report.estimate;
   estimate.time = observation.time;
-estimate.outputs = blank_outputs_;
+  estimate.outputs = blank_outputs_;
   const Positions& positions = ownership().positions();
   estimate.observed.assign(positions.size(), not_a_number);
   for (const Row& row : observation.rows) {

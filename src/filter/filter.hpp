@@ -22,7 +22,7 @@ class Filter {
   void restart(std::uint64_t seed, const Parameters* parameters = nullptr);
 
   /// Times must increase. Throws RunError if no particle survives, and the state is then spoilt; or WindowGivenUp.
-  Report assimilate(const Observation& observation, bool may_renew = true);
+  Report assimilate(const Observation& observation, bool may_resample = true);
 
   /// From now on the estimates hold only what this rank owns.
   void keep_owned() { keeps_owned_ = true; }
@@ -36,7 +36,7 @@ class Filter {
 
   Particles particles() { return analysis_->particles(); }
 
-  /// Of any rows of values that belong to this rank's particles, with the present weights or with equal ones.
+  /// The moments of any values that belong to this rank's particles, with the present weights or with equal ones.
   Moments moments(const Block& values, bool weighted = true);
 
   [[nodiscard]] const Model& model() const { return parts_.model; }
@@ -47,8 +47,8 @@ class Filter {
 
  private:
   Estimate forecast_between(double end);
-  Report whole_cycle(const Observation& observation, bool may_renew);
-  Report cycle(const Observation& observation, bool may_renew);
+  Report whole_cycle(const Observation& observation, bool may_resample);
+  Report cycle(const Observation& observation, bool may_resample);
   Report open_window(const Observation& observation);
   void screen_values(Report& report);
   void blank_land(std::vector<double>& values) const;
@@ -60,7 +60,7 @@ class Filter {
   FilterParts parts_;
   std::unique_ptr<Analysis> analysis_;
   std::vector<double> blank_outputs_;
-Window window_;
+  Window window_;
   Predictions predictions_;
   FilterState before_;  ///< of a window that may be given up; kept for its memory
   bool follows_data_ = true;

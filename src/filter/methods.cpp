@@ -1,12 +1,12 @@
 #include "filter/methods.hpp"
 
-#include "filter/kalman/kalman_analysis.hpp"
 #include "filter/kalman/linearity.hpp"
-#include "filter/local/local_analysis.hpp"
-#include "filter/particles/particle_analysis.hpp"
-
 
 namespace ipf::impl {
+
+// Each is defined beside its analysis.
+extern const MethodTraits implicit_traits, bootstrap_traits, kalman_traits, local_traits;
+
 namespace {
 
 /// Why the Kalman filter is too dear to be chosen unasked, or nothing. The machine has no say, since a run may move.
@@ -25,13 +25,15 @@ std::string excess_for_kalman(const Model& model, const FilterSettings& settings
 
 const MethodTraits& traits_of(Method method) {
   // In the order of `Method`.
-  static constexpr std::array<const MethodTraits*, method_names.size()> all{&implicit_traits, &bootstrap_traits, &kalman_traits, &local_traits, &local_traits};
+  static constexpr std::array<const MethodTraits*, method_names.size()> all{
+      &implicit_traits, &bootstrap_traits, &kalman_traits, &local_traits, &local_traits};
   return *all.at(static_cast<std::size_t>(method));
 }
 
 std::vector<Output> FilterSettings::outputs(bool has_program) const {
   using namespace output;
-  std::vector<Output> all{largest_weight, distinct, steered_steps, iterations, nan_particles, unconverged, fell_back, diverged, heavy_tailed, backward_acceptance, refresh_sweeps};
+  std::vector<Output> all{largest_weight, distinct, steered_steps, iterations,          nan_particles, unconverged,
+                          fell_back,      diverged, heavy_tailed,  backward_acceptance, refresh_sweeps};
   if (has_program) all.push_back(failed_runs);
   all.insert(all.end(), traits().outputs.begin(), traits().outputs.end());
   return all;
@@ -57,7 +59,9 @@ std::string choose_method(Stepper& stepper, const MethodRequest& request, Filter
 bool adopt_method(Stepper& stepper, const MethodRequest& request, const FilterSettings& stored,
                   FilterSettings& settings) {
   if (!request.sets_refresh && stored.traits().steers) settings.refresh = stored.refresh;
-  if (request.method || stored.method == settings.method || stored.traits().splits_states != settings.traits().splits_states) return false;
+  if (request.method || stored.method == settings.method ||
+      stored.traits().splits_states != settings.traits().splits_states)
+    return false;
   if (stored.method == Method::kalman && obstacle_to_kalman(stepper, request)) return false;
   settings.method = stored.method;
   return true;

@@ -1,5 +1,5 @@
-#include "filter/trial_runs.hpp"
-
+#include "filter/filter.hpp"
+#include "filter/methods.hpp"
 #include "sampling/proposer.hpp"
 
 namespace ipf::impl {
@@ -11,8 +11,7 @@ std::string forecast_of_collapse(Stepper& stepper, const FilterSettings& setting
   constexpr std::size_t many = 10;
   std::size_t values = observations.empty() ? model.channel_count() : 0;
   for (const Observation& observation : observations) values = std::max(values, model.values_in(observation));
-  if (!settings.traits().has_weights || std::min(values, model.state_count()) < many)
-    return "";
+  if (!settings.traits().has_weights || std::min(values, model.state_count()) < many) return "";
   const std::string advice =
       R"(; the local filter is made for such problems: set filter.radius, with filter.method = "local" and 20 to 40 particles)";
   if (observations.empty() || stepper.traits().is_large || !stepper.traits().can_replay) {

@@ -48,7 +48,7 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
   const Block target = read_target(settings, model);
   setup.require_forcing_until(settings.until);
   Proposer proposer(*setup.stepper, config.filter.map);
-  if (!Pin::is_possible(proposer.model()) || !proposer.problem().sweeps().can_couple()) {
+  if (!Pin::is_possible(proposer.model()) || !proposer.problem().tapes().can_couple()) {
     settings.origin.refuse(
         "a fixed end needs a step with a density: give every state a noise of its own and no min or max; at most 64 "
         "may be coupled");

@@ -1,6 +1,5 @@
 #include "inference/rejection.hpp"
 
-#include "core/digest.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {

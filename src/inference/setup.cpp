@@ -3,13 +3,10 @@
 #include <utility>
 
 #include "core/kernel_check.hpp"
-#include "core/limits.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
-#include "model/evaluation/prior.hpp"
 #include "tables/netcdf/initial_ensemble.hpp"
 #include "tables/netcdf/restart_layout.hpp"
-#include "tables/sharing.hpp"
 
 namespace ipf::impl {
 namespace {

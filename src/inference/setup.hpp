@@ -44,7 +44,7 @@ class Setup {
   void require_no_columns() const;
 
   Config config;
-  std::unique_ptr<const Model> model;
+  std::shared_ptr<const Model> model;
   std::unique_ptr<Stepper> stepper;
   InitialEnsemble initial;
   std::string method_reason;          ///< why `config.filter.method` is what it is, as a clause
@@ -53,5 +53,8 @@ class Setup {
  private:
   Communicator& communicator_;
 };
+
+/// The log-density of a parameter's prior; zero everywhere if the formula is empty.
+std::function<double(double)> log_prior(const Formula& prior);
 
 }  // namespace ipf::impl

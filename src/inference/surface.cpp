@@ -1,8 +1,6 @@
 #include "inference/surface.hpp"
 
-#include "core/digest.hpp"
 #include "core/text.hpp"
-#include "model/evaluation/prior.hpp"
 
 namespace ipf::impl {
 namespace {

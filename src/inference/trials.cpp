@@ -2,7 +2,6 @@
 
 #include <cmath>
 
-#include "core/digest.hpp"
 #include "inference/increments.hpp"
 
 namespace ipf::impl {

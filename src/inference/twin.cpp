@@ -5,7 +5,6 @@
 #include "inference/twin_review.hpp"
 #include "model/evaluation/simulation.hpp"
 #include "storage/checkpoints/record.hpp"
-#include "tables/sharing.hpp"
 
 namespace ipf::impl {
 namespace {

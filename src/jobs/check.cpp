@@ -1,5 +1,5 @@
 #include "core/text.hpp"
-#include "filter/trial_runs.hpp"
+#include "filter/methods.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/preflight.hpp"
 #include "jobs/program_watch.hpp"

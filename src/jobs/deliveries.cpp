@@ -1,8 +1,5 @@
 #include "jobs/deliveries.hpp"
 
-#include "core/digest.hpp"
-#include "core/limits.hpp"
-
 namespace ipf::impl {
 namespace {
 

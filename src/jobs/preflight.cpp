@@ -1,10 +1,8 @@
 #include "jobs/preflight.hpp"
 
-#include "core/memory.hpp"
 #include "core/text.hpp"
-#include "filter/analysis/screening.hpp"
+#include "filter/analysis/review.hpp"
 #include "filter/methods.hpp"
-#include "filter/trial_runs.hpp"
 #include "storage/checkpoints/archive.hpp"
 #include "storage/checkpoints/fingerprint.hpp"
 

@@ -2,7 +2,6 @@
 
 #include <cmath>
 
-#include "core/digest.hpp"
 #include "core/text.hpp"
 #include "storage/checkpoints/json.hpp"
 

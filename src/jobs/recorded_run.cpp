@@ -260,7 +260,7 @@ std::vector<Estimate> RecordedRun::estimates_to_return() {
 }
 
 std::function<std::string(std::size_t)> RecordedRun::state_namer() const {
-  if (!plan_->is_thinned()) return setup_.model->state_namer();
+  if (!plan_->is_thinned()) return [model = setup_.model](std::size_t row) { return model->state_name(row); };
   std::vector<std::string> names;
   for (std::size_t k = 0; k < plan_->listed_count(); ++k) names.push_back(setup_.model->state_name(plan_->row_of(k)));
   return [names](std::size_t k) { return names.at(k); };

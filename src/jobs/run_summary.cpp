@@ -1,7 +1,5 @@
 #include "jobs/run_summary.hpp"
 
-#include "core/memory.hpp"
-
 namespace ipf::impl {
 
 void RunTotals::add(const Estimate& estimate, std::size_t particles) {

@@ -2,7 +2,7 @@
 #include <thread>
 
 #include "jobs/deliveries.hpp"
-#include "tables/sharing.hpp"
+#include "tables/observations.hpp"
 
 namespace ipf::impl {
 namespace {

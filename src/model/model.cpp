@@ -66,17 +66,9 @@ void Model::blank_land(std::span<double> values, std::size_t first_row, std::siz
 }
 
 std::string Model::state_name(std::size_t row) const {
-  const auto first_row = [this](const StateSpec& state) { return symbols()[state.name].first; };
-  const StateSpec& state = std::ranges::upper_bound(spec().states, row, {}, first_row)[-1];
+  const auto first_row = [this](const StateSpec& state) { return symbols_[state.name].first; };
+  const StateSpec& state = std::ranges::upper_bound(spec_.states, row, {}, first_row)[-1];
   return element_name(state.name, state.axes, static_cast<long>(row - first_row(state)));
-}
-
-std::function<std::string(std::size_t)> Model::state_namer() const {
-  return [states = spec().states](std::size_t row) {
-    auto state = states.begin();
-    while (row >= state->size()) row -= state++->size();
-    return element_name(state->name, state->axes, static_cast<long>(row));
-  };
 }
 
 const Observed& Model::observed_at(std::size_t channel) const {

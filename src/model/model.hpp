@@ -32,8 +32,7 @@ class Model {
 
   [[nodiscard]] std::size_t state_count() const { return symbols_.state_count; }
   [[nodiscard]] std::string state_name(std::size_t row) const;
-  /// Gives `state_name`, and may outlive the model.
-  [[nodiscard]] std::function<std::string(std::size_t)> state_namer() const;
+
   /// Puts NaN for the elements on land, in a list with equally many numbers for each of some consecutive states.
   void blank_land(std::span<double> values, std::size_t first_row, std::size_t rows) const;
   /// One of the coordinates in a state's `position`.

@@ -29,6 +29,9 @@ class FreeRun {
   /// Replaces the batch's states, and gives the log-likelihoods of what is observed after the last step.
   void propose(std::span<const Step> steps, const Batch& batch, const RandomStream& stream, double* log_increments,
                View noises = {});
+  /// Runs each particle several times, and keeps one of the runs. It needs no slopes, and costs only those runs.
+  void propose_several(std::span<const Step> steps, std::size_t draws, const Batch& batch, const RandomStream& stream,
+                       double* log_increments, View noises);
 
  private:
   [[nodiscard]] bool runs_one_by_one() const {
@@ -38,6 +41,7 @@ class FreeRun {
   Stepper& stepper_;
   const Model& model_ = stepper_.model();
   Block noises_, states_, other_states_;
+  Block starts_, rival_, rival_noises_, increments_;  ///< for several draws
 };
 
 }  // namespace ipf::impl

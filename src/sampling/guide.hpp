@@ -48,7 +48,7 @@ class Guide {
   Proposer& proposer_;
   PathProblem& problem_;
   Minimiser minimiser_;
-  Plan plan_;
+  FeedbackGains plan_;
   Tape* tape_ = nullptr;
   std::vector<std::vector<double>> numbers_;
   double cost_ = 0, log_determinant_ = 0;

@@ -45,7 +45,7 @@ void Proposer::prepare(const Stretch& window, std::size_t most_steered) {
   const bool fixed_start = window.steps[0].initial && model().noise_count(true) == 0;
   std::size_t count = std::min(most_steered, window.steps.size() - (fixed_start ? 1 : 0));
   if (window.steps.back().observed == nullptr && window.pinned == nullptr) count = 0;
-  if (count > 1 && !problem_.sweeps().can_couple()) count = 1;
+  if (count > 1 && !problem_.tapes().can_couple()) count = 1;
   pose(count);
   if (count == 0 || problem_.unknowns() == 0) return steer_none();
   constexpr std::size_t most_plan_rows = workspace_bytes / (plans_in_workspace * sizeof(double) * lane_multiple);

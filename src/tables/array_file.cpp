@@ -5,12 +5,9 @@
 #include <set>
 #include <span>
 
-#include "core/block.hpp"
 #include "core/limits.hpp"
-#include "core/netcdf_signature.hpp"
 #include "core/text.hpp"
 #include "tables/netcdf/netcdf_places.hpp"
-#include "tables/text/encoding.hpp"
 #include "tables/text/text_layout.hpp"
 
 namespace ipf::impl {

@@ -49,4 +49,9 @@ std::vector<bool> needed_columns(const Model& model, const std::vector<bool>& co
 [[noreturn]] void refuse_undefined(const Column& column, const Symbols& symbols, const Table* table = nullptr,
                                    const std::string& file = "");
 
+/// Gives the other ranks the root's observations. Without `with_numbers` they learn only
+/// whether each time has rows, and wait for a `DataScatter`.
+void share(std::vector<Observation>& observations, const Model& model, const TimeAxis& axis, bool with_numbers,
+           Communicator& communicator);
+
 }  // namespace ipf::impl

@@ -1,6 +1,5 @@
-#include "tables/sharing.hpp"
-
 #include "core/numbers.hpp"
+#include "tables/observations.hpp"
 
 namespace ipf::impl {
 

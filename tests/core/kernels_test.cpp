@@ -161,7 +161,8 @@ TEST(Random, NormalsAreBoxMullerOfRandom123sPhilox) {
 TEST(Random, EveryPossiblePurposeHasNumbersOfItsOwn) {
   std::set<std::uint64_t> seen;
   for (unsigned purpose = 0; purpose < 256; ++purpose) {
-    for (std::uint64_t time = 0; time < 40; ++time) EXPECT_TRUE(seen.insert(RandomStream(1, static_cast<Purpose>(purpose), time).bits(0)).second) << purpose;
+    for (std::uint64_t time = 0; time < 40; ++time)
+      EXPECT_TRUE(seen.insert(RandomStream(1, static_cast<Purpose>(purpose), time).bits(0)).second) << purpose;
   }
 }
 

@@ -3,7 +3,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "model/distributions/correlation.hpp"
+#include "model/distributions/covariance.hpp"
 #include "sampling/free_run.hpp"
 #include "support/models.hpp"
 
@@ -62,7 +62,7 @@ TEST(Arrays, LoopsAndUnrolledCodeGiveTheSameBits) {
   for (const auto& [body, columns] : cases) {
     for (const std::string scheme : {"euler", "rk4", "balanced"}) {
       TestModel model(spec_from(body, {"time.scheme=" + scheme}));
-      const std::vector<double> looped = outcome_of(*make_loop_stepper(model), columns);
+      const std::vector<double> looped = outcome_of(*std::make_unique<Stepper>(model), columns);
       EXPECT_TRUE(std::ranges::all_of(looped, [](double x) { return std::isfinite(x); })) << body;
       EXPECT_TRUE(looped == outcome_of(model.stepper, columns)) << scheme << ": " << body;
     }
@@ -90,7 +90,7 @@ TEST(Arrays, EachLaneMayHaveParametersOfItsOwn) {
       stepper.add_log_likelihood(observation, results.view(), results.row(3), lanes, own);
       return std::array{results.row(0)[lane], results.row(2)[lane], results.row(3)[lane]};
     };
-    const std::unique_ptr<Stepper> loops = make_loop_stepper(model);
+    const std::unique_ptr<Stepper> loops = std::make_unique<Stepper>(model);
     for (std::size_t lane = 0; lane < lanes; ++lane) {
       TestModel alone(spec_from(body, {fmt::format("parameters.a={}", parameters.row(0)[lane]),
                                        fmt::format("parameters.b={}", parameters.row(1)[lane])}));

@@ -132,7 +132,7 @@ TEST(Model, ItCannotChangeOnceBuilt) {
   const Model model(
       spec_from("state.x = {size = 9, initial = 0, drift = 'x[i+1]', min = 0}\nobserve.y.distribution = 'poisson(x)'"));
   const std::size_t size = model.symbols().graph.size();
-  const std::unique_ptr<Stepper> stepper = make_loop_stepper(model);
+  const std::unique_ptr<Stepper> stepper = std::make_unique<Stepper>(model);
   Block states(9, 1);
   stepper->advance({0, 1}, Block(9, 1, 2).view(), {}, states.view(), 1);
   EXPECT_EQ(*states.row(4), 4);

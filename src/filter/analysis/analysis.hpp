@@ -79,7 +79,7 @@ class Analysis {
   virtual void update(const Window& window, Report& report) = 0;
 
   /// After data: makes the ensemble fit for the next window, as by resampling.
-  virtual void renew(const Window& /*window*/, Report& /*report*/) {}
+  virtual void resample(const Window& /*window*/, Report& /*report*/) {}
 
   /// After data, with a lag: lets them correct the windows in the history.
   virtual void revise_past(Report& /*report*/) {}
@@ -94,6 +94,8 @@ class Analysis {
 
 /// For `MethodTraits::make`.
 template <class Kind>
-std::unique_ptr<Analysis> make_analysis(FilterParts& parts) { return std::make_unique<Kind>(parts); }
+std::unique_ptr<Analysis> make_analysis(FilterParts& parts) {
+  return std::make_unique<Kind>(parts);
+}
 
 }  // namespace ipf::impl

@@ -1,14 +1,13 @@
 #pragma once
 
 #include <array>
+#include <cmath>
 #include <string>
 #include <vector>
 
-#include <cmath>
-
-#include "filter/analysis/traits.hpp"
 #include "core/error.hpp"
 #include "core/warnings.hpp"
+#include "filter/analysis/traits.hpp"
 
 namespace ipf::impl {
 
@@ -26,7 +25,8 @@ struct Estimate {
   std::vector<double> quantiles;  ///< by state, then by level
   std::vector<double> smoothed_mean, smoothed_sd;
   std::vector<double> observed, predicted, predicted_sd;  ///< by channel; of the first row, where there are several
-  /// The observed values and their predictions for every row, by row and then by channel. Empty unless there are several rows, or `places`.
+  /// The observed values and their predictions for every row, by row and then by channel. Empty unless there are
+  /// several rows, or `places`.
   std::vector<double> observed_rows, predicted_rows, predicted_sd_rows;
   std::vector<double> places;  ///< by row, the columns that say where its values were taken
   /// Forecasts within the gap before this time: by state, then by their time, then by level. Those not made are NaN.
@@ -53,10 +53,23 @@ struct Estimate {
       {{"approximate", 16}, &Estimate::approximate},
   }};
   /// Checkpoints store the lists in this order, so new ones go at the end.
-  static constexpr std::array vectors{&Estimate::mean, &Estimate::sd, &Estimate::quantiles, &Estimate::smoothed_mean,
-   &Estimate::smoothed_sd, &Estimate::observed, &Estimate::predicted, &Estimate::predicted_sd, &Estimate::mean_se,
-   &Estimate::observed_rows, &Estimate::predicted_rows, &Estimate::predicted_sd_rows, &Estimate::places,
-   &Estimate::between_time, &Estimate::between_mean, &Estimate::between_sd, &Estimate::between_quantiles};
+  static constexpr std::array vectors{&Estimate::mean,
+                                      &Estimate::sd,
+                                      &Estimate::quantiles,
+                                      &Estimate::smoothed_mean,
+                                      &Estimate::smoothed_sd,
+                                      &Estimate::observed,
+                                      &Estimate::predicted,
+                                      &Estimate::predicted_sd,
+                                      &Estimate::mean_se,
+                                      &Estimate::observed_rows,
+                                      &Estimate::predicted_rows,
+                                      &Estimate::predicted_sd_rows,
+                                      &Estimate::places,
+                                      &Estimate::between_time,
+                                      &Estimate::between_mean,
+                                      &Estimate::between_sd,
+                                      &Estimate::between_quantiles};
 
   /// The fields and the outputs together, by slot, as checkpoints store them.
   [[nodiscard]] std::vector<double> stored_scalars() const {
@@ -93,7 +106,7 @@ struct Report {
   std::vector<Outlier> outliers;
   /// The mean square of the values' distances from their predictions, in standard deviations, each cut off at 12.
   double squared_innovation = not_a_number;
-  /// For each of this rank's channels, the mean of those distances with their signs, each cut off at 3; NaN if it has
+  /// For each of this rank's channels, the mean of its values' normalised innovations, each cut off at 3; NaN if it has
   /// no values.
   std::vector<double> offsets;
   std::vector<Diagnostic> diagnostics;

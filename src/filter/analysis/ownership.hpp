@@ -20,12 +20,12 @@ class Ownership {
     std::size_t first, count;
   };
 
-  /// All of them.
+  /// Owns all the states and channels.
   explicit Ownership(const Model& model);
   /// Each range of states lies within one array, or holds whole ones.
   Ownership(const Model& model, std::vector<Range> states, Communicator& communicator);
 
-  /// Of the ranks that together have them all, which may be this one alone.
+  /// The ranks that together own all the states and channels, which may be this one alone.
   [[nodiscard]] Communicator& communicator() const { return *communicator_; }
   [[nodiscard]] bool is_split() const { return is_split_; }
   [[nodiscard]] const std::vector<Range>& states() const { return states_; }
@@ -34,9 +34,9 @@ class Ownership {
   /// The state at a place in this rank's lists.
   [[nodiscard]] std::size_t row_at(std::size_t own) const;
 
-  /// Of the values of this rank's channels, in a row.
+  /// Where the values of this rank's channels are in a row.
   [[nodiscard]] const Positions& positions() const { return positions_; }
-  /// On all the ranks together. Collective.
+  /// Counts the values on all the ranks together. Collective.
   [[nodiscard]] std::size_t values_in(const Observation& observation) const;
 
   /// Sends the numbers for some of the chosen to the places from `first`, with `levels` for each. Null chooses
@@ -46,7 +46,7 @@ class Ownership {
 
   /// The chosen ones, or only the listed of those. Other ranks get empty lists. Collective.
   [[nodiscard]] Estimate on_root(Estimate own, const Chosen& states, const Chosen& channels, bool only_listed) const;
-  /// All of it, on every rank. Collective.
+  /// Gathers the whole estimate on every rank. Collective.
   [[nodiscard]] Estimate whole(Estimate own) const;
 
  private:

@@ -3,8 +3,7 @@
 #include <bit>
 #include <thread>
 
-#include "ensemble/file_exchange.hpp"
-#include "ensemble/partition.hpp"
+#include "ensemble/migration.hpp"
 #include "filter/analysis/review.hpp"
 
 namespace ipf::impl {
@@ -101,7 +100,7 @@ std::vector<SharedFile> ProgramRuns::inherit(const std::vector<SharedFile>& rest
 
 void ProgramRuns::report(const Window& window, const char* fate, Report& report) {
   const double tries = parts_.communicator.sum(failed_tries_);
-report.estimate.set(output::failed_runs, tries);
+  report.estimate.set(output::failed_runs, tries);
   if (tries == 0) return;
   const std::string first = parts_.communicator.first_text(most_failed_ > 0 ? first_failure_ : first_retry_);
   report.diagnostics.push_back(

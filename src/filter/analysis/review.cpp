@@ -9,14 +9,19 @@ namespace {
 
 /// Running means are over about the last ten observations.
 constexpr double recent = 0.1;
+/// Recent means of the squared innovations. A right model gives 1, and one value adds at most 1.2.
+constexpr double doubtful_track = 4.5, lost_track = 8;
+constexpr double lost_by_collapses = 0.25;  // their recent share; three in a row pass it
+constexpr double blown_up = 1e15;           // times the first size, when a double has no digit of that left
+constexpr std::size_t many_values = 10, many_channels = 100;
 
 struct ReviewMemory {
   static constexpr const char* name = "review";
-double squared_innovation = 1;  ///< the recent mean of the reports'
-double collapses = 0;  ///< their recent share
-double first_size = 0;
-bool told_of_error = false;
-auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error); }
+  double squared_innovation = 1;  ///< the recent mean of the reports'
+  double collapses = 0;           ///< their recent share
+  double first_size = 0;
+  bool told_of_error = false;
+  auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error); }
 };
 
 class Reviewer {
@@ -47,7 +52,8 @@ class Reviewer {
   void track(ReviewMemory& memory) {
     if (std::isnan(report_.squared_innovation)) return;
     const auto verdict = [](double squared_innovation) {
-      return squared_innovation > 8 ? Trust::lost : (squared_innovation > 4.5 ? Trust::doubtful : Trust::good);
+      return squared_innovation > lost_track ? Trust::lost
+                                             : (squared_innovation > doubtful_track ? Trust::doubtful : Trust::good);
     };
     const Trust before = verdict(memory.squared_innovation);
     memory.squared_innovation += recent * (report_.squared_innovation - memory.squared_innovation);
@@ -56,7 +62,8 @@ class Reviewer {
          fmt::format("the recent values lie {:.0f} or more standard deviations from their predictions, time after "
                      "time; give the model more noise or larger errors{}{}",
                      std::sqrt(memory.squared_innovation),
-                     traits_.is_exact() ? "" : std::string(", or ") + traits_.for_accuracy,settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
+                     traits_.is_exact() ? "" : std::string(", or ") + traits_.for_accuracy,
+                     settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
          verdict(memory.squared_innovation));
   }
 
@@ -84,7 +91,7 @@ class Reviewer {
                        traits_.is_exact()
                            ? ""
                            : "; or the particles have lost a mode or lag behind, and more of them would help"),
-           traits_.splits_states && model_.channel_count() > 100 ? Trust::good : Trust::doubtful)
+           traits_.splits_states && model_.channel_count() > many_channels ? Trust::good : Trust::doubtful)
           .most_kept = 1;
     }
   }
@@ -99,10 +106,10 @@ class Reviewer {
                      "this observation{}",
                      estimate_.ess, settings_.particles,
                      traits_.has_weights && !traits_.steers ? "filter.method = \"implicit\" or " : "",
-                     std::min(model_.state_count(), model_.values_in(window_.observation)) >= 10
+                     std::min(model_.state_count(), model_.values_in(window_.observation)) >= many_values
                          ? "; with so many values at a time, set filter.radius to use the local filter"
                          : ""),
-         memory.collapses > 0.25 ? Trust::lost : Trust::doubtful);
+         memory.collapses > lost_by_collapses ? Trust::lost : Trust::doubtful);
   }
 
   void monte_carlo_error(ReviewMemory& memory) {
@@ -132,7 +139,7 @@ class Reviewer {
     communicator.max(largest);
     if (memory.first_size == 0) memory.first_size = std::min(std::max(size, 1.0), 1e25);
     memory.first_size = std::max(memory.first_size, observed);
-    if (size <= 1e15 * memory.first_size) return;
+    if (size <= blown_up * memory.first_size) return;
 
     double first_row = infinity;
     std::size_t first = 0;
@@ -178,7 +185,7 @@ class Reviewer {
   const Model& model_;
   const FilterSettings& settings_;
   const MethodTraits& traits_ = settings_.traits();
-const Ownership& ownership_;
+  const Ownership& ownership_;
   const Window& window_;
   Report& report_;
   const Estimate& estimate_;

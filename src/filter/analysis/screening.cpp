@@ -1,17 +1,16 @@
-#include "filter/analysis/screening.hpp"
-
 #include <cmath>
 #include <numeric>
 
 #include "core/text.hpp"
 #include "ensemble/exact_sum.hpp"
+#include "filter/analysis/review.hpp"
 #include "model/evaluation/rows.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// Of `count` values from `first`, on the row last entered; none unless it is a Student's t whose degrees no state
-/// changes.
+/// The degrees of freedom of `count` values from `first`, on the row last entered. None unless it is a Student's t
+/// whose degrees no state changes.
 std::vector<double> degrees_of(const Observed& observed, Evaluator& evaluator, std::size_t first, std::size_t count) {
   const Expr degrees = observed.element.distribution.arguments[0];
   if (observed.family() != Family::student_t || degrees.varies()) return {};
@@ -50,7 +49,8 @@ class Screen {
   }
 
   void look_at(const Observed& observed, const Row& row, std::size_t row_number) {
-    constexpr double gross_outlier = 8;  // predicted standard deviations
+    constexpr double gross_outlier = 8;                  // predicted standard deviations
+    constexpr double most_square = 12, most_offset = 3;  // so that one wild value does not pass for a lost track
     const auto [own_first, own_count] = ownership_.channels();
     const std::size_t begin = std::max(own_first, observed.first);
     const std::size_t end = std::min(own_first + own_count, observed.first + observed.size());
@@ -77,8 +77,8 @@ class Screen {
       if (no_variance) offset = normal_score(offset, degrees[channel - begin]);
       const double deviations = std::abs(offset);
       if (!predictions_.can_judge || std::isnan(deviations) || censored[channel - begin]) continue;
-      squares_.add(std::min(deviations * deviations, 12.0));
-      report_.offsets[k] += std::clamp(offset, -3.0, 3.0);
+      squares_.add(std::min(deviations * deviations, most_square));
+      report_.offsets[k] += std::clamp(offset, -most_offset, most_offset);
       ++counts_[k];
       // A Student's t expects far values, and they do it no harm.
       if (no_variance || (!rejects() && observed.family() == Family::student_t)) continue;

@@ -12,7 +12,8 @@ namespace ipf::impl {
 
 enum class Method : std::uint8_t { implicit, bootstrap, kalman, local, letkf };
 
-/// How static and slow states are rejuvenated. `withheld` is `off` for a job that cannot use it, whatever the config says.
+/// How static and slow states are rejuvenated. `withheld` is `off` for a job that cannot use it, whatever the config
+/// says.
 enum class Refresh : std::uint8_t { automatic, exact, off, withheld };
 
 // The names in a config, in the order of the enumerators.
@@ -20,7 +21,6 @@ inline constexpr std::array method_names{"implicit", "bootstrap", "kalman", "loc
 inline constexpr std::array refresh_names{"auto", "exact", "off"};
 inline constexpr std::array map_names{"auto", "linear", "iterated", "rotation", "random", "substitute", "isotropic"};
 inline constexpr std::array resampling_names{"systematic", "stratified", "multinomial", "residual"};
-inline constexpr std::array scheme_names{"euler", "rk4", "balanced"};
 
 /// From the table in filter/methods.cpp.
 const MethodTraits& traits_of(Method method);
@@ -55,10 +55,10 @@ struct FilterSettings {
   std::size_t between = 0;  ///< estimates within each gap between two times
 
   [[nodiscard]] const MethodTraits& traits() const { return traits_of(method); }
-/// How many steps before an observation may be steered.
-[[nodiscard]] std::size_t most_steered() const { return traits().steers ? window : 0; }
-/// All that a run reports at each time, besides the fields of `Estimate`.
-[[nodiscard]] std::vector<Output> outputs(bool has_program) const;
+  /// How many steps before an observation may be steered.
+  [[nodiscard]] std::size_t most_steered() const { return traits().steers ? window : 0; }
+  /// All that a run reports at each time, besides the fields of `Estimate`.
+  [[nodiscard]] std::vector<Output> outputs(bool has_program) const;
 };
 
 /// What a config says of the method. `choose_method` turns it into `FilterSettings::method`.

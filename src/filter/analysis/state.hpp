@@ -1,11 +1,11 @@
 #pragma once
 
-#include <span>
-#include <tuple>
 #include <deque>
 #include <functional>
 #include <map>
 #include <optional>
+#include <span>
+#include <tuple>
 
 #include "core/block.hpp"
 #include "core/file.hpp"
@@ -36,7 +36,7 @@ struct FilterState {
   // What else an analysis must remember, by name: numbers that follow each particle, and numbers that all ranks share.
   std::map<std::string, Block> blocks;
   std::map<std::string, std::vector<double>> shared;
-  /// And numbers whose lanes are this rank's sites, of so many in all.
+  /// Numbers whose lanes are this rank's sites, of so many in all.
   struct BySite {
     Block block;
     std::size_t sites = 0;
@@ -45,28 +45,30 @@ struct FilterState {
   std::vector<SharedFile> restarts;  ///< of a program, for this rank's particles or members
 
   /// A record kept under its `name` in `shared`. Its `fields()` tie its numbers, flags and enumerations in the order in
-/// which checkpoints store them. Fields that it gains later go at the end, and keep their defaults on resuming.
-template <class Record>
-[[nodiscard]] Record recall() const {
-  Record record;
-  const auto found = shared.find(Record::name);
-  const std::span<const double> stored = found != shared.end() ? found->second : std::span<const double>();
-  auto next = stored.begin();
-  const auto take = [&]<class Field>(Field& field) { if (next != stored.end()) field = static_cast<Field>(*next++); };
-  std::apply([&](auto&... fields) { (take(fields), ...); }, record.fields());
-  return record;
-}
-template <class Record>
-void remember(Record record) {
-  std::apply([&](auto... fields) { shared[Record::name] = {static_cast<double>(fields)...}; }, record.fields());
-}
-/// Changes a record where it is kept.
-template <class Record, class Change>
-void revise(Change change) {
-  auto record = recall<Record>();
-  change(record);
-  remember(record);
-}
+  /// which checkpoints store them. Fields that it gains later go at the end, and keep their defaults on resuming.
+  template <class Record>
+  [[nodiscard]] Record recall() const {
+    Record record;
+    const auto found = shared.find(Record::name);
+    const std::span<const double> stored = found != shared.end() ? found->second : std::span<const double>();
+    auto next = stored.begin();
+    const auto take = [&]<class Field>(Field& field) {
+      if (next != stored.end()) field = static_cast<Field>(*next++);
+    };
+    std::apply([&](auto&... fields) { (take(fields), ...); }, record.fields());
+    return record;
+  }
+  template <class Record>
+  void remember(Record record) {
+    std::apply([&](auto... fields) { shared[Record::name] = {static_cast<double>(fields)...}; }, record.fields());
+  }
+  /// Changes a record where it is kept.
+  template <class Record, class Change>
+  void revise(Change change) {
+    auto record = recall<Record>();
+    change(record);
+    remember(record);
+  }
 };
 
 /// The states at the end of one of the past windows.

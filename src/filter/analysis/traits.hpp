@@ -25,7 +25,7 @@ struct Output {
   double blank = 0;  ///< its value where it is not set
 };
 
-/// Those that every method's result has.
+/// The outputs that every method's result has.
 namespace output {
 inline constexpr Output largest_weight{"largest_weight", 4}, distinct{"distinct", 5, not_a_number},
     steered_steps{"steered_steps", 6}, iterations{"iterations", 7}, nan_particles{"nan_particles", 8},

@@ -1,4 +1,4 @@
-#include "filter/kalman/kalman_analysis.hpp"
+// filter/kalman/ is the exact filter and smoother for linear Gaussian problems. Every rank does the same arithmetic.
 
 #include "core/stopwatch.hpp"
 #include "ensemble/partition.hpp"
@@ -196,7 +196,7 @@ ResourceEstimate kalman_resources(Stepper& stepper, const FilterSettings& settin
 
 }  // namespace
 
-constinit const MethodTraits kalman_traits{
+extern constinit const MethodTraits kalman_traits{
     .make = make_analysis<KalmanAnalysis>, .resources = kalman_resources, .accept = accept_kalman};
 
 }  // namespace ipf::impl

@@ -129,28 +129,28 @@ void DataScatter::send(const Observation& observation, std::size_t rank) {
 }
 
 void DataScatter::receive(std::size_t rows) {
-  dealt_.rows.assign(rows, Row());
+  received_.rows.assign(rows, Row());
   std::size_t count = 0;
   for_each_need(communicator_.rank(), rows, [&](std::size_t /*row*/, const Held& held) { count += size_of(*held); });
   std::vector<double> numbers(count);
   if (count > 0) communicator_.transfer({}, std::array{Transfer{0, numbers}});
   const double* next = numbers.data();
   for_each_need(communicator_.rank(), rows, [&](std::size_t row, const Held& held) {
-    dealt_.rows[row] = Row(std::vector(next, next + size_of(*held)), held);
+    received_.rows[row] = Row(std::vector(next, next + size_of(*held)), held);
     next += size_of(*held);
   });
 }
 
-const Observation& DataScatter::deal(const Observation& observation) {
+const Observation& DataScatter::scatter(const Observation& observation) {
   if (communicator_.size() == 1 || observation.rows.empty()) return observation;
   const double rows = communicator_.max(static_cast<double>(observation.rows.size()));
   if (communicator_.is_root()) {
     for (std::size_t rank = 1; rank < communicator_.size(); ++rank) send(observation, rank);
     return observation;
   }
-  dealt_ = {observation.time, observation.label};
+  received_ = {observation.time, observation.label};
   receive(static_cast<std::size_t>(rows));
-  return dealt_;
+  return received_;
 }
 
 }  // namespace ipf::impl

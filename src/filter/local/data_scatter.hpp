@@ -16,7 +16,7 @@ class DataScatter {
   DataScatter(const Model& model, const FilterSettings& settings, Communicator& communicator);
 
   /// The result lasts until the next call. Collective.
-  const Observation& deal(const Observation& observation);
+  const Observation& scatter(const Observation& observation);
 
  private:
   using Held = std::shared_ptr<const Row::Stretches>;
@@ -37,7 +37,7 @@ class DataScatter {
   Partition members_;
   std::set<const Cells*> read_across_;  ///< those of which an element reads more than its own
   Row::Stretches for_members_;
-  Observation dealt_;
+  Observation received_;
 };
 
 }  // namespace ipf::impl

@@ -13,11 +13,17 @@ struct Factor {
   Position position;
   double extent;  ///< how far from there the states lie that it reads; its taper begins at that distance
   double precision, pull;
-  /// Of the value's predictive log-density by the log of the forecast variance, and that slope's expected square.
+  /// The slope of the value's predictive log-density by the log of the forecast variance, and that slope's expected
+  /// square.
   double slope, information;
   double is_at_home;  ///< 1 on the one rank that counts it in the likelihood
 
   static constexpr std::size_t head = 9;
+  static Factor at(const double* numbers) {
+    Factor factor;
+    std::memcpy(&factor, numbers, sizeof factor);
+    return factor;
+  }
   /// The kernels read four members at least.
   static std::size_t length(std::size_t members) { return head + std::max<std::size_t>(members, 4); }
 };
@@ -35,7 +41,7 @@ class FactorMaker {
  public:
   FactorMaker(FilterParts& parts, const Geometry& geometry, const std::vector<ObservationOperator>& operators);
 
-  /// Of the likelihood to a power. The slopes are those of the whole likelihood, or else zero.
+  /// The factors of the likelihood to a tempering `power`. The slopes are those of the whole likelihood, or else zero.
   Factors make(const Observation& observation, const ObservedEnsemble& observed_ensemble, double power,
                bool with_slopes);
 

@@ -1,5 +1,3 @@
-#include "filter/local/local_analysis.hpp"
-
 #include <cmath>
 #include <utility>
 
@@ -83,12 +81,15 @@ class LocalAnalysis : public Analysis {
  private:
   struct Memory {
     static constexpr const char* name = "local";
-bool was_updated = false;
-double bending = 0, looks = 0, windows_since_look = 0, steps_at_look = 0;
-double squared_innovation = 0, values = 0;  ///< recent sums
-double failures = 0;  ///< as a share of the members
-auto fields() { return std::tie(was_updated, bending, looks, windows_since_look, steps_at_look, squared_innovation, values, failures); }
-};
+    bool was_updated = false;
+    double bending = 0, looks = 0, windows_since_look = 0, steps_at_look = 0;
+    double squared_innovation = 0, values = 0;  ///< recent sums
+    double failures = 0;                        ///< as a share of the members
+    auto fields() {
+      return std::tie(was_updated, bending, looks, windows_since_look, steps_at_look, squared_innovation, values,
+                      failures);
+    }
+  };
 
   [[nodiscard]] bool is_implicit() const { return parts_.settings.method == Method::local; }
 
@@ -109,16 +110,19 @@ auto fields() { return std::tie(was_updated, bending, looks, windows_since_look,
   /// A look costs three members' runs, so it is taken only now and then.
   std::size_t choose_passes() {
     if (!is_implicit() || parts_.settings.passes) return is_implicit() ? parts_.settings.passes.value_or(1) : 1;
+    constexpr double most_pause = 10, other_length = 1.5;  // windows between looks; a ratio that calls for a new one
+    constexpr double nearly_linear = 0.05, bent = 0.1;     // the bending that one pass, and two, can take
     const auto steps = static_cast<double>(steps_.size());
-    const bool is_other_length = steps > 1.5 * memory_.steps_at_look || 1.5 * steps < memory_.steps_at_look;
-    if (++memory_.windows_since_look >= std::min(10.0, memory_.looks) || is_other_length) {
+    const bool is_other_length =
+        steps > other_length * memory_.steps_at_look || other_length * steps < memory_.steps_at_look;
+    if (++memory_.windows_since_look >= std::min(most_pause, memory_.looks) || is_other_length) {
       const double found = runs_.bending(ensemble_, steps_);
       memory_.bending = is_other_length ? found : (memory_.bending + found) / 2;
       memory_.steps_at_look = steps;
       memory_.windows_since_look = 0;
       ++memory_.looks;
     }
-    return memory_.bending < 0.05 ? 1 : (memory_.bending < 0.1 ? 2 : 4);
+    return memory_.bending < nearly_linear ? 1 : (memory_.bending < bent ? 2 : 4);
   }
 
   void run(const Window& window, const SiteEnsemble& from, const MemberRuns::Plan& plan, SiteEnsemble& to) {
@@ -237,7 +241,8 @@ auto fields() { return std::tie(was_updated, bending, looks, windows_since_look,
     }
   }
 
-  // Among many values a modest excess of the squared innovations is already significant, and may be a region that has lost track.
+  // Among many values a modest excess of the squared innovations is already significant, and may be a region that has
+  // lost track.
   void review_members(const Window& window, Report& report) {
     if (runs_.program() != nullptr) runs_.program()->report(window, "replaced by the others' mean", report);
     if (failures_ > 0 && report.estimate[output::failed_runs] == 0) {
@@ -251,10 +256,14 @@ auto fields() { return std::tie(was_updated, bending, looks, windows_since_look,
     if (std::isnan(report.squared_innovation)) return;
     const double before = memory_.squared_innovation / memory_.values;
     const double values_before = memory_.values;
-    const double kept = 0.95;
+    constexpr double kept = 0.95;  // so about twenty windows count
+    // Mean squared innovations, whose expectation is 1, past allowances of 4 and 8 standard errors.
+    constexpr double too_wide = 0.7, doubtful = 1.4, lost = 3;
     memory_.values = kept * memory_.values + static_cast<double>(values_);
-    memory_.squared_innovation = kept * memory_.squared_innovation + static_cast<double>(values_) * report.squared_innovation;
-    if (parts_.settings.inflation > 1 && memory_.squared_innovation / memory_.values + 4 / std::sqrt(memory_.values) < 0.7) {
+    memory_.squared_innovation =
+        kept * memory_.squared_innovation + static_cast<double>(values_) * report.squared_innovation;
+    if (parts_.settings.inflation > 1 &&
+        memory_.squared_innovation / memory_.values + 4 / std::sqrt(memory_.values) < too_wide) {
       report.diagnostics.push_back(diagnostic_at(
           window, "too much spread",
           R"(the recent values lie much nearer their predictions than expected; lower filter.inflation, or set it to "auto")",
@@ -263,7 +272,7 @@ auto fields() { return std::tie(was_updated, bending, looks, windows_since_look,
     }
     const auto verdict = [&](double squared_innovation, double values) {
       const double excess = squared_innovation - 8 / std::sqrt(values);
-      return excess > 3 ? Trust::lost : (excess > 1.4 ? Trust::doubtful : Trust::good);
+      return excess > lost ? Trust::lost : (excess > doubtful ? Trust::doubtful : Trust::good);
     };
     const Trust now = verdict(memory_.squared_innovation / memory_.values, memory_.values);
     if (now <= verdict(before, values_before)) return;
@@ -272,7 +281,8 @@ auto fields() { return std::tie(was_updated, bending, looks, windows_since_look,
         fmt::format(
             "the recent values miss their predictions by {:.1f} times the expected variance, so some states are "
             "further out than their spread says; use more members, a shorter filter.radius{} or more model noise",
-            memory_.squared_innovation / memory_.values, parts_.settings.inflation ? R"(, filter.inflation = "auto")" : ""),
+            memory_.squared_innovation / memory_.values,
+            parts_.settings.inflation ? R"(, filter.inflation = "auto")" : ""),
         now));
   }
 
@@ -291,7 +301,7 @@ auto fields() { return std::tie(was_updated, bending, looks, windows_since_look,
   FactorMaker factors_;
   SiteUpdates updates_;
 
-  // Of the present window.
+  // These last for one window.
   Memory memory_;
   std::span<const Step> steps_;
   std::size_t passes_ = 1, failures_ = 0, values_ = 0;
@@ -302,8 +312,14 @@ auto fields() { return std::tie(was_updated, bending, looks, windows_since_look,
 
 }  // namespace
 
-constinit const MethodTraits local_traits{.ensemble = "members", .splits_states = true, .fewest_members = 2,
- .for_accuracy = "use more members or a shorter filter.radius", .outputs = local_outputs, .make = make_analysis<LocalAnalysis>,
- .resources = local_resources, .accept = accept_local, .own_settings = local_settings};
+extern constinit const MethodTraits local_traits{.ensemble = "members",
+                                                 .splits_states = true,
+                                                 .fewest_members = 2,
+                                                 .for_accuracy = "use more members or a shorter filter.radius",
+                                                 .outputs = local_outputs,
+                                                 .make = make_analysis<LocalAnalysis>,
+                                                 .resources = local_resources,
+                                                 .accept = accept_local,
+                                                 .own_settings = local_settings};
 
 }  // namespace ipf::impl

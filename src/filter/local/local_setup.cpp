@@ -31,8 +31,9 @@ void accept_local(Stepper& stepper, const MethodRequest& request, FilterSettings
 }
 
 std::vector<std::array<std::string, 2>> local_settings(const FilterSettings& settings) {
-  return {{"radius", round_trip(settings.radius)}, {"inflation", settings.inflation ? round_trip(*settings.inflation) : "auto"},
-   {"passes", settings.passes ? std::to_string(*settings.passes) : "auto"}};
+  return {{"radius", round_trip(settings.radius)},
+          {"inflation", settings.inflation ? round_trip(*settings.inflation) : "auto"},
+          {"passes", settings.passes ? std::to_string(*settings.passes) : "auto"}};
 }
 
 ResourceEstimate local_resources(Stepper& stepper, const FilterSettings& settings,

@@ -11,6 +11,7 @@ std::vector<ObservationOperator> operators_for(Evaluator& evaluator, const Filte
 
 void accept_local(Stepper& stepper, const MethodRequest& request, FilterSettings& settings);
 std::vector<std::array<std::string, 2>> local_settings(const FilterSettings& settings);
-ResourceEstimate local_resources(Stepper& stepper, const FilterSettings& settings, std::span<const Observation> observations, std::size_t ranks);
+ResourceEstimate local_resources(Stepper& stepper, const FilterSettings& settings,
+                                 std::span<const Observation> observations, std::size_t ranks);
 
 }  // namespace ipf::impl

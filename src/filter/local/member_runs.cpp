@@ -7,7 +7,8 @@ namespace ipf::impl {
 namespace {
 
 bool is_finite(const std::vector<double>& numbers) {
-  return std::ranges::all_of(numbers, [](double x) { return std::abs(x) < 1e150; });
+  constexpr double largest = 1e150;  // whose square is still finite
+  return std::ranges::all_of(numbers, [](double x) { return std::abs(x) < largest; });
 }
 
 }  // namespace

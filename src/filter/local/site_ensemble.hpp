@@ -40,7 +40,7 @@ class EnsembleLayout {
 
   /// The states that this rank reports on: those at its sites, and on the root those that have no position.
   [[nodiscard]] std::vector<Ownership::Range> own_states() const;
-  /// Of those.
+  /// Fills in the means, sds and quantiles of `own_states`.
   void summarise(const SiteEnsemble& ensemble, bool with_quantiles, Estimate& estimate) const;
   /// The ensemble's mean, which only the root gets.
   [[nodiscard]] std::vector<double> mean(const SiteEnsemble& ensemble, const Ownership& ownership) const;
@@ -61,7 +61,7 @@ class EnsembleLayout {
   Transposer transposer_;
 };
 
-// Of each column.
+// The members' mean and sd in each column.
 void column_means(View members, std::size_t count, std::size_t columns, double* means);
 void column_sds(View members, std::size_t count, std::size_t columns, double* sds);
 /// Moves the first column's angles by whole turns, to within half a turn of their mean, and returns that.

@@ -1,7 +1,6 @@
 #include "filter/local/site_solver.hpp"
 
 #include <cmath>
-#include <cstring>
 #include <numbers>
 
 namespace ipf::impl {
@@ -11,12 +10,6 @@ constexpr std::size_t site_count = lane_multiple;
 
 /// Factors that widen are scaled back so that no eigenvalue of the Hessian is less than this.
 constexpr double least_eigenvalue = 0.25;
-
-Factor head_of(const double* numbers) {
-  Factor factor;
-  std::memcpy(&factor, numbers, sizeof factor);
-  return factor;
-}
 
 /// 1 / sqrt(x) as a sum of weight / (x + shift), for x up to 10^16 times the least. It is the midpoint rule for
 /// the integral of 2 / (pi (t^2 + x)) after the elliptic change of variable of Hale, Higham and Trefethen (2008).
@@ -74,7 +67,7 @@ void SiteSolver::pose(Neighbours& neighbours, std::span<const Position> sites, s
       if (near[j] >= before[lane] || (std::isnan(sites[lane][0]) && !std::isnan(factors_[j][0]))) own[lane] = 0;
     }
     if (std::ranges::all_of(own, [](double taper) { return taper == 0; })) continue;
-    const Factor factor = head_of(factors_[j]);
+    const Factor factor = Factor::at(factors_[j]);
     const double widens = std::max(0.0, -factor.precision);
     for (std::size_t lane = 0; lane < site_count; ++lane) {
       evidence.tapers[lane] += own[lane];
@@ -101,7 +94,7 @@ void SiteSolver::inflate(const SiteLanes& factors) {
   precisions_.resize(factors_.size() * site_count);
   pulls_.resize(precisions_.size());
   for (std::size_t j = 0; j < factors_.size(); ++j) {
-    const Factor factor = head_of(factors_[j]);
+    const Factor factor = Factor::at(factors_[j]);
     const SiteLanes& scale = scales[factor.precision < 0 ? 1 : 0];
     anomalies_[j] = factors_[j] + Factor::head;
     for (std::size_t lane = 0, at = j * site_count; lane < site_count; ++lane, ++at) {

@@ -1,9 +1,5 @@
 #include "filter/local/site_updates.hpp"
 
-#include <cmath>
-#include <cstring>
-
-#include "core/stopwatch.hpp"
 #include "filter/local/unplaced.hpp"
 
 namespace ipf::impl {
@@ -45,9 +41,7 @@ double* SiteUpdates::log_inflations(std::size_t group) {
 // Each site's log-inflation is itself filtered: it drifts back to a small value, and moves up the slope of the data's
 // predictive density. It acts only as far as the site has data, so what is seldom seen does not swell.
 SiteLanes SiteUpdates::inflation_for(double* logs, std::size_t lanes) const {
-  constexpr double memory = 0.95;
-  constexpr double variance = 0.1;
-  constexpr double most = 1.5;
+  constexpr double memory = 0.95, variance = 0.1, most = 1.5;  // of the log-inflation: its AR(1) prior, and its cap
   const SiteSolver::Evidence& evidence = solver_.evidence();
   SiteLanes factors;
   factors.fill(parts_.settings.inflation.value_or(1));
@@ -75,8 +69,7 @@ ExactSum SiteUpdates::dependence(Neighbours& neighbours) {
     positions.clear();
     numbers.clear();
     for (; next < all.size() && numbers.size() < lane_multiple; ++next) {
-      Factor factor;
-      std::memcpy(&factor, all[next], sizeof factor);
+      const Factor factor = Factor::at(all[next]);
       if (factor.is_at_home == 0 || factor.precision == 0) continue;
       for (std::size_t n = 0; n < layout_.members(); ++n)
         anomalies[n * lane_multiple + numbers.size()] = all[next][Factor::head + n];
@@ -122,21 +115,18 @@ void SiteUpdates::update_field(View members, const Sites& sites, std::size_t fie
   if (!is_last || parts_.settings.inflation) return solver_.update(members, sites.lanes);
   const SiteLanes relevances = solver_.relevance(members, sites.lanes);
   solver_.update(members, sites.lanes);
+  constexpr double unrelated = 0.5,
+                   ramp = 0.3;  // the relevance at which inflation begins to be kept, and is all kept after
   const Block& before = before_[sites.group];
   SiteLanes factors{};
   column_sds(members, layout_.members(), sites.lanes, factors.data());
   for (std::size_t lane = 0; lane < sites.lanes; ++lane) {
     const double widened = before.row(before.rows() - 1)[sites.first + lane];
-    const double allowed = 1 + (widened - 1) * std::clamp((relevances[lane] - 0.5) / 0.3, 0.0, 1.0);
+    const double allowed = 1 + (widened - 1) * std::clamp((relevances[lane] - unrelated) / ramp, 0.0, 1.0);
     const double fitting = allowed * before.row(field)[sites.first + lane] / factors[lane];
     factors[lane] = fitting < 1 && widened > 1 ? std::max(fitting, allowed / widened) : 1;
   }
   scale_anomalies(members, layout_.members(), sites.lanes, factors.data());
-}
-
-/// A model without positions has one site, which the root updates.
-void SiteUpdates::share_unplaced(std::span<SiteEnsemble* const> ensembles) {
-  for (SiteEnsemble* ensemble : ensembles) parts_.communicator.broadcast(ensemble->unplaced);
 }
 
 SiteUpdates::Findings SiteUpdates::run(Factors factors, std::span<SiteEnsemble* const> ensembles,
@@ -184,7 +174,9 @@ SiteUpdates::Findings SiteUpdates::run(Factors factors, std::span<SiteEnsemble* 
   parts_.times.solve += watch.lap();
   const std::vector<double> totals = ExactSum::totals(sums, parts_.communicator);
   for (UnplacedUpdate& each : unplaced) each.finish(totals[5], &each == unplaced.data());
-  if (!geometry_.has_positions()) share_unplaced(ensembles);
+  if (!geometry_.has_positions()) {
+    for (SiteEnsemble* ensemble : ensembles) parts_.communicator.broadcast(ensemble->unplaced);  // from the one site
+  }
   parts_.times.wait += watch.lap();
   return {totals[0] + totals[1], totals[2], totals[3] / totals[2], totals[4]};
 }

@@ -31,11 +31,10 @@ class SiteUpdates {
   [[nodiscard]] std::size_t field_count(std::size_t group) const;
   void note_forecast(const SiteEnsemble& forecast, const Sites& sites);
   void update_field(View members, const Sites& sites, std::size_t field, bool is_last);
-  void share_unplaced(std::span<SiteEnsemble* const> ensembles);
 
   /// What the dependence between neighbouring values adds to their separate log-densities.
   ExactSum dependence(Neighbours& neighbours);
-  /// Of a group's sites, as the log of a factor on the variance.
+  /// The inflation at a group's sites, as the log of a factor on the variance.
   double* log_inflations(std::size_t group);
   SiteLanes inflation_for(double* logs, std::size_t lanes) const;
 

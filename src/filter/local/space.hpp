@@ -51,7 +51,7 @@ class Geometry {
   [[nodiscard]] Position position(const SiteGroup& group, std::size_t site) const;
   /// The distances between neighbouring points, along each axis of the grid or the ring; none without those.
   [[nodiscard]] const std::vector<double>& spacings() const { return spacings_; }
-  /// Of the state that begins at a row; null if it has no position.
+  /// The group of the state that begins at a row; null if it has no position.
   [[nodiscard]] const SiteGroup* group_of(std::size_t first_row) const;
 
  private:

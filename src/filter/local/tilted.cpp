@@ -4,10 +4,14 @@
 #include <map>
 #include <vector>
 
+#include "model/graph/special.hpp"
+
 namespace ipf::impl {
 namespace {
 
-constexpr double log_root_of_two_pi = 0.9189385332046728;
+// Heights below the peak, in logarithms, past which the integrand's edge, its bends and its tails do not matter.
+constexpr double low_edge = 9, low_bend = 7, low_tail = 12;
+constexpr double tolerated_share = 2e-3;  // of the mass, as one interval's error
 
 struct Knot {
   double z, height;  ///< the log of the integrand
@@ -36,7 +40,7 @@ Tilted integrate(std::span<const Knot> knots, double top, double* work) {
   const double mean = first / mass;
   double second = 0;
   for (std::size_t k = 0; k < knots.size(); ++k) second += work[k] * (knots[k].z - mean) * (knots[k].z - mean);
-  return {top + apply(Op::log, mass) - log_root_of_two_pi, mean, second / mass};
+  return {top + apply(Op::log, mass) - log_root_two_pi, mean, second / mass};
 }
 
 /// Whether to halve the intervals on both sides of a knot. How far it stands off its neighbours' line also bounds how
@@ -50,7 +54,7 @@ bool is_rough(const Knot& left, const Knot& middle, const Knot& right, double to
   const double rise = middle.height == own ? bend : 0;
   const double mass = (right.z - left.z) / narrowest * apply(Op::exp, std::min(0.0, own + 3 * rise - top));
   const double fall = floored(left) - floored(right);  // the trapezoid rule errs on a straight slope too
-  return mass * std::min(1.0, bend + fall * fall / 64) > 2e-3;
+  return mass * std::min(1.0, bend + fall * fall / 64) > tolerated_share;
 }
 
 Tilted tilted_anyhow(const std::function<double(double)>& log_likelihood) {
@@ -88,8 +92,9 @@ TiltedPair tilted_pair(std::span<const Tilted, second_nodes.size()> slices,
   constexpr std::array log_weights{-4.486728585, -1.504735963, -0.628608659, -1.504735963, -4.486728585};
   std::map<double, Tilted> found;
   for (std::size_t k = 0; k < slices.size(); ++k) (found[second_nodes[k]] = slices[k]).log_mass += log_weights[k];
+  constexpr double narrowest = 0.6, widest = 1.5, farthest = 1.2;  // the moments that five nodes resolve
   if (const TiltedPair rough = pooled(found);
-      rough.variances[1] > 0.6 && rough.variances[1] < 1.5 && std::abs(rough.means[1]) < 1.2)
+      rough.variances[1] > narrowest && rough.variances[1] < widest && std::abs(rough.means[1]) < farthest)
     return rough;
   found.clear();
   tilted_anyhow([&](double second) {
@@ -98,7 +103,7 @@ TiltedPair tilted_pair(std::span<const Tilted, second_nodes.size()> slices,
   for (auto each = found.begin(); each != found.end(); ++each) {
     const double width = (std::next(each) != found.end() ? std::next(each) : each)->first -
                          (each != found.begin() ? std::prev(each) : each)->first;
-    each->second.log_mass += apply(Op::log, width / 2) - each->first * each->first / 2 - log_root_of_two_pi;
+    each->second.log_mass += apply(Op::log, width / 2) - each->first * each->first / 2 - log_root_two_pi;
   }
   return pooled(found);
 }
@@ -107,11 +112,11 @@ std::optional<Tilted> tilted_on_even_nodes(std::span<const double, even_nodes> l
   std::array<Knot, even_nodes> knots;
   for (std::size_t k = 0; k < even_nodes; ++k) knots[k] = knot_at(even_node(k), log_likelihoods[k]);
   const double top = highest(knots);
-  if (top == -infinity || std::max(knots.front().height, knots.back().height) > top - 9) return std::nullopt;
+  if (top == -infinity || std::max(knots.front().height, knots.back().height) > top - low_edge) return std::nullopt;
   for (std::size_t k = 1; k + 1 < even_nodes; ++k) {
     const double near = std::max({knots[k - 1].height, knots[k].height, knots[k + 1].height});
     const double bend = log_likelihoods[k - 1] - 2 * log_likelihoods[k] + log_likelihoods[k + 1];
-    if (near > top - 7 && !(std::abs(bend) < 1)) return std::nullopt;
+    if (near > top - low_bend && !(std::abs(bend) < 1)) return std::nullopt;
   }
   std::array<double, padded(even_nodes)> work{};
   return integrate(knots, top, work.data());
@@ -123,9 +128,9 @@ Tilted tilted_by_refining(std::span<const double, even_nodes> log_likelihoods,
   std::vector<Knot> knots;
   for (std::size_t k = 0; k < even_nodes; ++k) knots.push_back(knot_at(even_node(k), log_likelihoods[k]));
   constexpr double farthest = 1e6;
-  while (knots.back().z < farthest && knots.back().height >= highest(knots) - 12)
+  while (knots.back().z < farthest && knots.back().height >= highest(knots) - low_tail)
     knots.push_back(knot(1.3 * knots.back().z));
-  while (knots.front().z > -farthest && knots.front().height >= highest(knots) - 12)
+  while (knots.front().z > -farthest && knots.front().height >= highest(knots) - low_tail)
     knots.insert(knots.begin(), knot(1.3 * knots.front().z));
   if (highest(knots) == -infinity) return {};
 

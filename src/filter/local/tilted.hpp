@@ -27,7 +27,7 @@ std::optional<Tilted> tilted_on_even_nodes(std::span<const double, even_nodes> l
 Tilted tilted_by_refining(std::span<const double, even_nodes> log_likelihoods,
                           const std::function<double(double)>& log_likelihood);
 
-/// The same for two independent standard normals.
+/// The tilted moments of two independent standard normals.
 struct TiltedPair {
   double log_mass;
   std::array<double, 2> means, variances;

@@ -21,7 +21,7 @@ UnplacedUpdate::UnplacedUpdate(FilterParts& parts, std::vector<double>& values)
   parts.stream(Purpose::probe).normals(0, 1, 0, members_, {random_.data()});
 }
 
-/// Of the variance of a state that has these members.
+/// The share of its variance that each site would remove from a state with these members.
 SiteLanes UnplacedUpdate::shares_removed(SiteSolver& solver, const double* anomalies) {
   double mean = 0;
   double sd = 0;
@@ -40,6 +40,7 @@ SiteLanes UnplacedUpdate::shares_removed(SiteSolver& solver, const double* anoma
 // A site counts by its data, and far more if one of its values is clearly related to the state: by the odds of that.
 void UnplacedUpdate::add_sites(SiteSolver& solver, std::size_t lanes) {
   if (values_.empty()) return;
+  constexpr double prior_odds_against = 1000, most_odds = 1e8;  // most sites say nothing of a given state
   const auto size = static_cast<double>(members_);
   const SiteLanes chances = allows_for_chance_ ? shares_removed(solver, random_.data()) : SiteLanes{};
   for (std::size_t state = 0; state < means_.size(); ++state) {
@@ -53,8 +54,9 @@ void UnplacedUpdate::add_sites(SiteSolver& solver, std::size_t lanes) {
     ExactSum* sums = sums_of(state);
     for (std::size_t lane = 0; lane < lanes; ++lane) {
       const double data = solver.evidence().tapers[lane];
-      const double odds = apply(Op::pow, std::max(1e-9, 1 - relevances[lane]), 1 - size / 2) / (1000 * std::sqrt(size));
-      const double share = data * (1 + std::min(odds, 1e8));
+      const double odds =
+          apply(Op::pow, std::max(1e-9, 1 - relevances[lane]), 1 - size / 2) / (prior_odds_against * std::sqrt(size));
+      const double share = data * (1 + std::min(odds, most_odds));
       const double widened = allows_for_chance_ ? solver.inflation()[lane] : 1;  // which is undone
       for (std::size_t n = 0; n < members_; ++n)
         sums[n].add(share * ((copies_.row(n)[lane] - means_[state]) / widened - (given[n] - means_[state])) /
@@ -73,6 +75,7 @@ void UnplacedUpdate::add_sites(SiteSolver& solver, std::size_t lanes) {
 // chance.
 void UnplacedUpdate::finish(double factors, bool is_remembered) {
   if (values_.empty()) return;
+  constexpr double most_chance = 0.9, recent = 0.1, plainly_real = 3;  // the last is a multiple of chance's share
   const std::vector<double> all = ExactSum::totals(sums_, parts_.communicator);
   std::vector<double>& signals = parts_.state.shared["unplaced_signals"];
   const bool is_new = signals.empty();
@@ -81,10 +84,10 @@ void UnplacedUpdate::finish(double factors, bool is_remembered) {
     const double* totals = &all[state * (members_ + Sum::count)];
     if (!(totals[members_ + Sum::weight] > 0)) continue;
     const auto average = [&](std::size_t k) { return totals[k] / totals[members_ + Sum::weight]; };
-    const double chance = std::clamp(average(members_ + Sum::by_chance), 0.0, 0.9);
+    const double chance = std::clamp(average(members_ + Sum::by_chance), 0.0, most_chance);
     const double excess = average(members_ + Sum::removed) - chance;
-    if (is_remembered) signals[state] += (is_new ? 1 : 0.1) * (excess - signals[state]);
-    const double signal = std::max({0.0, signals[state], excess - 3 * chance});
+    if (is_remembered) signals[state] += (is_new ? 1 : recent) * (excess - signals[state]);
+    const double signal = std::max({0.0, signals[state], excess - plainly_real * chance});
     const double separate_regions = std::max(1.0, factors / average(members_ + Sum::tapers));
     const double trusted = chance > 0 ? signal / (signal + chance / separate_regions) : 1;
     double* members = &values_[state * members_];

@@ -1,4 +1,5 @@
-#include "filter/particles/particle_analysis.hpp"
+// The particle methods. The state's distribution is a set of weighted samples. The bootstrap filter draws each from
+// the model and weighs it by the data; the implicit filter steers it toward the data, and corrects the weight.
 
 #include "core/stopwatch.hpp"
 #include "filter/analysis/program_runs.hpp"
@@ -57,7 +58,7 @@ class ParticleAnalysis : public Analysis {
     program_->report(window, "dropped", report);
   }
 
-  void renew(const Window& window, Report& report) override {
+  void resample(const Window& window, Report& report) override {
     if (is_rejuvenating()) {
       timed([&] { rejuvenation_->resample_and_move(window, report.estimate); });
       report.estimate.approximate = rejuvenation_->is_approximate() ? 1 : 0;
@@ -219,6 +220,6 @@ constexpr MethodTraits particle_traits(bool steers) {
 
 }  // namespace
 
-constinit const MethodTraits implicit_traits = particle_traits(true), bootstrap_traits = particle_traits(false);
+extern constinit const MethodTraits implicit_traits = particle_traits(true), bootstrap_traits = particle_traits(false);
 
 }  // namespace ipf::impl

@@ -77,7 +77,7 @@ double solver_resources(Stepper& stepper, const FilterSettings& settings, std::s
     }
   }
   if (settings.lag > 0 && settings.backward &&
-      (!proposer.problem().sweeps().can_couple() || !stepper.traits().can_replay)) {
+      (!proposer.problem().tapes().can_couple() || !stepper.traits().can_replay)) {
     result.cautions.emplace_back(
         "the smoother only follows ancestors: backward sampling needs the step's derivatives, and at most 64 coupled "
         "states");

@@ -1,7 +1,5 @@
 #include "filter/particles/smoother.hpp"
 
-#include "sampling/free_run.hpp"
-
 namespace ipf::impl {
 
 BackwardSampler::BackwardSampler(PathProblem& problem)
@@ -26,7 +24,7 @@ BackwardSampler::Tally BackwardSampler::run(FilterState& state, std::uint64_t se
 }
 
 Lanes BackwardSampler::log_weight(const Path& path) {
-  const PlanDensity density = problem_.density(plan_, path);
+  const ProposalDensity density = problem_.density(plan_, path);
   Lanes result;
   for (std::size_t lane = 0; lane < problem_.lanes(); ++lane)
     result[lane] = path.log_likelihood[lane] - density.log_ratio(lane);

@@ -17,7 +17,7 @@ class BackwardSampler {
   explicit BackwardSampler(PathProblem& problem);
 
   /// Whether the model is small or separable enough for blocks of several steps.
-  [[nodiscard]] bool is_possible() const { return problem_.sweeps().can_couple(); }
+  [[nodiscard]] bool is_possible() const { return problem_.tapes().can_couple(); }
 
   struct Tally {
     double proposed = 0, accepted = 0;
@@ -41,7 +41,7 @@ class BackwardSampler {
   bool pins_ends_;
   std::vector<Step> steps_;
   std::vector<std::size_t> window_ends_;
-  Plan plan_;
+  FeedbackGains plan_;
   Path current_, proposed_;
   Block reference_, last_noises_;
   Tally tally_;

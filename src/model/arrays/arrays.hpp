@@ -108,7 +108,7 @@ class Arrays {
 
   /// About how many operations one element of a formula is, when unrolled.
   [[nodiscard]] double operations_in(Expr element) const;
-  /// The same for all the arrays together.
+  /// About how many operations all the arrays are, when unrolled.
   [[nodiscard]] double unrolled_operations() const;
 
  private:
@@ -135,5 +135,8 @@ double pairwise_sum(std::size_t count, Term term) {
   while (depth > 0) total += partial[--depth];
   return total;
 }
+
+/// The derivative of an element's formula by one element of an array of states, through all the arrays that it reads.
+Expr slope_by_element(Arrays& arrays, Expr formula, ArrayId states, Expr place);
 
 }  // namespace ipf::impl

@@ -1,7 +1,5 @@
 #include "model/arrays/mixing.hpp"
 
-#include <algorithm>
-
 #include "model/arrays/arrays.hpp"
 
 namespace ipf::impl {

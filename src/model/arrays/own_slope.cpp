@@ -1,7 +1,6 @@
-#include "model/arrays/own_slope.hpp"
-
 #include <algorithm>
 
+#include "model/arrays/arrays.hpp"
 #include "model/graph/derivative.hpp"
 #include "model/graph/functions.hpp"
 
@@ -24,7 +23,7 @@ class SlopeFinder {
   }
 
  private:
-  /// Of a whole array's sum that reads each state only in its own term, as a mean does.
+  /// The slope of a whole array's sum that reads each state only in its own term, as a mean does.
   std::optional<Expr> own_term(const Array& array) {
     if (array.summed == 0 || array.summed != array.indices.size() ||
         arrays_.count(array.indices) != arrays_.length(states_))

@@ -1,9 +1,7 @@
-#include "model/distributions/censoring.hpp"
-
 #include <numbers>
 #include <stdexcept>
 
-#include "core/block.hpp"
+#include "model/distributions/distribution.hpp"
 #include "model/graph/special.hpp"
 
 namespace ipf::impl {
@@ -29,7 +27,7 @@ Expr gamma_tail(Expr shape, Expr x, bool above) {
   return x.graph->operation(Op::log_gamma_tail, shape, x, x.graph->constant(above ? 1 : 0));
 }
 
-/// Of the counts up to k, or those above it.
+/// The log-probability of the counts up to k, or of those above it.
 Expr log_counts(const Distribution& distribution, Expr k, bool above) {
   const Exprs& given = distribution.arguments;
   const Expr certain = k.graph->constant(above ? -infinity : 0);

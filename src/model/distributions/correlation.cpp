@@ -1,11 +1,10 @@
-#include "model/distributions/correlation.hpp"
-
 #include <algorithm>
 #include <cmath>
 #include <numbers>
 #include <numeric>
 
 #include "core/matrix.hpp"
+#include "model/distributions/covariance.hpp"
 
 namespace ipf::impl {
 namespace {

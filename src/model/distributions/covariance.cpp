@@ -5,7 +5,6 @@
 #include <cstring>
 #include <numeric>
 
-#include "core/block.hpp"
 #include "core/limits.hpp"
 #include "core/matrix.hpp"
 #include "core/text.hpp"

@@ -52,4 +52,8 @@ class Covariance {
   ArrayId factors_;  ///< a square matrix, then for an observation the conditional sds
 };
 
+/// Standard normals on some axes, made from noises that are added to `noise_count`. Two at a distance d have the
+/// correlation exp(-d^2 / (2 length^2)), and with a length of 0 they are independent.
+ArrayId normal_field(Arrays& arrays, const Axes& axes, double length, std::size_t& noise_count);
+
 }  // namespace ipf::impl

@@ -4,7 +4,7 @@
 #include <numbers>
 #include <random>
 
-#include "core/block.hpp"
+#include "core/numbers.hpp"
 #include "core/text.hpp"
 #include "model/graph/special.hpp"
 
@@ -88,7 +88,7 @@ double binomial(double trials, double probability, StreamEngine& engine) {
   if (probability > 0.5) return trials - binomial(trials, 1 - probability, engine);
   const double mean = trials * probability;
   if (mean > nearly_normal) return rounded_normal(mean, mean * (1 - probability), engine);
-  if (trials > 1e15) return poisson(mean, engine);
+  if (trials > largest_whole) return poisson(mean, engine);
   return static_cast<double>(std::binomial_distribution<long>(static_cast<long>(trials), probability)(engine));
 }
 

@@ -5,10 +5,7 @@
 #include <set>
 #include <utility>
 
-#include "core/block.hpp"
 #include "core/text.hpp"
-#include "model/arrays/own_slope.hpp"
-#include "model/distributions/correlation.hpp"
 #include "model/distributions/distribution.hpp"
 
 namespace ipf::impl {

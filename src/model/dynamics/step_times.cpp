@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "core/block.hpp"
 #include "core/limits.hpp"
 #include "core/precision.hpp"
 #include "core/text.hpp"

@@ -1,9 +1,9 @@
 #include "model/evaluation/parts.hpp"
 
 #include <algorithm>
+#include <boost/pending/disjoint_sets.hpp>
 #include <set>
 
-#include "core/disjoint_sets.hpp"
 #include "model/graph/peaks.hpp"
 
 namespace ipf::impl {
@@ -66,7 +66,7 @@ class Separator {
     for (std::size_t k = 0; k < labels.size(); ++k) {
       const Label own = labels[k];
       const std::size_t part =
-          own ? part_of_root.emplace(sets_.root(*own), part_of_root.size() % most).first->second : 0;
+          own ? part_of_root.emplace(sets_.find_set(*own), part_of_root.size() % most).first->second : 0;
       groups.resize(std::max(groups.size(), part + 1));
       groups[part].push_back(model_.channels[k]);
     }
@@ -121,7 +121,7 @@ class Separator {
   }
 
   Label joined(Label a, Label b) {
-    if (a && b) sets_.join(*a, *b);
+    if (a && b) sets_.union_set(*a, *b);
     return a ? a : b;
   }
 
@@ -157,7 +157,7 @@ class Separator {
   bool repeats_;
   VariableIndex states_;
   std::array<VariableIndex, 2> noises_;
-  DisjointSets sets_;
+  boost::disjoint_sets_with_storage<> sets_;
   std::vector<Label> labels_;  ///< of the states
 };
 

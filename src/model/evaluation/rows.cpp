@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "core/block.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {

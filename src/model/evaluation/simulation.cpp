@@ -8,7 +8,7 @@
 namespace ipf::impl {
 namespace {
 
-/// Of elements first ... end, on the row last entered.
+/// Draws the values of elements first ... end, on the row last entered.
 void sample_values(Evaluator& evaluator, const Observed& observed, std::pair<std::size_t, std::size_t> elements,
                    Row& row, Strided states, const RandomStream& stream, std::size_t& draws) {
   std::vector<std::vector<double>> arguments;

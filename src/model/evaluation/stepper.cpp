@@ -18,25 +18,16 @@ std::size_t best_lanes(const Model& model, const StepTraits& traits) {
   return std::clamp<std::size_t>(std::bit_floor(numbers / states), normals_per_group, numbers / 8);
 }
 
-/// The base class's own loops.
-class LoopStepper final : public Stepper {
- public:
-  explicit LoopStepper(const Model& model) : Stepper(model) {}
-
-  UnrolledStepper& unrolled() override {
-    return unrolled_ ? *unrolled_ : unrolled_.emplace(*this, Unrolled(model(), traits().lacks_slopes == nullptr));
-  }
-
- private:
-  std::optional<UnrolledStepper> unrolled_;
-};
-
 }  // namespace
 
-std::unique_ptr<Stepper> make_loop_stepper(const Model& model) { return std::make_unique<LoopStepper>(model); }
+UnrolledStepper& Stepper::unrolled() {
+  if (!unrolled_)
+    unrolled_ = std::make_shared<UnrolledStepper>(*this, Unrolled(model(), traits().lacks_slopes == nullptr));
+  return *unrolled_;
+}
 
 std::unique_ptr<Stepper> make_stepper(const Model& model) {
-  return are_loops_better(model) ? make_loop_stepper(model) : std::make_unique<UnrolledStepper>(model);
+  return are_loops_better(model) ? std::make_unique<Stepper>(model) : std::make_unique<UnrolledStepper>(model);
 }
 
 Stepper::Stepper(const Model& model) : shared_(std::make_shared<Shared>(model)) {
@@ -92,8 +83,8 @@ Plugin::Call Stepper::plugin_call(const Step& step) {
 std::string Stepper::examine_plugin(const std::vector<double>& state) {
   const ModelSpec& spec = model().spec();
   std::string faults;
-  for (const std::string& finding :
-       shared_->plugin->examine(plugin_call({spec.start, spec.step}), state, model().state_namer()))
+  for (const std::string& finding : shared_->plugin->examine(
+           plugin_call({spec.start, spec.step}), state, [this](std::size_t row) { return model().state_name(row); }))
     faults += (faults.empty() ? "" : "; ") + finding;
   if (!faults.empty() && spec.plugin) spec.plugin->origin.refuse("{}", faults);
   return std::string("its step is repeatable, and ") +

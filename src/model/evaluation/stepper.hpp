@@ -25,9 +25,11 @@ class UnrolledStepper;
 /// Moves particles by a model's steps, and weighs them by its data, with the parameters that its evaluator holds.
 ///
 /// The formulas run as loops along the arrays, or unrolled across the particles, with the same bits. Either may add its
-/// noise to the step of a plug-in or a caller's function, or follow a user's program. `make_stepper` chooses.
+/// noise to the step of a plug-in or a caller's function, or follow a user's program.
 class Stepper {
  public:
+  /// This class runs loops, which serve any model. `make_stepper` gives the quickest kind.
+  explicit Stepper(const Model& model);
   Stepper(const Stepper&) = delete;
   Stepper& operator=(const Stepper&) = delete;
   virtual ~Stepper() = default;
@@ -36,7 +38,7 @@ class Stepper {
   [[nodiscard]] Evaluator& evaluator() const { return shared_->evaluator; }
   [[nodiscard]] const StepTraits& traits() const { return shared_->traits; }
   /// The same steps in the form that solvers need. Asking for it changes nothing about this stepper.
-  virtual UnrolledStepper& unrolled() = 0;
+  virtual UnrolledStepper& unrolled();
 
   // For a batch. `parameters`, if it has data, has a row for each scalar parameter, and gives each lane its own.
 
@@ -67,7 +69,6 @@ class Stepper {
                                          const RandomStream& stream) const;
 
  protected:
-  explicit Stepper(const Model& model);
   /// Shares the evaluator and the outside code of another.
   explicit Stepper(const Stepper* other) : shared_(other->shared_) {}
 
@@ -86,6 +87,7 @@ class Stepper {
   Plugin::Call plugin_call(const Step& step);
 
   std::shared_ptr<Shared> shared_;
+  std::shared_ptr<UnrolledStepper> unrolled_;
   std::vector<double> plugin_values_, workspace_;
 };
 
@@ -122,7 +124,5 @@ class UnrolledStepper final : public Stepper {
 
 /// Refuses parameters that the model cannot have. The model must outlive the result.
 std::unique_ptr<Stepper> make_stepper(const Model& model);
-/// By loops, whatever the model's size.
-std::unique_ptr<Stepper> make_loop_stepper(const Model& model);
 
 }  // namespace ipf::impl

@@ -52,7 +52,7 @@ struct KnownGradient {
 /// tails. They are exact for other arithmetic and elementary functions, and so for whatever is affine.
 class RoughSlopes {
  public:
-  /// Of each output by the variables, by sparse forward differentiation.
+  /// The slopes of each output by the variables, by sparse forward differentiation.
   RoughSlopes(std::span<const Expr> outputs, std::span<const Expr> variables,
               std::span<const KnownGradient> known = {});
 

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "core/numbers.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {
@@ -16,7 +17,7 @@ std::string Requirement::objection(double number) const {
     return fmt::format("{} is {}; it must be a whole number, 0 or more", what, number);
   if (rule == Rule::probability && (number < 0 || number > 1))
     return fmt::format("{} is {}; it must be between 0 and 1", what, number);
-  if (rule == Rule::integer && (!is_whole || std::abs(number) > 1e15))
+  if (rule == Rule::integer && (!is_whole || std::abs(number) > largest_whole))
     return fmt::format("{} must be a whole number, but is {}", what, number);
   if (rule == Rule::index && (!is_whole || number < low || number > high))
     return fmt::format("{} is {}; it must be a whole number from {} to {}", what, number, low, high);

@@ -14,7 +14,7 @@ struct BoundIndex {
   bool is_nameless = false;  ///< it serves only bare arrays
 };
 
-/// For i, j and k.
+/// What i, j and k stand for.
 using Indices = std::array<BoundIndex, 3>;
 
 /// 0, 1 or 2 for i, j or k; 3 for any other name.
@@ -75,7 +75,7 @@ class Scope {
   /// Has it checked against the parameters, or else adds it to `requirements`.
   void require(const Requirement& requirement);
 
-  /// Those that depend on time, data or states.
+  /// The requirements that depend on time, data or states.
   std::vector<Requirement> requirements;
 
  private:

@@ -12,6 +12,7 @@
 namespace ipf::impl {
 
 enum class Scheme : std::uint8_t { euler, rk4, balanced };
+inline constexpr std::array scheme_names{"euler", "rk4", "balanced"};
 
 struct ParameterSpec {
   std::string name;
@@ -121,7 +122,7 @@ struct LabelledAxis {
   std::string owner;
   Axis axis;
 };
-/// Of the states, then of the forcings.
+/// The labelled axes of the states, then of the forcings.
 std::vector<LabelledAxis> labelled_axes(const ModelSpec& model);
 
 /// Puts labelled parameters in the order of the state that has their labels, and those of the grid's shape on it.

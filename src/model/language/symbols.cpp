@@ -1,6 +1,5 @@
 #include "model/language/symbols.hpp"
 
-#include <algorithm>
 #include <utility>
 
 #include "core/limits.hpp"

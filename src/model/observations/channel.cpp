@@ -1,7 +1,5 @@
 #include "model/observations/channel.hpp"
 
-#include "core/block.hpp"
-#include "model/distributions/censoring.hpp"
 #include "model/graph/elimination.hpp"
 #include "model/graph/peaks.hpp"
 #include "model/graph/special.hpp"
@@ -128,7 +126,7 @@ Expr Channel::uncensored_neg_log_density() const {
                                                      stirling_remainder(given[0]) + log(value / given[0]));
       break;
     }
-    case Family::beta: {  // likewise a binomial one
+    case Family::beta: {  // as a binomial density
       const Expr total = given[0] + given[1];
       result = impossible_unless_positive(
           given,

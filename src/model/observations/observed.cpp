@@ -4,7 +4,7 @@
 #include <cmath>
 #include <utility>
 
-#include "core/block.hpp"
+#include "core/numbers.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {
@@ -254,7 +254,7 @@ class ObservationBuilder {
     for (const std::size_t count = arrays_.count(input.indices); places.size() < count;) {
       const std::span<double> some = std::span(piece).first(std::min(piece.size(), count - places.size()));
       loops_.evaluate(input.place, input.indices, {some.data()}, places.size(), some.size());
-      for (const double place : some) places.push_back(std::abs(place) < 1e15 ? static_cast<long>(place) : 0);
+      for (const double place : some) places.push_back(std::abs(place) < largest_whole ? static_cast<long>(place) : 0);
     }
     return places;
   }
@@ -270,7 +270,7 @@ class ObservationBuilder {
     const std::optional<double> spelled =
         bracket < column.name.size() ? parse_number(column.name.substr(bracket + 1, column.name.size() - bracket - 2))
                                      : std::nullopt;
-    if (spelled && std::abs(*spelled) < 1e15 && *spelled == std::floor(*spelled))
+    if (spelled && std::abs(*spelled) < largest_whole && *spelled == std::floor(*spelled))
       return {&cells_[{column.name.substr(0, bracket), false}], static_cast<long>(*spelled)};
     return {&cells_[{column.name, column.axes.empty()}]};
   }

@@ -43,7 +43,7 @@ class Row {
         std::ranges::count_if(positions, [this](std::size_t at) { return !std::isnan((*this)[at]); }));
   }
 
-  // Of the numbers that it holds.
+  // The numbers that it holds, without their positions.
   [[nodiscard]] std::size_t size() const { return numbers_.size(); }
   [[nodiscard]] const double* begin() const { return numbers_.data(); }
   [[nodiscard]] const double* end() const { return begin() + size(); }

@@ -12,7 +12,7 @@ class LinearMap : public Map {
   void sample(const Reference& reference, Draw& draw) override {
     minimiser_.minimise(plan_, Minimiser::Goal::gaussian, draw.notes);
     problem_.steer(plan_, reference.normals.view(), Lanes(1), draw.path);
-    const PlanDensity density = problem_.density(plan_, draw.path);
+    const ProposalDensity density = problem_.density(plan_, draw.path);
     const std::size_t lanes = problem_.lanes();
     for (std::size_t lane = 0; lane < lanes; ++lane)
       draw.log_weight[lane] = draw.path.log_likelihood[lane] - density.log_ratio(lane);

@@ -50,7 +50,7 @@ class Map {
 
   PathProblem& problem_;
   Minimiser minimiser_{problem_};
-  Plan plan_;
+  FeedbackGains plan_;
 
  private:
   Draw rival_;

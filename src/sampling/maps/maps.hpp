@@ -29,7 +29,7 @@ class IteratedMap : public Map {
 
  protected:
   /// m + L xi - w, for a plan factored at w.
-  virtual void residual(const Plan& plan, View reference, Block& result) {
+  virtual void residual(const FeedbackGains& plan, View reference, Block& result) {
     problem_.respond(plan, reference, Lanes(1), result);
   }
 

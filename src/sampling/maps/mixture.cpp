@@ -46,14 +46,14 @@ class MixtureMap : public Map {
  private:
   /// The model up to `first_step`, then the plan. Parts with the same plan are adjacent, the latest first.
   struct Part {
-    const Plan* plan;
+    const FeedbackGains* plan;
     std::size_t first_step;
     Lanes share;
     Lanes chosen;
     Lanes log_ratio;  ///< of its density to the model's
   };
 
-  void add_part(const Plan& plan, std::size_t first_step, const Lanes& weight, double share) {
+  void add_part(const FeedbackGains& plan, std::size_t first_step, const Lanes& weight, double share) {
     Part part{&plan, first_step};
     for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) {
       part.share[lane] = weight[lane] * share;
@@ -86,7 +86,7 @@ class MixtureMap : public Map {
     for (std::size_t k = minimum * rung_shares.size(); const double rung_share : rung_shares) {
       left -= share * rung_share;
       if (!weight.any(problem_.lanes())) continue;
-      Plan& rung = rungs_[k++];
+      FeedbackGains& rung = rungs_[k++];
       rung.nominal = search_.plan(minimum).nominal;
       problem_.factor(rung, Lanes(temper *= rung_temper));
       Lanes usable;
@@ -149,7 +149,7 @@ class MixtureMap : public Map {
   void weigh_by_mixture(Draw& draw) {
     const std::size_t lanes = problem_.lanes();
     Lanes largest;  // the model's own log-ratio is zero
-    PlanDensity density;
+    ProposalDensity density;
     std::size_t step = problem_.steps();
     for (std::size_t k = 0; k < parts_.size(); ++k) {
       Part& part = parts_[k];
@@ -178,8 +178,8 @@ class MixtureMap : public Map {
 
   MinimumSearch search_;
   std::unique_ptr<Map> exact_;
-  Plan wide_;
-  std::vector<Plan> rungs_;
+  FeedbackGains wide_;
+  std::vector<FeedbackGains> rungs_;
   std::vector<Lanes> shares_;
   std::vector<Part> parts_;
   Lanes model_share_;

@@ -20,7 +20,7 @@ class RotationMap : public IteratedMap {
   }
 
  private:
-  void residual(const Plan& plan, View reference, Block& result) override {
+  void residual(const FeedbackGains& plan, View reference, Block& result) override {
     problem_.respond(plan, Lanes().view(), Lanes(1), result);
     const auto directions = static_cast<Eigen::Index>(find_directions(plan.nominal));
     const auto n = static_cast<Eigen::Index>(problem_.unknowns());
@@ -38,13 +38,13 @@ class RotationMap : public IteratedMap {
     const Unrolled& model = problem_.model();
     Evaluator& evaluator = problem_.stepper().evaluator();
     const Observation& observation = *problem_.stretch().steps.back().observed;
-    const std::size_t terms = problem_.sweeps().curvature().size();
+    const std::size_t terms = problem_.tapes().curvature().size();
     by_states_.reshape(terms * model.state_count(), problem_.lanes());
     by_noises_.reshape(observation.rows.size() * terms * problem_.unknowns(), problem_.lanes());
     std::size_t found = 0;
     for (const Row& row : observation.rows) {
       evaluator.enter_row(observation.time, row);
-      problem_.sweeps().observed_directions().run(
+      problem_.tapes().observed_directions().run(
           evaluator.uniforms(), {problem_.state(path, problem_.steps()), by_states_.view()}, problem_.lanes());
       for (std::size_t term = 0; term < terms; ++term) {
         problem_.pull_back(path, by_states_.view(term * model.state_count()),

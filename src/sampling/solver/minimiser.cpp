@@ -36,7 +36,7 @@ void Minimiser::push(Path& path, std::span<const double> pushes) {
   problem_.evaluate(path);
 }
 
-void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& starts, const Lanes& wanted) {
+void Minimiser::minimise(FeedbackGains& plan, Goal goal, SolveNotes& notes, const Lanes& starts, const Lanes& wanted) {
   constexpr double far_from_minimum = 1;  // a predicted decrease of F
   start(plan.nominal, starts);
   descend(plan, goal, notes, wanted);
@@ -47,7 +47,7 @@ void Minimiser::minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& 
   }
 }
 
-void Minimiser::descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& wanted) {
+void Minimiser::descend(FeedbackGains& plan, Goal goal, SolveNotes& notes, const Lanes& wanted) {
   const std::size_t lanes = problem_.lanes();
   constexpr double exact_tolerance = 1e-13, gaussian_tolerance = 0.03;  // of the predicted decrease of F
   constexpr double sufficient_decrease = 0.2;  // the share of the predicted decrease that accepts a step
@@ -87,7 +87,7 @@ void Minimiser::descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& w
   for (std::size_t lane = 0; lane < lanes; ++lane) plan.usable[lane] *= wanted[lane];
 }
 
-Lanes log_mass(PathProblem& problem, const Plan& plan) {
+Lanes log_mass(PathProblem& problem, const FeedbackGains& plan) {
   Lanes result = problem.density(plan, plan.nominal).log_determinant();
   for (std::size_t lane = 0; lane < problem.lanes(); ++lane)
     result[lane] = plan.usable[lane] != 0 ? result[lane] - plan.nominal.cost[lane] : -infinity;

@@ -28,11 +28,11 @@ class Minimiser {
   explicit Minimiser(PathProblem& problem) : problem_(problem) {}
 
   /// `starts` gives each lane's start; only the `wanted` lanes are iterated and left usable.
-  void minimise(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& starts = Lanes(),
+  void minimise(FeedbackGains& plan, Goal goal, SolveNotes& notes, const Lanes& starts = Lanes(),
                 const Lanes& wanted = Lanes(1));
 
   /// As `minimise`, from the plan's nominal path, which must be evaluated.
-  void descend(Plan& plan, Goal goal, SolveNotes& notes, const Lanes& wanted);
+  void descend(FeedbackGains& plan, Goal goal, SolveNotes& notes, const Lanes& wanted);
 
   /// The path on which each of the problem's sources is pushed steadily by so many standard deviations.
   void push(Path& path, std::span<const double> pushes);
@@ -45,7 +45,7 @@ class Minimiser {
 };
 
 /// The log of the integral of exp(-F) near each lane's minimum, by Laplace's approximation.
-Lanes log_mass(PathProblem& problem, const Plan& plan);
+Lanes log_mass(PathProblem& problem, const FeedbackGains& plan);
 
 /// Two minima are one if they are closer than this: a squared distance, in standard deviations.
 constexpr double same_minimum = 1;

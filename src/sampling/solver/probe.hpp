@@ -57,7 +57,7 @@ class Probe {
   PathProblem& problem_;
   Minimiser minimiser_;
   MinimumSearch search_;
-  Plan plan_;
+  FeedbackGains plan_;
   Path path_;
   Block repeated_starts_, reference_;
 };

@@ -29,10 +29,10 @@ void Path::take(const Lanes& mask, const Path& other, std::size_t lanes) {
   blend(mask, other.cost.view(), cost.view(), 1, lanes);
 }
 
-void Plan::take(const Lanes& mask, const Plan& other, std::size_t lanes) {
+void FeedbackGains::take(const Lanes& mask, const FeedbackGains& other, std::size_t lanes) {
   nominal.take(mask, other.nominal, lanes);
   blend(mask, other.gains.view(), gains.view(), gains.rows(), lanes);
-  for (const auto member : {&Plan::decrease, &Plan::positive_pivots, &Plan::usable})
+  for (const auto member : {&FeedbackGains::decrease, &FeedbackGains::positive_pivots, &FeedbackGains::usable})
     blend(mask, (other.*member).view(), (this->*member).view(), 1, lanes);
 }
 
@@ -119,12 +119,12 @@ void PathProblem::finish(Path& path) {
   for (std::size_t step = 0; step < steps(); ++step) {
     const Observation* observed = stretch_.steps[step].observed;
     if (observed == nullptr) continue;
-    if (step + 1 < steps() || stretch_.last_power == 1) {
+    if (step + 1 < steps() || stretch_.last_exponent == 1) {
       stepper_.add_log_likelihood(*observed, state(path, step + 1), total.data, lanes_);
     } else {
       Lanes last;
       stepper_.add_log_likelihood(*observed, state(path, step + 1), last.data(), lanes_);
-      add_scaled(total, Lanes(stretch_.last_power), last.view(), total, 1, lanes_);
+      add_scaled(total, Lanes(stretch_.last_exponent), last.view(), total, 1, lanes_);
     }
   }
   if (stretch_.pinned != nullptr) {
@@ -152,7 +152,7 @@ void PathProblem::add_observation(const Observation& observation, View states, c
   }
 }
 
-void PathProblem::factor(Plan& plan, const Lanes& temper) {
+void PathProblem::factor(FeedbackGains& plan, const Lanes& temper) {
   constexpr double largest_safe_pivot = 1e10;  // a noise's own precision, which is 1, keeps six digits beside it
   Lanes stiff = riccati_pass(plan, temper, false);
   for (std::size_t lane = 0; lane < lanes_; ++lane)
@@ -163,7 +163,7 @@ void PathProblem::factor(Plan& plan, const Lanes& temper) {
   plan.take(stiff, stiff_plan_, lanes_);
 }
 
-Lanes PathProblem::riccati_pass(Plan& plan, const Lanes& temper, bool as_squares) {
+Lanes PathProblem::riccati_pass(FeedbackGains& plan, const Lanes& temper, bool as_squares) {
   const CostToGo& layout = (as_squares ? tapes_.family(true) : family()).to_go;
   const Path& nominal = plan.nominal;
   plan.gains.reshape(gain_row(steps()), lanes_);
@@ -178,7 +178,7 @@ Lanes PathProblem::riccati_pass(Plan& plan, const Lanes& temper, bool as_squares
   }
   std::array<Lanes, 3> tallies;
   Lanes last_temper;
-  add_scaled(last_temper.view(), Lanes(stretch_.last_power), temper.view(), last_temper.view(), 1, lanes_);
+  add_scaled(last_temper.view(), Lanes(stretch_.last_exponent), temper.view(), last_temper.view(), 1, lanes_);
   for (std::size_t step = steps(); step-- > 0;) {
     if (const Observation* observed = stretch_.steps[step].observed)
       add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper, as_squares);
@@ -200,8 +200,8 @@ Lanes PathProblem::riccati_pass(Plan& plan, const Lanes& temper, bool as_squares
   return tallies[2];
 }
 
-void PathProblem::steer(std::size_t step, const Plan& plan, const Path& path, View reference, const Lanes& step_length,
-                        View noises) {
+void PathProblem::steer(std::size_t step, const FeedbackGains& plan, const Path& path, View reference,
+                        const Lanes& step_length, View noises) {
   const std::size_t row = noise_rows_[step];
   solver(step).steer.run({},
                          {gains(plan, step), state(plan.nominal, step), state(path, step),
@@ -209,7 +209,7 @@ void PathProblem::steer(std::size_t step, const Plan& plan, const Path& path, Vi
                          lanes_);
 }
 
-void PathProblem::steer(const Plan& plan, View reference, const Lanes& step_length, Path& path) {
+void PathProblem::steer(const FeedbackGains& plan, View reference, const Lanes& step_length, Path& path) {
   begin(path);
   for (std::size_t step = 0; step < steps(); ++step) {
     steer(step, plan, path, reference, step_length, path.noises.view(noise_rows_[step]));
@@ -218,7 +218,7 @@ void PathProblem::steer(const Plan& plan, View reference, const Lanes& step_leng
   finish(path);
 }
 
-std::vector<std::vector<double>> PathProblem::shared_numbers(const Plan& plan) {
+std::vector<std::vector<double>> PathProblem::shared_numbers(const FeedbackGains& plan) {
   std::vector<std::vector<double>> all(steps());
   for (std::size_t step = 0; step < steps(); ++step) {
     for (const auto& [rows, count] : {std::pair(gains(plan, step), solver(step).gain_rows()),
@@ -230,7 +230,7 @@ std::vector<std::vector<double>> PathProblem::shared_numbers(const Plan& plan) {
   return all;
 }
 
-void PathProblem::recover(const Plan& plan, const Path& path, View reference) {
+void PathProblem::recover(const FeedbackGains& plan, const Path& path, View reference) {
   for (std::size_t step = 0; step < steps(); ++step) {
     const std::size_t row = noise_rows_[step];
     solver(step).recover().run({},
@@ -240,7 +240,7 @@ void PathProblem::recover(const Plan& plan, const Path& path, View reference) {
   }
 }
 
-void PathProblem::add_density(std::size_t step, const Plan& plan, const Path& path, PlanDensity& density) {
+void PathProblem::add_density(std::size_t step, const FeedbackGains& plan, const Path& path, ProposalDensity& density) {
   const std::size_t row = noise_rows_[step];
   const View sums = rows_of(density.sums);
   solver(step).whiten.run({},
@@ -249,13 +249,13 @@ void PathProblem::add_density(std::size_t step, const Plan& plan, const Path& pa
                           lanes_);
 }
 
-PlanDensity PathProblem::density(const Plan& plan, const Path& path) {
-  PlanDensity result;
+ProposalDensity PathProblem::density(const FeedbackGains& plan, const Path& path) {
+  ProposalDensity result;
   for (std::size_t step = 0; step < steps(); ++step) add_density(step, plan, path, result);
   return result;
 }
 
-void PathProblem::respond(const Plan& plan, View reference, const Lanes& step_length, Block& change) {
+void PathProblem::respond(const FeedbackGains& plan, View reference, const Lanes& step_length, Block& change) {
   change.reshape(unknowns(), lanes_);
   carried_.reshape(model_.state_count(), lanes_);
   other_carried_.reshape(model_.state_count(), lanes_);

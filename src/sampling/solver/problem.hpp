@@ -11,7 +11,7 @@ struct Stretch {
   std::span<const Step> steps;
   const Step* pinned = nullptr;
   bool start_varies = false;  ///< a plan then also serves paths that start elsewhere than its own
-  double last_power = 1;      ///< the tempering exponent of what is observed after the last step
+  double last_exponent = 1;   ///< the tempering exponent of what is observed after the last step
 };
 
 /// For each lane, the noises of a stretch and what follows from them.
@@ -26,18 +26,18 @@ struct Path {
 
 /// The Gauss-Newton Gaussian about a nominal path, as the feedback gains that a Riccati pass gives. A step's noises are
 /// w = w_nominal + k + K (x - x_nominal) + L xi, for the state x before it and a standard normal reference xi.
-struct Plan {
+struct FeedbackGains {
   Path nominal;
   Block gains;     ///< k, K and L of each step, in factored form
   Lanes decrease;  ///< of F, from the nominal path to the Gaussian's centre
   Lanes positive_pivots;
   Lanes usable;  ///< F is finite, and every pivot is positive
 
-  void take(const Lanes& mask, const Plan& other, std::size_t lanes);
+  void take(const Lanes& mask, const FeedbackGains& other, std::size_t lanes);
 };
 
 /// Sums over steps that give a path's density under a plan: of xi^2, of log det L and of w^2.
-struct PlanDensity {
+struct ProposalDensity {
   std::array<Lanes, 3> sums;
 
   [[nodiscard]] const Lanes& squared_reference() const { return sums[0]; }
@@ -56,7 +56,7 @@ class PathProblem {
 
   [[nodiscard]] UnrolledStepper& stepper() const { return stepper_; }
   [[nodiscard]] const Unrolled& model() const { return model_; }
-  [[nodiscard]] RiccatiTapes& sweeps() { return tapes_; }
+  [[nodiscard]] RiccatiTapes& tapes() { return tapes_; }
 
   void pose(const Stretch& stretch);
   /// The particles: where they start, and where a pinned stretch must end.
@@ -104,27 +104,27 @@ class PathProblem {
   void evaluate(Path& path);
 
   /// The Riccati pass about the plan's nominal path, with the log-likelihood multiplied by `temper`.
-  void factor(Plan& plan, const Lanes& temper = Lanes(1));
+  void factor(FeedbackGains& plan, const Lanes& temper = Lanes(1));
 
   /// One step's noises by the plan, given the state that `path` has reached: `step_length` of the way to the
   /// Gaussian's centre, plus the spread that the reference sample gives.
-  void steer(std::size_t step, const Plan& plan, const Path& path, View reference, const Lanes& step_length,
+  void steer(std::size_t step, const FeedbackGains& plan, const Path& path, View reference, const Lanes& step_length,
              View noises);
   /// A whole path by the plan, through the true steps.
-  void steer(const Plan& plan, View reference, const Lanes& step_length, Path& path);
+  void steer(const FeedbackGains& plan, View reference, const Lanes& step_length, Path& path);
 
   /// The first lane of a plan whose start varies: for each step, the uniforms of `RiccatiStep::follow_shared`.
-  std::vector<std::vector<double>> shared_numbers(const Plan& plan);
+  std::vector<std::vector<double>> shared_numbers(const FeedbackGains& plan);
   Tape& follow_shared() { return solver(0).follow_shared(); }
 
   /// The reference sample that `steer` would turn into this path.
-  void recover(const Plan& plan, const Path& path, View reference);
+  void recover(const FeedbackGains& plan, const Path& path, View reference);
 
-  void add_density(std::size_t step, const Plan& plan, const Path& path, PlanDensity& density);
-  PlanDensity density(const Plan& plan, const Path& path);
+  void add_density(std::size_t step, const FeedbackGains& plan, const Path& path, ProposalDensity& density);
+  ProposalDensity density(const FeedbackGains& plan, const Path& path);
 
   /// The change of the noises by the plan, through the linearised steps: linear in the reference sample.
-  void respond(const Plan& plan, View reference, const Lanes& step_length, Block& change);
+  void respond(const FeedbackGains& plan, View reference, const Lanes& step_length, Block& change);
   /// Turns a gradient by the last states into one by the noises.
   void pull_back(const Path& path, View by_states, View by_noises);
   /// The gradient of F, for a stretch that is observed at its end alone.
@@ -141,13 +141,13 @@ class PathProblem {
   }
   [[nodiscard]] bool has_feedback(std::size_t step) const { return step > 0 || stretch_.start_varies; }
   RiccatiTapes::Family& family() { return tapes_.family(has_feedback(steps() - 1) || stretch_.pinned != nullptr); }
-  View gains(const Plan& plan, std::size_t step) { return plan.gains.view(gain_row(step)); }
+  View gains(const FeedbackGains& plan, std::size_t step) { return plan.gains.view(gain_row(step)); }
   std::size_t gain_row(std::size_t step) {
     return step == 0 ? 0 : solver(0).gain_rows() + (step == 1 ? 0 : (step - 1) * solver(1).gain_rows());
   }
   void add_observation(const Observation& observation, View states, const Lanes& temper, bool as_squares = false);
   /// Fills the gains, from the last step to the first. Returns the largest pivot.
-  Lanes riccati_pass(Plan& plan, const Lanes& temper, bool as_squares);
+  Lanes riccati_pass(FeedbackGains& plan, const Lanes& temper, bool as_squares);
 
   UnrolledStepper& stepper_;
   Evaluator& evaluator_ = stepper_.evaluator();
@@ -163,7 +163,7 @@ class PathProblem {
   View start_, target_;
   std::size_t lanes_ = 0;
   std::optional<std::vector<std::size_t>> heavy_tailed_;
-  Plan stiff_plan_;
+  FeedbackGains stiff_plan_;
   Block to_go_, other_to_go_, carried_, other_carried_;
 };
 

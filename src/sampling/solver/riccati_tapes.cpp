@@ -1,5 +1,7 @@
 
-#include "core/disjoint_sets.hpp"
+
+#include <boost/pending/disjoint_sets.hpp>
+
 #include "sampling/solver/riccati.hpp"
 
 namespace ipf::impl {
@@ -40,16 +42,16 @@ const std::vector<std::vector<std::size_t>>& RiccatiTapes::coupled_groups() {
   const Transition& step = model_.transition(false);
   Exprs inputs = model_.states;
   inputs.insert(inputs.end(), step.noises.begin(), step.noises.end());
-  DisjointSets sets(inputs.size());
+  boost::disjoint_sets_with_storage<> sets(inputs.size());
   for (std::size_t i = 0; const SparseVector& row : RoughSlopes(step.next, inputs, model_.external_gradients)) {
-    for (const SparseEntry& entry : row) sets.join(entry.index, i);
+    for (const SparseEntry& entry : row) sets.union_set(entry.index, i);
     ++i;
   }
   for (const CurvatureTerm& term : curvature()) {
-    for (const SparseEntry& entry : term.direction) sets.join(entry.index, term.direction[0].index);
+    for (const SparseEntry& entry : term.direction) sets.union_set(entry.index, term.direction[0].index);
   }
   groups_.emplace(inputs.size());
-  for (std::size_t i = 0; i < m; ++i) (*groups_)[sets.root(i)].push_back(i);
+  for (std::size_t i = 0; i < m; ++i) (*groups_)[sets.find_set(i)].push_back(i);
   std::erase_if(*groups_, [](const auto& group) { return group.empty(); });
   return *groups_;
 }

@@ -31,7 +31,7 @@ struct MinimumSearch::NormalProblem {
   UnrolledStepper stepper;
   PathProblem problem;
   Minimiser minimiser;
-  Plan plan;
+  FeedbackGains plan;
   std::vector<Step> steps;
 };
 

@@ -23,7 +23,7 @@ class MinimumSearch {
   void explore(Minimiser::Goal goal, SolveNotes& notes);
 
   [[nodiscard]] std::size_t count() const { return count_; }
-  [[nodiscard]] const Plan& plan(std::size_t index) const { return minima_[index].plan; }
+  [[nodiscard]] const FeedbackGains& plan(std::size_t index) const { return minima_[index].plan; }
   /// The log of the integral of exp(-F) near each minimum. Minus infinity in lanes that have fewer minima.
   [[nodiscard]] const Lanes& mass(std::size_t index) const { return minima_[index].log_mass; }
   /// For each minimum, the share of the draws that it deserves.
@@ -34,7 +34,7 @@ class MinimumSearch {
 
  private:
   struct Minimum {
-    Plan plan;
+    FeedbackGains plan;
     Lanes log_mass;
   };
   struct NormalProblem;
@@ -51,7 +51,7 @@ class MinimumSearch {
   std::unique_ptr<NormalProblem> believer_;
   std::vector<Minimum> minima_;
   std::size_t count_ = 0;
-  Plan candidate_;
+  FeedbackGains candidate_;
   bool has_rivals_ = false;
   Path lowest_;
   Lanes has_lowest_;

@@ -6,7 +6,6 @@
 
 #include "core/digest.hpp"
 #include "core/text.hpp"
-#include "storage/checkpoints/archived_files.hpp"
 
 namespace ipf::impl {
 namespace {

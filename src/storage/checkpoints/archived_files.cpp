@@ -1,6 +1,5 @@
-#include "storage/checkpoints/archived_files.hpp"
-
 #include "core/digest.hpp"
+#include "storage/checkpoints/archive.hpp"
 #include "storage/files/journal.hpp"
 
 namespace ipf::impl {

@@ -1,8 +1,6 @@
 #include "storage/checkpoints/checkpoint.hpp"
 
 #include "core/numbers.hpp"
-#include "model/external/external_program.hpp"
-#include "storage/checkpoints/archived_files.hpp"
 #include "storage/checkpoints/json.hpp"
 
 namespace ipf::impl {

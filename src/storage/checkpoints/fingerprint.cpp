@@ -5,8 +5,6 @@
 #include <fstream>
 #include <sstream>
 
-#include "core/digest.hpp"
-#include "core/limits.hpp"
 #include "core/text.hpp"
 #include "storage/checkpoints/json.hpp"
 

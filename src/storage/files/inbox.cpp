@@ -5,8 +5,6 @@
 #include <fstream>
 #include <utility>
 
-#include "core/netcdf_signature.hpp"
-
 namespace ipf::impl {
 namespace {
 

@@ -6,7 +6,6 @@
 #include "core/text.hpp"
 #include "ensemble/weights.hpp"
 #include "model/evaluation/rows.hpp"
-#include "tables/observations.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -10,7 +10,6 @@
 
 #include "core/block.hpp"
 #include "core/limits.hpp"
-#include "core/netcdf_signature.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {

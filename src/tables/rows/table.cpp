@@ -4,9 +4,7 @@
 #include <array>
 #include <cmath>
 
-#include "core/block.hpp"
 #include "core/limits.hpp"
-#include "core/netcdf_signature.hpp"
 #include "core/precision.hpp"
 #include "core/text.hpp"
 #include "model/language/spec.hpp"

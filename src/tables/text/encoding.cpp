@@ -1,5 +1,3 @@
-#include "tables/text/encoding.hpp"
-
 #include <iconv.h>
 
 #include <algorithm>
@@ -8,6 +6,7 @@
 #include <tuple>
 
 #include "core/text.hpp"
+#include "tables/text/text_layout.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "core/block.hpp"
 #include "core/text.hpp"
 #include "tables/text/text_layout.hpp"
 

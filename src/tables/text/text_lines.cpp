@@ -5,7 +5,6 @@
 #include <cctype>
 
 #include "core/limits.hpp"
-#include "tables/time/clock_column.hpp"
 
 namespace ipf::impl {
 namespace {

@@ -3,9 +3,8 @@
 
 #include "core/block.hpp"
 #include "core/text.hpp"
-#include "tables/text/encoding.hpp"
 #include "tables/text/text_layout.hpp"
-#include "tables/time/clock_column.hpp"
+#include "tables/time/calendar.hpp"
 
 namespace ipf::impl {
 namespace {

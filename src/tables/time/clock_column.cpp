@@ -1,4 +1,3 @@
-#include "tables/time/clock_column.hpp"
 
 #include <fmt/format.h>
 

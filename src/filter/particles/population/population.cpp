@@ -3,7 +3,6 @@
 #include <cmath>
 #include <numbers>
 
-#include "core/digest.hpp"
 #include "core/stopwatch.hpp"
 
 namespace ipf::impl {

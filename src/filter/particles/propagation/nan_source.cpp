@@ -1,11 +1,9 @@
-#include "filter/particles/propagation/nan_source.hpp"
-
 #include <fmt/ranges.h>
 
 #include <cmath>
 
 #include "core/text.hpp"
-#include "sampling/solver/lanes.hpp"
+#include "filter/particles/propagation/propagation.hpp"
 
 namespace ipf::impl {
 namespace {

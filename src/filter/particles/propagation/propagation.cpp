@@ -2,7 +2,6 @@
 
 #include "core/stopwatch.hpp"
 #include "core/text.hpp"
-#include "filter/particles/propagation/nan_source.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -38,7 +37,7 @@ Propagation::Propagation(FilterParts& parts, Population& population)
       crosses_early_(!steers_ && parts.model.state_count() > large_model && parts.settings.lag == 0 &&
                      parts.model.dynamics(false).requirements.empty()),
       free_run_(parts.stepper),
-      several_draws_(parts.model, free_run_),
+
       pilot_(parts, population.first(), population.count()) {}
 
 void Propagation::aim(const Window& window) {
@@ -110,7 +109,7 @@ void Propagation::propose(const Window& window, const Effort& effort, const Batc
     increments_.fill(0);
     parts_.stepper.add_log_likelihood(window.observation, batch.states, increments_.row(0), batch.lanes);
   } else {
-    several_draws_.propose(window.steps, effort.draws, batch, stream, increments_.row(0), noises);
+    free_run_.propose_several(window.steps, effort.draws, batch, stream, increments_.row(0), noises);
   }
 }
 

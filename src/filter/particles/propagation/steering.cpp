@@ -1,6 +1,5 @@
 #include "filter/particles/propagation/steering.hpp"
 
-#include "core/limits.hpp"
 #include "sampling/maps/maps.hpp"
 
 namespace ipf::impl {

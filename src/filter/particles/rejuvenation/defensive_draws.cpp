@@ -1,4 +1,4 @@
-#include "filter/particles/rejuvenation/defensive_draws.hpp"
+#include "filter/particles/rejuvenation/moves.hpp"
 
 namespace ipf::impl {
 namespace {

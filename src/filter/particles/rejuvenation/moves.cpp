@@ -93,7 +93,7 @@ void Moves::find_nominal(View values, View before) {
 double Moves::plan_merit(double plan_exponent, const Path& paths) {
   problem_.factor(plan_, Lanes(plan_exponent));
   if (plan_.usable[0] == 0) return -infinity;
-  const PlanDensity density = problem_.density(plan_, paths);
+  const ProposalDensity density = problem_.density(plan_, paths);
   double sum = 0;
   for (std::size_t lane = 0; lane < problem_.lanes(); ++lane) sum += density.log_ratio(lane);
   return std::isnan(sum) ? -infinity : sum / static_cast<double>(problem_.lanes());
@@ -263,7 +263,7 @@ Moves::Outcome Moves::run(Past& past, double exponent, const Effort& effort, con
   if (noise_rows_ > 0) kinds.insert(kinds.end(), {Kind::all_noises, Kind::recent_noises});
   auto step_sizes = state.recall<StepSizes>();
   has_plan_ = false;
-  if (!past.steps().empty()) problem_.pose({.steps = past.steps(), .start_varies = true, .last_power = exponent});
+  if (!past.steps().empty()) problem_.pose({.steps = past.steps(), .start_varies = true, .last_exponent = exponent});
   if (noise_rows_ > 0 && can_plan()) make_plan(examples, step_sizes.plan_exponent);
   population_.for_each_batch([&](std::size_t lane, std::size_t lanes) { prepare_batch(lane, lanes); });
 

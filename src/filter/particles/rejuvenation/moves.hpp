@@ -45,7 +45,7 @@ class Moves {
 
   [[nodiscard]] Block& unknowns() const { return parts_.state.blocks[Past::unknowns_name]; }
   [[nodiscard]] Block& starts() const { return parts_.state.blocks[Past::start_name]; }
-  bool can_plan() { return parts_.model.noise_count(false) > 0 && problem_.sweeps().can_couple(); }
+  bool can_plan() { return parts_.model.noise_count(false) > 0 && problem_.tapes().can_couple(); }
   void find_nominal(View values, View before);
   double plan_merit(double plan_exponent, const Path& paths);
   void make_plan(const std::vector<std::size_t>& particles, double& plan_exponent);
@@ -71,10 +71,19 @@ class Moves {
   GaussianMixture proposal_;
   std::vector<bool> is_live_;  ///< for each noise of a step, whether any state depends on it
   bool has_plan_ = false;
-  Plan plan_;
+  FeedbackGains plan_;
   Path path_;
   Block references_, log_weights_, first_states_;        ///< of this rank's particles
   Block origin_, reference_, before_, start_, normals_;  ///< of one batch
 };
+
+/// Moves stay near the particles, so a mode that was once negligible stays lost when later data favour it. This makes
+/// as many *defensive draws* as there are particles, from the model alone, and runs them over the whole past. If those
+/// that began far from all the particles hold a fair share of the likelihood, they join the ensemble, and that share is
+/// added to it. Returns whether they did. Collective.
+bool add_defensive_draws(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds);
+
+/// Whether defensive draws find far more likelihood than the particles, which need not keep their pasts. Collective.
+bool defensive_draws_find_more(FilterParts& parts, Population& population, Past& past, const RandomStream& seeds);
 
 }  // namespace ipf::impl

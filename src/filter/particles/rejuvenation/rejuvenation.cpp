@@ -1,7 +1,5 @@
 #include "filter/particles/rejuvenation/rejuvenation.hpp"
 
-#include "filter/particles/rejuvenation/defensive_draws.hpp"
-
 namespace ipf::impl {
 namespace {
 

@@ -1,8 +1,6 @@
-#include "model/evaluation/prior.hpp"
-
 #include <cmath>
 
-#include "model/evaluation/stepper.hpp"
+#include "inference/setup.hpp"
 
 namespace ipf::impl {
 
