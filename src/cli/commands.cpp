@@ -39,9 +39,10 @@ std::string file_in(const Options& options, const char* name) { return FilePath(
 /// " +- error", unless it is unknown or none.
 std::string plus_minus(double error) { return error > 0 ? fmt::format(" +- {:.2g}", error) : ""; }
 
-bool has_members(const Outcome& outcome) {
-  const std::string method = outcome.summary.value("method", "");
-  return method == "local" || method == "letkf";
+/// A fit names its own method and a bridge none, and those are told of as particles are.
+const MethodTraits& traits_in(const Outcome& outcome) {
+  const auto* named = std::ranges::find(method_names, outcome.summary.value("method", ""));
+  return traits_of(named != method_names.end() ? static_cast<Method>(named - method_names.begin()) : Method::implicit);
 }
 
 void say_trust(const Outcome& outcome) {
@@ -49,7 +50,7 @@ void say_trust(const Outcome& outcome) {
   const std::string trust = outcome.summary["trust"];
   say(fmt::format("  trust           {}{}", trust,
                   trust == "good" || warnings.empty() ? "" : ": " + warnings[0].get<std::string>()));
-  if (has_members(outcome))
+  if (traits_in(outcome).splits_states)
     say("  approximate     each site's forecast is taken as normal, and distant data are left out");
   else if (outcome.summary.value("approximate", false))
     say("  approximate     a fitted density stood for the older data, so more particles would not remove all the "
@@ -59,17 +60,16 @@ void say_trust(const Outcome& outcome) {
 
 ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
   const bool finished = outcome.ending == Ending::done;
-  const bool exact = outcome.summary["method"] == "kalman";
+  const bool exact = traits_in(outcome).is_exact();
   say(fmt::format(
       "{} {} observations with {} on {} rank(s) in {}.", finished ? "Assimilated" : stopped_by(outcome),
       tally(outcome, "observations"),
-      exact ? "the Kalman filter"
-            : fmt::format("{} {}", tally(outcome, "particles"), has_members(outcome) ? "members" : "particles"),
+      exact ? "the Kalman filter" : fmt::format("{} {}", tally(outcome, "particles"), traits_in(outcome).ensemble),
       tally(outcome, "ranks"), seconds_of(outcome)));
   if (!outcome.estimates.empty()) {
     const Estimate& last = outcome.estimates.back();
     say(fmt::format("  log-likelihood  {:.3f}{}", last.log_likelihood, plus_minus(last.log_likelihood_se)));
-    if (tally(outcome, "observations") > 0 && !exact && !has_members(outcome)) {
+    if (tally(outcome, "observations") > 0 && !exact && !traits_in(outcome).splits_states) {
       say(fmt::format("  effective size  {:.0f}% of the particles, on average",
                       100 * figure(outcome, "mean_ess_fraction")));
     }

@@ -23,6 +23,7 @@ Filter::Filter(Stepper& stepper, const FilterSettings& settings, Communicator& c
 
 void Filter::restart(std::uint64_t seed, const Parameters* parameters) {
   if (parameters != nullptr) parts_.parameters = *parameters;
+  parts_.evaluator.enter_parameters(parts_.parameters);
   parts_.settings.seed = seed;
   parts_.state = {};
   analysis_->start();

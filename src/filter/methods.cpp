@@ -25,8 +25,8 @@ std::string excess_for_kalman(const Model& model, const FilterSettings& settings
 
 const MethodTraits& traits_of(Method method) {
   // In the order of `Method`.
-  static constexpr std::array<const MethodTraits*, method_names.size()> all{
-      &implicit_traits, &bootstrap_traits, &kalman_traits, &local_traits, &local_traits};
+  static constexpr std::array all{&implicit_traits, &bootstrap_traits, &kalman_traits, &local_traits, &local_traits};
+  static_assert(all.size() == method_names.size());
   return *all.at(static_cast<std::size_t>(method));
 }
 

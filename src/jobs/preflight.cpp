@@ -86,6 +86,7 @@ std::vector<Diagnostic> cautions_about(Setup& setup, const Data& data, const Res
 Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t ranks) {
   Communicator& communicator = job.communicator;
   const Config& config = setup.config;
+  setup.stepper->evaluator().enter_parameters(setup.model->parameters());  // a twin's truth may have had others
   ResourceEstimate found;
   communicator.collectively(
       [&] { found = config.filter.traits().resources(*setup.stepper, config.filter, data.observations, ranks); });

@@ -113,7 +113,9 @@ def test_includes_point_down_only():
     assert folders == set(order) and len(order) > 30
     for path in (ROOT / "src").rglob("*.?pp"):
         allowed = ["ipf", *order[: order.index(str(path.parent.relative_to(ROOT / "src"))) + 1]]
-        assert [name for name in re.findall(r'#include "([\w/]+)/', path.read_text()) if name not in allowed] == [], path
+        assert [
+            name for name in re.findall(r'#include "([\w/]+)/', path.read_text()) if name not in allowed
+        ] == [], path
 
 
 def test_only_the_command_line_prints_exits_or_takes_signals():

@@ -168,7 +168,7 @@ class Compiler:
 
     def numpy_step(self, reason: Exception | None) -> NumpyStep:
         lead = f"{f'{reason}. ' if reason else ''}For a step that is called in Python, "
-        if self.scheme == "balanced":
+        if self.scheme not in ("euler", "rk4"):
             raise InputError(lead + "the scheme is euler or rk4") from reason
         calls: dict[str, dict[str, Call]] = {"drift": {}, "next": {}}
         for name, keys in self.model.states.items():
