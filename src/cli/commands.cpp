@@ -1,5 +1,10 @@
 #include "cli/commands.hpp"
 
+#include <fmt/ranges.h>
+
+#include <algorithm>
+#include <cctype>
+
 #include "cli/console.hpp"
 #include "core/text.hpp"
 #include "jobs/jobs.hpp"
@@ -13,6 +18,17 @@ double duration_option(const std::string& flag, const std::string& value) {
   const std::optional<double> seconds = parse_duration(value);
   if (!seconds) Origin{flag}.refuse("{} is not a duration; write it as 90s, 55m, 1h30m or 01:30:00", in_quotes(value));
   return *seconds;
+}
+
+/// A path as it must be typed in a command.
+std::string as_shell_word(const std::string& path) {
+  const std::string word = path.starts_with('-') ? "./" + path : path;
+  const auto is_plain = [](unsigned char letter) {
+    return std::isalnum(letter) != 0 ||
+           std::string_view("_-./+,:@%").find(static_cast<char>(letter)) != std::string::npos;
+  };
+  if (std::ranges::all_of(word, is_plain)) return word;
+  return fmt::format("'{}'", fmt::join(split(word, '\''), R"('\'')"));
 }
 
 Job job_for(const Options& options, Communicator& communicator) {
@@ -80,7 +96,8 @@ ExitStatus say_run(const RunOutcome& outcome, const Options& options) {
     }
   }
   say_trust(outcome);
-  say(finished ? fmt::format("Results are in {0}; draw them with: ipf plot {0}", options.out) : "Go on with --resume.");
+  say(finished ? fmt::format("Results are in {}; draw them with: ipf plot {}", options.out, as_shell_word(options.out))
+               : "Go on with --resume.");
   return finished ? done : stopped_early;
 }
 

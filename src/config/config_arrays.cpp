@@ -101,10 +101,12 @@ void read_parameter(const Entry& entry, Config& config) {
     entry.formula().refuse("a parameter is a number; an expression of other names belongs under [define]");
   ParameterSpec parameter{.name = entry.name(), .origin = entry.origin()};
   if (entry.is_table() && entry["file"]) {
-    entry.only({"file", "variable", "fill"});
-    config.array_sources.push_back({config.model.parameters.size(), entry["file"].path(),
-                                    entry["variable"] ? entry["variable"].text() : "",
-                                    entry["fill"] ? std::optional(entry["fill"].number()) : std::nullopt});
+    entry.only({"file", "variable", "index", "fill", "delimiter", "decimal", "encoding", "columns", "skip", "missing"});
+    ArraySource& source = config.array_sources.emplace_back(ArraySource{config.model.parameters.size()});
+    read_table(entry, config.model.start, source.table);
+    if (const Entry variable = entry["variable"]) source.variable = variable.text();
+    if (const Entry index = entry["index"]) source.index = index.text();
+    if (const Entry fill = entry["fill"]) source.fill = fill.number();
     parameter.is_from_file = true;
   } else if (entry.is_table()) {
     read_labelled(entry, parameter);

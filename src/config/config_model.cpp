@@ -105,8 +105,9 @@ StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
   return state;
 }
 
-ObserveSpec read_observe(const Entry& entry) {
-  entry.only({"value", "distribution", "period", "stride", "offset", "censored_below", "censored_above"});
+ObserveSpec read_observe(const Entry& entry, ModelSpec& model) {
+  entry.only(
+      {"value", "distribution", "where", "size", "period", "stride", "offset", "censored_below", "censored_above"});
   if (!is_identifier(entry.name())) {
     entry.origin().refuse("{} cannot be a name; use letters, digits and _, and name the column in value = \"`...`\"",
                           in_quotes(entry.name()));
@@ -118,6 +119,8 @@ ObserveSpec read_observe(const Entry& entry) {
   if (const Entry offset = entry["offset"]) observe.offset = offset.count(0, limits::states);
   observe.censored_below = entry["censored_below"].formula();
   observe.censored_above = entry["censored_above"].formula();
+  observe.where = entry["where"].formula();
+  if (entry["size"]) observe.size = element_count(read_axes(entry, model));
   return observe;
 }
 
@@ -132,6 +135,29 @@ void read_missing(const Entry& missing, TableSpec& table) {
       table.missing[missing.is_table() ? column.name() : ""].push_back(code.spelling());
   }
 }
+
+void read_forcing(const Entry& entry, Config& config) {
+  std::vector<std::string> keys = table_keys();
+  keys.insert(keys.end(), {"value", "size", "labels", "grid", "index", "fill", "interpolation"});
+  entry.only(keys);
+  // Without a file of its own, a forcing is a column of the data file.
+  ForcingSource source{entry["file"] ? TableSpec{} : config.data, entry["value"].formula()};
+  read_table(entry, config.model.start, source.table);
+  source.is_in_data = !entry["file"] && !source.table.every;
+  if (!source.value) source.value = {make_syntax(Syntax::Kind::column, entry.name()), entry.name(), entry.origin()};
+  ForcingSpec forcing{.name = entry.name(), .origin = entry.origin(), .axes = read_axes(entry, config.model)};
+  entry["interpolation"].choose(forcing.holds, std::array{"linear", "hold"});
+  if (const Entry fill = entry["fill"]) source.fill = fill.number();
+  if (const Entry index = entry["index"]) {
+    if (forcing.axes.size() != 1)
+      index.origin().refuse("this names each row's element, so give the forcing `labels` or a `size`");
+    source.index = index.text();
+  }
+  config.forcing_sources.push_back(std::move(source));
+  config.model.forcings.push_back(std::move(forcing));
+}
+
+}  // namespace
 
 void read_table(const Entry& entry, double start, TableSpec& table) {
   table.section = entry.origin().key;
@@ -175,29 +201,6 @@ void read_table(const Entry& entry, double start, TableSpec& table) {
   read_missing(entry["missing"], table);
 }
 
-void read_forcing(const Entry& entry, Config& config) {
-  std::vector<std::string> keys = table_keys();
-  keys.insert(keys.end(), {"value", "size", "labels", "grid", "index", "fill", "interpolation"});
-  entry.only(keys);
-  // Without a file of its own, a forcing is a column of the data file.
-  ForcingSource source{entry["file"] ? TableSpec{} : config.data, entry["value"].formula()};
-  read_table(entry, config.model.start, source.table);
-  if (source.table.file.empty()) entry["file"].required("file = \"forcing.csv\"");
-  if (!source.value) source.value = {make_syntax(Syntax::Kind::column, entry.name()), entry.name(), entry.origin()};
-  ForcingSpec forcing{.name = entry.name(), .origin = entry.origin(), .axes = read_axes(entry, config.model)};
-  entry["interpolation"].choose(forcing.holds, std::array{"linear", "hold"});
-  if (const Entry fill = entry["fill"]) source.fill = fill.number();
-  if (const Entry index = entry["index"]) {
-    if (forcing.axes.size() != 1)
-      index.origin().refuse("this names each row's element, so give the forcing `labels` or a `size`");
-    source.index = index.text();
-  }
-  config.forcing_sources.push_back(std::move(source));
-  config.model.forcings.push_back(std::move(forcing));
-}
-
-}  // namespace
-
 void read_model_sections(const Entry& root, Config& config) {
   ModelSpec& model = config.model;
   read_time(root["time"], config);
@@ -220,7 +223,7 @@ void read_model_sections(const Entry& root, Config& config) {
   for (const Entry& entry : root["state"].members())
     model.states.push_back(read_state(entry, config.initial_ensemble.has_value(), model));
   if (model.states.empty()) root["state"].origin().refuse("the model has no state; add one, as in [state.x]");
-  for (const Entry& entry : root["observe"].members()) model.observations.push_back(read_observe(entry));
+  for (const Entry& entry : root["observe"].members()) model.observations.push_back(read_observe(entry, model));
   if (const Entry plugin = root["plugin"]) {
     const Entry library = plugin.only({"library", "parameters"})["library"].required("library = \"model.so\"");
     model.plugin = PluginSpec{std::filesystem::absolute(library.path()), {}, library.origin()};

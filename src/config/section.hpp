@@ -76,6 +76,8 @@ class Entry {
 /// The sections that describe the model and its files.
 void read_model_sections(const Entry& root, Config& config);
 
+/// The keys that say how to read a file of rows. `start` is the first time of rows that have none.
+void read_table(const Entry& entry, double start, TableSpec& table);
 void read_parameter(const Entry& entry, Config& config);
 void read_grid(const Entry& entry, ModelSpec& model);
 /// An array's axes, from the keys `size`, `labels` and `grid`.

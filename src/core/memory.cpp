@@ -1,13 +1,27 @@
 #include "core/memory.hpp"
 
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <fstream>
+#include <limits>
 
 #include "core/text.hpp"
 
 namespace ipf::impl {
+namespace {
+
+double own_bytes(std::string_view field) {
+  std::ifstream status("/proc/self/status");
+  double kilobytes = 0;
+  for (std::string word; status >> word;) {
+    if (word == field) status >> kilobytes;
+  }
+  return 1024 * kilobytes;
+}
+
+}  // namespace
 
 double memory_limit(const FilePath& root) {
   double bytes = static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
@@ -27,14 +41,16 @@ double memory_limit(const FilePath& root) {
   return bytes;
 }
 
-// Not getrusage, which also counts what the parent held when it started this program.
-double peak_memory() {
-  std::ifstream status("/proc/self/status");
-  double kilobytes = 0;
-  for (std::string word; status >> word;) {
-    if (word == "VmHWM:") status >> kilobytes;
+double mappable_memory() {
+  double bytes = std::numeric_limits<double>::infinity();
+  for (const auto& [resource, field] : {std::pair(RLIMIT_AS, "VmSize:"), {RLIMIT_DATA, "VmData:"}}) {
+    if (rlimit limit{}; getrlimit(resource, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY)
+      bytes = std::min(bytes, std::max(0.0, static_cast<double>(limit.rlim_cur) - own_bytes(field)));
   }
-  return 1024 * kilobytes;
+  return bytes;
 }
+
+// Not getrusage, which also counts what the parent held when it started this program.
+double peak_memory() { return own_bytes("VmHWM:"); }
 
 }  // namespace ipf::impl

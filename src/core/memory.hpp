@@ -12,6 +12,9 @@ namespace ipf::impl {
 /// where proc/ and sys/ lie.
 double memory_limit(const FilePath& root = "/");
 
+/// How many more bytes this process may map, under `ulimit -v` and `ulimit -d`; infinite without them.
+double mappable_memory();
+
 /// The most that this process has held, in bytes.
 double peak_memory();
 

@@ -70,21 +70,17 @@ Config config_from(const ProblemSource& source, Communicator& communicator) {
 
 }  // namespace
 
-Setup::Setup(const ProblemSource& source, Communicator& communicator)
-    : Setup(config_from(source, communicator), communicator) {}
+Setup::Setup(const ProblemSource& source, Communicator& communicator, DataSupply supply)
+    : Setup(config_from(source, communicator), communicator, supply) {}
 
-Setup::Setup(Config given, Communicator& communicator) : config(std::move(given)), communicator_(communicator) {
-  for (std::size_t k = 0; ForcingSpec & forcing : config.model.forcings) {
-    const ForcingSource& series = config.forcing_sources[k++];
-    communicator.on_root([&] { read_forcing(series, config.axis, forcing, cautions); });
-    communicator.broadcast(forcing.times);
-    communicator.broadcast(forcing.values);
-  }
+Setup::Setup(Config given, Communicator& communicator, DataSupply supply)
+    : config(std::move(given)), communicator_(communicator) {
+  read_forcings(supply);
   communicator.collectively([&] {
     if (config.model.program) read_restart_layout(config.model);
     for (const ArraySource& array : config.array_sources)
-      read_array(array, config.model, config.model.parameters[array.parameter]);
-    model = std::make_unique<Model>(config.model);
+      read_array(array, config.model, config.model.parameters[array.parameter], cautions);
+    while (!model) build_model();
     stepper = make_stepper(*model);
   });
   constexpr std::size_t most_states_with_cheap_quantiles = 100;
@@ -110,6 +106,48 @@ Setup::Setup(Config given, Communicator& communicator) : config(std::move(given)
   std::ranges::move(model->cautions(), std::back_inserter(cautions));
 }
 
+void Setup::read_forcings(DataSupply supply) {
+  for (std::size_t k = 0; k < config.model.forcings.size(); ++k) {
+    ForcingSpec& forcing = config.model.forcings[k];
+    const ForcingSource& source = config.forcing_sources[k];
+    const bool grows = supply == DataSupply::deliveries && source.is_in_data;
+    if (!grows && source.table.file.empty())
+      source.table.origin.refuse(R"(this is missing; add it, as in file = "forcing.csv", or name a data file)");
+    communicator_.on_root([&] {
+      std::error_code absent;
+      if (!grows || source.table.in_memory || std::filesystem::exists(source.table.file, absent))
+        read_forcing_rows(source, config.axis, forcing, cautions);
+    });
+    communicator_.broadcast(forcing.times);
+    communicator_.broadcast(forcing.values);
+    if (grows) growing_forcings.push_back({k, forcing, std::make_shared<ForcingSpec>()});
+    if (!grows || !forcing.times.empty()) bridge_gaps(forcing, source.table.file);
+    if (grows) *growing_forcings.back().in_use = forcing;
+  }
+}
+
+/// Or else takes a size from the data, for another try.
+void Setup::build_model() try {
+  ModelSpec spec = config.model;
+  for (const GrowingForcing& each : growing_forcings) spec.forcings[each.index].delivered = each.in_use;
+  model = std::make_unique<Model>(std::move(spec));
+} catch (const UnsizedData& unsized) {
+  const std::size_t size = values_named(unsized.name, config.data);
+  if (size == 0 || !unsized.observation || config.model.observations[*unsized.observation].size > 0) throw;
+  config.model.observations[*unsized.observation].size = size;
+} catch (const UndefinedInput& undefined) {
+  const std::string& name = undefined.name;
+  if (values_named(name, config.data) == 0) throw;
+  undefined.use.refuse(fmt::format(
+      "{} is a column of {}, and only an observation reads columns; to use it here, make it a forcing, by adding {}",
+      in_quotes(name), config.data.file.string(),
+      is_identifier(name) ? "[forcing." + name + "]" : "[forcing.NAME] with value = \"`" + name + "`\""));
+}
+
+bool Setup::awaits_forcing() const {
+  return std::ranges::any_of(config.model.forcings, [](const ForcingSpec& forcing) { return forcing.times.empty(); });
+}
+
 Data Setup::read_data(ReadFor purpose, bool on_all_ranks) {
   if (config.data.file.empty())
     config.data.origin.refuse("this is missing; name the observations, as in file = \"data.csv\" under [data]");
@@ -125,7 +163,8 @@ std::vector<Observation> Setup::scheduled(const Schedule& schedule, double from)
   std::vector<Observation> times;
   for (std::size_t k = 1; k <= schedule.count; ++k) {
     // Just the time that its label reads back as; 3 x 0.48 is then 1.44.
-    const double exact = model->times().nominal(from) + static_cast<double>(k) * schedule.every;
+    double exact = model->times().nominal(from) + static_cast<double>(k) * schedule.every;
+    if (config.axis.keeps_month_ends(from, schedule.every)) exact = config.axis.month_end(exact);
     const double time =
         config.axis.parse(config.axis.epoch ? config.axis.label(exact) : fmt::format("{:.15g}", exact)).value_or(exact);
     const double previous = times.empty() ? from : times.back().time;
@@ -147,7 +186,16 @@ Data Setup::simulation_times() {
   Data data{scheduled(*config.simulate.schedule, config.model.start)};
   Row row(model->row_size(), not_a_number);
   for (const std::size_t position : model->positions()) row[position] = 0;
-  for (Observation& observation : data.observations) observation.rows.assign(model->observed().empty() ? 0 : 1, row);
+  for (Observation& observation : data.observations) {
+    observation.rows.assign(model->observed().empty() ? 0 : 1, row);
+    for (const Observed& observed : model->observed()) {
+      if (!observed.spec->where) continue;
+      Evaluator& evaluator = stepper->evaluator();
+      evaluator.enter_time(observation.time, 0);
+      for (std::size_t k = 0; const double is_left_out : evaluator.evaluate(observed.is_left_out, observed.indices))
+        observation.rows[0][observed.values.positions[k++]] = is_left_out != 0 ? not_a_number : 0;
+    }
+  }
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
   return data;
 }
@@ -166,7 +214,7 @@ std::vector<double> Setup::example_state() const {
 void Setup::check_forecast(const Data& data) const {
   const std::vector<Observation> times =
       scheduled(config.forecast, data.observations.empty() ? config.model.start : data.observations.back().time);
-  if (!times.empty()) require_forcing_until(times.back().time);
+  if (!times.empty() && !awaits_forcing()) require_forcing_until(times.back().time);
 }
 
 void Setup::require_no_columns() const {
@@ -179,6 +227,7 @@ void Setup::require_no_columns() const {
 
 void Setup::require_forcing_until(double time) const {
   for (const ForcingSpec& forcing : config.model.forcings) {
+    if (forcing.times.empty()) forcing.origin.refuse("it has no value so far; give it a column in the data, or a file");
     constexpr double rounding = 1e-6;  // of a time, in steps
     const double slack = rounding * config.model.step;
     const auto reaches = [&](double from, double to) {

@@ -16,11 +16,21 @@ struct ProblemSource {
   StepFunction step;                        ///< in place of the plug-in's library
 };
 
+/// A forcing that is a column of the data, to which a service's files add.
+struct GrowingForcing {
+  std::size_t index;                    ///< among the model's forcings
+  ForcingSpec rows;                     ///< with their gaps
+  std::shared_ptr<ForcingSpec> in_use;  ///< what the model reads
+};
+
+/// Whether the data file has all that there is, or a service may get more.
+enum class DataSupply : std::uint8_t { file, deliveries };
+
 /// A config with its model built and its forcings read. Every call is collective.
 class Setup {
  public:
-  Setup(const ProblemSource& source, Communicator& communicator);
-  Setup(Config given, Communicator& communicator);
+  Setup(const ProblemSource& source, Communicator& communicator, DataSupply supply = DataSupply::file);
+  Setup(Config given, Communicator& communicator, DataSupply supply = DataSupply::file);
 
   /// Without `on_all_ranks`, only the root gets the numbers in the rows.
   Data read_data(ReadFor purpose = ReadFor::filtering, bool on_all_ranks = true);
@@ -40,6 +50,9 @@ class Setup {
   /// Refuses a forcing that ends before `time`.
   void require_forcing_until(double time) const;
 
+  /// Whether some forcing has no value until a service gets one.
+  [[nodiscard]] bool awaits_forcing() const;
+
   /// Refuses any name that only a data file could define.
   void require_no_columns() const;
 
@@ -47,10 +60,14 @@ class Setup {
   std::shared_ptr<const Model> model;
   std::unique_ptr<Stepper> stepper;
   InitialEnsemble initial;
-  std::string method_reason;          ///< why `config.filter.method` is what it is, as a clause
-  std::vector<std::string> cautions;  ///< about the model and its forcings; whole on the root
+  std::string method_reason;                     ///< why `config.filter.method` is what it is, as a clause
+  std::vector<std::string> cautions;             ///< about the model and its forcings; whole on the root
+  std::vector<GrowingForcing> growing_forcings;  ///< with the data file's rows
 
  private:
+  void read_forcings(DataSupply supply);
+  void build_model();
+
   Communicator& communicator_;
 };
 

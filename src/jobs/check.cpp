@@ -77,6 +77,10 @@ void describe_model(const Config& config, const Model& model, const Tell& tell) 
     tell(fmt::format("  draw {}{}: {}", draw.name, size_note(symbol.axes), draw.distribution.text));
   }
   for (const ForcingSpec& forcing : config.model.forcings) {
+    if (forcing.times.empty()) {
+      tell(fmt::format("  forcing {}{}: from a service's files", forcing.name, size_note(forcing.axes)));
+      continue;
+    }
     tell(fmt::format("  forcing {}{}: {} values from {} to {}", forcing.name, size_note(forcing.axes),
                      forcing.times.size(), config.axis.label(forcing.times.front()),
                      config.axis.label(forcing.times.back())));
@@ -119,7 +123,7 @@ void examine_plugin(Setup& setup, const Tell& tell) {
 
 void check_job(const Job& job, std::size_t ranks, const Tell& tell) {
   Communicator& communicator = job.communicator;
-  Setup setup(job.problem, communicator);
+  Setup setup(job.problem, communicator, DataSupply::deliveries);
   const Config& config = setup.config;
   if (config.data.file.empty()) setup.require_no_columns();
   const Data data = config.data.file.empty() ? Data{} : setup.read_data();

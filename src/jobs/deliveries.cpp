@@ -6,7 +6,6 @@ namespace {
 /// How long whole files wait for an earlier one that has stopped growing but is not whole.
 constexpr double patience_seconds = 600;
 constexpr double grace_seconds = 3;
-constexpr std::uintmax_t most_held_bytes = 64U << 20U;
 
 std::uint64_t digest_of_file(const FilePath& path) {
   return Digest().add(path.filename().string()).add(read_file(path, limits::table_bytes, {})).value();
@@ -36,22 +35,28 @@ void Deliveries::take_back_lost() {
   }
 }
 
-Data Deliveries::read(const FilePath& file, bool drop_last_line) {
-  TableSpec spec = setup_.config.data;
-  spec.file = file;
-  spec.in_memory.reset();
-  spec.origin = {};
-  spec.drop_last_line = drop_last_line;
-  Data data =
-      read_observations(spec, setup_.stepper->evaluator(), setup_.config.axis, ReadFor::filtering, run_.state().time);
+void Deliveries::read(Delivery& delivery) {
+  const Config& config = setup_.config;
+  std::vector<std::string> cautions;
+  delivery.forcing_rows = forcings_.read(delivery.path, run_.state().time, cautions);
+  forcings_.try_out(delivery.forcing_rows);
+  Data& data = delivery.data = read_observations(in_file(config.data, delivery.path), setup_.stepper->evaluator(),
+                                                 config.axis, ReadFor::filtering, run_.state().time);
   if (!data.observations.empty()) setup_.require_forcing_until(data.observations.back().time);
-  return data;
+  for (const std::string& caution : cautions) {
+    if (std::ranges::count(data.cautions, caution) == 0) data.cautions.push_back(caution);
+  }
+}
+
+std::optional<double> Deliveries::first_time(const FilePath& file, bool drop_last_line) {
+  TableSpec spec = in_file(setup_.config.data, file);
+  spec.drop_last_line = drop_last_line;
+  return first_time_in(spec, *setup_.model, setup_.config.axis, run_.state().time);
 }
 
 /// The first time in a file, unless it is empty, unreadable or late.
 std::optional<double> Deliveries::peek(const FilePath& file, bool drop_last_line) try {
-  const Data data = read(file, drop_last_line);
-  return data.observations.empty() ? std::nullopt : std::optional(data.observations[0].time);
+  return first_time(file, drop_last_line);
 } catch (const InputError&) {
   return std::nullopt;
 }
@@ -65,7 +70,8 @@ std::optional<double> Deliveries::first_time_of_unfinished(const Inbox::Arrival&
   return arrival.quiet_seconds < settle_seconds_ + grace_seconds ? std::optional(-infinity) : std::nullopt;
 }
 
-/// Reads a whole file, unless that is done. Null if it was used before, or cannot be read and is set aside.
+/// Finds the first time of a whole file, unless that is done. Null if it was used before, or cannot be read and is set
+/// aside.
 const Deliveries::Waiting* Deliveries::admit(const Inbox::Arrival& arrival) {
   if (const auto known = waiting_.find(arrival.path); known != waiting_.end()) return &known->second;
   Waiting waiting{{arrival.path, arrival.stamp}};
@@ -76,14 +82,14 @@ const Deliveries::Waiting* Deliveries::admit(const Inbox::Arrival& arrival) {
       mark_done(delivery);
       return nullptr;
     }
-    delivery.data = read(arrival.path);
+    waiting.first_time = first_time(arrival.path);
+    if (!waiting.first_time)  // for its account
+      delivery.data =
+          read_observations(in_file(setup_.config.data, arrival.path), setup_.stepper->evaluator(), setup_.config.axis);
   } catch (const InputError& error) {
     reject(delivery, error.what());
     return nullptr;
   }
-  if (!delivery.data.observations.empty()) waiting.first_time = delivery.data.observations[0].time;
-  if (held_bytes_ > most_held_bytes) delivery.data.observations = {};
-  held_bytes_ += arrival.stamp.size;
   return &waiting_.emplace(arrival.path, std::move(waiting)).first->second;
 }
 
@@ -101,16 +107,13 @@ std::optional<double> Deliveries::first_time_of_whole(const Inbox::Arrival& arri
 std::optional<Delivery> Deliveries::take(const FilePath& file) {
   Delivery delivery = std::move(waiting_.extract(file).mapped().delivery);
   try {
-    if (delivery.data.observations.empty()) delivery.data = read(file);
-    if (!delivery.is_unchanged()) return std::nullopt;
-    // Other files may have been taken since this one was read.
-    require_to_follow(run_.state().time, delivery.data.observations[0].time, delivery.data.first_row, *setup_.model,
-                      setup_.config.axis);
-    return delivery;
+    read(delivery);
+    if (delivery.is_unchanged() && !delivery.data.observations.empty()) return delivery;
   } catch (const InputError& error) {
     reject(delivery, error.what());
-    return std::nullopt;
   }
+  forcings_.try_out();
+  return std::nullopt;
 }
 
 void Deliveries::line_up() {
@@ -122,15 +125,12 @@ void Deliveries::line_up() {
     return !std::ranges::binary_search(arrivals, file, {}, &Inbox::Arrival::path);
   });
   std::map<FilePath, Waiting> before = std::exchange(waiting_, {});
-  held_bytes_ = 0;
   for (const Inbox::Arrival& arrival : arrivals) {
     if (!arrival.whole && arrival.quiet_seconds > settle_seconds_ + grace_seconds)
       mention(arrival.path,
               "it is still open for writing, is cut short, or does not end with a line end; later files wait for it");
     auto known = before.extract(arrival.path);
-    if (!known || known.mapped().delivery.stamp != arrival.stamp) continue;
-    if (!known.mapped().delivery.data.observations.empty()) held_bytes_ += arrival.stamp.size;
-    waiting_.insert(std::move(known));
+    if (known && known.mapped().delivery.stamp == arrival.stamp) waiting_.insert(std::move(known));
   }
   if (std::ranges::none_of(arrivals, &Inbox::Arrival::whole)) return;
 

@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "jobs/delivered_forcings.hpp"
 #include "jobs/recorded_run.hpp"
 #include "storage/files/inbox.hpp"
 
@@ -13,6 +14,7 @@ struct Delivery {
   FileStamp stamp;
   std::uint64_t digest = 0;
   Data data;
+  std::vector<double> forcing_rows;
 
   /// Its sender may have put another in its place.
   [[nodiscard]] bool is_unchanged() const { return stamp_of(path) == stamp; }
@@ -21,14 +23,16 @@ struct Delivery {
 /// Chooses the service's next file, and sets aside those that cannot be used. For the root alone.
 class Deliveries {
  public:
-  Deliveries(const ServiceOptions& options, Setup& setup, RecordedRun& run, Observer& observer)
+  Deliveries(const ServiceOptions& options, Setup& setup, DeliveredForcings& forcings, RecordedRun& run,
+             Observer& observer)
       : inbox_(options.inbox, options.settle_seconds),
         settle_seconds_(options.settle_seconds),
         setup_(setup),
+        forcings_(forcings),
         run_(run),
         observer_(observer) {}
 
-  /// The earliest file, unless it is not yet whole.
+  /// The earliest file, unless it is not yet whole. The model is left trying out its forcings.
   std::optional<Delivery> next();
 
   void mark_done(const Delivery& delivery) const;
@@ -41,14 +45,15 @@ class Deliveries {
   bool has_news() { return std::exchange(has_news_, false); }
 
  private:
-  /// A whole file that waits its turn. Its rows are dropped, to be read again, if too many others are held.
+  /// A whole file that waits its turn. Its rows are read only then, since they may need the forcings of those before.
   struct Waiting {
     Delivery delivery;
     std::optional<double> first_time;  ///< none if it has no rows
   };
 
   void mention(const FilePath& file, const std::string& reason);
-  Data read(const FilePath& file, bool drop_last_line = false);
+  void read(Delivery& delivery);
+  std::optional<double> first_time(const FilePath& file, bool drop_last_line = false);
   std::optional<double> peek(const FilePath& file, bool drop_last_line);
   std::optional<double> first_time_of_unfinished(const Inbox::Arrival& arrival);
   const Waiting* admit(const Inbox::Arrival& arrival);
@@ -59,11 +64,11 @@ class Deliveries {
   Inbox inbox_;
   double settle_seconds_;
   Setup& setup_;
+  DeliveredForcings& forcings_;
   RecordedRun& run_;
   Observer& observer_;
   std::map<FilePath, Waiting> waiting_;
-  std::uintmax_t held_bytes_ = 0;  ///< the size of the files whose rows are held
-  std::vector<FilePath> line_;     ///< the whole files that no unfinished one holds back, the earliest last
+  std::vector<FilePath> line_;  ///< the whole files that no unfinished one holds back, the earliest last
   Stopwatch since_scan_;
   double scan_seconds_ = 0;
   std::set<FilePath> mentioned_;

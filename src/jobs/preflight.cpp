@@ -57,7 +57,11 @@ std::string method_and_reason(const Setup& setup) {
 
 void require_memory(double bytes, const Origin& blamed, const char* mend, Communicator& communicator) {
   const double available = memory_limit() / static_cast<double>(communicator.ranks_on_this_node());
+  const double mappable = mappable_memory();
   communicator.collectively([&] {
+    if (bytes > mappable && mappable < available)
+      blamed.refuse("this needs about {} of memory on each rank, and `ulimit -v` or `-d` leaves {}; raise that, or {}",
+                    readable_bytes(bytes), readable_bytes(mappable), mend);
     if (bytes > available)
       blamed.refuse("this needs about {} of memory on each rank, and there is {}; {}", readable_bytes(bytes),
                     readable_bytes(available), mend);

@@ -23,7 +23,7 @@ Warnings preflight(const Job& job, Setup& setup, const Data& data, std::size_t r
 std::vector<Diagnostic> cautions_about(Setup& setup, const Data& data, const ResourceEstimate& found,
                                        Communicator& communicator);
 
-/// Refuses `bytes` on each rank if this node has not that much.
+/// Refuses `bytes` on each rank if this node has not that much, or a process may not take it.
 void require_memory(double bytes, const Origin& blamed, const char* mend, Communicator& communicator);
 
 }  // namespace ipf::impl

@@ -221,7 +221,7 @@ Json RecordedRun::write_report() {
 void RecordedRun::write_result() {
   const Config& config = setup_.config;
   const bool whole = error_.empty();
-  const bool forecasts = whole && config.forecast.count > 0;
+  const bool forecasts = whole && config.forecast.count > 0 && !setup_.awaits_forcing();
   if (forecasts) {
     forecast_ = filter_->forecast(setup_.scheduled(config.forecast, state().time.value_or(config.model.start)));
     for (Estimate& estimate : forecast_.estimates)

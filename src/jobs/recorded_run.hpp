@@ -22,6 +22,9 @@ class RecordedRun {
   /// Goes back to the newest good checkpoint, if there is any. Returns whether it passed over a damaged one.
   bool resume();
 
+  /// Has each resume call this, once it has the record back, and before it checks the forcings.
+  void recall_forcings_by(std::function<void()> recall) { identity_.recall_forcings = std::move(recall); }
+
   /// For the local filter, only the root need have the numbers in its rows.
   void assimilate(const Observation& observation);
   void checkpoint();

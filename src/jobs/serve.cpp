@@ -19,12 +19,14 @@ class Service {
  public:
   Service(const Job& job, const ServiceOptions& options, Setup& setup)
       : job_(job), setup_(setup), communicator_(job.communicator), run_(job, "serve", setup, {}, options.until) {
+    run_.recall_forcings_by([this] { recall_forcings(); });
     const FilePath& folder = *job.destination.folder;
     communicator_.on_root([&] {
-      deliveries_.emplace(options, setup, run_, job.observer);
+      deliveries_.emplace(options, setup, forcings_, run_, job.observer);
       if (std::filesystem::equivalent(options.inbox, folder))
         Origin{"--inbox"}.refuse("the inbox cannot be the output folder; choose another");
     });
+    forcings_.try_out();
     run_.resume();
     communicator_.on_root([&] {
       if (!list_checkpoints(folder).empty() || !holds_estimates(folder)) return;
@@ -55,6 +57,21 @@ class Service {
  private:
   bool has_reached_end() { return next_is_past_end_ || run_.state().time.value_or(-infinity) >= run_.until(); }
 
+  void recall_forcings() {
+    if (setup_.growing_forcings.empty()) return;
+    std::vector<double> rows;
+    communicator_.on_root([&] { rows = run_.record.forcing_rows(); });
+    communicator_.broadcast(rows);
+    forcings_.restore(rows);
+  }
+
+  /// A service goes on where `run` would refuse.
+  void doubt_forecast(const Observation& last) try {
+    setup_.check_forecast({.observations = {{last.time}}});
+  } catch (const InputError& error) {
+    job_.warn(run_.record.warnings, {"held forcing", fmt::format("the forecast is in doubt: {}", error.what())});
+  }
+
   void idle() {
     constexpr std::chrono::milliseconds between_looks(100);
     std::this_thread::sleep_for(between_looks);
@@ -70,11 +87,15 @@ class Service {
     next_is_past_end_ = !observations.empty() && observations.back().time > run_.until();
     const bool taken = !observations.empty() && !next_is_past_end_;
     if (taken) assimilate(observations, delivery);
+    if (next_is_past_end_) forcings_.try_out();
     if (communicator_.max(deliveries_ && deliveries_->has_news() ? 1 : 0) != 0) run_.report();
     return taken;
   }
 
   void assimilate(const std::vector<Observation>& observations, const std::optional<Delivery>& delivery) {
+    std::vector<double> forcing_rows = delivery ? delivery->forcing_rows : std::vector<double>();
+    communicator_.broadcast(forcing_rows);
+    if (!delivery) forcings_.try_out(forcing_rows);
     std::string failure;
     try {
       for (std::size_t k = 0; k < observations.size() && !stopping_; ++k) {
@@ -95,8 +116,10 @@ class Service {
       });
       return;
     }
+    forcings_.keep(forcing_rows);
     if (delivery) {
-      run_.record.add_file(delivery->digest);
+      run_.record.add_file(delivery->digest, forcing_rows);
+      doubt_forecast(observations.back());
       job_.observer.inform(delivery->data.account);
       for (const std::string& caution : delivery->data.cautions) job_.warn(run_.record.warnings, {"data", caution});
     }
@@ -108,6 +131,7 @@ class Service {
   const Job& job_;
   Setup& setup_;
   Communicator& communicator_;
+  DeliveredForcings forcings_{setup_};
   RecordedRun run_;
   std::optional<Deliveries> deliveries_;
   bool stopping_ = false;
@@ -118,7 +142,7 @@ class Service {
 
 RunOutcome serve_job(const Job& job, const ServiceOptions& options) {
   if (!job.destination.folder) throw InputError("a service needs a folder, for its checkpoints; name one");
-  Setup setup(job.problem, job.communicator);
+  Setup setup(job.problem, job.communicator, DataSupply::deliveries);
   if (setup.config.data.every)
     Origin{setup.config.path, 0, "data.every"}.refuse(
         "a service orders its files by their times; give the rows a time column");

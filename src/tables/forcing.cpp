@@ -30,7 +30,8 @@ std::vector<std::size_t> elements_named(const std::string& name, const TimedTabl
   return elements;
 }
 
-/// Also drops the first and last times, as far as some element does not reach them.
+}  // namespace
+
 void bridge_gaps(ForcingSpec& forcing, const std::string& file) {
   const std::size_t width = element_count(forcing.axes);
   const std::vector<double>& times = forcing.times;
@@ -65,10 +66,22 @@ void bridge_gaps(ForcingSpec& forcing, const std::string& file) {
   keep(forcing.values, width);
 }
 
-}  // namespace
+bool has_columns_of(const ForcingSource& source, const ForcingSpec& forcing) {
+  const bool is_wide = source.index.empty() && !forcing.axes.empty();
+  std::vector<std::string> own(source.index.empty() ? 0 : 1, source.index);
+  RowFormula(source.value, is_wide ? forcing.axes : Axes()).add_wanted(own);
+  std::vector<std::string> wanted = own;
+  wanted.insert(wanted.end(), source.table.time.begin(), source.table.time.end());
+  const std::unique_ptr<Table> table = open_table(source.table, wanted);
+  const auto is_there = [&](const std::string& name) {
+    return table->find(name) || table->find(element_name(name, 0));
+  };
+  // A wide table has only one of the spellings of each element.
+  return is_wide ? std::ranges::any_of(own, is_there) : std::ranges::all_of(own, is_there);
+}
 
-void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing,
-                  std::vector<std::string>& cautions) {
+void read_forcing_rows(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing,
+                       std::vector<std::string>& cautions) {
   const bool is_long = !source.index.empty();
   const std::size_t width = element_count(forcing.axes);
   const std::size_t in_a_row = is_long ? 1 : width;
@@ -101,7 +114,6 @@ void read_forcing(const ForcingSource& source, const TimeAxis& axis, ForcingSpec
   cautions.insert(cautions.end(), timed.table->cautions.begin(), timed.table->cautions.end());
   std::ranges::replace_if(
       forcing.values, [](double value) { return std::isnan(value); }, source.fill.value_or(not_a_number));
-  bridge_gaps(forcing, source.table.file);
 }
 
 }  // namespace ipf::impl

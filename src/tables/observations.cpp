@@ -12,22 +12,31 @@
 namespace ipf::impl {
 namespace {
 
+std::size_t array_length(const std::string& name, const Table& table) {
+  std::size_t length = 0;
+  while (table.has({name, {{length + 1}}, {static_cast<long>(length)}})) ++length;
+  return length;
+}
+
 /// Makes the model's rows from a table's.
 class RowReader {
  public:
   RowReader(Table& table, Evaluator& evaluator, ReadFor purpose, const std::string& file)
       : table_(table), evaluator_(evaluator), purpose_(purpose) {
     for (const Observed& observed : model_.observed()) {
+      choose_elements(observed, file);
       computed.push_back(purpose == ReadFor::filtering && !take_own_values(observed, file));
     }
     const std::vector<bool> needed = needed_columns(model_, computed);
-    for (std::size_t k = 0; const Column& column : model_.symbols().columns) {
-      if (!needed[k++]) continue;
-      if (!table.has(column)) refuse_undefined(column, model_.symbols(), &table, file);
+    for (std::size_t k = 0; k < needed.size(); ++k) {
+      if (!needed[k]) continue;
+      const Column& column = model_.symbols().columns[k];
+      const Cells wanted = wanted_part(k);
+      if (!table.has(wanted)) refuse_undefined(column, model_.symbols(), &table, file);
       if (column.labels && column.axes.empty()) {
         labelled_.emplace_back(column.positions[0], IndexColumn(table, table.require(column.name, {}), *column.labels));
       } else {
-        inputs_.emplace_back(&column.positions, table.cells(column, column.first_use.origin));
+        inputs_.emplace_back(wanted.positions, table.cells(wanted, column.first_use.origin));
       }
     }
   }
@@ -35,7 +44,7 @@ class RowReader {
   Row read(std::size_t index, double time) {
     Row row(model_.row_size(), not_a_number);
     for (const auto& [positions, values] : inputs_) {
-      for (std::size_t k = index * positions->size(); const std::size_t position : *positions)
+      for (std::size_t k = index * positions.size(); const std::size_t position : positions)
         row[position] = values[k++];
     }
     for (const auto& [position, column] : labelled_) row[position] = column.at(index);
@@ -56,9 +65,71 @@ class RowReader {
   std::vector<bool> computed;
 
  private:
+  /// A file need not have the elements that `where` always leaves out, and profiles may differ in length.
+  void choose_elements(const Observed& observed, const std::string& file) {
+    if (observed.axes.empty() || (!observed.spec->where && observed.spec->size == 0)) return;
+    std::vector<bool>& chosen = chosen_[&observed] = std::vector(observed.size(), true);
+    if (observed.is_left_out.constancy() <= Constancy::fixed) {
+      for (std::size_t k = 0; const double is_left_out : evaluator_.evaluate(observed.is_left_out, observed.indices))
+        chosen[k++] = is_left_out == 0;
+      if (std::ranges::count(chosen, true) == 0) observed.spec->where.refuse("it leaves no element to observe");
+    }
+    if (observed.spec->size == 0) return;
+    std::size_t length = array_length(observed.values.name, table_);
+    for (const std::size_t k : observed.source_columns)
+      length = std::max(length, keeps_step(k, observed) ? array_length(model_.symbols().columns[k].name, table_) : 0);
+    if (length > observed.spec->size)
+      table_.cautions.push_back(observed.spec->origin.describe(
+          fmt::format("{0} has {1} values at each time, and only the first {2} are read; to read all, set size = {1}",
+                      file, length, observed.spec->size)));
+    const auto is_there = [&](std::size_t k) { return observed.values.places[k] < static_cast<long>(length); };
+    const auto first = static_cast<std::size_t>(std::ranges::find(chosen, true) - chosen.begin());
+    for (std::size_t k = first; k < chosen.size() && is_there(first); ++k) chosen[k] = chosen[k] && is_there(k);
+  }
+
+  /// Whether a column has an element for each of the observation's.
+  [[nodiscard]] bool keeps_step(std::size_t column, const Observed& observed) const {
+    return model_.symbols().column_inputs[column].indices == observed.indices;
+  }
+
+  [[nodiscard]] Cells chosen_part(const Cells& cells, const Observed& observed) const {
+    const auto chosen = chosen_.find(&observed);
+    if (chosen == chosen_.end()) return cells;
+    Cells part{cells.name, cells.axes, {}, {}, cells.suffix};
+    for (std::size_t k = 0; k < cells.size(); ++k) {
+      if (!chosen->second[k]) continue;
+      part.places.push_back(cells.places[k]);
+      part.positions.push_back(cells.positions[k]);
+    }
+    return part;
+  }
+
+  /// All of a column, unless one observation alone uses it, element by element.
+  [[nodiscard]] Cells wanted_part(std::size_t column) const {
+    const auto uses_it = [&](const Observed& each) {
+      return std::ranges::count(each.input_columns, column) + std::ranges::count(each.source_columns, column) > 0;
+    };
+    const Cells& whole = model_.symbols().columns[column];
+    const auto user = std::ranges::find_if(model_.observed(), uses_it);
+    return std::ranges::count_if(model_.observed(), uses_it) == 1 && keeps_step(column, *user)
+               ? chosen_part(whole, *user)
+               : whole;
+  }
+
+  std::vector<double> own_values(const Cells& wanted, const Observed& observed) try {
+    return table_.cells(wanted, observed.spec->origin);
+  } catch (const InputError& error) {
+    const Cells last{wanted.name, wanted.axes, {wanted.places[wanted.size() - 1]}, {}, wanted.suffix};
+    if (observed.spec->where || table_.has(wanted) == table_.has(last)) throw;
+    throw InputError(fmt::format(R"({}; if only some elements are observed, say which, as in where = "i < 20" under )"
+                                 "[observe.{}]",
+                                 error.what(), observed.spec->name));
+  }
+
   bool take_own_values(const Observed& observed, const std::string& file) {
     const Cells own = own_cells(observed, model_);
-    const bool is_computed = observed.source && !table_.has(own);
+    const Cells wanted = chosen_part(own, observed);
+    const bool is_computed = observed.source && !table_.has(wanted);
     if (observed.element.below || observed.element.above) {
       const Cells& marked = is_computed ? model_.symbols().columns[observed.source_columns[0]] : own;
       std::vector<std::optional<std::size_t>>& columns = censored_[&observed];
@@ -69,7 +140,7 @@ class RowReader {
       }
     }
     if (is_computed) return false;
-    inputs_.emplace_back(&observed.values.positions, table_.cells(own, observed.spec->origin));
+    inputs_.emplace_back(wanted.positions, own_values(wanted, observed));
     const auto is_there = [&](std::size_t k) { return table_.has(model_.symbols().columns[k]); };
     if (observed.source && std::ranges::all_of(observed.source_columns, is_there)) {
       table_.cautions.push_back(observed.spec->value.origin.describe(fmt::format(
@@ -107,7 +178,8 @@ class RowReader {
   Evaluator& evaluator_;
   const Model& model_ = evaluator_.model();
   ReadFor purpose_;
-  std::vector<std::pair<const Positions*, std::vector<double>>> inputs_;
+  std::vector<std::pair<Positions, std::vector<double>>> inputs_;
+  std::map<const Observed*, std::vector<bool>> chosen_;  ///< by element, where not all are read
   std::vector<std::pair<std::size_t, IndexColumn>> labelled_;
   std::map<const Observed*, std::vector<std::optional<std::size_t>>> censored_;
 };
@@ -117,6 +189,25 @@ std::vector<std::string> wanted_columns(const Model& model) {
   for (const Observed& observed : model.observed()) add_names_of(own_cells(observed, model), names);
   for (const Column& column : model.symbols().columns) add_names_of(column, names);
   return names;
+}
+
+/// Refuses a time that is not after `previous`, or that the model cannot reach from there or from its start.
+void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,
+                       const TimeAxis& axis) {
+  if (previous && time <= *previous) {
+    row.refuse("this row is late: its time, {}, is not after {}, which is already assimilated", axis.label(time),
+               axis.label(*previous));
+  }
+  std::ignore = model.times().step_count(previous.value_or(model.spec().start), time, row);
+}
+
+/// A time is taken for the start if it is within step / parts of it, and nominally equal to it but for rounding.
+double start_or(double time, const Model& model) {
+  constexpr double parts_of_a_step = 100, rounding = 1e-9;
+  const ModelSpec& spec = model.spec();
+  const bool is_start = std::abs(time - spec.start) < spec.step / parts_of_a_step &&
+                        std::abs(model.times().nominal(time) - spec.start) < rounding * spec.step;
+  return is_start ? spec.start : time;
 }
 
 }  // namespace
@@ -171,13 +262,32 @@ Cells own_cells(const Observed& observed, const Model& model) {
   return own;
 }
 
-void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,
-                       const TimeAxis& axis) {
-  if (previous && time <= *previous) {
-    row.refuse("this row is late: its time, {}, is not after {}, which is already assimilated", axis.label(time),
-               axis.label(*previous));
+std::optional<double> first_time_in(const TableSpec& spec, const Model& model, const TimeAxis& axis,
+                                    std::optional<double> previous) {
+  const TimedTable source(spec, axis, wanted_columns(model), &model.spec());
+  for (const std::size_t index : source.rows) {
+    const double time = start_or(source.times[index], model);
+    if (time < model.spec().start) continue;
+    require_to_follow(previous, time, source.table->origin(index), model, axis);
+    return time;
   }
-  std::ignore = model.times().step_count(previous.value_or(model.spec().start), time, row);
+  return std::nullopt;
+}
+
+TableSpec in_file(TableSpec spec, const FilePath& file) {
+  spec.file = file;
+  spec.in_memory.reset();
+  spec.origin = {};
+  return spec;
+}
+
+std::size_t values_named(const std::string& name, const TableSpec& spec) try {
+  std::vector<std::string> wanted{name, element_name(name, 0)};
+  if (!spec.every) wanted.insert(wanted.end(), spec.time.begin(), spec.time.end());
+  const std::unique_ptr<Table> table = open_table(spec, wanted);
+  return std::max<std::size_t>(array_length(name, *table), table->find(name) ? 1 : 0);
+} catch (const InputError&) {
+  return 0;
 }
 
 Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAxis& axis, ReadFor purpose,
@@ -190,19 +300,14 @@ Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAx
             .computed = reader.computed};
   std::vector<Observation>& observations = data.observations;
   const double start = model.spec().start;
-  // A time is taken for the start if it is within step / parts of it, and nominally equal to it but for rounding.
-  constexpr double parts_of_a_step = 100, rounding = 1e-9;
   std::size_t early = 0;
   for (const std::size_t index : source.rows) {
-    const bool is_start = std::abs(source.times[index] - start) < model.spec().step / parts_of_a_step &&
-                          std::abs(model.times().nominal(source.times[index]) - start) < rounding * model.spec().step;
-    const double time = is_start ? start : source.times[index];
+    const double time = start_or(source.times[index], model);
     if (time < start) {
       ++early;
       continue;
     }
     if (observations.empty() || time > observations.back().time) {
-      if (observations.empty()) data.first_row = source.table->origin(index);
       require_to_follow(observations.empty() ? previous : observations.back().time, time, source.table->origin(index),
                         model, axis);
       observations.push_back({time, axis.label(time)});

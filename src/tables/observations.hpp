@@ -13,7 +13,6 @@ struct Data {
   std::string account;  ///< how many rows were read, missing and skipped
   std::vector<std::string> cautions;
   std::size_t rows_in_file = 0, rows_chosen = 0, rows = 0;  ///< in all; after `where`; and from the start on
-  Origin first_row;                                         ///< of the first time
   std::vector<std::size_t> present;                         ///< values, by channel
   std::vector<bool> computed;  ///< by observation: whether from its `value`, rather than read as it is
 };
@@ -27,12 +26,18 @@ enum class ReadFor : std::uint8_t {
 Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAxis& axis,
                        ReadFor purpose = ReadFor::filtering, std::optional<double> previous = {});
 
+/// The first time that `read_observations` would give, at less cost, and with no use of the forcings.
+std::optional<double> first_time_in(const TableSpec& spec, const Model& model, const TimeAxis& axis,
+                                    std::optional<double> previous);
+
+/// The same keys, for another file.
+TableSpec in_file(TableSpec spec, const FilePath& file);
+
+/// How many values of this name each row has: 1 for a plain column, and 0 if the file lacks it or cannot be read.
+std::size_t values_named(const std::string& name, const TableSpec& spec);
+
 /// Says what removed all the rows, or all of one observation's values. For data that are all that a run will get.
 void add_cautions_about_emptiness(Data& data, const TableSpec& spec, const Model& model);
-
-/// Refuses a time that is not after `previous`, or that the model cannot reach from there or from its start.
-void require_to_follow(std::optional<double> previous, double time, const Origin& row, const Model& model,
-                       const TimeAxis& axis);
 
 /// The columns in which `simulate` writes an observation's values, and from which they are read as they are.
 Cells own_cells(const Observed& observed, const Model& model);

@@ -180,3 +180,50 @@ def test_a_change_of_permissions_does_not_unsettle_a_file(ipf, service):
     wait_until(is_taken)
     ipf.finish(service.process)
     assert service.summary["times"] == 100
+
+
+FORCED = """state.x = {initial = "normal(u, 1)", drift = "u", noise = 1}
+observe.y.distribution = "normal(x, 5 + u)"
+smoother.lag = 2
+[forcing.u]
+"""
+FORCED_ROWS = ["0,1,0\n", "1,0,0\n", "2,3,0\n", "3,,3\n", "4,2,6\n", "5,1,7\n", "6,4,9\n"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "settings", "rows_in_data_file"),
+    [
+        ("interpolation = 'hold'\n[forecast]\ncount = 2", {}, 0),
+        ("interpolation = 'hold'", {"method": "implicit", "particles": 100}, 2),
+        ("", {"method": "bootstrap", "particles": 100}, 0),
+        ("", {}, 2),
+    ],
+)
+def test_a_forcing_is_read_from_the_deliveries_also_across_restarts(ipf, keys, settings, rows_in_data_file):
+    def rows(first, end):
+        return "time,u,y\n" + "".join(FORCED_ROWS[first:end])
+
+    def serve(until, ranks):
+        flags = ("--inbox=inbox", "--settle=0", f"--until={until}")
+        return ipf.run(config, *flags, command="serve", out="served", ranks=ranks, **settings)
+
+    config = ipf.problem(FORCED + keys, rows(0, rows_in_data_file), step=0.5)
+    if rows_in_data_file == 0:
+        (ipf.folder / "data.csv").unlink()
+    for name, first, end in (("c", 0, 2), ("b", 2, 5), ("a", 5, 7)):
+        ipf.write(f"inbox/{name}.csv", rows(first, end))
+    ipf.write("inbox/bad.csv", "time,u,y\n1.5,9,oops\n")  # its forcing must leave no trace
+    serve(until=4, ranks=1)
+    shutil.rmtree(ipf.folder / "inbox/done")
+    served = serve(until=6, ranks=2)
+    assert (ipf.folder / "inbox/rejected/bad.csv").exists()
+    ipf.write("data.csv", rows(0, 7))
+    served.assert_same_as(ipf.run(config, **settings))
+    ipf.run(config, "--resume", out="served", **settings)
+
+
+def test_a_delivery_without_a_forcings_column_is_warned_of(ipf):
+    config = ipf.problem(FORCED + "interpolation = 'hold'", "time,u\n0,1\n")
+    ipf.write("inbox/a.csv", "time,y\n1,0\n")
+    served = ipf.run(config, "--inbox=inbox", "--settle=0", "--until=1", command="serve")
+    assert "a.csv has no column for this, so its last value is held" in served.warnings

@@ -109,9 +109,10 @@ Expr Scope::undeclared(const Syntax& syntax, const Context& context) {
     }
     if (syntax.name == "dt" && bindings_.draw) return graph_.uniform(Symbols::step_slot);
   }
-  if (!bindings_.columns)
-    context.formula.refuse("undefined name " + in_quotes(syntax.name) + suggestion(syntax.name, symbols_.names()));
-  return column(syntax, context);
+  if (bindings_.columns) return column(syntax, context);
+  const std::string cause = "undefined name " + in_quotes(syntax.name) + suggestion(syntax.name, symbols_.names());
+  if (bindings_.state) throw UndefinedInput(context.formula, syntax.name, cause);
+  context.formula.refuse(cause);
 }
 
 Expr Scope::definition(std::size_t declaration, const Formula& use, const Indices& indices) {

@@ -6,6 +6,25 @@
 
 namespace ipf::impl {
 
+// Refusals about which the data may have more to say.
+
+/// A name is not declared, where a forcing could stand but a column cannot.
+struct UndefinedInput : InputError {
+  UndefinedInput(Formula formula, const std::string& undefined, const std::string& cause)
+      : InputError(formula.describe(cause)), use(std::move(formula)), name(undefined) {}
+
+  Formula use;
+  std::string name;
+};
+
+/// An array in the data is indexed by i, and nothing says how far i runs.
+struct UnsizedData : InputError {
+  UnsizedData(const std::string& message, std::string array) : InputError(message), name(std::move(array)) {}
+
+  std::string name;
+  std::optional<std::size_t> observation;
+};
+
 /// What an index's name stands for.
 struct BoundIndex {
   Expr value;              ///< has no graph if the name is not an index here

@@ -1,7 +1,10 @@
 #include "model/language/spec.hpp"
 
 #include <algorithm>
+#include <map>
+#include <set>
 
+#include "core/block.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {
@@ -32,7 +35,9 @@ void follow_labels(ParameterSpec& parameter, std::size_t which, const LabelledAx
 }  // namespace
 
 void ForcingSpec::at(double time, double* result) const {
+  if (delivered) return delivered->at(time, result);
   const std::size_t count = element_count(axes);
+  if (times.empty()) return void(std::fill_n(result, count, not_a_number));
   // Most series are evenly spaced, so a guess spares the search.
   const double place = (time - times.front()) / (times.back() - times.front()) * static_cast<double>(times.size() - 1);
   std::size_t after =
@@ -53,6 +58,29 @@ std::vector<LabelledAxis> labelled_axes(const ModelSpec& model) {
   std::ranges::for_each(model.states, add);
   std::ranges::for_each(model.forcings, add);
   return found;
+}
+
+std::vector<std::string> as_labelled(std::vector<std::string> names, const std::vector<LabelledAxis>& labelled) {
+  const std::set<std::string> given(names.begin(), names.end());
+  const auto holds_all = [](const std::set<std::string>& held, const LabelledAxis& each) {
+    return std::ranges::all_of(each.axis.labels->names(),
+                               [&](const std::string& label) { return held.contains(label); });
+  };
+  if (std::ranges::any_of(labelled, [&](const LabelledAxis& each) { return holds_all(given, each); })) return names;
+  for (const LabelledAxis& each : labelled) {
+    std::map<double, std::string> by_number;
+    for (const std::string& label : each.axis.labels->names()) {
+      if (const std::optional<double> number = parse_number(label)) by_number[*number] = label;
+    }
+    std::vector<std::string> respelled = names;
+    for (std::string& name : respelled) {
+      if (name.starts_with('\'')) name.erase(0, 1);
+      const std::optional<double> number = each.axis.labels->find(name) ? std::nullopt : parse_number(name);
+      if (number && by_number.contains(*number)) name = by_number[*number];
+    }
+    if (holds_all({respelled.begin(), respelled.end()}, each)) return respelled;
+  }
+  return names;
 }
 
 void align_parameters(ModelSpec& model) {

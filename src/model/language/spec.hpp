@@ -36,7 +36,10 @@ struct ForcingSpec {
   Origin origin;
   Axes axes;
   bool holds = false;  ///< each value until the next time, in place of a straight line
+  /// Stands in for the times and values, where a service learns them file by file. It is an input, as the data are.
+  std::shared_ptr<const ForcingSpec> delivered;
 
+  /// NaN if it has no times.
   void at(double time, double* result) const;
 };
 
@@ -82,6 +85,8 @@ struct ObserveSpec {
   std::size_t stride = 1;
   std::size_t offset = 0;
   Formula censored_below, censored_above;  ///< a value at or past such a limit says only that it is
+  Formula where;                           ///< a value for which this is false counts as missing
+  std::size_t size = 0;                    ///< of the data's arrays, if `i` runs over none of the model's
 };
 
 /// A caller's own step.
@@ -124,6 +129,10 @@ struct LabelledAxis {
 };
 /// The labelled axes of the states, then of the forcings.
 std::vector<LabelledAxis> labelled_axes(const ModelSpec& model);
+
+/// A file's names, spelled as the labels of an axis if they hold all of those but for what a spreadsheet does to
+/// them: 01 becomes 1, or '01. Otherwise they stay as they are.
+std::vector<std::string> as_labelled(std::vector<std::string> names, const std::vector<LabelledAxis>& labelled);
 
 /// Puts labelled parameters in the order of the state that has their labels, and those of the grid's shape on it.
 void align_parameters(ModelSpec& model);

@@ -79,6 +79,8 @@ void require_same_order(const Labels* wanted, const Labels* given, const std::st
                   in_quotes(array), listed(given->names()), listed(wanted->names()), array, given->names()[0]));
 }
 
+bool is_i(const Syntax& syntax) { return syntax.kind == Syntax::Kind::name && syntax.name == "i"; }
+
 std::string example_subscripts(std::size_t rank) { return rank == 1 ? "0" : (rank == 2 ? "0, 0" : "0, 0, 0"); }
 
 }  // namespace
@@ -223,8 +225,27 @@ Indices Scope::definition_indices(const Symbol& symbol, const Syntax& syntax, co
 Expr Scope::column(const Syntax& syntax, const Context& context) {
   const std::size_t rank = syntax.arguments.size();
   const Axes& grid = symbols_.spec.grid;
-  if (rank > 1 && rank != grid.size())
-    context.formula.refuse("undefined name " + in_quotes(syntax.name) + suggestion(syntax.name, symbols_.names()));
+  if (rank > 1 && rank != grid.size()) {  // one cell of a field that is not the model's, in the order of its file
+    std::string name = syntax.name;
+    for (std::size_t k = 0; k < rank; ++k) {
+      const std::optional<double> index = subscript(syntax, k, {}, context).constant();
+      if (!index || *index < 0 || *index != std::floor(*index)) {
+        context.formula.refuse(fmt::format(
+            "undefined name {}{} (data that do not lie on the model's grid take one index, or else whole numbers)",
+            in_quotes(syntax.name), suggestion(syntax.name, symbols_.names())));
+      }
+      name += fmt::format("{}{}", k == 0 ? '[' : ',', *index);
+    }
+    return column(*make_syntax(Syntax::Kind::column, name + "]"), context);
+  }
+  if (rank == 1 && is_i(*syntax.arguments[0]) && symbols_.find("i") == nullptr &&
+      !index_named(*syntax.arguments[0], context)) {
+    throw UnsizedData(context.formula.describe(fmt::format(
+                          "{0} is not declared, so it is data, and nothing says how far i runs in {1}[i]; name a data "
+                          "file that has that array, or give the observation a `size`",
+                          in_quotes(syntax.name), syntax.name)),
+                      syntax.name);
+  }
   Axes axes = rank > 1 ? grid : Axes(rank);
   Expr place = graph_.constant(0);
   for (std::size_t k = 0; k < rank; ++k) {

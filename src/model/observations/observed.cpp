@@ -122,6 +122,12 @@ class ObservationBuilder {
     observed.lacks_input = observed.lacks_source = symbols_.graph.constant(0);
     for (const Expr input : inputs)
       observed.lacks_input = observed.lacks_input + LackFinder(symbols_).in(input) + land_in(input, symbols_);
+    observed.is_left_out = symbols_.graph.constant(0);
+    if (spec.where) {
+      const Expr holds = inputs.emplace_back(Scope(symbols_, {.columns = true}).lower(spec.where, indices));
+      observed.is_left_out = call(Op::equal, holds, symbols_.graph.constant(0));
+      observed.lacks_input = observed.lacks_input + observed.is_left_out + LackFinder(symbols_).in(holds);
+    }
     if (spec.value) lower_source(observed, indices);
     if (spec.period) lower_period(observed, indices);
     for (const auto& [formula, limit] :
@@ -163,7 +169,12 @@ class ObservationBuilder {
  private:
   Indices choose_elements(Observed& observed) {
     const ObserveSpec& spec = *observed.spec;
-    const Coverage covered = Scope::coverage(symbols_, spec.distribution);
+    Coverage covered = Scope::coverage(symbols_, spec.distribution);
+    if (spec.size > 0) {
+      if (!axes_in(covered).empty())
+        spec.origin.refuse("its distribution covers an array, which gives the size; choose elements with `where`");
+      covered[0] = Axis{spec.size};
+    }
     observed.values = {spec.name, axes_in(covered)};
     if (observed.values.axes.empty() && (spec.stride != 1 || spec.offset != 0))
       spec.origin.refuse("stride and offset need a distribution over an array, such as normal(x[i], 1)");
@@ -289,8 +300,13 @@ class ObservationBuilder {
 std::vector<Observed> lower_observations(Symbols& symbols, std::vector<Covariance>& covariances, RowLayout& layout) {
   ObservationBuilder builder(symbols, covariances, layout);
   std::vector<Observed> all;
-  for (const ObserveSpec& spec : symbols.spec.observations)
-    all.push_back(builder.build(spec, all.empty() ? 0 : all.back().first + all.back().size()));
+  try {
+    for (const ObserveSpec& spec : symbols.spec.observations)
+      all.push_back(builder.build(spec, all.empty() ? 0 : all.back().first + all.back().size()));
+  } catch (UnsizedData& unsized) {
+    unsized.observation = all.size();
+    throw;
+  }
   builder.check_unused_definitions();
   return all;
 }

@@ -19,6 +19,7 @@ struct Observed {
   std::optional<Expr> source;  ///< the `value` expression
   /// Not 0 where the distribution, or the source, needs a column that the row lacks.
   Expr lacks_input, lacks_source;
+  Expr is_left_out;  ///< not 0 where its `where` is false; `lacks_input` includes this
   std::vector<std::size_t> input_columns, source_columns;
   std::vector<Requirement> requirements;  ///< those that depend on time and data
   std::optional<std::size_t> covariance;  ///< its place in the model's list

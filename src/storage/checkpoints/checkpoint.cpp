@@ -106,6 +106,11 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
                         RunRecord& record, Communicator& communicator) {
   json metadata;
   communicator.collectively([&] { metadata = matching_metadata(archive.metadata, "run", identity.setup, where); });
+  communicator.on_root([&] {
+    if (archive.version < 3) return migrate_record(archive, metadata, metadata.at("history").size(), record);
+    record.restore(archive.journal, archive.table, metadata.at("unsettled"));
+  });
+  if (identity.recall_forcings) identity.recall_forcings();
   const json forcings = forcing_digests(identity.model, time_in(metadata.at("time")));
   for (const auto& [name, digest] : forcings.items()) {
     if (metadata.at("forcings")[name] != digest)
@@ -141,10 +146,6 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
   if (state.log_weights.rows() > 0)
     std::fill(state.log_weights.row(0) + count, state.log_weights.row(0) + padded(count), -infinity);
 
-  communicator.on_root([&] {
-    if (archive.version < 3) return migrate_record(archive, metadata, state.history.size(), record);
-    record.restore(archive.journal, archive.table, metadata.at("unsettled"));
-  });
   metadata.at("warnings").get_to(record.warnings.kinds);
   for (auto& [name, kind] : record.warnings.kinds) {  // version 1 has no verdicts
     if (archive.version == 1 && (name == "collapse" || name == "divergence" || name == "infinite variance"))

@@ -100,6 +100,8 @@ void add_observations(Fingerprint& print, const ModelSpec& model) {
     print.add(key + ".period", observe.period);
     print.add(key + ".censored_below", observe.censored_below);
     print.add(key + ".censored_above", observe.censored_above);
+    print.add(key + ".where", observe.where);
+    if (observe.size > 0) print.add(key + ".size", std::to_string(observe.size));
     if (observe.stride != 1) print.add(key + ".stride", std::to_string(observe.stride));
     if (observe.offset != 0) print.add(key + ".offset", std::to_string(observe.offset));
   }

@@ -12,6 +12,7 @@ namespace {
 // A list in the journal begins with its kind, and the halves of a digest.
 constexpr double estimate_entry = 0;
 constexpr double file_entry = 1;
+constexpr long head_size = 3;
 
 std::vector<double> entry_head(double kind, std::uint64_t digest) {
   return {kind, static_cast<double>(digest >> 32U), static_cast<double>(digest & 0xffffffffU)};
@@ -30,7 +31,7 @@ std::vector<double> entry_of(const Estimate& estimate, std::uint64_t digest) {
 
 Estimate estimate_in(std::span<const double> entry) {
   Estimate estimate;
-  entry = entry.subspan(3);
+  entry = entry.subspan(head_size);
   estimate.restore_scalars(take_list(entry));
   for (std::size_t k = 0; !entry.empty(); ++k) {
     const std::span<const double> list = take_list(entry);
@@ -112,9 +113,19 @@ void RunRecord::settle(std::size_t left) {
   unsettled_digests_.erase(unsettled_digests_.begin(), unsettled_digests_.begin() + static_cast<long>(leaving));
 }
 
-void RunRecord::add_file(std::uint64_t digest) {
+void RunRecord::add_file(std::uint64_t digest, std::span<const double> forcing_rows) {
   files_.insert(digest);
-  journal_.append(entry_head(file_entry, digest));
+  std::vector<double> entry = entry_head(file_entry, digest);
+  entry.insert(entry.end(), forcing_rows.begin(), forcing_rows.end());
+  journal_.append(entry);
+}
+
+std::vector<double> RunRecord::forcing_rows() const {
+  std::vector<double> rows;
+  journal_.read(0, [&](std::span<const double> entry) {
+    if (entry[0] == file_entry) rows.insert(rows.end(), entry.begin() + head_size, entry.end());
+  });
+  return rows;
 }
 
 void RunRecord::read_settled(const Mark& from, const std::function<void(std::span<const Estimate>)>& visit) const {

@@ -28,7 +28,9 @@ class RunRecord {
   void settle(std::size_t left);
 
   // The inbox files that have been assimilated, by their digests.
-  void add_file(std::uint64_t digest);
+  void add_file(std::uint64_t digest, std::span<const double> forcing_rows = {});
+  /// What those files gave the forcings, one after another.
+  [[nodiscard]] std::vector<double> forcing_rows() const;
   [[nodiscard]] bool has_file(std::uint64_t digest) const { return files_.contains(digest); }
 
   [[nodiscard]] Mark settled() const { return {journal_.end(), settled_.times, settled_.rows}; }

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <utility>
 
+#include "core/apportion.hpp"
 #include "core/text.hpp"
 #include "tables/netcdf/netcdf_places.hpp"
 
@@ -96,10 +97,9 @@ struct EnsembleFile {
   void operator()(Block& states, std::size_t first, std::size_t count, std::size_t total) const {
     if (count == 0) return;
     std::vector<std::size_t> chosen;
-    for (std::size_t particle = first; particle < first + count; ++particle) {
-      const double place = (static_cast<double>(particle) + 0.5) / static_cast<double>(total) * cumulative.back();
-      chosen.push_back(static_cast<std::size_t>(std::ranges::lower_bound(cumulative, place) - cumulative.begin()));
-    }
+    const std::vector<std::size_t> ends = apportion(cumulative, total);
+    for (std::size_t particle = first; particle < first + count; ++particle)
+      chosen.push_back(static_cast<std::size_t>(std::ranges::upper_bound(ends, particle) - ends.begin()));
     const NetcdfFile file(path);
     for (const MemberSource& source : sources) {
       const NetcdfVariable* stored = file.find(source.variable);

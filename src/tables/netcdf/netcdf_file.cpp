@@ -38,6 +38,14 @@ std::vector<double> default_fill(nc_type type) {
   return fills.contains(type) ? std::vector{fills.at(type)} : std::vector<double>();
 }
 
+template <class Number>
+double fill_as(int group, int id) {
+  int is_unfilled = 1;
+  Number fill = 0;
+  return nc_inq_var_fill(group, id, &is_unfilled, &fill) == NC_NOERR && is_unfilled == 0 ? static_cast<double>(fill)
+                                                                                         : 0;
+}
+
 std::size_t product_of(const std::vector<std::size_t>& counts) {
   return std::reduce(counts.begin(), counts.end(), std::size_t{1}, std::multiplies<>());
 }
@@ -58,7 +66,7 @@ NetcdfVariable::NetcdfVariable(const FilePath& file, int group, int id, const st
     dimensions.push_back({dimension, name.data(), length});
   }
   if (type_ != NC_CHAR || rank < 2) return;
-  characters_ = dimensions.back().length;
+  characters_ = dimensions.back();
   dimensions.pop_back();
 }
 
@@ -66,6 +74,14 @@ NetcdfVariable::Box NetcdfVariable::whole() const {
   Box box{std::vector<std::size_t>(dimensions.size())};
   for (const Dimension& dimension : dimensions) box.count.push_back(dimension.length);
   return box;
+}
+
+std::optional<NetcdfVariable> NetcdfVariable::by_character() const {
+  if (characters_.length < 2) return std::nullopt;
+  NetcdfVariable flags = *this;
+  flags.dimensions.push_back(characters_);
+  flags.characters_.length = 1;
+  return flags;
 }
 
 bool NetcdfVariable::is_text() const { return type_ == NC_CHAR || type_ == NC_STRING; }
@@ -135,10 +151,27 @@ NetcdfVariable::Packing NetcdfVariable::packing() const {
   return {first_or("scale_factor", 1), first_or("add_offset", 0), std::move(absent), !is_floating(type_)};
 }
 
+/// HDF5 keeps a fill value as a property of the dataset, and not as an attribute. Zero is its default, so that is data.
+std::optional<double> NetcdfVariable::dataset_fill() const {
+  static const std::map<nc_type, double (*)(int, int)> readers{
+      {NC_BYTE, fill_as<std::int8_t>},     {NC_UBYTE, fill_as<std::uint8_t>},   {NC_SHORT, fill_as<std::int16_t>},
+      {NC_USHORT, fill_as<std::uint16_t>}, {NC_INT, fill_as<std::int32_t>},     {NC_UINT, fill_as<std::uint32_t>},
+      {NC_INT64, fill_as<std::int64_t>},   {NC_UINT64, fill_as<std::uint64_t>}, {NC_FLOAT, fill_as<float>},
+      {NC_DOUBLE, fill_as<double>}};
+  if (type_of("_FillValue") != NC_NAT || !readers.contains(type_)) return std::nullopt;
+  const double fill = readers.at(type_)(group_, id_);
+  const bool is_netcdfs_own =
+      ((type_ == NC_BYTE && fill == NC_FILL_BYTE) || (type_ == NC_UBYTE && fill == NC_FILL_UBYTE)) &&
+      (dimensions.empty() || !dimensions[0].is_made_up());
+  return fill == 0 || is_netcdfs_own ? std::nullopt : std::optional(fill);
+}
+
 void NetcdfVariable::unpack(std::vector<double>& values) const {
   const std::map<nc_type, double> spans{{NC_BYTE, 0x1p8}, {NC_SHORT, 0x1p16}, {NC_INT, 0x1p32}};
   const double wrap = lowercase(text_in("_Unsigned")) == "true" && spans.contains(type_) ? spans.at(type_) : 0;
   auto [scale, offset, absent, is_integer] = packing();
+  if (const std::optional<double> fill = dataset_fill(); fill && std::ranges::count(absent, *fill) == 0)
+    absent.push_back(*fill);
   for (double& code : absent) code = as_stored(code, wrap);
   std::vector<double> range = numbers_in("valid_range");
   if (range.size() != 2) range = {first_or("valid_min", -infinity), first_or("valid_max", infinity)};
@@ -168,7 +201,26 @@ void NetcdfVariable::add_caution(std::vector<std::string>& cautions) const {
   }
 }
 
+std::vector<double> NetcdfVariable::read_digits(const Box& box) const {
+  Box stored = box;  // a last dimension of one character may have been left out
+  stored.first.push_back(0);
+  stored.count.push_back(1);
+  std::string letters(product_of(box.count), ' ');
+  if (!letters.empty())
+    check(nc_get_vara_text(group_, id_, stored.first.data(), stored.count.data(), letters.data()), origin);
+  const std::string absent = std::string{' ', '\0'} + text_in("_FillValue");
+  std::vector<double> digits;
+  for (const char letter : letters) {
+    const bool is_absent = absent.find(letter) != std::string::npos;
+    if (!is_absent && (letter < '0' || letter > '9'))
+      origin.refuse("it holds text, such as {}, where numbers are wanted", in_quotes({&letter, 1}));
+    digits.push_back(is_absent ? not_a_number : letter - '0');
+  }
+  return digits;
+}
+
 std::vector<double> NetcdfVariable::read(const Box& box) const {
+  if (type_ == NC_CHAR && characters_.length == 1) return read_digits(box);
   if (is_text()) origin.refuse("it holds text, where numbers are wanted");
   std::vector<double> values(product_of(box.count));
   if (!values.empty())
@@ -187,10 +239,10 @@ std::vector<std::string> NetcdfVariable::read_texts() const {
     nc_free_string(held.size(), held.data());
     return texts;
   }
-  std::string letters(texts.size() * characters_, '\0');
+  std::string letters(texts.size() * characters_.length, '\0');
   check(nc_get_var_text(group_, id_, letters.data()), origin);
   for (std::size_t k = 0; k < texts.size(); ++k) {
-    const std::string_view text = std::string_view(letters).substr(k * characters_, characters_);
+    const std::string_view text = std::string_view(letters).substr(k * characters_.length, characters_.length);
     texts[k] = trimmed(text.substr(0, text.find('\0')));
   }
   return texts;

@@ -3,6 +3,7 @@
 // The one reader of users' NetCDF and HDF5 files. It applies the CF conventions to every number that it gives.
 
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "core/file.hpp"
@@ -28,11 +29,14 @@ class NetcdfVariable {
   NetcdfVariable(const FilePath& file, int group, int id, const std::string& prefix);
 
   [[nodiscard]] Box whole() const;
-  /// Unpacked, with NaN where missing. The last dimension runs fastest.
+  /// Unpacked, with NaN where missing. The last dimension runs fastest. Single characters may be digits.
   [[nodiscard]] std::vector<double> read(const Box& box) const;
   [[nodiscard]] std::vector<double> read() const { return read(whole()); }
   /// The whole of a variable of strings or characters.
   [[nodiscard]] std::vector<std::string> read_texts() const;
+  /// The same variable with each character as an element, as quality flags are stored; nothing unless it has rows of
+  /// several characters.
+  [[nodiscard]] std::optional<NetcdfVariable> by_character() const;
   /// An attribute's text; empty if there is none.
   [[nodiscard]] std::string text_in(const char* attribute) const;
 
@@ -60,11 +64,13 @@ class NetcdfVariable {
   [[nodiscard]] double as_stored(double value, double wrap) const;
   [[nodiscard]] int type_of(const char* attribute) const;
   [[nodiscard]] bool has_unpacked_range() const;
+  [[nodiscard]] std::optional<double> dataset_fill() const;
+  [[nodiscard]] std::vector<double> read_digits(const Box& box) const;
   void unpack(std::vector<double>& values) const;
 
   int group_, id_;
   int type_ = 0;
-  std::size_t characters_ = 1;
+  Dimension characters_{0, "", 1};
   mutable std::size_t values_read_ = 0, out_of_range_ = 0;
 };
 

@@ -145,7 +145,7 @@ std::vector<std::size_t> by_labels(const Labels& given, const Origin& origin, co
 std::vector<std::size_t> indices_along(const StoredArray& array, const StoredAxis& stored, const Axis& axis) {
   const Origin& origin = array.variable.origin;
   if (axis.labels) {
-    const std::vector<std::string> names = names_along(stored);
+    const std::vector<std::string> names = as_labelled(names_along(stored), {{"", axis}});
     const auto is_label = [&](const std::string& name) { return axis.labels->find(name).has_value(); };
     if (stored.names != nullptr || std::ranges::any_of(names, is_label))
       return by_labels(Labels(names, origin), origin, *axis.labels);
@@ -197,10 +197,14 @@ std::size_t StoredArray::size() const {
   return count;
 }
 
-Axes StoredArray::axes(const std::function<bool(const std::string&)>& is_label) const {
+Axes StoredArray::axes(const std::vector<LabelledAxis>& labelled) const {
+  const auto is_label = [&](const std::string& name) {
+    return std::ranges::any_of(labelled,
+                               [&](const LabelledAxis& each) { return each.axis.labels->find(name).has_value(); });
+  };
   Axes result;
   for (const StoredAxis& axis : stored_axes(*this, 0)) {
-    const std::vector<std::string> names = names_along(axis);
+    const std::vector<std::string> names = as_labelled(names_along(axis), labelled);
     const bool is_labelled = axis.names != nullptr || std::ranges::any_of(names, is_label);
     result.push_back({axis.dimension.length, is_labelled ? std::make_shared<Labels>(names, variable.origin) : nullptr});
   }

@@ -5,7 +5,7 @@
 #include <functional>
 
 #include "core/sequence.hpp"
-#include "model/language/axes.hpp"
+#include "model/language/spec.hpp"
 #include "tables/netcdf/netcdf_file.hpp"
 
 namespace ipf::impl {
@@ -24,7 +24,7 @@ struct StoredArray {
 
   [[nodiscard]] std::size_t size() const;
   /// Its axes longer than 1, with labels where a text variable runs along one, or numbers that are labels.
-  [[nodiscard]] Axes axes(const std::function<bool(const std::string&)>& is_label) const;
+  [[nodiscard]] Axes axes(const std::vector<LabelledAxis>& labelled) const;
   /// Whether its dimensions are the grid's, by their names or their lengths.
   [[nodiscard]] bool lies_on(const Axes& grid) const;
   /// Where each of these places of the model's array is stored. Refuses a variable that does not hold them.

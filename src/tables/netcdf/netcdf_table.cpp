@@ -1,4 +1,6 @@
 #include <algorithm>
+#include <cmath>
+#include <deque>
 #include <numeric>
 #include <utility>
 
@@ -12,7 +14,7 @@ namespace ipf::impl {
 namespace {
 
 /// The variables of a NetCDF or HDF5 file that run along the time variable. One with further dimensions gives the
-/// columns name[0], name[1], ...
+/// columns name[0], name[1], ..., and such as name[1,2] if they are asked for.
 class NetcdfTable : public Table {
  public:
   NetcdfTable(const TableSpec& spec, const std::vector<std::string>& wanted) : Table(spec), file_(spec.file) {
@@ -22,10 +24,17 @@ class NetcdfTable : public Table {
     rows_ = time.dimensions.empty() ? 1 : time.dimensions[0].length;
     if (rows_ > limits::times) Origin{spec.file}.refuse("it has more than {} rows", limits::times);
     std::vector<std::string> names;
-    for (const NetcdfVariable& variable : file_.variables()) add_columns(variable, time, wanted, names);
+    for (const NetcdfVariable& variable : file_.variables()) {
+      const std::optional<NetcdfVariable> flags = variable.by_character();
+      const bool has_flags = flags && has_numbers_along(flags->dimensions.back());
+      if (!has_flags || variable.dimensions.size() == 1) add_columns(variable, time, wanted, names);
+      if (has_flags) add_columns(flags_.emplace_back(*flags), time, wanted, names);
+    }
     set_names(std::move(names));
     for (const std::string& name : wanted) {
-      if (const std::optional<std::size_t> column = find(name)) unread_[columns_[*column].variable].push_back(*column);
+      // A grid's elements are named with commas too, but are read as an array.
+      if (const std::optional<std::size_t> column = name.find(',') == std::string::npos ? find(name) : std::nullopt)
+        unread_[columns_[*column].variable].push_back(*column);
     }
   }
 
@@ -47,7 +56,12 @@ class NetcdfTable : public Table {
     return columns_[column].variable->is_single_precision();
   }
 
-  [[nodiscard]] bool has(const Cells& wanted) const override { return array_for(wanted) || Table::has(wanted); }
+  [[nodiscard]] bool has(const Cells& wanted) const override {
+    const std::optional<std::size_t> first = array_for(wanted);
+    if (!first) return Table::has(wanted);
+    const bool is_plain = wanted.axes.size() == 1 && !wanted.axes[0].grid && !wanted.axes[0].labels;
+    return !is_plain || wanted.places[0] < static_cast<long>(columns_[*first].elements);
+  }
 
   std::vector<double> cells(const Cells& wanted, const Origin& asked) override {
     const std::optional<std::size_t> first = array_for(wanted);
@@ -79,9 +93,10 @@ class NetcdfTable : public Table {
 
   std::vector<std::string> texts(std::size_t column) override {
     const NetcdfVariable& variable = *columns_[column].variable;
-    if (!variable.is_text() || variable.dimensions.size() > 1) return Table::texts(column);
-    std::vector<std::string> read = variable.read_texts();
-    return variable.dimensions.empty() ? std::vector(rows_, read[0]) : read;
+    if (!variable.is_text()) return Table::texts(column);
+    std::vector<std::string> cells(rows_);
+    take_rows(columns_[column], variable.whole(), variable.read_texts(), std::span(cells));
+    return cells;
   }
 
   std::vector<double> instants(const TimeAxis& /*axis*/) override {
@@ -109,7 +124,7 @@ class NetcdfTable : public Table {
 
   struct Source {
     const NetcdfVariable* variable;
-    std::size_t time_axis, element;
+    std::size_t time_axis, element, elements;
 
     /// Along each dimension; 0 along the time's.
     [[nodiscard]] std::vector<std::size_t> indices() const {
@@ -166,8 +181,9 @@ class NetcdfTable : public Table {
     any.variable->add_caution(cautions);
   }
 
-  static void take_rows(const Source& source, const NetcdfVariable::Box& box, const std::vector<double>& values,
-                        std::span<double> rows) {
+  template <class Value>
+  static void take_rows(const Source& source, const NetcdfVariable::Box& box, const std::vector<Value>& values,
+                        std::span<Value> rows) {
     const std::vector<std::size_t> place = source.indices();
     std::size_t offset = 0;
     std::size_t row_stride = 0;
@@ -205,13 +221,18 @@ class NetcdfTable : public Table {
   }
 
   [[nodiscard]] std::string shape_hint(const std::string& name) const override {
-    const NetcdfVariable* variable = variable_like(name);
+    const std::string bare = name.substr(0, name.find('['));
+    const std::optional<std::size_t> first = find(element_name(bare, 0));
+    const bool names_a_cell = first && name.find(',') != std::string::npos;
+    const NetcdfVariable* variable = names_a_cell ? columns_[*first].variable : variable_like(name);
     if (variable == nullptr) return Table::shape_hint(name);
-    if (const std::optional<std::size_t> first = find(element_name(name, 0)))
-      return hint_for_array(name, StoredArray{file_, *variable, columns_[*first].time_axis}.size());
+    if (first && !names_a_cell) return hint_for_array(name, columns_[*first].elements);
     std::vector<std::string> shape;
     for (const auto& [id, dimension, length] : variable->dimensions)
       shape.push_back(fmt::format("{} = {}", dimension, length));
+    if (names_a_cell)
+      return fmt::format("; {} has the dimensions ({}), so give an index from 0 for each but the time", bare,
+                         listed(shape));
     return fmt::format("; that variable has the dimensions ({}), and none is that of the {} times", listed(shape),
                        rows_);
   }
@@ -230,6 +251,31 @@ class NetcdfTable : public Table {
     return static_cast<std::size_t>(found - dimensions.begin());
   }
 
+  /// Characters along such a dimension are a flag for each number, and not a text.
+  [[nodiscard]] bool has_numbers_along(const NetcdfVariable::Dimension& dimension) const {
+    return std::ranges::any_of(file_.variables(), [&](const NetcdfVariable& each) {
+      return !each.is_text() && std::ranges::count(each.dimensions, dimension.id, &NetcdfVariable::Dimension::id) > 0;
+    });
+  }
+
+  /// The element with these indices, one for each dimension but the time's; or for each that is longer than 1.
+  static std::optional<std::size_t> element_at(const std::vector<std::string>& indices, const NetcdfVariable& variable,
+                                               std::size_t time_axis) {
+    std::vector<std::size_t> lengths;
+    for (std::size_t axis = 0; axis < variable.dimensions.size(); ++axis) {
+      if (axis != time_axis) lengths.push_back(variable.dimensions[axis].length);
+    }
+    if (lengths.size() > indices.size()) std::erase(lengths, 1);
+    if (lengths.size() != indices.size()) return std::nullopt;
+    std::size_t element = 0;
+    for (std::size_t k = 0; k < lengths.size(); ++k) {
+      const double index = parse_number(trimmed(indices[k])).value_or(-1);
+      if (index < 0 || index >= static_cast<double>(lengths[k]) || index != std::floor(index)) return std::nullopt;
+      element = element * lengths[k] + static_cast<std::size_t>(index);
+    }
+    return element;
+  }
+
   void add_columns(const NetcdfVariable& variable, const NetcdfVariable& time, const std::vector<std::string>& wanted,
                    std::vector<std::string>& names) {
     const std::size_t rank = variable.dimensions.size();
@@ -242,22 +288,32 @@ class NetcdfTable : public Table {
     const auto count = static_cast<std::size_t>(elements);
     std::set<std::size_t> chosen;
     for (std::size_t element = 0; element < (count <= most_named ? count : 1); ++element) chosen.insert(element);
-    const std::string prefix = plain_name(variable.origin.key) + "[";
-    for (const std::string& name : count <= most_named ? std::span<const std::string>() : std::span(wanted)) {
-      const std::string plain = plain_name(name);
-      const double element =
-          plain.starts_with(prefix)
-              ? parse_number(plain.substr(prefix.size(), plain.size() - prefix.size() - 1)).value_or(0)
-              : 0;
-      if (element > 0 && element < elements) chosen.insert(static_cast<std::size_t>(element));
+    std::map<std::string, std::size_t> cells;
+    for (const std::string& name : wanted) {
+      const std::size_t bracket = name.rfind('[');
+      if (!name.ends_with(']') || bracket == std::string::npos ||
+          plain_name(name.substr(0, bracket)) != plain_name(variable.origin.key))
+        continue;
+      const std::vector<std::string> indices = split(name.substr(bracket + 1, name.size() - bracket - 2), ',');
+      if (indices.size() == 1) {
+        const double element = parse_number(indices[0]).value_or(0);
+        if (element > 0 && element < elements) chosen.insert(static_cast<std::size_t>(element));
+      } else if (const std::optional<std::size_t> element = element_at(indices, variable, time_axis)) {
+        cells[variable.origin.key + name.substr(bracket)] = *element;
+      }
     }
     for (const std::size_t element : chosen) {
       names.push_back(count == 1 ? variable.origin.key : element_name(variable.origin.key, element));
-      columns_.push_back({&variable, time_axis, element});
+      columns_.push_back({&variable, time_axis, element, count});
+    }
+    for (const auto& [name, element] : cells) {
+      names.push_back(name);
+      columns_.push_back({&variable, time_axis, element, count});
     }
   }
 
   NetcdfFile file_;
+  std::deque<NetcdfVariable> flags_;
   std::size_t rows_ = 0;
   std::vector<Source> columns_;
   std::map<const NetcdfVariable*, std::vector<std::size_t>> unread_;  ///< the columns that will be asked for
