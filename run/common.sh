@@ -7,7 +7,7 @@ build=$root/build
 build_packages=(
   g++ cmake ninja-build openmpi-bin libopenmpi-dev libboost-mpi-dev libboost-serialization-dev libeigen3-dev
   libhdf5-openmpi-dev libnetcdf-mpi-dev libspdlog-dev libtomlplusplus-dev libcli11-dev nlohmann-json3-dev
-  librandom123-dev libsleef-dev libfast-float-dev libhowardhinnant-date-dev libnlopt-dev
+  librandom123-dev libsleef-dev libfast-float-dev libhowardhinnant-date-dev libnlopt-dev libcctz-dev tzdata zlib1g-dev
   python3 python3-matplotlib python3-h5py
 )
 if [[ $(uname -m) == x86_64 ]]; then build_packages+=(libxbyak-dev); fi

@@ -16,12 +16,17 @@ target_compile_options(ipf_upper PRIVATE ${quick_to_compile})
 add_library(ipf_engine STATIC ${engine_sources} $<TARGET_OBJECTS:ipf_upper>)
 foreach(part upper engine)
   ipf_compile_by_folder(ipf_${part} ${${part}_sources})
-  target_include_directories(ipf_${part} SYSTEM PRIVATE ${NLOPT_INCLUDE} ${NETCDF_INCLUDE})
+  target_include_directories(ipf_${part} SYSTEM PRIVATE ${NLOPT_INCLUDE} ${CCTZ_INCLUDE} ${NETCDF_INCLUDE})
   target_link_libraries(ipf_${part}
     PUBLIC ipf_headers
     PRIVATE Boost::mpi Boost::serialization hdf5::hdf5 hdf5::hdf5_hl tomlplusplus::tomlplusplus FastFloat::fast_float
-            date::date ${SLEEF_LIBRARY} ${NLOPT_LIBRARY} ${NETCDF_LIBRARY} ${CMAKE_DL_LIBS})
+            date::date ZLIB::ZLIB ${SLEEF_LIBRARY} ${NLOPT_LIBRARY} ${CCTZ_LIBRARY} ${NETCDF_LIBRARY}
+            ${CMAKE_DL_LIBS})
 endforeach()
+
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU) # it warns of the date library's parser, on a path whose result is discarded
+  set_source_files_properties(tables/time/time_format.cpp PROPERTIES COMPILE_OPTIONS -Wno-maybe-uninitialized)
+endif()
 
 find_path(XBYAK_INCLUDE xbyak/xbyak.h)
 if(XBYAK_INCLUDE)

@@ -184,7 +184,7 @@ BridgeSettings read_bridge(const Entry& entry, const Config& config) {
 
 Config parse_config(std::string bytes, const FilePath& path, const std::vector<std::string>& overrides,
                     std::shared_ptr<const std::string> data) {
-  Config config{path, decode_text(std::move(bytes), {path}), overrides};
+  Config config{path, decode_text(std::move(bytes), {path}, "", limits::config_bytes), overrides};
   config.data.in_memory = std::move(data);
   const Document document(config.text, path, overrides);
   const Entry root(document, &document.root, "", "", 0);
@@ -192,6 +192,7 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
              "state",  "plugin",     "program",  "observe",  "data", "filter",  "smoother",
              "output", "checkpoint", "simulate", "forecast", "fit",  "bridge"});
   read_model_sections(root, config);
+  config.axis.fit_to_step(config.model.step);
   read_filter(root["filter"], config);
   read_smoother(root["smoother"], config);
   read_output(root["output"], config);

@@ -1,9 +1,11 @@
 #include <rapidcheck.h>
 
+#include <array>
 #include <cmath>
 
 #include "core/text.hpp"
 #include "support/models.hpp"
+#include "tables/text/text_layout.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -47,6 +49,13 @@ TEST(TextTable, WideEncodingsAreRecognised) {
   for (const char letter : "time,y\r\n1,5\r\n"s) little += {letter, '\0'};
   for (const std::string& file : {"\xff\xfe" + little, little, "\xfe\xff\0"s + little.substr(0, little.size() - 1)})
     EXPECT_EQ(values_in(file), "5");
+}
+
+TEST(TextTable, TheLimitOnSizeHoldsAfterUnpacking) {
+  const std::string packed =
+      "\x1f\x8b\x08\x00\x00\x00\x00\x00\x02\x03\xab\xac\x1c\x05\xa3\x60\x14\x0c\x77\x00\x00\x22\x1e\xaa\x20\xe8\x03\x00\x00"s;
+  EXPECT_EQ(decode_text(packed, {}, "", 1000), std::string(1000, 'y'));
+  EXPECT_TRUE(refuses([&] { decode_text(packed, {}, "", 999); }, "larger than the limit"));
 }
 
 TEST(TextTable, DoubtfulFilesAreRefusedWithTheCause) {
@@ -104,9 +113,53 @@ TEST(Dates, TheOrderIsSettledByTheWholeColumnOrByTheUser) {
   EXPECT_EQ(dates_in("01/02/58\t1\n", {.date_order = DateOrder::dmy}), "1958-02-01");
   EXPECT_TRUE(refuses([] { dates_in("01/02/2003\t1\n01/03/2003\t1\n"); }, "data.date_order"));
   for (const char* text :
-       {"13/02/2003\t1\n02/13/2003", "2003-02-30", "2003.25", "2003-02-21 14:30 EST", "2003-02-21 25:00", "37000"}) {
+       {"13/02/2003\t1\n02/13/2003", "2003-02-30", "2003.25", "2003-02-21 14:30 or so", "2003-02-21 25:00", "37000"}) {
     EXPECT_TRUE(refuses([&] { dates_in(text + "\t1\n"s); }, "not a readable date")) << text;
   }
+}
+
+TEST(Dates, AFormatIsFollowedToTheEndOfTheText) {
+  const std::vector<std::array<std::string, 3>> cases{
+      {"%d%b%Y:%H%M", "21FEB2003:1430", "2003-02-21T14:30:00"},
+      {"%b-%y", "Feb-03", "2003-02-01"},
+      {"%Y%m", "200302", "2003-02-01"},
+      {"%Y", "2003", "2003-01-01"},
+      {"%Y%j", "2003052", "2003-02-21"},
+      {"%G%V", "202002", "2020-01-06"},
+      {"%Y %U", "2020 1", "2020-01-05"},
+      {"%Y %W", "2020 1", "2020-01-06"},
+      {"%m/%d/%Y %I %p", "2/1/2003 2 PM", "2003-02-01T14:00:00"},
+      {"%F %H:%M:%S.%f%z", "2003-02-21 14:30:00.25+0100", "2003-02-21T13:30:00.250"},
+      {"%a %b %d %T %Z %Y", "Fri Feb 21 14:30:00 EST 2003", "2003-02-21T19:30:00"}};
+  for (const auto& [format, text, date] : cases)
+    EXPECT_EQ(dates_in(text + "\t1\n" + text + "\t1\n", {.time_format = format}), date + ", " + date);
+  EXPECT_EQ(dates_in("m,y\nJan,2003\nFeb,2003\n", {.time = {"m", "y"}, .time_is_list = true, .time_format = "%b %Y"}),
+            "2003-01-01, 2003-02-01");
+  for (const char* text : {"2003-02-21 14", "2003-02-30", "2003-02"})
+    EXPECT_TRUE(refuses([&] { dates_in(text + "\t1\n"s, {.time_format = "%Y-%m-%d"}); }, "data.time_format")) << text;
+}
+
+TEST(Dates, AZoneIsANameOrAColumn) {
+  EXPECT_EQ(dates_in("2021-11-07 00:00\t1\n2021-11-07 01:00\t1\n2021-11-07 01:00\t1\n2050-07-01 00:00\t1\n",
+                     {.zone = "America/New_York"}),
+            "2021-11-07T04:00:00, 2021-11-07T05:00:00, 2021-11-07T06:00:00, 2050-07-01T04:00:00");
+  EXPECT_EQ(dates_in("2020-07-01 08:00 CST\t1\n2020-07-02 00:00Z\t1\n", {.zone = "Asia/Shanghai"}),
+            "2020-07-01, 2020-07-02");
+  EXPECT_EQ(dates_in("2020-07-01 02:00\t1\n", {.zone = "CET"}), "2020-07-01");
+  EXPECT_EQ(dates_in("2020-07-01 01:00\tCET\n2020-07-02 05:30\t+05:30\n", {.zone = "y"}), "2020-07-01, 2020-07-02");
+  EXPECT_TRUE(refuses([] { dates_in("2020-07-01\t1\n", {.zone = "Europe/Pariss"}); }, "neither a known zone"));
+  // Two sites, each with one row in the hour that came twice.
+  EXPECT_TRUE(refuses(
+      [] {
+        dates_in("2021-11-07 00:00\t1\n2021-11-07 00:00\t1\n2021-11-07 01:00\t1\n2021-11-07 01:00\t1\n",
+                 {.zone = "America/New_York"});
+      },
+      "twice"));
+}
+
+TEST(Dates, WeeksAreNumberedAsTheUserSays) {
+  EXPECT_EQ(dates_in("2015-W01\t1\n", {.weeks = Weeks::iso}), "2014-12-29");
+  EXPECT_EQ(dates_in("2015-W01\t1\n", {.weeks = Weeks::mmwr}), "2015-01-04");
 }
 
 TEST(Dates, CalendarUnitsAndCfEpochsAreExact) {

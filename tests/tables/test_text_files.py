@@ -78,13 +78,15 @@ def test_the_advice_fits(ipf):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gzip.compress(b"time,y\n"), "gzip"),
+        (gzip.compress(b"time,y\n1,2\n")[:-9], "gzip file is cut short"),
+        (gzip.compress(b"time,y\n1,2\n")[:-8] + bytes(8), "gzip file is damaged"),
+        (gzip.compress(b"CDF\x01\0\0"), "unpack it"),
         (bz2.compress(b"time,y\n"), "bzip2"),
         (lzma.compress(b"time,y\n"), "xz"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "Excel"),
         (b"<!doctype HTML>\n<title>404</title>\n", "web page"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_other_formats_are_named(ipf, content, message):
     assert message in ipf.refusal(ipf.problem(WALK, content))
@@ -268,13 +270,44 @@ def test_an_expression_does_wherever_a_number_is_wanted(ipf):
         ("", "id,time,y\na,1,1\n#2,2,2\n", [1], "is skipped as a comment"),
         ("", "time,y\n1,11\n2,12\n3,NA\n4,1", [11, 12, np.nan, 1], "may be cut short"),
         ("", "time,y\n1,11\n#2,12\n3,9\n4,12\n5,1", [11, 9, 12, 1], ""),
+        ("data.every = 1", "z,y\n,-\n0,1\n0,2\n", [1, 2], "is taken for units"),
+        ("data.every = 1", "z,y\nm,1\n0,1\n0,2\n", [1, 2], "is taken for units"),
+        ("data.every = 1", "z,y\n,-\n0,1\n0,-\n", [np.nan, 1, np.nan], "counts as a row"),
+        ("data.every = 1", "y\n-\n1\n", [np.nan, 1], "counts as a row"),
+        ("data.every = 1", "z,y\n0,-\n0,1\n", [np.nan, 1], ""),
+        ("data.every = 1\ndata.missing = '-'", "z,y\n,-\n0,1\n", [np.nan, 1], ""),
+        ("", "#time y z\n1 1 0\n#time y z\n2 2 0\n", [1, 2], ""),
+        ("", "time y z\n1 1 0\n# y against time\n2 2 0\n", [1, 2], "looks like a second header"),
+        ("", gzip.compress(b"time,y\n1,1\n") + gzip.compress(b"2,2\n") + bytes(9), [1, 2], ""),
+        ("", "time\ty\n8n\t14n\n1\t1\n# next\ntime\ty\n8n\t14n\n2\t2\n", [1, 2], ""),
+        ("", "Source,A bank\n\nname,code,1990,1991,\nz,a,3,4,\nwhy,y,1,,\n", [1, np.nan], ""),
+        ("", "part,land,1990,1991\nnorth,y,3,4\n,y,1,2\n", [1, 2], ""),
+        ("", "time,1990,1991\ny,1,2\n", [1, 2], ""),
     ],
-    ids=range(10),
+    ids=range(23),
 )
 def test_no_row_is_lost_or_cut_in_silence(ipf, keys, rows, values, warning):
     run = ipf.run(ipf.problem(WALK.replace("x, 1", "x, 9") + keys, rows))
     np.testing.assert_array_equal(run["y_observed"], values)
     assert warning in run.warnings if warning else not run.warnings
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("#time,y,z\n1,1,0\n#time,z,y\n2,0,2\n", "data.csv:3: '#time,z,y' looks like a second header"),
+        ("time,y,z\ntime,z,y\n2,0,2\n", "data.csv:2: 'time,z,y' looks like a second header"),
+        ("part,land,1990,1991\nnorth,y,3,4\nsouth,y,1,2\n", "data.csv:3: 'y' names both this line and line 2"),
+        ("name,1990,1991\nz,3,4\ny,1,lots\n", "data.csv:3: 'lots' in column 'y'"),
+    ],
+)
+def test_a_layout_that_is_in_doubt_is_refused_at_its_line(ipf, rows, message):
+    assert message in ipf.refusal(ipf.problem(WALK, rows))
+
+
+def test_a_label_that_differs_only_in_how_its_accents_are_stored_is_explained(ipf):
+    body = "state.x = {labels = ['S\u00e3o'], initial = 0}\nobserve.y.distribution = 'normal(x[site], 1)'"
+    assert "NFC" in ipf.refusal(ipf.problem(body, "time,site,y\n1,Sa\u0303o,1\n"))
 
 
 def test_a_day_of_the_year_is_not_a_month(ipf):

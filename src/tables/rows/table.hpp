@@ -36,6 +36,9 @@ struct TableSpec {
   Formula where;
   bool times_as_stored = false;  ///< without taking their rounding out, as older versions read them
   bool drop_last_line = false;   ///< unless it is ended; for a text that is still being written
+  std::string time_format;
+  std::string zone;  ///< a zone's name, or a column's
+  std::optional<Weeks> weeks;
 };
 
 /// Named columns from a file. A column is converted only when asked for, so faults in the others do not matter.

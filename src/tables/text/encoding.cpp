@@ -1,7 +1,9 @@
 #include <iconv.h>
+#include <zlib.h>
 
 #include <algorithm>
 #include <array>
+#include <memory>
 #include <optional>
 #include <tuple>
 
@@ -12,6 +14,34 @@ namespace ipf::impl {
 namespace {
 
 using namespace std::string_view_literals;
+
+constexpr std::string_view gzip_mark = "\x1f\x8b";
+
+std::string gunzipped(std::string& bytes, const Origin& file, std::size_t most_bytes) {
+  constexpr int with_gzip_header = 16;
+  z_stream stream{};
+  stream.next_in = reinterpret_cast<Bytef*>(bytes.data());
+  stream.avail_in = static_cast<uInt>(bytes.size());
+  if (inflateInit2(&stream, MAX_WBITS + with_gzip_header) != Z_OK) throw std::bad_alloc();
+  const std::unique_ptr<z_stream, int (*)(z_streamp)> closer(&stream, inflateEnd);
+  std::string text;
+  std::array<char, 1U << 16U> buffer{};
+  for (int status = Z_OK; status != Z_STREAM_END;) {
+    stream.next_out = reinterpret_cast<Bytef*>(buffer.data());
+    stream.avail_out = buffer.size();
+    status = inflate(&stream, Z_NO_FLUSH);
+    if (status != Z_OK && status != Z_STREAM_END)
+      file.refuse("this gzip file is {}; copy it again", status == Z_BUF_ERROR ? "cut short" : "damaged");
+    const std::size_t count = buffer.size() - stream.avail_out;
+    if (text.size() + count > most_bytes)
+      file.refuse("unpacked, it is larger than the limit of {} MiB", most_bytes >> 20U);
+    text.append(buffer.data(), count);
+    // Several may be joined end to end, and the last padded with zeros.
+    if (status == Z_STREAM_END && bytes.find_first_not_of('\0', bytes.size() - stream.avail_in) != std::string::npos)
+      status = inflateReset(&stream);
+  }
+  return text;
+}
 
 std::optional<std::string> converted(std::string& bytes, const std::string& from) {
   iconv_t converter = iconv_open("UTF-8", from.c_str());
@@ -61,9 +91,13 @@ std::string made_plain(std::string_view text) {
 
 void refuse_other_formats(std::string_view bytes, const Origin& file) {
   constexpr const char* unpack = "unpack it";
+  constexpr const char* unpack_if_packed = "if it is compressed, unpack it";
   constexpr const char* convert = "save it as CSV or NetCDF";
   static const std::vector<std::tuple<std::string_view, const char*, const char*>> formats{
-      {"\x1f\x8b", "compressed with gzip", unpack},
+      {gzip_mark, "compressed twice with gzip", unpack},
+      {"\x89HDF", "NetCDF or HDF5, and not text", unpack_if_packed},
+      {"CDF\x01", "NetCDF, and not text", unpack_if_packed},
+      {"CDF\x02", "NetCDF, and not text", unpack_if_packed},
       {"\x1f\x9d", "compressed (.Z)", unpack},
       {"\xfd"
        "7zXZ",
@@ -95,7 +129,8 @@ void refuse_other_formats(std::string_view bytes, const Origin& file) {
 
 }  // namespace
 
-std::string decode_text(std::string bytes, const Origin& file, const std::string& encoding) {
+std::string decode_text(std::string bytes, const Origin& file, const std::string& encoding, std::size_t most_bytes) {
+  if (bytes.starts_with(gzip_mark)) bytes = gunzipped(bytes, file, most_bytes);
   refuse_other_formats(bytes, file);
   for (const std::string& candidate : encoding.empty() ? likely_encodings(bytes) : std::vector{encoding}) {
     const std::optional<std::string> text = converted(bytes, candidate);

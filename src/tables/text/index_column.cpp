@@ -31,8 +31,12 @@ double IndexColumn::at(std::size_t row) const {
     if (by_number_.empty()) return *number;
     if (by_number_.contains(*number)) return by_number_.at(*number);
   }
-  table_->origin(row).refuse("unknown label {} in column {}{}; mend the row, or leave it out with `where`",
-                             in_quotes(cell), in_quotes(table_->names()[column_]), suggestion(cell, labels_->names()));
+  const bool has_loose_accent = cell.find('\xcc') != std::string::npos;  // as U+0300 to U+033F begin
+  table_->origin(row).refuse("unknown label {} in column {}{}; {}", in_quotes(cell),
+                             in_quotes(table_->names()[column_]), suggestion(cell, labels_->names()),
+                             has_loose_accent
+                                 ? "its accents are separate characters, so save the file in Unicode's form NFC"
+                                 : "mend the row, or leave it out with `where`");
 }
 
 }  // namespace ipf::impl

@@ -6,8 +6,6 @@
 namespace ipf::impl {
 namespace {
 
-constexpr std::size_t most_lines_before_header = 5000;
-
 std::optional<std::size_t> width_of_data(const TextLines& text, std::size_t from, char delimiter) {
   constexpr std::size_t reach = 20;
   LineCells cells;
@@ -27,7 +25,7 @@ void find_header(TextLines& text, const std::string& delimiters) {
   std::tuple<std::size_t, bool, bool, std::size_t> best{};
   std::optional<std::size_t> header;
   LineCells cells;
-  const std::size_t end = std::min(text.lines.size(), text.next + most_lines_before_header);
+  const std::size_t end = std::min(text.lines.size(), text.next + TextLines::most_lines_before_header);
   for (std::size_t line = text.next;
        line < end && !(std::get<0>(best) == text.wanted.size() && std::get<1>(best) && std::get<2>(best)); ++line) {
     const std::optional<std::string_view> comment = comment_in(text.lines[line]);
@@ -69,8 +67,8 @@ void fit_given_columns(TextLines& text, const std::string& delimiters) {
   for (const char delimiter : delimiters) {
     std::size_t fitting = 0;
     std::size_t split = 0;
-    for (std::size_t line = text.next; line < std::min(text.lines.size(), text.next + most_lines_before_header);
-         ++line) {
+    for (std::size_t line = text.next;
+         line < std::min(text.lines.size(), text.next + TextLines::most_lines_before_header); ++line) {
       if (!text.has_content(line) || !cut(text.lines[line], delimiter, cells)) continue;
       if (is_aligned(delimiter)) text.join_times_of_day(cells);
       fitting += cells.size() == text.layout.names.size() ? 1 : 0;
@@ -90,8 +88,7 @@ void fit_given_columns(TextLines& text, const std::string& delimiters) {
 }  // namespace
 
 void find_columns(TextLines& text) {
-  std::string delimiters =
-      text.spec.delimiter.empty() ? std::string{',', ';', '\t', '|', spaces, wide_spaces} : text.spec.delimiter;
+  std::string delimiters = text.delimiters();
   if (text.next < text.lines.size() && text.lines[text.next].starts_with("sep=") && text.lines[text.next].size() == 5)
     delimiters = text.lines[text.next++].substr(4);
   if (text.spec.columns.empty()) return find_header(text, delimiters);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cctype>
+#include <span>
 #include <utility>
 
 #include "core/limits.hpp"
@@ -14,6 +15,14 @@ namespace {
 
 bool looks_like_time(std::string_view cell) {
   return begins_like_a_number(cell) || parse_instant(cell, DateOrder::dmy).has_value();
+}
+
+/// The USGS's tables give each column's width and type under its name, as in `5s 20d 14n`.
+bool is_line_of_widths(const LineCells& cells) {
+  return cells.size() > 1 && std::ranges::all_of(cells, [](std::string_view cell) {
+           return cell.size() > 1 && cell.find_first_not_of("0123456789") == cell.size() - 1 &&
+                  std::string_view("sdnSDN").find(cell.back()) != std::string_view::npos;
+         });
 }
 
 /// Tells the rows from the notes and comments about them.
@@ -28,7 +37,11 @@ class RowFinder : TextLines {
       if (!spec.every && name == plain_name(spec.time[0]) && !time_column_) time_column_ = k;
       if (wanted.contains(name)) wanted_columns_.push_back(k);
     }
+    const std::size_t after_header = next;
     if (time_column_ || spec.every) read_rows();  // otherwise the caller will name the missing column
+    if (layout.lines.empty() && !spec.every && spec.columns.empty() && spec.time.size() == 1) {
+      if (std::optional<TextLayout> turned = with_dates_as_rows(*this, after_header - 1)) return std::move(*turned);
+    }
     return std::move(layout);
   }
 
@@ -56,6 +69,17 @@ class RowFinder : TextLines {
     return true;
   }
 
+  [[nodiscard]] bool fits_time_format(const LineCells& cells) const {
+    if (spec.time_format.empty() || !time_column_ || *time_column_ >= cells.size()) return false;
+    std::string text(cells[*time_column_]);
+    for (const std::string& name : std::span(spec.time).subspan(1)) {
+      const auto k = static_cast<std::size_t>(std::ranges::find(layout.names, plain_name(name), plain_name) -
+                                              layout.names.begin());
+      if (k < cells.size()) text += fmt::format(" {}", cells[k]);
+    }
+    return parse_by_format(text, spec.time_format).has_value();
+  }
+
   /// A line of words, such as units or a source note: no time, and no number where a value would be.
   [[nodiscard]] bool is_note(const LineCells& cells) const {
     if (time_column_ && *time_column_ < cells.size() && looks_like_time(cells[*time_column_])) return false;
@@ -67,10 +91,12 @@ class RowFinder : TextLines {
     });
   }
 
+  [[nodiscard]] bool is_listed_missing(std::string_view cell) const {
+    return std::ranges::any_of(spec.missing,
+                               [&](const auto& codes) { return std::ranges::count(codes.second, cell) > 0; });
+  }
   [[nodiscard]] bool is_missing(std::string_view cell) const {
-    return is_missing_word(cell) || std::ranges::any_of(spec.missing, [&](const auto& codes) {
-             return std::ranges::count(codes.second, cell) > 0;
-           });
+    return is_missing_word(cell) || is_listed_missing(cell);
   }
 
   /// After the rows a note may hold numbers too, as "(C) 2020 Some Body", "Total 12.5" and "3 rows selected" do.
@@ -163,6 +189,71 @@ class RowFinder : TextLines {
     }
   }
 
+  /// Files that were joined end to end may differ in the order of their columns.
+  void check_second_header(std::size_t line) {
+    LineCells cells;
+    if (header_line.empty() || layout.lines.empty() || static_cast<long>(line) >= layout.lines.back() ||
+        !cut(comment_in(lines[line]).value_or(lines[line]), layout.delimiter, cells))
+      return;
+    std::unordered_map<std::string, std::size_t> places;
+    for (std::size_t k = 0; k < cells.size(); ++k) places.emplace(plain_name(cells[k]), k);
+    const auto is_named = [&](const std::string& name) { return places.contains(plain_name(name)); };
+    const auto is_moved = [&](std::size_t k) {
+      return is_named(layout.names[k]) && (k >= cells.size() || plain_name(cells[k]) != plain_name(layout.names[k]));
+    };
+    const auto moved = std::ranges::find_if(wanted_columns_, is_moved);
+    const auto named = static_cast<std::size_t>(std::ranges::count_if(layout.names, is_named));
+    if (moved == wanted_columns_.end() || named < 2 || cells.size() != layout.names.size()) return;
+    const std::string cause = fmt::format(
+        "{} looks like a second header, which moves column {}; put the rows below it in the first one's order, and "
+        "remove it",
+        in_quotes(lines[line]), in_quotes(layout.names[*moved]));
+    if (named == cells.size()) at(line).refuse("{}", cause);
+    caution(line, "{}", cause);  // it may be a sentence
+  }
+
+  /// Without times, only its cells tell a row of units, in which "-" and "1" mean none, from the first row.
+  void doubt_first_row() {
+    const std::size_t width = layout.names.size();
+    if (layout.lines.size() < 2 || wanted_columns_.empty()) return;
+    const auto below = [&](std::size_t k, const auto& holds) {
+      std::size_t count = 0;
+      for (std::size_t at = k + width; at < layout.cells.size(); at += width) count += holds(layout.cells[at]) ? 1 : 0;
+      return count;
+    };
+    const auto is_dash = [](std::string_view cell) { return cell == "-" || cell == "--"; };
+    bool has_unit = false;
+    bool has_dash = false;
+    bool may_be_row = false;
+    for (std::size_t k = 0; k < width; ++k) {
+      const std::string_view cell = layout.cells[k];
+      const bool is_wanted = std::ranges::count(wanted_columns_, k) > 0;
+      if (cell.empty() || cell == "1") {
+        may_be_row = may_be_row || !cell.empty();
+      } else if (begins_like_a_number(cell) || is_listed_missing(cell) || (is_missing_word(cell) && !is_dash(cell))) {
+        return;
+      } else if (is_dash(cell)) {
+        has_dash = has_dash || is_wanted;
+        may_be_row = may_be_row || below(k, is_dash) > 0;
+      } else {
+        const bool is_over_numbers = 2 * below(k, begins_like_a_number) >= layout.lines.size();
+        (is_over_numbers ? has_unit : may_be_row) = true;
+      }
+    }
+    if (!has_unit && !has_dash) return;
+    const auto line = static_cast<std::size_t>(layout.lines[0] - 1);
+    if (!has_unit && (may_be_row || width == 1)) {
+      return caution(line,
+                     "{} counts as a row with a missing value; if it gives units, begin it with #, or else write NA",
+                     in_quotes(lines[line]));
+    }
+    caution(line, "{} is taken for units, and not counted as a row; if it is one, write NA for what it lacks",
+            in_quotes(lines[line]));
+    layout.cells.erase(layout.cells.begin(), layout.cells.begin() + static_cast<long>(width));
+    layout.lines.erase(layout.lines.begin());
+    ++layout.skipped_lines;
+  }
+
   /// Many whole files lack a last line end, but few also end in a cell that is shorter than all above it.
   void doubt_last_cell() {
     const std::size_t width = layout.names.size();
@@ -183,6 +274,7 @@ class RowFinder : TextLines {
     std::optional<std::size_t> note_after_rows;
     std::vector<std::size_t> blank_lines;
     std::vector<std::size_t> comments;
+    std::vector<std::size_t> notes;
     bool has_row_names = false;
     for (; next < lines.size(); ++next) {
       const std::size_t line = next;
@@ -198,8 +290,13 @@ class RowFinder : TextLines {
       if (has_row_names && cells.size() > layout.names.size() && trimmed(lines[line]).starts_with('"'))
         cells.erase(cells.begin());
       if (time_column_ && std::ranges::all_of(cells, &std::string_view::empty)) continue;
-      if (is_note(cells) || is_footer(cells)) {
+      if (is_line_of_widths(cells)) {
         ++layout.skipped_lines;
+        continue;
+      }
+      if ((is_note(cells) || is_footer(cells)) && !fits_time_format(cells)) {
+        ++layout.skipped_lines;
+        notes.push_back(line);
         if (!time_column_ && layout.lines.empty() && layout.cautions.empty()) {
           caution(
               line,
@@ -221,7 +318,10 @@ class RowFinder : TextLines {
       layout.cells.insert(layout.cells.end(), cells.begin(), cells.end());
       layout.lines.push_back(static_cast<long>(line) + 1);
     }
+    for (const std::size_t line : comments) check_second_header(line);
+    for (const std::size_t line : notes) check_second_header(line);
     doubt_comments(comments);
+    if (spec.every) doubt_first_row();
     doubt_last_cell();
     if (note_after_rows)
       caution(*note_after_rows, "skipped the text after the last row, from {}", in_quotes(lines[*note_after_rows]));

@@ -92,6 +92,10 @@ std::optional<std::size_t> TextLines::join_times_of_day(LineCells& cells) const 
   return joined;
 }
 
+std::string TextLines::delimiters() const {
+  return spec.delimiter.empty() ? std::string{',', ';', '\t', '|', spaces, wide_spaces} : spec.delimiter;
+}
+
 bool TextLines::holds_values(std::size_t column) const {
   const std::string name = plain_name(layout.names[column]);
   return wanted.contains(name) &&

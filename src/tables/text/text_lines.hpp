@@ -23,6 +23,8 @@ bool begins_like_a_number(std::string_view cell);
 
 /// A text's lines, and what is known so far of its layout.
 struct TextLines {
+  static constexpr std::size_t most_lines_before_header = 5000;
+
   TextLines(std::string_view text, const TableSpec& given, const std::vector<std::string>& names);
 
   [[nodiscard]] Origin at(std::size_t line) const { return {spec.file, static_cast<long>(line) + 1}; }
@@ -35,6 +37,9 @@ struct TextLines {
   std::optional<std::size_t> join_times_of_day(LineCells& cells) const;
   [[nodiscard]] bool holds_values(std::size_t column) const;
 
+  /// Those that the file may have.
+  [[nodiscard]] std::string delimiters() const;
+
   const TableSpec& spec;
   std::unordered_set<std::string> wanted;
   std::vector<std::string_view> lines;
@@ -46,5 +51,9 @@ struct TextLines {
 
 /// Finds the delimiter and the columns' names, and moves on past any header.
 void find_columns(TextLines& text);
+
+/// If the header's columns are dates, the table turned so that each date is a row. `header` is the line that
+/// `find_columns` took for it, which may be a later one.
+std::optional<TextLayout> with_dates_as_rows(const TextLines& text, std::size_t header);
 
 }  // namespace ipf::impl

@@ -3,8 +3,8 @@
 
 #include "core/block.hpp"
 #include "core/text.hpp"
+#include "tables/rows/dates.hpp"
 #include "tables/text/text_layout.hpp"
-#include "tables/time/calendar.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -62,11 +62,12 @@ class TextTable : public Table {
       if (const std::optional<double> value = read_number(text, mark)) {
         values[row] = *value;
       } else if (!is_missing_word(text) && std::ranges::find(codes, text) == codes.end()) {
-        origin(row).refuse(
-            "{} in column {} is not a readable number; {}", in_quotes(text), in_quotes(names()[column]),
-            parse_instant(text) || is_date(text)
-                ? "for dates, make time.start a date and set time.unit"
-                : (is_time(column) ? "mend the row, or begin it with # if it is a note" : mend_for(column, row)));
+        origin_of(row, column)
+            .refuse(
+                "{} in column {} is not a readable number; {}", in_quotes(text), in_quotes(names()[column]),
+                parse_instant(text) || is_date(text)
+                    ? "for dates, make time.start a date and set time.unit"
+                    : (is_time(column) ? "mend the row, or begin it with # if it is a note" : mend_for(column, row)));
       }
     }
     apply_missing_codes(column, values);
@@ -91,48 +92,17 @@ class TextTable : public Table {
   }
 
   std::vector<double> instants(const TimeAxis& axis) override {
-    std::vector<std::size_t> columns;
-    for (const std::string& name : spec_.time) columns.push_back(require(name, spec_.time_origin));
-    if (spec_.time_units) return instants_since(*spec_.time_units, columns[0]);
-    std::vector<std::string> texts;
-    for (std::size_t row = 0; row < rows(); ++row) texts.push_back(date_text(row, columns));
-    pad_clock_digits(texts, names()[columns.back()]);
-    const bool in_parts = spec_.time_is_list && rows() > 0 && is_year(cell(0, columns[0]));
-    const std::optional<DateOrder> known = in_parts ? DateOrder::ymd : spec_.date_order;
-
-    // Of the orders that read every row, all must agree.
-    std::vector<double> best;
-    for (const DateOrder order :
-         known ? std::vector{*known} : std::vector{DateOrder::ymd, DateOrder::dmy, DateOrder::mdy}) {
-      std::vector<double> read;
-      for (const std::string& text : texts) {
-        const std::optional<double> instant = parse_instant(text, order, axis.earliest_year());
-        if (!instant) break;
-        read.push_back(*instant);
-      }
-      if (read.size() > best.size()) best = read;
-      if (read.size() < rows() || read == best) continue;
-      const auto row = static_cast<std::size_t>(std::ranges::mismatch(read, best).in1 - read.begin());
-      origin(row).refuse(
-          "the date {} is ambiguous: it could be {} or {}, and no row settles it; set {}.date_order to \"dmy\", "
-          "\"mdy\" or \"ymd\"",
-          in_quotes(texts[row]), iso_8601(best[row], false), iso_8601(read[row], false), spec_.section);
-    }
-    if (best.size() < rows()) {
-      const std::string& text = texts[best.size()];
-      origin(best.size())
-          .refuse("{} in column {} is not a readable date; {}", in_quotes(text), in_quotes(listed(spec_.time)),
-                  parse_number(text)
-                      ? "for plain numbers make time.start a number, or set " + spec_.section +
-                            ".time_units, as in \"days since 1899-12-30\""
-                      : "write it like the other rows, or as 2003-02-01 14:30, with any zone as Z or +01:00");
-    }
-    return best;
+    return spec_.time_units ? instants_since(*spec_.time_units, require(spec_.time[0], spec_.time_origin))
+                            : written_dates(*this, spec_, axis);
   }
 
  private:
   [[nodiscard]] std::string_view cell(std::size_t row, std::size_t column) const {
     return layout_.cells[row * layout_.names.size() + column];
+  }
+
+  [[nodiscard]] Origin origin_of(std::size_t row, std::size_t column) const {
+    return layout_.column_lines.empty() ? origin(row) : Origin{spec_.file, layout_.column_lines[column]};
   }
 
   [[nodiscard]] std::string mend_for(std::size_t column, std::size_t row) const {
@@ -142,32 +112,6 @@ class TextTable : public Table {
     return fmt::format(
         "mend it, or list it in {}.missing{}", spec_.section,
         !is_in_where ? "" : "; to choose rows by a text, put it in quotes, as in where = \"site == 'A'\"");
-  }
-
-  static bool is_year(std::string_view text) { return text.size() <= 4 && parse_number(text); }
-
-  /// Several columns are year, month, day, hour, minute and second; or else a date and then its time of day.
-  [[nodiscard]] std::string date_text(std::size_t row, const std::vector<std::size_t>& columns) const {
-    const auto part = [&](std::size_t k, std::string_view absent) {
-      return k < columns.size() ? cell(row, columns[k]) : absent;
-    };
-    if (columns.size() > 1 && is_year(part(0, "")) && names_day_of_year(names()[columns[1]])) {
-      const std::optional<double> first = parse_instant(std::string(part(0, "")) + "-01-01");
-      const double number = parse_number(part(1, "")).value_or(0);
-      if (!first || number < 1 || number >= 367) return fmt::format("{} day {}", part(0, ""), part(1, ""));
-      const std::string date = iso_8601(*first + std::round(86400 * (number - 1)), false);
-      return columns.size() < 4 ? fmt::format("{} {}", date, part(2, ""))
-                                : fmt::format("{} {}:{}:{}", date, part(2, ""), part(3, ""), part(4, "0"));
-    }
-    if (spec_.time_is_list && is_year(part(0, ""))) {
-      const std::string date_part = fmt::format("{}-{}-{} ", part(0, ""), part(1, "1"), part(2, "1"));
-      if (columns.size() == 4) return date_part + std::string(part(3, ""));  // 14, 14:30 or 1430
-      return date_part + fmt::format("{}:{}:{}", part(3, "0"), part(4, "0"), part(5, "0"));
-    }
-    std::string text(part(0, ""));
-    for (std::size_t k = 1; k < columns.size(); ++k)
-      text += fmt::format("{}{}", k == 1 || !parse_number(part(k, "")) ? ' ' : ':', part(k, ""));
-    return text;
   }
 
   /// What the cells of some columns prove about the decimal mark.
@@ -198,7 +142,7 @@ class TextTable : public Table {
     if ((whole_file_->point > 0) != (whole_file_->comma > 0)) return whole_file_->comma > 0 ? ',' : '.';
     const std::string_view text = without_sign(cell(*own.undecided_row, column));
     if (text.find(',') == std::string_view::npos && layout_.delimiter != ';' && whole_file_->comma == 0) return '.';
-    origin(*own.undecided_row)
+    origin_of(*own.undecided_row, column)
         .refuse("{} in column {} is ambiguous: it could be {} or {}; set {}.decimal to \".\" or \",\"", in_quotes(text),
                 in_quotes(names()[column]), *read_number(text, '.'), *read_number(text, ','), spec_.section);
   }

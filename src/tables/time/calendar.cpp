@@ -16,7 +16,8 @@ namespace {
 
 constexpr double day = 86400;
 
-double to_millisecond(double seconds) { return std::round(seconds * 1000) / 1000; }
+constexpr double farthest_with_microseconds = 0x1p32;
+
 double instant_at(date::sys_days midnight) { return day * static_cast<double>(midnight.time_since_epoch().count()); }
 
 date::year_month_day date_at(double instant) {
@@ -116,6 +117,49 @@ std::optional<date::sys_days> arranged(const DateFields& fields, DateOrder order
   return result.ok() ? std::optional<date::sys_days>(result) : std::nullopt;
 }
 
+/// The first day of a week, or its day `number`.
+std::optional<date::sys_days> day_in_week(date::year year, int week, int number, Weeks weeks) {
+  const auto first_day = [&](date::year of) {
+    const date::sys_days fourth = of / 1 / 4;
+    return fourth - (date::weekday(fourth) - (weeks == Weeks::iso ? date::Monday : date::Sunday));
+  };
+  const date::sys_days begin = first_day(year) + date::weeks(week - 1);
+  if (week < 1 || begin >= first_day(year + date::years(1)) || number < 1 || number > 7) return std::nullopt;
+  return begin + date::days(number - 1);
+}
+
+/// 2020-W02, 2020-W02-3, 2020Q1, Q1 2020 or 2020M01. The cursor moves only if it is one of them.
+std::optional<date::sys_days> read_period(Cursor& cursor, Weeks weeks) {
+  constexpr std::string_view gaps = "-/:_ ";
+  Cursor ahead = cursor;
+  std::string_view year = ahead.digits(4);
+  ahead.skip(gaps);
+  const std::string_view mark = ahead.word();
+  if (mark != "w" && mark != "q" && mark != "m") return std::nullopt;
+  const int number = whole(ahead.digits(2));
+  int weekday = 1;
+  if (year.empty()) {
+    ahead.skip(gaps);
+    year = ahead.digits(4);
+  } else if (mark == "w" && (ahead.take("-") || (!ahead.rest.empty() && is_digit(ahead.rest[0])))) {
+    weekday = whole(ahead.digits(1));
+  }
+  const int month = mark == "q" ? 3 * number - 2 : number;
+  if (year.size() != 4 || (mark != "w" && (month < 1 || month > 12 || !ahead.rest.empty()))) return std::nullopt;
+  const std::optional<date::sys_days> first = mark == "w" ? day_in_week(date::year(whole(year)), number, weekday, weeks)
+                                                          : date::sys_days(date::year(whole(year)) / month / 1);
+  if (first) cursor = ahead;
+  return first;
+}
+
+std::optional<date::sys_days> read_date(Cursor& cursor, DateOrder order, int earliest_year, Weeks weeks) {
+  if (const std::optional<date::sys_days> first = read_period(cursor, weeks)) return first;
+  const bool may_be_number = cursor.rest.find_first_of(".,") != std::string_view::npos;
+  const std::optional<DateFields> fields = read_date_fields(cursor);
+  if (!fields || (fields->numbers.size() == 2 && fields->named_month == 0 && may_be_number)) return std::nullopt;
+  return arranged(*fields, order, earliest_year);
+}
+
 std::optional<double> read_time_of_day(Cursor& cursor) {
   if (cursor.rest.empty() || !is_digit(cursor.rest[0])) return 0;
   int hour = whole(cursor.digits(2));
@@ -157,32 +201,60 @@ double months_after(double instant, double months) {
   return instant + instant_at(month / std::min(from.day(), (month / date::last).day())) - instant_at(from);
 }
 
+bool is_month_end(double instant) { return date_at(instant + day).day() == date::day(1); }
+
 }  // namespace
 
-std::optional<double> parse_instant(std::string_view text, DateOrder order, int earliest_year) {
+double to_millisecond(double instant) { return std::round(instant * 1e3) / 1e3; }
+
+double to_microsecond(double instant) {
+  return std::abs(instant) < farthest_with_microseconds ? std::round(instant * 1e6) / 1e6 : to_millisecond(instant);
+}
+
+std::optional<ClockReading> parse_clock(std::string_view text, DateOrder order, int earliest_year, Weeks weeks) {
   const std::string lower = lowercase(trimmed(text));
   Cursor cursor{lower};
-  const std::optional<DateFields> fields = read_date_fields(cursor);
-  if (!fields ||
-      (fields->numbers.size() == 2 && fields->named_month == 0 && lower.find_first_of(".,") != std::string::npos))
-    return std::nullopt;
-  const std::optional<date::sys_days> midnight = arranged(*fields, order, earliest_year);
-  cursor.skip("t ,_");
+  const std::optional<date::sys_days> midnight = read_date(cursor, order, earliest_year, weeks);
+  if (!midnight) return std::nullopt;
+  // After a date of eight digits a colon sets off the time, as in 20180101:0010.
+  if (lower.size() != cursor.rest.size() + 8 || lower.find_first_not_of("0123456789") != 8 || !cursor.take(":"))
+    cursor.skip("t ,_");
   const std::optional<double> time_of_day = read_time_of_day(cursor);
+  const std::optional<double> offset = parse_offset(cursor.rest);
+  if (!time_of_day || (!offset && !cursor.rest.empty())) return std::nullopt;
+  return ClockReading{instant_at(*midnight) + *time_of_day, offset};
+}
+
+std::optional<double> parse_instant(std::string_view text, DateOrder order, int earliest_year) {
+  const std::optional<ClockReading> read = parse_clock(text, order, earliest_year, Weeks::iso);
+  return read ? std::optional(to_microsecond(read->clock - read->offset.value_or(0))) : std::nullopt;
+}
+
+std::optional<double> parse_offset(std::string_view text) {
+  const std::string lower = lowercase(trimmed(text));
+  Cursor cursor{lower};
   const std::optional<double> offset = read_zone_offset(cursor);
-  if (!midnight || !time_of_day || !offset || !cursor.rest.empty()) return std::nullopt;
-  return to_millisecond(instant_at(*midnight) + *time_of_day - *offset);
+  return !lower.empty() && cursor.rest.empty() ? offset : std::nullopt;
+}
+
+bool is_week(std::string_view text) {
+  const std::size_t mark = text.find_first_of("wW");
+  return mark != std::string_view::npos && mark + 1 < text.size() && is_digit(text[mark + 1]);
 }
 
 std::string iso_8601(double instant, bool with_time_of_day) {
   const date::year_month_day when = date_at(instant);
   std::string text = fmt::format("{:04}-{:02}-{:02}", static_cast<int>(when.year()),
                                  static_cast<unsigned>(when.month()), static_cast<unsigned>(when.day()));
-  const long milliseconds = std::lround(1000 * (instant - instant_at(when)));
-  if (!with_time_of_day && milliseconds == 0) return text;
-  text +=
-      fmt::format("T{:02}:{:02}:{:02}", milliseconds / 3600000, milliseconds / 60000 % 60, milliseconds / 1000 % 60);
-  return milliseconds % 1000 == 0 ? text : text + fmt::format(".{:03}", milliseconds % 1000);
+  const double seconds = instant - instant_at(when);
+  const long micro =
+      std::abs(instant) < farthest_with_microseconds ? std::lround(1e6 * seconds) : 1000 * std::lround(1e3 * seconds);
+  if (!with_time_of_day && micro == 0) return text;
+  const long whole_seconds = micro / 1'000'000;
+  const long fraction = micro % 1'000'000;
+  text += fmt::format("T{:02}:{:02}:{:02}", whole_seconds / 3600, whole_seconds / 60 % 60, whole_seconds % 60);
+  if (fraction == 0) return text;
+  return text + (fraction % 1000 == 0 ? fmt::format(".{:03}", fraction / 1000) : fmt::format(".{:06}", fraction));
 }
 
 std::optional<double> seconds_in(std::string_view unit) {
@@ -226,11 +298,17 @@ double TimeUnits::instant(double value) const {
   double from = epoch;
   if (calendar == Calendar::julian || (calendar == Calendar::standard && written < date::year(1582) / 10 / 15))
     from += instant_at(same_numbers<julian::year_month_day>(written)) - instant_at(written);
-  const double real = to_millisecond(from + value * seconds);
+  const double real = to_microsecond(from + value * seconds);
   if (calendar != Calendar::julian || std::isnan(real)) return real;
   const date::sys_days midnight = date_at(real);
   const auto named = same_numbers<date::year_month_day>(julian::year_month_day(midnight));
   return named.ok() ? real + instant_at(named) - instant_at(midnight) : std::nan("");
+}
+
+void TimeAxis::fit_to_step(double step) {
+  constexpr double shortest_coarse_step = 10 * millisecond;
+  has_fine_steps = unit_months == 0 && step * unit_seconds < shortest_coarse_step;
+  if (epoch) epoch = rounded(*epoch);
 }
 
 double TimeAxis::time_of(double instant) const {
@@ -244,18 +322,32 @@ double TimeAxis::time_of(double instant) const {
 }
 
 double TimeAxis::instant_of(double time) const {
-  if (unit_months == 0) return to_millisecond(*epoch + time * unit_seconds);
-  const double months = std::floor(time * unit_months);
-  const double begin = months_after(*epoch, months);
-  return to_millisecond(begin + (time * unit_months - months) * (months_after(*epoch, months + 1) - begin));
+  double exact = *epoch + time * unit_seconds;
+  if (unit_months > 0) {
+    const double months = std::floor(time * unit_months);
+    const double begin = months_after(*epoch, months);
+    exact = begin + (time * unit_months - months) * (months_after(*epoch, months + 1) - begin);
+  }
+  const bool was_read_finely = time_of(to_microsecond(exact)) == time;
+  return was_read_finely ? to_microsecond(exact) : rounded(exact);
 }
 
 double TimeAxis::by_month_ends(double time) const {
-  const double instant = instant_of(time);
-  const date::year_month_day from = date_at(*epoch + day);
-  const date::year_month_day to = date_at(instant + day);
-  if (from.day() != date::day(1) || to.day() != date::day(1) || std::fmod(instant - *epoch, day) != 0) return time;
+  if (!keeps_month_ends(time, 0)) return time;
+  const date::year_month_day from = date_at(*epoch);
+  const date::year_month_day to = date_at(instant_of(time));
   return static_cast<double>((to.year() / to.month() - from.year() / from.month()).count()) / unit_months;
+}
+
+bool TimeAxis::keeps_month_ends(double from, double every) const {
+  constexpr double rounding = 1e-6;
+  if (!epoch || unit_months == 0 || std::abs(std::remainder(every * unit_months, 1)) > rounding) return false;
+  const double instant = instant_of(from);
+  return is_month_end(*epoch) && is_month_end(instant) && std::fmod(instant - *epoch, day) == 0;
+}
+
+double TimeAxis::month_end(double whole_months) const {
+  return time_of(months_after(*epoch + day, std::round(whole_months * unit_months)) - day);
 }
 
 constexpr int years_before_start = 10;  // that a two-digit year may mean, since data may begin before the run
@@ -268,7 +360,7 @@ std::string TimeAxis::label(double time) const {
 std::optional<double> TimeAxis::parse(std::string_view text) const {
   if (!epoch) return parse_number(trimmed(text));
   const std::optional<double> instant = parse_instant(text);
-  return instant ? std::optional(time_of(*instant)) : std::nullopt;
+  return instant ? std::optional(time_of(rounded(*instant))) : std::nullopt;
 }
 
 }  // namespace ipf::impl

@@ -40,9 +40,24 @@ bool names_a_clock(std::string_view name) {
          std::ranges::any_of(parts, [&](std::string_view part) { return letters.find(part) != std::string::npos; });
 }
 
-bool names_day_of_year(std::string_view name) {
-  constexpr std::array<std::string_view, 7> names{"doy", "yday", "dayofyear", "yearday", "jday", "julianday", "ddd"};
-  return std::ranges::count(names, letters_of(name)) > 0;
+Period period_named(std::string_view name) {
+  const std::string letters = letters_of(name);
+  const auto has = [&](std::string_view part) { return letters.find(part) != std::string::npos; };
+  const auto is_among = [&](std::initializer_list<std::string_view> names) {
+    return std::ranges::count(names, letters) > 0;
+  };
+  if (is_among({"doy", "yday", "dayofyear", "yearday", "jday", "julianday", "ddd"})) return Period::day;
+  if (has("day") || has("hour")) return Period::unknown;  // as in weekday and quarter_hour
+  if (has("week") || has("wk") || is_among({"w", "ww", "yyyyww", "woy", "kw", "woche", "semaine", "semana"}))
+    return Period::week;
+  if (has("quarter") || has("qtr") || is_among({"q", "quartal", "trimestre"})) return Period::quarter;
+  return has("month") || letters == "yyyymm" ? Period::month : Period::unknown;
+}
+
+std::optional<Weeks> weeks_named(std::string_view name) {
+  const std::string letters = letters_of(name);
+  if (letters.find("mmwr") != std::string::npos) return Weeks::mmwr;
+  return letters.find("iso") != std::string::npos ? std::optional(Weeks::iso) : std::nullopt;
 }
 
 void pad_clock_digits(std::vector<std::string>& dates, std::string_view name) {
