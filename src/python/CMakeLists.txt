@@ -1,6 +1,6 @@
 pybind11_add_module(_engine NO_EXTRAS engine.cpp)
 target_compile_options(_engine PRIVATE ${quick_to_compile})
-target_link_libraries(_engine PRIVATE ipf_engine)
+target_link_libraries(_engine PRIVATE ipf_engine tomlplusplus::tomlplusplus)
 if(SKBUILD)
   install(TARGETS _engine DESTINATION ipf)
   return()

@@ -5,11 +5,16 @@
 
 #include <cstring>
 
+#include "config/section.hpp"
+#include "core/file.hpp"
+#include "core/limits.hpp"
 #include "core/text.hpp"
 #include "jobs/jobs.hpp"
 #include "jobs/online_filter.hpp"
 #include "python/listener.hpp"
 #include "storage/checkpoints/json.hpp"
+#include "tables/observations.hpp"
+#include "tables/text/text_layout.hpp"
 
 namespace ipf::impl {
 namespace {
@@ -75,12 +80,49 @@ py::bytes run_named_job(const std::string& command, const py::object& problem, c
   return said;
 }
 
-Json axis_as_json(const Axis& axis, const std::string& owner) {
-  Json points = Json::array();
-  for (std::size_t k = 0; axis.grid && k < axis.length; ++k) points.push_back(axis.grid->coordinate(k));
-  return {{"name", axis.grid ? axis.grid->name : owner + "_index"},
-          {"length", axis.length},
-          {"points", axis.labels ? Json(axis.labels->names()) : points}};
+Json axes_as_json(const Axes& axes, const std::string& owner) {
+  Json all = Json::array();
+  for (const Axis& axis : axes) {
+    Json points = Json::array();
+    for (std::size_t k = 0; axis.grid && k < axis.length; ++k) points.push_back(axis.grid->coordinate(k));
+    all.push_back({{"name", axis.grid ? axis.grid->name : owner + "_index"},
+                   {"length", axis.length},
+                   {"labels", axis.labels ? Json(axis.labels->names()) : Json::array()},
+                   {"points", points}});
+  }
+  return all;
+}
+
+std::vector<std::string> time_columns(const Entry& table) {
+  if (table["every"]) return {};
+  return table["time"] ? table["time"].texts() : std::vector<std::string>{"time"};
+}
+
+/// As JSON: the clock and the axes of a config that need not be whole, since its arrays wait to be put in their order.
+std::string outline(const std::string& path, const std::optional<std::string>& text,
+                    const std::vector<std::string>& overrides) {
+  const std::string bytes = text ? *text : read_file(path, limits::config_bytes, {});
+  const Document document(decode_text(bytes, {path}, "", limits::config_bytes), path, overrides);
+  const Entry root(document, &document.root, "", "", 0);
+  Config config;
+  for (const Entry& entry : root["parameters"].members()) read_parameter(entry, config);
+  read_grid(root["grid"], config.model);
+  const Entry start = root["time"]["start"];
+  const std::string unit = root["time"]["unit"] ? lowercase(root["time"]["unit"].text()) : "";
+  Json found{{"unit", unit},
+             {"unit_seconds", seconds_in(unit).value_or(0)},
+             {"starts_at_number", start && parse_number(start.spelling()).has_value()},
+             {"grid", axes_as_json(config.model.grid, "")},
+             {"arrays", Json::array()},
+             {"times", {{"data", time_columns(root["data"])}}}};
+  for (const char* section : {"state", "forcing"}) {
+    for (const Entry& entry : root[section].members()) {
+      found["arrays"].push_back(
+          Json::array({entry.name(), axes_as_json(read_axes(entry, config.model), entry.name())}));
+      found["times"][entry.origin().key] = time_columns(entry);
+    }
+  }
+  return to_text(found);
 }
 
 class PythonFilter {
@@ -92,14 +134,18 @@ class PythonFilter {
     for (const std::string& caution : online_->setup().cautions) listener_.warn(caution);
   }
 
-  /// As JSON: each state with its axes.
+  /// As JSON: the axes of each state, and of each observation and column that `assimilate` takes.
   std::string layout() {
-    Json states = Json::object();
-    for (const StateSpec& state : online_->setup().model->spec().states) {
-      states[state.name] = Json::array();
-      for (const Axis& axis : state.axes) states[state.name].push_back(axis_as_json(axis, state.name));
-    }
-    return to_text(states);
+    const Model& model = *online_->setup().model;
+    Json found{{"states", Json::object()}, {"inputs", Json::object()}};
+    for (const StateSpec& state : model.spec().states)
+      found["states"][state.name] = axes_as_json(state.axes, state.name);
+    const auto add = [&](const Cells& cells) {
+      found["inputs"][cells.name + cells.suffix] = axes_as_json(cells.axes, cells.name);
+    };
+    for (const Column& column : model.symbols().columns) add(column);
+    for (const Observed& observed : model.observed()) add(own_cells(observed, model));
+    return to_text(found);
   }
 
   py::dict assimilate(const std::string& time, const std::vector<py::dict>& given) {
@@ -195,6 +241,8 @@ PYBIND11_MODULE(_engine, module) {
       });
   module.attr("version") = IPF_VERSION;
   module.def("job", run_named_job);
+  module.def("outline", outline);
+  module.def("direction_of", [](const std::string& name) { return direction_of(kind_of_coordinate(name), name); });
   py::class_<PythonFilter>(module, "OnlineFilter")
       .def(py::init<py::object, std::optional<int>, py::object>())
       .def("layout", &PythonFilter::layout)

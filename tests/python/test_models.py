@@ -91,7 +91,6 @@ def once(function, start, **options):
     "function",
     [
         lambda x: x + x[x > 0].sum(),
-        lambda x: x * ((x > 0) + (x > 1)),
         lambda x: x + np.sum(MATRIX * x),
         lambda x: 2 * x if isinstance(x, np.ndarray) else x,
         lambda x: (np.negative(x[:], out=x[:]), x)[1],

@@ -1,16 +1,18 @@
 """Calling a user's functions: by their arguments' names, and as a step on numpy arrays."""
 
+import contextlib
 import hashlib
 import inspect
 import math
 import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError
+from .outline import Outline
 from .tracing import INDICES
 
 Array = Any
@@ -22,6 +24,7 @@ class Call:
     where: str
     arguments: dict[str, str]  # the model's name for each, in order
     by_keyword: list[str]
+    arrange: Callable[[Any], Any] = lambda result: result  # puts a result with labels in the model's order
 
     @staticmethod
     def matching(function: Callable[..., Any], where: str, known: Sequence[str], itself: str | None) -> "Call":
@@ -54,7 +57,39 @@ class Call:
         named = {own: values.pop(own) for own in self.by_keyword}
         if (result := self.function(*values.values(), **named)) is None:
             raise InputError(f"{self.where}: its function returned nothing")
-        return result
+        return self.arrange(result)
+
+    def refuse_if_by_position(self, outline: Outline, outcome: Callable[["Call"], list[Array]]) -> None:
+        """Its arguments are plain arrays, so it would combine them wrongly with an object that is in another order."""
+        ordered = with_named(self.function, outline.in_order)
+        if ordered is self.function:
+            return
+        pairs = zip(outcome(self), outcome(replace(self, function=ordered)), strict=True)
+        if not all(np.shape(one) == np.shape(other) and agree(one, other) for one, other in pairs):
+            raise InputError(
+                f"{self.where}: its function uses a pandas or xarray object by position, whose labels are in another "
+                "order than the model's; make that a parameter, and take it as an argument"
+            )
+
+
+def with_named(value: Any, change: Callable[[Any], Any], depth: int = 4) -> Any:
+    """A function in which each object that it names has been changed. If none was, it is the same function."""
+    if not isinstance(value, types.FunctionType):
+        return change(value)
+    with contextlib.suppress(ValueError):  # a name that has no value yet
+        named = inspect.getclosurevars(value)
+        old: list[Any] = [
+            named.nonlocals,
+            named.globals,
+            dict(enumerate(value.__defaults__ or ())),
+            value.__kwdefaults__ or {},
+        ]
+        new = [{key: with_named(each, change, depth - 1) for key, each in part.items() if depth} for part in old]
+        if any(changed[key] is not part[key] for part, changed in zip(old, new, strict=True) for key in changed):
+            cells = tuple(types.CellType(new[0][name]) for name in value.__code__.co_freevars)
+            value = types.FunctionType(value.__code__, value.__globals__ | new[1], None, (*new[2].values(),), cells)
+            value.__kwdefaults__ = new[3]
+    return value
 
 
 def essence(value: Any, depth: int = 4) -> Iterator[bytes]:
@@ -84,7 +119,9 @@ class NumpyStep:
         nexts: dict[str, Call],
         constants: dict[str, Any],
         scheme: str,
+        outline: Outline,
     ) -> None:
+        self.outline = outline
         self.shapes, self.drifts, self.nexts, self.constants, self.scheme = shapes, drifts, nexts, constants, scheme
         self.calls = drifts | nexts
         self.takes_batches: dict[str, bool] = {}
@@ -100,26 +137,26 @@ class NumpyStep:
         digest = hashlib.sha256(b"".join(part for each in parts for part in essence(each)))
         self.name = f"Python step {digest.hexdigest()[:16]}"
 
-    def result(self, name: str, states: Array, others: Mapping[str, Any]) -> Array:
+    def result(self, name: str, states: Array, others: Mapping[str, Any], call: Call | None = None) -> Array:
         """`states` is one member, or has a row for each."""
-        call, batch = self.calls[name], states.shape[:-1]
+        call, batch = call or self.calls[name], states.shape[:-1]
         own = {
             each: states[..., self.places[each]].reshape(batch + self.shapes[each]).copy()[()]
             for each in call.arguments.values()
             if each in self.shapes
         }
-        result = np.asarray(call({**others, **own}), float)
+        result = self.outline.numbers(call({**others, **own}), call.where).astype(float, copy=False)
         if result.shape not in ((), self.shapes[name], batch + self.shapes[name]):
             raise InputError(f"state.{name}: its function gave the shape {result.shape}, not {self.shapes[name]}")
         return np.broadcast_to(result, batch + self.shapes[name]).reshape(*batch, -1)
 
-    def alone(self, name: str, member: Array, others: Mapping[str, Any]) -> Array:
+    def alone(self, name: str, member: Array, others: Mapping[str, Any], call: Call | None = None) -> Array:
         try:
-            return self.result(name, member, others)
+            return self.result(name, member, others, call)
         except (IndexError, ValueError):  # it may be written for batches only
             if self.takes_batches.get(name) is False:
                 raise
-            return self.result(name, member[None], others)[0]
+            return self.result(name, member[None], others, call)[0]
 
     def try_out(self, name: str, member: Array, others: Mapping[str, Any]) -> bool:
         """Returns whether it takes batches. One that is written for a single member may mix them without any error."""
@@ -127,6 +164,7 @@ class NumpyStep:
             raise InputError(f"{self.calls[name].where}: its function draws random numbers; use `noise` for that")
         count = next(count for count in range(3, 99) if all(count not in shape for shape in self.shapes.values()))
         trial = member + (0.3 * member + 0.1) * self.random.random((count, len(member)))
+        self.calls[name].refuse_if_by_position(self.outline, lambda call: [self.alone(name, trial[0], others, call)])
         try:
             return agree(self.result(name, trial, others), np.array([self.alone(name, each, others) for each in trial]))
         except Exception:

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .dates import for_xarray, parsed_dates
+
 
 def read_table(path: Path) -> pd.DataFrame:
     table = pd.read_csv(path, float_precision="round_trip", keep_default_na=False, na_values=[""])
     if "time" in table and not pd.api.types.is_numeric_dtype(table["time"]):
-        table["time"] = np.array(table["time"].tolist(), dtype="datetime64[ms]").astype("datetime64[ns]")
+        table["time"] = for_xarray(parsed_dates(table["time"].tolist()))
     return table
 
 
@@ -39,11 +41,18 @@ def as_dataset(table: pd.DataFrame, along: str) -> xr.Dataset:
 
 def as_columns(simulation: xr.Dataset) -> pd.DataFrame:
     """The observations of what `simulate` gave, as it wrote them."""
-    parts = [pd.DataFrame({"time": simulation["row_time" if "row_time" in simulation else "time"].values})]
+    times = simulation["row_time" if "row_time" in simulation else "time"]
+    parts = [pd.DataFrame({"time": np.atleast_1d(times.values)})]
     for name, variable in simulation.data_vars.items():
-        if variable.attrs.get("role") == "truth":
+        # Attributes are stale if the variable was renamed, or made from another.
+        pattern = variable.attrs.get("columns", str(name))
+        is_original = str(name).removesuffix("_observed") == pattern.replace("[{}]", "").removesuffix("_observed")
+        if (is_original and variable.attrs.get("role") == "truth") or not set(times.dims) <= set(variable.dims):
             continue
-        places = itertools.product(*(variable[axis].values for axis in variable.dims[1:]))
-        columns = [variable.attrs.get("columns", str(name)).replace("{}", ",".join(map(str, each))) for each in places]
-        parts.append(pd.DataFrame(variable.values.reshape(len(variable), -1), columns=columns))
+        variable = variable.transpose(*times.dims, *sorted(set(variable.dims) - set(times.dims), key=str))
+        others = variable.dims[times.ndim :]
+        pattern = pattern if is_original and ("{}" in pattern) == bool(others) else f"{name}{'[{}]' if others else ''}"
+        places = itertools.product(*(variable[axis].values for axis in others))
+        columns = [pattern.replace("{}", ",".join(map(str, each))) for each in places]
+        parts.append(pd.DataFrame(variable.values.reshape(times.size, -1), columns=columns))
     return pd.concat(parts, axis=1)

@@ -1,5 +1,6 @@
 """Turns a `Model` into a config, and into a step for the engine to call if that cannot be traced."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
@@ -7,13 +8,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from .calls import Call, NumpyStep
+from .distributions import Distribution
 from .errors import InputError
+from .labels import LABELLED
 from .listener import warn
-from .toml import with_labels
+from .outline import Outline
 from .tracing import INDICES, Traced, Tracer, UntraceableError, samples_in
 
 STATE_FORMULAS = ("initial", "drift", "next", "noise", "min", "max")
 OBSERVATION_FORMULAS = ("distribution", "value", "period", "censored_below", "censored_above")
+SAMPLE_SPREADS = (1, 2, 1000, 3)  # of the numbers that a trace is checked on
 Shape = tuple[int, ...]
 
 
@@ -34,19 +38,20 @@ class StepNotTracedError(InputError):
     pass
 
 
-def compile_model(model: ModelSpec, settings: Mapping[str, Any]) -> tuple[dict[str, Any], NumpyStep | None]:
+def compile_model(model: ModelSpec, settings: Mapping[str, Any]) -> tuple[dict[str, Any], NumpyStep | None, Outline]:
     """`settings` are those of the job, by their dotted keys. A called step must see them too."""
     reason = None
     if model.trace:
         try:
-            return Compiler(model, settings).config(None), None
+            compiler = Compiler(model, settings)
+            return compiler.config(None), None, compiler.outline
         except StepNotTracedError as error:
             reason = error
     compiler = Compiler(model, settings)
     step = compiler.numpy_step(reason)
     if reason is not None:
         warn(f"{reason}. The step is called in Python, which is slower; Model(trace=False) says that this is meant")
-    return compiler.config(step), step
+    return compiler.config(step), step, compiler.outline
 
 
 def mentions(text: str, name: str) -> bool:
@@ -57,9 +62,18 @@ class Compiler:
     def __init__(self, model: ModelSpec, settings: Mapping[str, Any]) -> None:
         self.model, self.grid = model, model.sections.get("grid", {})
         self.scheme = settings.get("time.scheme", model.time["scheme"])
-        self.labels = {name: list(keys.get("labels", ())) for name, keys in (model.states | model.forcings).items()}
+        self.labels: dict[str, Sequence[str]] = {
+            name: list(keys.get("labels", ())) for name, keys in (model.states | model.forcings).items()
+        }
+        sections = {
+            "time": model.time,
+            "parameters": model.parameters,
+            "state": model.states,
+            "forcing": model.forcings,
+        }
+        self.outline = Outline(model.sections | sections, settings)
         self.parameters = {
-            name: self.in_order(name, settings.get(f"parameters.{name}", value))
+            name: self.parameter(name, settings.get(f"parameters.{name}", value))
             for name, value in model.parameters.items()
         }
         self.shapes = {"t": (), "dt": ()} | {name: np.shape(value) for name, value in self.parameters.items()}
@@ -72,33 +86,46 @@ class Compiler:
     def new_tracer(self) -> Tracer:
         # Longitudes and latitudes have walls by default.
         boundary = self.grid.get("boundary", "nearest" if "coordinates" in self.grid else "wrap")
-        return Tracer(np.size(self.grid.get("size", 1)), set(np.atleast_1d(boundary)) != {"wrap"})
+        has_walls = set(np.atleast_1d(boundary)) != {"wrap"}
+        return Tracer(np.size(self.grid.get("size", 1)), has_walls, {*self.model.states, *self.model.draws})
 
-    def in_order(self, name: str, value: Any) -> Any:
-        """A parameter with labels, as an array in the order of the state that has them."""
-        value = with_labels(value)
+    def parameter(self, name: str, value: Any) -> Any:
         if isinstance(value, Mapping) and "file" in value:
             raise InputError(f"parameters.{name}: a Model takes the array itself, and not its file")
-        if not isinstance(value, Mapping):
-            return value
-        self.labels[name] = next((each for each in self.labels.values() if set(each) == set(value)), list(value))
-        return np.array([value[label] for label in self.labels[name]])
+        value, self.labels[name] = self.outline.parameter(name, value, keeps_labels=False)
+        return value
+
+    def arranged(self, where: str, value: Any, is_whole: bool = True) -> Any:
+        """What is given for a key, or a function returned for it, with labels and time spans made plain."""
+        if isinstance(value, Distribution):
+            is_whole = value.name != "multivariate_normal"
+            return Distribution(value.name, tuple(self.arranged(where, each, is_whole) for each in value.arguments))
+        if isinstance(value, Mapping) and where.endswith(".noise"):  # its keys are sources, and not labels
+            return {source: self.arranged(f"{where}.{source}.", each) for source, each in value.items()}
+        if isinstance(value, LABELLED):
+            section, name = where.split(".")[:2]
+            axes = self.outline.arrays.get(name, ()) if section == "state" and is_whole else ()
+            return self.outline.arranged(value, where.rstrip("."), axes)
+        is_plain = isinstance(value, Traced | str | list | tuple | int | float)
+        return value if is_plain else self.outline.numbers(value, where)
 
     def shape_of(self, keys: Mapping[str, Any]) -> Shape:
         sizes = self.grid.get("size", ()) if keys.get("grid") else keys.get("size", len(keys.get("labels", ())) or ())
         return tuple(int(self.parameters.get(size, size)) for size in np.atleast_1d(np.array(sizes, object)))
 
     def call_for(self, function: Callable[..., Any], where: str, itself: str | None) -> Call:
-        return Call.matching(function, where, [*self.shapes, *self.model.draws], itself)
+        call = Call.matching(function, where, [*self.shapes, *self.model.draws], itself)
+        call.arrange = functools.partial(self.arranged, where)
+        return call
 
-    def sample_of(self, name: str, shape: Shape | None, random: np.random.Generator, trial: int) -> Any:
+    def sample_of(self, name: str, shape: Shape | None, random: np.random.Generator, spread: float) -> Any:
         if np.ndim(self.parameters.get(name)):
             return np.array(self.parameters[name])
         if name not in self.shapes and name in tuple(INDICES[: len(shape or ())]):
             return np.indices(shape or ())[INDICES.index(name)]
         # Some are fit for any function, and some have every sign and size.
         own = self.shapes.get(name, ())
-        return (random.normal(0, trial, own) if trial else random.uniform(0.1, 0.9, own))[()]
+        return (random.normal(0, spread, own) if spread else random.uniform(0.1, 0.9, own))[()]
 
     def stand_ins(self, tracer: Tracer, samples: Mapping[str, Any]) -> dict[str, Traced]:
         made = {name: Traced(tracer, name, sample, name in tuple(INDICES)) for name, sample in samples.items()}
@@ -106,15 +133,19 @@ class Compiler:
             each.labels = self.labels.get(name, ())
         return made
 
+    def outcome(self, samples: Mapping[str, Any], call: Call) -> list[Any]:
+        try:
+            return samples_in(call({name: each.copy() for name, each in samples.items()}))
+        except Exception:  # labels, columns of indices and at() work only on stand-ins
+            return samples_in(call(self.stand_ins(self.new_tracer(), samples)))
+
     def trace(self, call: Call, shape: Shape | None) -> Any:
         random = np.random.default_rng(0)
-        for trial in range(4):
-            samples = {name: self.sample_of(name, shape, random, trial) for name in call.arguments.values()}
-            traced = samples_in(call(self.stand_ins(self.new_tracer(), samples)))
-            try:
-                real = samples_in(call({name: each.copy() for name, each in samples.items()}))
-            except Exception:  # labels, columns of indices and at() work only on stand-ins
-                real = samples_in(call(self.stand_ins(self.new_tracer(), samples)))
+        for spread in (0, *SAMPLE_SPREADS):
+            samples = {name: self.sample_of(name, shape, random, spread) for name in call.arguments.values()}
+            if not spread:
+                call.refuse_if_by_position(self.outline, functools.partial(self.outcome, samples))
+            traced, real = samples_in(call(self.stand_ins(self.new_tracer(), samples))), self.outcome(samples, call)
             for mine, theirs in zip(traced, real, strict=True):
                 size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
                 if not np.allclose(mine, theirs, rtol=1e-6, atol=1e-9 * size, equal_nan=True):
@@ -138,7 +169,7 @@ class Compiler:
 
     def value_of(self, given: Any, where: str, shape: Shape | None, itself: str | None = None) -> Any:
         if not callable(given):
-            return given
+            return self.arranged(where, given)
         call = self.call_for(given, where, itself)
         for name in (name for name in call.arguments.values() if name in self.model.draws):
             self.trace_draw(name)
@@ -180,7 +211,7 @@ class Compiler:
                 calls[key][name] = call
         arrays = {name: np.array(value) for name, value in self.parameters.items() if self.shapes[name]}
         shapes = {name: self.shapes[name] for name in self.model.states}
-        return NumpyStep(shapes, calls["drift"], calls["next"], arrays, self.scheme)
+        return NumpyStep(shapes, calls["drift"], calls["next"], arrays, self.scheme, self.outline)
 
     def state_keys(self, name: str, step: NumpyStep | None) -> dict[str, Any]:
         given = self.model.states[name]

@@ -16,7 +16,7 @@ from . import results
 from .errors import InputError, RunError
 from .listener import Listener
 from .native import engine
-from .problem import Data, Problem, Source, time_text
+from .problem import Data, Problem, Source
 
 FILES = threading.RLock()  # HDF5 serves one thread at a time
 Folder = str | os.PathLike[str] | None
@@ -84,7 +84,7 @@ class Job:
     progress: bool | None = None
     overwrite: bool = False
     resume: bool = False
-    until: str = ""
+    until: Any = None
     repeats: int = 1
 
     def __call__(self, source: Source, data: Data, settings: Mapping[str, Any]) -> Any:
@@ -95,7 +95,8 @@ class Job:
             problem = ranks.pose(source, data, settings, scratch)
             folder = scratch / "out" if self.out is None else Path(self.out)
             listener = Listener(ranks.is_root, self.progress, problem.aliases)
-            flags = (self.resume, self.overwrite, self.until, self.repeats)
+            until = "" if self.until is None else problem.outline.time_text(self.until, "until")
+            flags = (self.resume, self.overwrite, until, self.repeats)
             with ranks.failing_together(), listener.listening():
                 said = engine.job(self.command, problem, str(folder), *flags, ranks.handle, listener)
             if self.command == "check":
@@ -128,8 +129,7 @@ def run(
     run early. `comm` is an mpi4py communicator, all of whose ranks must make the same call. `progress` turns the bar
     on or off; by default a terminal or a notebook gets one.
     """
-    end = "" if until is None else time_text(until)
-    return Job("run", out, comm, progress, overwrite, resume, end)(problem, data, settings)
+    return Job("run", out, comm, progress, overwrite, resume, until)(problem, data, settings)
 
 
 def simulate(

@@ -63,8 +63,8 @@ class Model:
 
     def to_toml(self) -> str:
         """The same model as a config file, for the command line."""
-        config, step = compile_model(self, {})
+        config, step, outline = compile_model(self, {})
         if step is not None or any(keys["data"] is not None for keys in self.forcings.values()):
             cause = "a forcing is given as data" if step is None else "its step is called in Python"
             raise InputError(f"this model has no config file, because {cause}")
-        return config_text({key: section for key, section in config.items() if section})
+        return config_text(outline.setting("", {key: section for key, section in config.items() if section}))

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .columns import as_dataset, read_table
+from .dates import for_xarray, from_xarray
 from .errors import InputError
 from .plots.sources import Folder, Stored, read_result, read_tables
 
@@ -17,16 +18,35 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def fits_netcdf(attribute: Any) -> bool:
+    parts = attribute if isinstance(attribute, list) else [attribute]
+    return not any(part is None or isinstance(part, Mapping | list) for part in parts)
+
+
+class NestedDataset(xr.Dataset):
+    """A dataset with dicts among its `attrs`. NetCDF cannot hold those, so they are saved as JSON."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *arguments: Any, **options: Any) -> Any:
+        flat = self.copy()
+        flat.attrs = {key: each if fits_netcdf(each) else json.dumps(each) for key, each in self.attrs.items()}
+        return xr.Dataset.to_netcdf(flat, *arguments, **options)
+
+
 def dataset_of(stored: Stored) -> xr.Dataset:
-    variables = {name: (stored.dimensions[name], values, stored.notes[name]) for name, values in stored.values.items()}
+    variables = {
+        name: (stored.dimensions[name], for_xarray(values), stored.notes[name])
+        for name, values in stored.values.items()
+    }
     return xr.Dataset(variables, attrs=stored.attributes)
 
 
 def simulation_in(folder: Path) -> xr.Dataset:
     truth, rows = read_table(folder / "truth.csv"), read_table(folder / "observations.csv")
     states, observed = as_dataset(truth, "time"), as_dataset(rows, "time" if len(rows) == len(truth) else "row")
-    for variable in states.data_vars.values():
-        variable.attrs["role"] = "truth"
+    for name, variable in states.data_vars.items():
+        variable.attrs = {"columns": name, **variable.attrs, "role": "truth"}
     for name in set(states.variables) & set(observed.variables) - {"time"}:
         observed[name].attrs.setdefault("columns", name)
         observed = observed.rename({name: f"{name}_observed"})
@@ -63,10 +83,12 @@ def open(folder: str | os.PathLike[str]) -> xr.Dataset:
         return simulation_in(folder)
     else:
         raise InputError(f"{folder} holds no results; give the folder that was named as `out`")
-    # What NetCDF cannot hold is left out or changed, so that a run's to_netcdf works.
+    # What NetCDF cannot hold is left out or changed, so that to_netcdf works.
     for key, value in summary.items():
         if key not in ("phases", "per_rank"):
             result.attrs[key] = np.nan if value is None else (int(value) if isinstance(value, bool) else value)
+    if not all(map(fits_netcdf, result.attrs.values())):
+        result = NestedDataset(result.data_vars, result.coords, result.attrs)
     result.encoding["tables"] = read_tables(folder)
     return result
 
@@ -74,7 +96,7 @@ def open(folder: str | os.PathLike[str]) -> xr.Dataset:
 def source_of(result: xr.Dataset | str | os.PathLike[str], name: str) -> Folder:
     if not isinstance(result, xr.Dataset):
         return Folder.at(Path(result))
-    values = {str(key): variable.values for key, variable in result.variables.items()}
+    values = {str(key): from_xarray(variable.values) for key, variable in result.variables.items()}
     dimensions = {str(key): tuple(map(str, variable.dims)) for key, variable in result.variables.items()}
     notes = {str(key): variable.attrs for key, variable in result.variables.items()}
     stored = Stored(values, dimensions, notes, result.attrs) if "layout" in result.attrs else None
@@ -104,7 +126,7 @@ def plot(
     known = None
     if truth is not None:
         arrays = {str(name): each for name, each in truth.data_vars.items() if each.attrs.get("role") == "truth"}
-        known = Truth(truth["time"].values, {name: each.values for name, each in arrays.items()})
+        known = Truth(from_xarray(truth["time"].values), {name: each.values for name, each in arrays.items()})
     choices = Choices(
         [states] if isinstance(states, str) else list(states), track, None if time is None else str(time), known
     )

@@ -1,6 +1,5 @@
 """Writes a config as TOML, which the standard library only reads."""
 
-import datetime
 import json
 import os
 import re
@@ -10,22 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .dates import are_dates, date_text, starts_of
 from .errors import InputError
-
-
-def with_labels(value: Any) -> Any:
-    """A series whose index holds labels becomes a dict, which keeps them."""
-    is_labelled = isinstance(value, pd.Series) and not pd.api.types.is_integer_dtype(value.index)
-    return value.to_dict() if is_labelled else value
+from .labels import unmasked
 
 
 def value_text(value: Any) -> str:
-    if isinstance(value, np.datetime64):
-        value = str(value)
-    if isinstance(value, np.ndarray | np.generic) or hasattr(value, "to_numpy") and np.ndim(value) > 0:
-        value = np.asarray(value).tolist()
-    if isinstance(value, datetime.date | os.PathLike):
-        value = value.isoformat() if isinstance(value, datetime.date) else os.fspath(value)
+    if isinstance(value, pd.Period):
+        value = starts_of(pd.PeriodIndex([value]))[0]
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if not isinstance(value, Mapping | list | tuple | range | str | int | float) or isinstance(value, np.generic):
+        held = unmasked(value)
+        if are_dates(held):
+            value = date_text(held[()], "a setting") if held.ndim == 0 else list(held)
+        elif held.dtype.kind != "m":
+            value = held.tolist()
     if isinstance(value, Mapping):
         pairs = (f"{key_text(key)} = {value_text(item)}" for key, item in value.items() if item is not None)
         return "{" + ", ".join(pairs) + "}"

@@ -6,58 +6,19 @@ real arrays, it did something that the formula missed.
 
 import copy
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .distributions import Distribution
+from .labels import unmasked
+from .ufuncs import LOGICAL, PATTERNS, clip, exact_divmod
 
 INDICES = "ijk"
-OPERATORS = {
-    "+": "add",
-    "-": "subtract",
-    "*": "multiply",
-    "/": "divide true_divide",
-    "^": "power float_power",
-    "<": "less",
-    "<=": "less_equal",
-    ">": "greater",
-    ">=": "greater_equal",
-    "==": "equal",
-    "!=": "not_equal",
-    "&&": "logical_and bitwise_and",
-    "||": "logical_or bitwise_or",
-}
-UFUNCS = {  # each formula, and the names of numpy's and scipy's functions that it stands for
-    **{f"({{0}} {sign} {{1}})": names for sign, names in OPERATORS.items()},
-    **{f"{name}({{0}})": name for name in "exp expm1 log log1p log10 sqrt floor ceil erf".split()},
-    **{f"{name}({{0}})": name for name in "sin cos tan sinh cosh tanh".split()},
-    **{f"a{name}({{0}})": f"arc{name}" for name in "sin cos tan".split()},
-    "atan2({0}, {1})": "arctan2",
-    "abs({0})": "absolute fabs",
-    "round({0})": "rint",
-    "lgamma({0})": "gammaln",
-    "logistic({0})": "expit",
-    "log({0} / (1 - {0}))": "logit",
-    "min({0}, {1})": "minimum",
-    "max({0}, {1})": "maximum",
-    "mod({0}, {1})": "remainder",
-    "floor({0} / {1})": "floor_divide",
-    "(-{0})": "negative",
-    "{0}": "positive conjugate",
-    "(!{0})": "logical_not invert",
-    "({0} ^ 2)": "square",
-    "(1 / {0})": "reciprocal",
-    "(2 ^ {0})": "exp2",
-    "(log({0}) / log(2))": "log2",
-    "sqrt({0} ^ 2 + {1} ^ 2)": "hypot",
-    "(({0} > 0) - ({0} < 0))": "sign",
-    "({0} * (pi / 180))": "deg2rad radians",
-    "({0} * (180 / pi))": "rad2deg degrees",
-}
-PATTERNS = {name: pattern for pattern, names in UFUNCS.items() for name in names.split()}
-ON_NUMBERS = {"bitwise_and": np.logical_and, "bitwise_or": np.logical_or, "invert": np.logical_not}
+MAY_BE_NAN = re.compile(r"[/^]|\w\(|part_")  # a formula that divides, or takes a power or a function
+LARGEST = np.finfo(float).max
 
 
 class UntraceableError(TypeError):
@@ -69,16 +30,21 @@ class Tracer:
 
     LONGEST = 400  # a formula is given a name past this, so that one which is used twice is not written out twice
 
-    def __init__(self, rank: int, has_walls: bool) -> None:
-        """Of the grid, whose indices are the only ones that a definition may use."""
-        self.rank, self.has_walls = rank, has_walls
+    def __init__(self, rank: int, has_walls: bool, varying: set[str]) -> None:
+        """A definition may use only the indices of the grid's `rank`. The `varying` names differ between particles."""
+        self.rank, self.has_walls, self.varying = rank, has_walls, varying
         self.definitions: dict[str, str] = {}
         self.arrays: dict[str, Any] = {}
 
     def define(self, text: str, rank: int) -> str:
         if rank > self.rank:
             raise UntraceableError("a formula cannot make a matrix to index or to sum; work that out beforehand")
-        return self.definitions.setdefault(text, f"part_{len(self.definitions) + 1}_")
+        name = self.definitions.setdefault(text, f"part_{len(self.definitions) + 1}_")
+        self.varying |= {name} if self.varies(text) else set()
+        return name
+
+    def varies(self, text: str) -> bool:
+        return not self.varying.isdisjoint(re.findall(r"\w+", text))
 
     def lift(self, value: Any) -> "Traced":
         """Of a number, an array, or a list that holds traced values."""
@@ -90,17 +56,18 @@ class Tracer:
             if any(isinstance(item, Traced) for item in value):
                 return self.stack([self.lift(item) for item in value])
         try:
-            array = np.array(value, float)
+            given = unmasked(value)
+            array = given.astype(float, casting="unsafe" if given.dtype == object else "same_kind")
         except (TypeError, ValueError):
             raise UntraceableError(f"a formula cannot hold {value!r}") from None
         if not np.isfinite(array).all():
-            raise UntraceableError("a formula cannot hold NaN or an infinity")
+            raise UntraceableError("a formula cannot hold NaN, an infinity or a masked value")
         if array.ndim == 0:
             text = repr(float(array)).removesuffix(".0")
-            return Traced(self, f"({text})" if text.startswith("-") else text, array)
+            return Traced(self, f"({text})" if text.startswith("-") else text, array, dtype=given.dtype)
         name = next((name for name, known in self.arrays.items() if np.array_equal(known, array)), None)
         self.arrays[name := name or f"array_{len(self.arrays) + 1}_"] = array
-        return Traced(self, name, array)
+        return Traced(self, name, array, dtype=given.dtype)
 
     def stack(self, items: Sequence["Traced"], first: int = 0) -> "Traced":
         if any(item.shape for item in items):
@@ -109,13 +76,57 @@ class Tracer:
         if half > 0:
             low, high = self.stack(items[:half], first), self.stack(items[half:], first + half)
             text = f"if(i < {first + half}, {low.text}, {high.text})"
-        return Traced(self, text, [item.sample for item in items], counts=True)
+        return Traced(
+            self, text, [item.sample for item in items], True, np.result_type(*(item.dtype for item in items))
+        )
 
     def apply(self, pattern: str, function: Callable[..., Any], *values: Any) -> "Traced":
         operands = [self.lift(value) for value in values]
         sample = function(*(operand.sample for operand in operands))
         text = pattern.format(*(operand.spread_to(np.shape(sample)) for operand in operands))
-        return Traced(self, text, sample, any(operand.counts for operand in operands))
+        try:
+            dtype = np.result_type(function(*(np.ones((), operand.dtype) for operand in operands)))
+        except TypeError:  # numpy subtracts no conditions, but Python does
+            dtype = np.dtype(int)
+        return Traced(self, text, sample, any(operand.counts for operand in operands), dtype)
+
+    def ufunc(self, function: Any, *values: Any) -> "Traced":
+        """Where the plain formula would differ from numpy, this takes another, or refuses."""
+        name = function.__name__
+        if name in ("minimum", "maximum"):  # an infinite limit is none
+            none = np.inf if name == "minimum" else -np.inf
+            values = tuple(finite_limit(each, none) for each in values)
+        operands = [self.lift(value) for value in values]
+        kinds = "".join(operand.dtype.kind for operand in operands)
+        if name == "matmul":
+            return product(*operands)
+        if name == "add" and kinds == "bb":
+            if not any(operand.shape for operand in operands):
+                raise UntraceableError("True + True is 2 in Python and True in numpy; write a | b, or 1 * a + b")
+            return self.ufunc(np.logical_or, *operands)
+        if name in ("invert", "reciprocal") and kinds == "i" or name in LOGICAL and not all(map(is_flag, operands)):
+            raise UntraceableError(f"a formula has no {name} of whole numbers; use conditions, or floats")
+        if name in ("remainder", "floor_divide"):
+            return self.divided(function, operands[0], operands[1], not isinstance(values[1], Traced))
+        if name == "sign" and MAY_BE_NAN.search(operands[0].text):
+            return self.apply("if({0} == {0}, ({0} > 0) - ({0} < 0), {0})", function, *operands)
+        result = self.apply(PATTERNS[name], LOGICAL.get(name, function), *operands)
+        result.dtype = np.dtype(int) if name in LOGICAL and "i" in kinds else result.dtype
+        return result
+
+    def divided(self, function: Any, dividend: "Traced", divisor: "Traced", is_constant: bool) -> "Traced":
+        """The engine's mod is exact for a divisor of few digits. It divides a state by multiplying, which may round."""
+        is_short = divisor.dtype.kind != "f" or is_constant and (divisor.sample.astype("f4") == divisor.sample).all()
+        is_binary = is_constant and (abs(np.frexp(divisor.sample)[0]) == 0.5).all()
+        if is_short and (function is np.remainder or is_binary or not self.varies(dividend.text + " " + divisor.text)):
+            return self.apply(PATTERNS[function.__name__], function, dividend, divisor)
+        if is_short:
+            return self.apply("round(({0} - mod({0}, {1})) / {1})", function, dividend, divisor)
+        by = divisor.sample if is_constant else divisor
+        if function is np.floor_divide:
+            return exact_divmod(dividend, by, np.rint(dividend / by))[0]
+        shifted = dividend / by + 0.5  # the solver looks through `round`, and would then see no slope in the remainder
+        return exact_divmod(dividend, by, shifted - shifted % 1)[1]
 
     def formula(self, value: Any, shape: tuple[int, ...] | None = None) -> str:
         if not isinstance(value, Distribution):
@@ -130,16 +141,18 @@ class Tracer:
 class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     """Stands for a number or an array. Its text is the formula of the element at i, j and k.
 
-    It `counts` if that text depends on the index itself, and not only on the elements that the index picks.
+    It `counts` if that text depends on the index itself, and not only on the elements that the index picks. Its `dtype`
+    says whether numpy would hold conditions, whole numbers or floats.
     """
 
-    def __init__(self, tracer: Tracer, text: str, sample: Any, counts: bool = False) -> None:
+    def __init__(self, tracer: Tracer, text: str, sample: Any, counts: bool = False, dtype: Any = None) -> None:
+        kind = (np.asarray(sample).dtype if dtype is None else dtype).kind
+        self.dtype: Any = np.dtype({"b": bool, "i": int, "u": int}.get(kind, float))
         self.tracer, self.sample, self.counts = tracer, np.asarray(sample, float), counts
         self.shape: tuple[int, ...] = self.sample.shape
         self.text: str = tracer.define(text, self.ndim) if len(text) > Tracer.LONGEST else text
         self.labels: Sequence[str] = ()
 
-    dtype = np.dtype(float)
     ndim = property(lambda self: len(self.shape))
     size = property(lambda self: math.prod(self.shape))
 
@@ -162,16 +175,15 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         (target,), name = options.pop("out", (None,)), ufunc.__name__
         if method != "__call__" or options or not isinstance(target, Traced | None):
             raise UntraceableError(f"numpy.{name} is traced only when it is called plainly")
-        if name != "matmul" and name not in PATTERNS:
+        if name not in (*PATTERNS, "matmul", "clip"):
             raise UntraceableError(f"a formula has no {name}")
-        if name == "matmul":
-            result = product(*map(self.tracer.lift, inputs))
-        else:
-            result = self.tracer.apply(PATTERNS[name], ON_NUMBERS.get(name, ufunc), *inputs)
+        return (clip(*inputs) if name == "clip" else self.tracer.ufunc(ufunc, *inputs)).into(target)
+
+    def into(self, target: "Traced | None") -> "Traced":
         if target is None or not target.shape:  # Python's own numbers never change in place
-            return result
-        target.text, target.counts = result.spread_to(target.shape), result.counts
-        target.sample = np.broadcast_to(result.sample, target.shape)
+            return self
+        target.text, target.counts = self.spread_to(target.shape), self.counts
+        target.sample = np.broadcast_to(self.sample, target.shape)
         return target
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
@@ -196,7 +208,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         if any(index is None for index in indices) and any(index is not None and index.shape for index in indices):
             raise UntraceableError("a formula cannot take both a whole axis and an array of indices")
         subscripts = [next(whole) if index is None else index.spread_to(sample.shape) for index in indices]
-        return Traced(self.tracer, self.element(subscripts), sample, counts=bool(sample.shape))
+        return Traced(self.tracer, self.element(subscripts), sample, bool(sample.shape), self.dtype)
 
     def index_for(self, key: Any, length: int) -> "Traced | None":
         if isinstance(key, slice) and key == slice(None):
@@ -205,7 +217,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             key = self.labels.index(key)
         if isinstance(key, int | np.integer | np.ndarray | list):
             key = np.arange(length)[key]
-        elif not isinstance(key, Traced):
+        elif not isinstance(key, Traced) or key.dtype == bool and key.shape:
             raise UntraceableError(f"a formula has no subscript such as {key!r}; use numpy.roll or numpy.where")
         return self.tracer.lift(key)
 
@@ -229,20 +241,40 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def copy(self) -> "Traced":
         return copy.copy(self)
 
+    def clip(self, min: Any = None, max: Any = None, out: "Traced | None" = None) -> "Traced":
+        return clip(self, min, max).into(out)
+
     def sum(self, axis: int | None = None) -> "Traced":
         if self.ndim > (self.tracer.rank if axis is None else 1):
             raise UntraceableError("only a whole field, or an array with one index, can be summed")
-        return Traced(self.tracer, f"sum({self.text})", self.sample.sum()) if self.shape else self
+        text = f"sum({self.text})" if self.shape else self.text
+        return Traced(
+            self.tracer, text, self.sample.sum(), self.counts and not self.shape, np.result_type(self.dtype, int)
+        )
 
     def mean(self, axis: int | None = None) -> "Traced":
         return self.sum(axis) / self.size
+
+
+def finite_limit(value: Any, infinity: float) -> Any:
+    if isinstance(value, Traced) or (held := unmasked(value)).dtype.kind != "f":
+        return value
+    return np.where(held == infinity, math.copysign(LARGEST, infinity), held)
+
+
+def is_flag(value: Traced) -> bool:
+    """Whether & and | mean "and" and "or" for it. Of whole numbers, only a constant's values are known."""
+    is_constant = re.fullmatch(r"(?!part_)\w+", value.text) is not None
+    return value.dtype != int or (is_constant and bool(np.isin(value.sample, (0, 1)).all()))
 
 
 def product(left: Traced, right: Traced) -> Traced:
     if not {left.ndim, right.ndim} <= {1, 2} or left.ndim + right.ndim == 4 or left.shape[-1] != right.shape[0]:
         raise UntraceableError(f"a formula has no product of the shapes {left.shape} and {right.shape}")
     terms = left.element(["i", "m_"][-left.ndim :]), right.element(["m_", "i"][: right.ndim])
-    return Traced(left.tracer, f"sum({terms[0]} * {terms[1]}, m_)", left.sample @ right.sample)
+    dtype = np.result_type(left.dtype, right.dtype)
+    total = Traced(left.tracer, f"sum({terms[0]} * {terms[1]}, m_)", left.sample @ right.sample, dtype=dtype)
+    return left.tracer.ufunc(np.greater, total, 0) if total.dtype == bool else total
 
 
 def roll(tracer: Tracer, array: Traced, shift: Any, axis: Any = None) -> Traced:
@@ -255,12 +287,14 @@ def roll(tracer: Tracer, array: Traced, shift: Any, axis: Any = None) -> Traced:
     pattern = "mod({0}{1:+d}, {2})" if array.counts or tracer.has_walls else "{0}{1:+d}"
     axes = zip(INDICES, offsets, array.shape, strict=False)
     subscripts = [pattern.format(index, offset, length) if offset else index for index, offset, length in axes]
-    return Traced(tracer, array.element(subscripts), np.roll(array.sample, shift, axis), array.counts)
+    return Traced(tracer, array.element(subscripts), np.roll(array.sample, shift, axis), array.counts, array.dtype)
 
 
-def clip(tracer: Tracer, value: Any, low: Any, high: Any) -> Any:
-    value = value if low is None else np.maximum(value, low)
-    return value if high is None else np.minimum(value, high)
+def clipped(tracer: Tracer, a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Any:
+    low, high = named.pop("min", a_min), named.pop("max", a_max)
+    if named or not isinstance(out, Traced | None):
+        raise UntraceableError("numpy.clip is traced only when it is called plainly")
+    return tracer.lift(a).clip(low, high, out)
 
 
 def at(field: Any, *position: Any) -> Any:
@@ -277,7 +311,9 @@ def samples_in(value: Any) -> list[Any]:
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
         return [np.array([samples_in(item)[0] for item in value])]
     value = value.item() if isinstance(value, np.ndarray) and value.dtype == object else value
-    return [] if isinstance(value, str) else [np.asarray(value.sample if isinstance(value, Traced) else value, float)]
+    return (
+        [] if isinstance(value, str) else [value.sample if isinstance(value, Traced) else unmasked(value).astype(float)]
+    )
 
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
@@ -285,7 +321,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.sum: lambda tracer, array, axis=None: array.sum(axis),
     np.mean: lambda tracer, array, axis=None: array.mean(axis),
     np.where: lambda tracer, *values: tracer.apply("if({0}, {1}, {2})", np.where, *values),
-    np.clip: clip,
+    np.clip: clipped,
     np.round: lambda tracer, value: np.rint(value),
     np.around: lambda tracer, value: np.rint(value),
     np.dot: lambda tracer, left, right: product(tracer.lift(left), tracer.lift(right)),

@@ -34,7 +34,20 @@ def times_in(cells: list[str]) -> Array:
     try:
         return numbers(cells)
     except ValueError:
-        return np.array(cells, dtype="datetime64[ms]")
+        return in_milliseconds_if_whole(np.array(cells, dtype="datetime64[us]"))
+
+
+def in_milliseconds_if_whole(dates: Array) -> Array:
+    coarse = dates.astype("datetime64[ms]")
+    return coarse if np.array_equal(coarse, dates, equal_nan=True) else dates
+
+
+def dates_from(seconds: Array) -> Array:
+    """Far from 1970, a double's last digits would pass for microseconds."""
+    known = np.nan_to_num(seconds)
+    unit, ticks = ("ms", 1e3) if (np.round(known * 1e3) / 1e3 == known).all() else ("us", 1e6)
+    dates = np.round(known * ticks).astype("int64").astype(f"datetime64[{unit}]")
+    return np.where(np.isnan(seconds), np.datetime64("NaT"), dates)
 
 
 def plain(value: Any) -> Any:
@@ -65,10 +78,7 @@ def read_result(path: Path, with_particles: bool = True) -> Stored:
             values = variable.asstr()[()].astype(str) if variable.dtype == object else variable[()]
             notes = {key: plain(variable.attrs[key]) for key in variable.attrs if key not in HDF5_OWN}
             if notes.get("units") == "seconds since 1970-01-01":
-                milliseconds = np.where(
-                    np.isnan(values), np.iinfo(np.int64).min, np.round(np.nan_to_num(values) * 1000).astype("int64")
-                )
-                values, notes = milliseconds.astype("datetime64[ms]"), {}
+                values, notes = dates_from(values), {}
             scales = variable.attrs.get("DIMENSION_LIST")
             stored.dimensions[name] = (name,) if scales is None else tuple(names[file[scale[0]].id] for scale in scales)
             stored.values[name], stored.notes[name] = values, notes
