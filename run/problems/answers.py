@@ -18,6 +18,7 @@ import h5py
 import numpy as np
 from catalogue import BUILD, NAMES, STARVED, exact_answer, problem_named, write_files
 from solvers import Exact
+from verdicts import check_random_problems
 
 QUICK = [
     "unknown_error",
@@ -138,7 +139,7 @@ def criteria(results: Mapping[str, Sequence[Run]]) -> list[tuple[bool, str]]:
     judged = {
         name: (root_mean_square(run.stated for run in runs), spread(runs))
         for name, runs in others.items()
-        if len(runs) >= FEWEST_FOR_SPREAD
+        if len(runs) >= FEWEST_FOR_SPREAD and not any(run.approximate for run in runs)  # those state no error
     }
     misstated = [
         f"; {name} states {stated:.3f} for {found:.3f}"
@@ -158,10 +159,24 @@ def criteria(results: Mapping[str, Sequence[Run]]) -> list[tuple[bool, str]]:
         ),
         (
             not misstated,
-            f"Of {len(judged)} problems with at least {FEWEST_FOR_SPREAD} such runs, {len(judged) - len(misstated)} "
-            f"state an error within a factor of 2 of the spread{''.join(misstated)}. All must.",
+            f"Of {len(judged)} problems with at least {FEWEST_FOR_SPREAD} such runs and no approximation, "
+            f"{len(judged) - len(misstated)} state an error within a factor of 2 of the spread{''.join(misstated)}. "
+            "All must.",
         ),
     ]
+
+
+def check_catalogue(names: Sequence[str], seeds: int, jobs: int) -> list[tuple[bool, str]]:
+    print("| " + " | ".join(HEADER) + " |\n" + "| --- " * len(HEADER) + "|")
+    results = {}
+    with ThreadPoolExecutor(jobs) as pool:
+        for name in names:
+            problem = problem_named(name)
+            config = write_files(problem, BUILD / "answers" / name)
+            exact = exact_answer(problem, config.parent)
+            results[name] = list(pool.map(partial(run_once, config, problem.states, exact), range(1, seeds + 1)))
+            print("| " + " | ".join(table_row(name, exact, results[name])) + " |", flush=True)
+    return criteria(results)
 
 
 def main() -> int:
@@ -175,23 +190,17 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=NAMES, metavar="NAME", help="of " + ", ".join(NAMES))
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at once (default: one for each core)")
     parser.add_argument("--quick", action="store_true", help="only a few small problems")
+    parser.add_argument("--random", type=int, default=0, metavar="N", help="in their place, N random problems")
+    parser.add_argument("--first", type=int, default=0, help="the number of the first random problem (default 0)")
     options = parser.parse_args()
     if options.seeds < 1 or options.jobs < 1:
         parser.error("--seeds and --jobs must be at least 1")
 
-    print("| " + " | ".join(HEADER) + " |\n" + "| --- " * len(HEADER) + "|")
-    results = {}
-    with ThreadPoolExecutor(options.jobs) as pool:
-        for name in options.only or (QUICK if options.quick else NAMES):
-            problem = problem_named(name)
-            config = write_files(problem, BUILD / "answers" / name)
-            exact = exact_answer(problem, config.parent)
-            results[name] = list(
-                pool.map(partial(run_once, config, problem.states, exact), range(1, options.seeds + 1))
-            )
-            print("| " + " | ".join(table_row(name, exact, results[name])) + " |", flush=True)
+    if options.random:
+        outcomes = check_random_problems(range(options.first, options.first + options.random), options.jobs)
+    else:
+        outcomes = check_catalogue(options.only or (QUICK if options.quick else NAMES), options.seeds, options.jobs)
     print()
-    outcomes = criteria(results)
     for holds, finding in outcomes:
         print(f"- {'Passes' if holds else 'FAILS'}: {finding}")
     return 0 if all(holds for holds, _ in outcomes) else 1

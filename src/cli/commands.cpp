@@ -66,6 +66,8 @@ void say_trust(const Outcome& outcome) {
   const std::string trust = outcome.summary["trust"];
   say(fmt::format("  trust           {}{}", trust,
                   trust == "good" || warnings.empty() ? "" : ": " + warnings[0].get<std::string>()));
+  if (trust != "good" && outcome.summary.value("log_likelihood_trust", "") == "good")
+    say("                  No warning concerns the log-likelihood.");
   if (traits_in(outcome).splits_states)
     say("  approximate     each site's forecast is taken as normal, and distant data are left out");
   else if (outcome.summary.value("approximate", false))

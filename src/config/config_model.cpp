@@ -125,8 +125,8 @@ ObserveSpec read_observe(const Entry& entry, ModelSpec& model) {
 }
 
 std::vector<std::string> table_keys() {
-  return {"file",     "time",    "time_units", "date_order", "delimiter", "decimal",
-          "encoding", "columns", "skip",       "missing",    "where",     "every"};
+  return {"file", "time",    "time_units", "date_order", "delimiter",   "decimal", "encoding", "columns",
+          "skip", "missing", "where",      "every",      "time_format", "zone",    "weeks"};
 }
 
 void read_missing(const Entry& missing, TableSpec& table) {
@@ -183,6 +183,9 @@ void read_table(const Entry& entry, double start, TableSpec& table) {
     table.time_units = TimeUnits::parse(units.text());
     if (!table.time_units) units.expected("units such as \"days since 1950-01-01\"");
   }
+  if (const Entry format = entry["time_format"]) table.time_format = format.text();
+  if (const Entry zone = entry["zone"]) table.zone = zone.text();
+  if (const Entry weeks = entry["weeks"]) weeks.choose(table.weeks.emplace(), std::array{"iso", "mmwr"});
   if (const Entry order = entry["date_order"])
     order.choose(table.date_order.emplace(), std::array{"ymd", "dmy", "mdy"});
   if (const Entry delimiter = entry["delimiter"]) {

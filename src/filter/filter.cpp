@@ -106,6 +106,11 @@ Report Filter::cycle(const Observation& observation, bool may_resample) {
   close_window();
   if (smooths) report.settled = settle();
   review(parts_, window_, report);
+  if (report.estimate.approximate != 0 &&
+      settings().traits().has_weights) {  // they would leave out the approximation's
+    report.estimate.log_likelihood_se = not_a_number;
+    std::ranges::fill(report.estimate.mean_se, not_a_number);
+  }
   for (const auto part : {&Estimate::mean, &Estimate::sd, &Estimate::mean_se, &Estimate::quantiles})
     blank_land(report.estimate.*part);
   if (!keeps_owned_) report.estimate = ownership().whole(std::move(report.estimate));

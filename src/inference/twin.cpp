@@ -94,6 +94,7 @@ TwinResult one_repeat(Setup& setup, Filter& filter, std::vector<Observation> obs
   const std::vector<Smoothed> unsettled = filter.unsettled();
   if (const std::optional<Diagnostic> diagnostic = review_smoothed(unsettled, filter.settings()))
     warnings.add(*diagnostic);
+  if (const std::optional<Diagnostic> diagnostic = review_outliers(filter.state())) warnings.add(*diagnostic);
   if (!ranks.is_root()) return {};
   record.set_smoothed(unsettled);
   const std::span<const Estimate> estimates = record.unsettled();  // all, since none was settled

@@ -172,6 +172,7 @@ void RecordedRun::record_unsettled() {
 Warnings RecordedRun::present_warnings() {
   Warnings warnings = record.warnings;
   std::vector<Diagnostic> passing = forecast_.diagnostics;
+  if (const std::optional<Diagnostic> outliers = review_outliers(state())) passing.push_back(*outliers);
   if (unsettled_diagnostic_) passing.push_back(*unsettled_diagnostic_);
   for (const Diagnostic& diagnostic : passing) {
     if (warnings.add(diagnostic) && told_kinds_.insert(diagnostic.kind).second) job_.observer.warn(diagnostic.message);
@@ -207,7 +208,9 @@ Json RecordedRun::write_summary() {
   Json details = run_figures(totals_, setup_.config, total_times, seconds_);
   if (!error_.empty()) details["error"] = error_;
   details.update(run_costs(filter_->times(), traffic_, communicator_));
-  return folder_->write_summary(status_, details, present_warnings());
+  const Warnings warnings = present_warnings();
+  details["log_likelihood_trust"] = name_of(error_.empty() ? likelihood_trust(warnings) : Trust::lost, trust_names);
+  return folder_->write_summary(status_, details, warnings);
 }
 
 Json RecordedRun::write_report() {

@@ -169,6 +169,7 @@ class TextArray {
     std::tie(spec_.delimiter, spec_.skip, spec_.encoding) =
         std::tuple(std::string{block.delimiter}, block.first_row, "");
     spec_.every = 1;  // the rows have no times
+    spec_.may_end_in_totals = false;
     table_ = parse_text_table(text, spec_, source.variable.empty() ? spec_.columns : std::vector{source.variable});
     refuse_lost_rows(text);
     take_cells();

@@ -39,7 +39,7 @@ TEST(FittedPrior, KeepsExactRelationsAndSurvivesStorage) {
     sample.points.row(1)[k] = 7;
     sample.points.row(3)[k] = 100 - sample.points.row(0)[k] - sample.points.row(2)[k];
   }
-  FittedPrior prior(FittedPrior(sample).stored());
+  FittedPrior prior(FittedPrior(sample, std::vector<Interval>(sample.points.rows())).stored());
   ASSERT_EQ(prior.dimensions(), 2U);
   Block coordinates(2, 8);
   Block states(4, 8);

@@ -30,7 +30,9 @@ struct ParticleRig {
     open(gap, values);
     propagation.aim(window);
     rejuvenation.is_active() ? rejuvenation.cross(window, estimate) : propagation.cross(window, {}, estimate);
-    if (for_good) rejuvenation.activate(window, *for_good, estimate);
+    if (for_good)
+      rejuvenation.activate(window, *for_good ? Rejuvenation::Cause::selection : Rejuvenation::Cause::shortage,
+                            estimate);
     population.summarise(estimate);
     if (rejuvenation.is_active()) rejuvenation.resample_and_move(window, estimate);
     state.time = window.observation.time;

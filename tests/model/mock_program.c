@@ -51,6 +51,7 @@ int main(int argc, char** argv) {
     numbers[2].value += 1;
   }
   if (strcmp(kind, "nan") == 0) numbers[0].value = NAN;
+  if (strcmp(kind, "huge") == 0) numbers[0].value = 1e12;
   for (int k = 0; k < 3; ++k) numbers[k].bits = htobe64(numbers[k].bits);
   if (fseek(file, -(long)sizeof numbers, SEEK_END) != 0 || fwrite(numbers, 8, 3, file) != 3) return 3;
   const long length = ftell(file);

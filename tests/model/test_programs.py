@@ -236,3 +236,9 @@ def test_the_fortran_example_gives_the_error_of_the_equations(ipf):
     driven = ipf.run(ipf.folder / "docs/examples/program/lorenz96.toml", "--until=0.5", ranks=2, **settings)
     # They share their random numbers, so they agree far more closely than their errors.
     np.testing.assert_allclose(driven["x_mean"], ipf.run("lorenz96", "--until=0.5", **settings)["x_mean"], atol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["local", "bootstrap"])
+def test_one_wild_member_spoils_the_verdict(ipf, linear, method):
+    run = ipf.run(linear, method=method, ranks=2, environment=fault("huge 7 5"))
+    assert run.trust == "lost" and "wild member at time 5: in member 7, x has reached a size of 1e+12" in run.warnings

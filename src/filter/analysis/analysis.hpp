@@ -44,6 +44,7 @@ struct Window {
 struct Predictions {
   struct Value {
     double mean = not_a_number, sd = not_a_number;
+    double score = not_a_number;  ///< the value's normal score, for a density that has no known moments
   };
   std::vector<Value> values;  ///< by row, then by this rank's channels
   bool can_judge = false;     ///< whether they are good enough to call a value an outlier

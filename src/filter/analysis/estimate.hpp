@@ -104,10 +104,11 @@ struct Report {
   Estimate estimate;
   std::vector<Smoothed> settled;  ///< the times that have now had all their `lag` observations
   std::vector<Outlier> outliers;
-  /// The mean square of the values' distances from their predictions, in standard deviations, each cut off at 12.
+  /// How many values were judged against their predictions, on all ranks.
+  double judged = 0;
+  /// The mean square of their normal scores, each cut off at 12.
   double squared_innovation = not_a_number;
-  /// For each of this rank's channels, the mean of its values' normalised innovations, each cut off at 3; NaN if it has
-  /// no values.
+  /// For each of this rank's channels, the mean of its values' normal scores, each cut off at 3; NaN if it has none.
   std::vector<double> offsets;
   std::vector<Diagnostic> diagnostics;
 };

@@ -21,7 +21,8 @@ struct ReviewMemory {
   double collapses = 0;           ///< their recent share
   double first_size = 0;
   bool told_of_error = false;
-  auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error); }
+  double values = 0, outliers = 0;  ///< so far
+  auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error, values, outliers); }
 };
 
 class Reviewer {
@@ -34,16 +35,21 @@ class Reviewer {
         report_(report),
         estimate_(report.estimate) {}
 
-  void outliers() {
+  void outliers(ReviewMemory& memory) {
+    memory.values += report_.judged;
+    memory.outliers += static_cast<double>(report_.outliers.size());
     for (const Outlier& outlier : report_.outliers) {
       const char* advice = outlier.rejected
                                ? "it was rejected"
                                : "if the value is wrong, mark it as missing; if it is right, the model needs "
                                  "more noise, or errors with heavier tails, such as student_t";
+      const std::string distance = std::isnan(outlier.predicted)
+                                       ? "far out in the tail of its prediction"
+                                       : fmt::format("{:.0f} standard deviations from the predicted {:.6g}",
+                                                     outlier.deviations, outlier.predicted);
       warn("outlier",
-           fmt::format("{} = {}{} is {:.0f} standard deviations from the predicted {:.6g}; {}",
-                       model_.channel_name(outlier.channel), round_trip(outlier.value), outlier.place,
-                       outlier.deviations, outlier.predicted, advice),
+           fmt::format("{} = {}{} is {}; {}", model_.channel_name(outlier.channel), round_trip(outlier.value),
+                       outlier.place, distance, advice),
            Trust::good)
           .most_kept = 20;
     }
@@ -101,6 +107,7 @@ class Reviewer {
     const bool collapsed = is_collapse(estimate_.ess, settings_.particles);
     memory.collapses += recent * ((collapsed ? 1 : 0) - memory.collapses);
     if (!collapsed) return;
+    const bool is_lost = memory.collapses > lost_by_collapses;
     warn("collapse",
          fmt::format("the effective sample size is {:.1f} of {}; try {}more particles, or check the noise levels and "
                      "this observation{}",
@@ -109,7 +116,8 @@ class Reviewer {
                      std::min(model_.state_count(), model_.values_in(window_.observation)) >= many_values
                          ? "; with so many values at a time, set filter.radius to use the local filter"
                          : ""),
-         memory.collapses > lost_by_collapses ? Trust::lost : Trust::doubtful);
+         is_lost ? Trust::lost : Trust::doubtful,
+         is_lost ? "the log-likelihood and all the states" : "the states near this time");
   }
 
   void monte_carlo_error(ReviewMemory& memory) {
@@ -125,7 +133,7 @@ class Reviewer {
            fmt::format("the log-likelihood's standard error has passed {}, so it is probably too low by 1 or more; use "
                        "more particles",
                        too_large),
-           Trust::doubtful);
+           Trust::doubtful, "the log-likelihood");
     }
   }
 
@@ -178,8 +186,9 @@ class Reviewer {
   }
 
  private:
-  Diagnostic& warn(const std::string& kind, const std::string& text, Trust trust) {
-    return report_.diagnostics.emplace_back(diagnostic_at(window_, kind, text, trust));
+  template <class... Concerns>
+  Diagnostic& warn(const std::string& kind, const std::string& text, Trust trust, const Concerns&... concerns) {
+    return report_.diagnostics.emplace_back(diagnostic_at(window_, kind, text, trust, concerns...));
   }
 
   const Model& model_;
@@ -211,8 +220,34 @@ bool is_collapse(double ess, std::size_t particles) {
   return ess < std::max(std::min(5.0, 1 + (count - 1) / 20), std::min(10.0, count / 100));
 }
 
-Diagnostic diagnostic_at(const Window& window, const std::string& kind, const std::string& text, Trust trust) {
-  return {kind, fmt::format("{} at time {}: {}", kind, window.observation.label, text), trust};
+Diagnostic diagnostic_at(const Window& window, const std::string& kind, const std::string& text, Trust trust,
+                         const std::string& concerns) {
+  return {kind,
+          fmt::format("{} at time {}: {}{}", kind, window.observation.label, text,
+                      trust == Trust::good ? "" : ". This concerns " + concerns),
+          trust};
+}
+
+Trust likelihood_trust(const Warnings& warnings) {
+  constexpr std::array of_states_alone{"few values", "few ancestors", "collapse", "forecast"};
+  Trust worst = Trust::good;
+  for (const auto& kind : warnings.kinds) {
+    if (kind.second.trust == Trust::lost ||
+        std::ranges::none_of(of_states_alone, [&](const char* name) { return kind.first.starts_with(name); }))
+      worst = std::max(worst, kind.second.trust);
+  }
+  return worst;
+}
+
+std::optional<Diagnostic> review_outliers(const FilterState& state) {
+  const auto memory = state.recall<ReviewMemory>();
+  if (2 * memory.outliers <= memory.values) return std::nullopt;
+  return Diagnostic{"mostly outliers",
+                    fmt::format("mostly outliers: {} of the {} values lie far from their predictions, so the model "
+                                "does not describe the data; check their units, the initial values and the errors. "
+                                "This concerns the log-likelihood and all the states",
+                                memory.outliers, memory.values),
+                    memory.outliers == memory.values ? Trust::lost : Trust::doubtful};
 }
 
 std::optional<Diagnostic> review_smoothed(std::span<const Smoothed> smoothed, const FilterSettings& settings) {
@@ -222,7 +257,8 @@ std::optional<Diagnostic> review_smoothed(std::span<const Smoothed> smoothed, co
   return Diagnostic{
       "collapsed smoother",
       fmt::format("collapsed smoother: the oldest smoothed estimates rest on about {:.0f} of {} particles, so their "
-                  "means are unreliable and their spreads too small; {}use a shorter smoother.lag or more particles",
+                  "means are unreliable and their spreads too small; {}use a shorter smoother.lag or more particles. "
+                  "This concerns the smoothed states",
                   fewest->distinct, settings.particles, settings.backward ? "" : "set smoother.backward = true, or "),
       Trust::doubtful, 1};
 }
@@ -230,7 +266,7 @@ std::optional<Diagnostic> review_smoothed(std::span<const Smoothed> smoothed, co
 void review(FilterParts& parts, const Window& window, Report& report) {
   auto memory = parts.state.recall<ReviewMemory>();
   Reviewer reviewer(parts, window, report);
-  reviewer.outliers();
+  reviewer.outliers(memory);
   reviewer.track(memory);
   reviewer.one_sided(one_sided_sums(parts));
   reviewer.collapse(memory);

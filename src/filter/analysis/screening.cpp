@@ -3,18 +3,20 @@
 
 #include "core/text.hpp"
 #include "ensemble/exact_sum.hpp"
+#include "filter/analysis/normal_scores.hpp"
 #include "filter/analysis/review.hpp"
 #include "model/evaluation/rows.hpp"
 
 namespace ipf::impl {
 namespace {
 
-/// The degrees of freedom of `count` values from `first`, on the row last entered. None unless it is a Student's t
-/// whose degrees no state changes.
-std::vector<double> degrees_of(const Observed& observed, Evaluator& evaluator, std::size_t first, std::size_t count) {
-  const Expr degrees = observed.element.distribution.arguments[0];
-  if (observed.family() != Family::student_t || degrees.varies()) return {};
-  return evaluator.evaluate(degrees, observed.indices, first, count);
+/// The degrees of freedom of a Student's t, or the trials of a binomial, for `count` values from `first` on the row
+/// last entered. NaN for other families, and where the states change them.
+std::vector<double> shapes_of(const Observed& observed, Evaluator& evaluator, std::size_t first, std::size_t count) {
+  const Expr shape = observed.element.distribution.arguments[0];
+  const bool has_one = observed.family() == Family::student_t || observed.family() == Family::binomial;
+  return has_one && !shape.varies() ? evaluator.evaluate(shape, observed.indices, first, count)
+                                    : std::vector(count, not_a_number);
 }
 
 std::string place_of(std::size_t channel, const Row& row, const Model& model) {
@@ -26,12 +28,6 @@ std::string place_of(std::size_t channel, const Row& row, const Model& model) {
       parts.push_back(column->name + " = " + cell_text(*column, row[column->positions[0]]));
   }
   return parts.empty() ? "" : " (" + listed(parts) + ")";
-}
-
-/// About the standard normal value that is as rare as this one of Student's t (Wallace 1959).
-double normal_score(double value, double degrees) {
-  const double size = std::sqrt(degrees * apply(Op::log, 1 + value * value / degrees));
-  return std::copysign(size * (8 * degrees + 1) / (8 * degrees + 3), value);
 }
 
 /// Each rank looks at its own channels.
@@ -49,39 +45,41 @@ class Screen {
   }
 
   void look_at(const Observed& observed, const Row& row, std::size_t row_number) {
-    constexpr double gross_outlier = 8;                  // predicted standard deviations
+    constexpr double gross_outlier = 8;                  // a normal score
     constexpr double most_square = 12, most_offset = 3;  // so that one wild value does not pass for a lost track
     const auto [own_first, own_count] = ownership_.channels();
     const std::size_t begin = std::max(own_first, observed.first);
     const std::size_t end = std::min(own_first + own_count, observed.first + observed.size());
     if (begin >= end) return;
     const bool in_logs = observed.family() == Family::lognormal;
-    const std::vector<double> degrees = degrees_of(observed, evaluator_, begin - observed.first, end - begin);
+    const std::vector<double> shapes = shapes_of(observed, evaluator_, begin - observed.first, end - begin);
     const std::vector<bool> censored = censored_values(evaluator_, observed, row, begin - observed.first, end - begin);
     Estimate& estimate = report_.estimate;
     for (std::size_t channel = begin; channel < end; ++channel) {
       const std::size_t k = channel - own_first;
       const double value = row[observed.values.positions[channel - observed.first]];
-      const auto [mean, sd] = predictions_.values[row_number * own_count + k];
-      if (std::isnan(value) || std::isnan(mean)) continue;
-      const bool no_variance = !degrees.empty() && degrees[channel - begin] <= 2;
+      const auto [mean, sd, given_score] = predictions_.values[row_number * own_count + k];
+      if (std::isnan(value) || (std::isnan(mean) && std::isnan(given_score))) continue;
+      const bool no_variance = observed.family() == Family::student_t && shapes[channel - begin] <= 2;
       estimate.predicted[k] = in_logs ? apply(Op::exp, mean) : mean;
       estimate.predicted_sd[k] = no_variance ? not_a_number : (in_logs ? estimate.predicted[k] * sd : sd);
       if (!estimate.observed_rows.empty()) {
         estimate.predicted_rows[row_number * own_count + k] = estimate.predicted[k];
         estimate.predicted_sd_rows[row_number * own_count + k] = estimate.predicted_sd[k];
       }
-      // One event is no outlier, however rare events are.
-      const double unit = is_count(observed.family()) ? std::max(sd, 1.0) : sd;
-      double offset = ((in_logs ? apply(Op::log, value) : value) - mean) / unit;
-      if (no_variance) offset = normal_score(offset, degrees[channel - begin]);
-      const double deviations = std::abs(offset);
-      if (!predictions_.can_judge || std::isnan(deviations) || censored[channel - begin]) continue;
-      squares_.add(std::min(deviations * deviations, most_square));
-      report_.offsets[k] += std::clamp(offset, -most_offset, most_offset);
+      const double seen = in_logs ? apply(Op::log, value) : value;
+      const double score =
+          std::isnan(mean) ? given_score : normal_score(observed.family(), seen, mean, sd, shapes[channel - begin]);
+      if (!predictions_.can_judge || std::isnan(score) || censored[channel - begin]) continue;
+      squares_.add(std::min(score * score, most_square));
+      report_.offsets[k] += std::clamp(score, -most_offset, most_offset);
       ++counts_[k];
+      // `reject_above` counts standard deviations, of which one event is never more than one.
+      const bool may_reject = rejects() && !no_variance && !std::isnan(mean);
+      const double deviations =
+          std::abs(may_reject ? (seen - mean) / (is_count(observed.family()) ? std::max(sd, 1.0) : sd) : score);
       // A Student's t expects far values, and they do it no harm.
-      if (no_variance || (!rejects() && observed.family() == Family::student_t)) continue;
+      if (!may_reject && (rejects() || observed.family() == Family::student_t)) continue;
       if (deviations <= (rejects() ? reject_above_ : gross_outlier)) continue;
       outliers_.insert(outliers_.end(), {static_cast<double>(row_number), static_cast<double>(channel), value,
                                          estimate.predicted[k], deviations});
@@ -94,6 +92,7 @@ class Screen {
     sums[2].add(static_cast<double>(outliers_.size()));
     const std::vector<double> totals = ExactSum::totals(sums, ownership_.communicator());
     for (std::size_t k = 0; k < counts_.size(); ++k) report_.offsets[k] /= counts_[k];
+    report_.judged = totals[1];
     if (totals[1] > 0) report_.squared_innovation = totals[0] / totals[1];
     if (totals[2] > 0) take_up_outliers(observation);
   }
@@ -141,8 +140,9 @@ std::vector<std::string> screening_cautions(const Model& model, double reject_ab
   for (const Observed& observed : model.observed()) {
     if (reject_above == infinity) break;
     const bool no_variance =
+        observed.family() == Family::student_t &&
         observed.element.distribution.arguments[0].constancy() <= Constancy::fixed &&
-        std::ranges::any_of(degrees_of(observed, evaluator, 0, observed.size()), [](double each) { return each <= 2; });
+        std::ranges::any_of(shapes_of(observed, evaluator, 0, observed.size()), [](double each) { return each <= 2; });
     if (!no_variance && observed.family() != Family::log_density) continue;
     cautions.push_back(fmt::format(
         "filter.reject_above cannot act on {}, because {} has no standard deviation to measure by; {}",

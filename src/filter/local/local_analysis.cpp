@@ -244,6 +244,7 @@ class LocalAnalysis : public Analysis {
   // Among many values a modest excess of the squared innovations is already significant, and may be a region that has
   // lost track.
   void review_members(const Window& window, Report& report) {
+    runs_.wild_members().review(window, report);
     if (runs_.program() != nullptr) runs_.program()->report(window, "replaced by the others' mean", report);
     if (failures_ > 0 && report.estimate[output::failed_runs] == 0) {
       memory_.failures += static_cast<double>(failures_) / static_cast<double>(layout_.members());

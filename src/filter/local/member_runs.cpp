@@ -193,6 +193,7 @@ std::size_t MemberRuns::run(const SiteEnsemble& from, const Plan& plan, SiteEnse
     if (plan.added != nullptr) layout_.collect(*plan.added, round, added_);
     if (const std::optional<std::size_t> own = layout_.transposer().member_in(round)) {
       failed[*own] = run_member(round, plan, together) ? 0 : 1;
+      if (failed[*own] == 0 && !plan.steps.empty()) wild_.note(*own, member_);
       if (plan.observation != nullptr) observe(*plan.observation, observed_ensemble.total);
     }
     if (calls_program) program_->muster();

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "filter/analysis/program_runs.hpp"
+#include "filter/analysis/wild_members.hpp"
 #include "filter/local/site_ensemble.hpp"
 #include "model/observations/observation_operator.hpp"
 
@@ -29,6 +30,8 @@ class MemberRuns {
   void start();
   void aim(const Window& window);
   [[nodiscard]] ProgramRuns* program() { return program_ ? &*program_ : nullptr; }
+
+  [[nodiscard]] WildMembers& wild_members() { return wild_; }
 
   SiteEnsemble draw_initial(const Step& step);
 
@@ -62,6 +65,7 @@ class MemberRuns {
   std::size_t most_quantities_ = 0;
 
   std::optional<ProgramRuns> program_;
+  WildMembers wild_{parts_};
   std::vector<SharedFile> first_restarts_;
   std::vector<double> member_, next_, added_, noises_, seen_;
 };

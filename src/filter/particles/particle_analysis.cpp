@@ -4,6 +4,7 @@
 #include "core/stopwatch.hpp"
 #include "filter/analysis/program_runs.hpp"
 #include "filter/analysis/review.hpp"
+#include "filter/analysis/wild_members.hpp"
 #include "filter/particles/rejuvenation/rejuvenation.hpp"
 #include "filter/particles/resources.hpp"
 #include "filter/particles/smoother.hpp"
@@ -56,6 +57,7 @@ class ParticleAnalysis : public Analysis {
     if (!program_) return;
     estimate.add(output::nan_particles, static_cast<double>(program_->failures()));
     program_->report(window, "dropped", report);
+    wild_.review(window, report);
   }
 
   void resample(const Window& window, Report& report) override {
@@ -103,6 +105,14 @@ class ParticleAnalysis : public Analysis {
     auto fields() { return std::tie(share); }
   };
 
+  struct Pull {
+    static constexpr const char* name = "pull";
+    double excess = 0;           ///< a fading sum of the squared normal scores, less their expectation
+    double variance = infinity;  ///< of the log-likelihood, at the last observation
+    double added = 0;            ///< a fading sum of what was added to that
+    auto fields() { return std::tie(excess, variance, added); }
+  };
+
   [[nodiscard]] bool is_rejuvenating() const { return rejuvenation_ && rejuvenation_->is_active(); }
 
   /// Counts the work's time as solving, less what the work itself puts down to any phase.
@@ -137,6 +147,7 @@ class ParticleAnalysis : public Analysis {
       for (std::size_t row = 0; row < member.size(); ++row) member[row] = state_.states.row(row)[lane];
       if (!program_->run(population_.first() + lane, member, state_.restarts[lane])) log_weight = -infinity;
       for (std::size_t row = 0; row < member.size(); ++row) state_.states.row(row)[lane] = member[row];
+      if (log_weight > -infinity) wild_.note(population_.first() + lane, member);
     }
     program_->muster();
   }
@@ -149,37 +160,78 @@ class ParticleAnalysis : public Analysis {
     return past.noises.view();
   }
 
-  /// Starts to rejuvenate the states if they need it, or else says what is short.
-  void watch_diversity(const Window& window, Report& report) {
-    std::optional<Diversity::Shortage> shortage;
-    const std::optional<double> ancestors = diversity_.few_recent_ancestors(is_rejuvenating());
-    timed([&] {
-      if (!is_rejuvenating() && !parts_.stepper.traits().has_hidden_noise) shortage = diversity_.look(window);
-      if (!rejuvenation_) return;
-      const bool is_needed = rejuvenation_->budget().is_worth_beginning(shortage, ancestors.has_value());
-      if ((is_needed || (!is_rejuvenating() && rejuvenation_->has_missed_a_mode())) &&
-          rejuvenation_->activate(window, !shortage, report.estimate))
-        population_.summarise(report.estimate);
-    });
-    if (is_rejuvenating()) shortage = diversity_.shortage_after_moves();
+  /// Warns if improbable data have selected so hard that the ensemble may not have followed them.
+  void review_pull(const Diversity::RecentAncestors& ancestors, const Window& window, Report& report) {
+    constexpr double fading = 0.8;  // which remembers about five observations
+    // Limits on the squared scores' excess, past 2 for each value. One value passes them with a score of 3, and two
+    // of 3.1.
+    constexpr double surprising = 6, astonishing = 12, for_each_value = 2;
+    constexpr double failed_moves = 0.07,
+                     ordinary = 15;  // variance that is added in spite of moves; the second is over the particles
+    auto pull = state_.recall<Pull>();
+    const double variance = population_.errors().variance();
+    if (report.judged > 0)
+      pull.excess = std::max(0.0, fading * pull.excess + report.judged * (report.squared_innovation - 1));
+    pull.added = fading * pull.added + std::max(0.0, variance - std::exchange(pull.variance, variance));
+    state_.remember(pull);
 
-    if (shortage && shortage->is_severe(parts_.settings.particles)) {
-      constexpr double lost_share = 0.2;  // of the families that would be enough
-      report.diagnostics.push_back(diagnostic_at(
-          window, "lost diversity",
-          fmt::format("the particles hold only about {:.0f} independent value(s) of "
-                      "{}, which has too little noise to renew them; {}",
-                      std::max(1.0, shortage->families), parts_.model.state_name(shortage->row), cure_for_shortage()),
-          shortage->is_severe(parts_.settings.particles, lost_share) ? Trust::lost : Trust::doubtful));
-      report.diagnostics.back().most_kept = 1;
-    } else if (ancestors && !is_rejuvenating() && !is_collapse(report.estimate.ess, parts_.settings.particles)) {
+    const double excess = pull.excess - for_each_value * std::max(1.0, report.judged);
+    const bool lags = is_rejuvenating()
+                          ? pull.added > failed_moves + ordinary / static_cast<double>(parts_.settings.particles)
+                          : ancestors.are_thin;
+    if (lags && excess > astonishing) {
+      report.diagnostics.push_back(diagnostic_at(window, "pulled away",
+                                                 "the recent values were very improbable, and few particles could "
+                                                 "follow them; give the model more noise, or " +
+                                                     cure_for_shortage(),
+                                                 Trust::doubtful));
+    } else if (((lags && excess > surprising) || (ancestors.are_few && !is_rejuvenating())) &&
+               !is_collapse(report.estimate.ess, parts_.settings.particles)) {
       report.diagnostics.push_back(diagnostic_at(
           window, "few ancestors",
-          fmt::format("the weight rests on the offspring of about {:.0f} particles of a few times ago, so "
-                      "the errors are probably larger than stated; {}",
-                      *ancestors, cure_for_shortage()),
-          Trust::doubtful));
+          fmt::format("the weight rests on the offspring of about {:.0f} particles of a few times ago, so the errors "
+                      "are probably larger than stated; {}",
+                      is_rejuvenating() ? std::max(1.0, 1 / pull.added) : ancestors.count, cure_for_shortage()),
+          Trust::doubtful, "the states near this time"));
     }
+  }
+
+  /// Starts to rejuvenate the states if they need it, or else says what is short.
+  void watch_diversity(const Window& window, Report& report) {
+    using Cause = Rejuvenation::Cause;
+    std::optional<Diversity::Shortage> shortage;
+    const Diversity::RecentAncestors ancestors = diversity_.recent_ancestors(is_rejuvenating());
+    timed([&] {
+      if (is_rejuvenating()) return;
+      if (!parts_.stepper.traits().has_hidden_noise) shortage = diversity_.look(window);
+      if (!rejuvenation_) return;
+      std::optional<Cause> cause;
+      if (rejuvenation_->budget().is_worth_beginning(shortage, ancestors.are_few) ||
+          rejuvenation_->has_missed_a_mode()) {
+        cause = shortage ? Cause::shortage : Cause::selection;
+      } else if (ancestors.may_lag && rejuvenation_->budget().can_afford_recovery()) {
+        cause = Cause::pull;
+      }
+      if (cause && rejuvenation_->activate(window, *cause, report.estimate)) population_.summarise(report.estimate);
+    });
+    if (is_rejuvenating()) shortage = diversity_.shortage_after_moves();
+    if (shortage && shortage->is_severe(parts_.settings.particles)) tell_of_shortage(*shortage, window, report);
+    review_pull(ancestors, window, report);
+  }
+
+  /// Where the noise has been enough before, the shortage will pass, and the likelihood's own error allows for it.
+  void tell_of_shortage(const Diversity::Shortage& shortage, const Window& window, Report& report) {
+    constexpr double lost_share = 0.2;  // of the families that would be enough
+    const std::string state = parts_.model.state_name(shortage.row);
+    const std::string text = fmt::format(
+        "the particles hold only about {:.0f} independent value(s) of {}, which has too little noise to renew them; {}",
+        std::max(1.0, shortage.families), state, cure_for_shortage());
+    const Trust trust = shortage.is_severe(parts_.settings.particles, lost_share) ? Trust::lost : Trust::doubtful;
+    report.diagnostics.push_back(
+        shortage.has_noise && shortage.had_enough_noise
+            ? diagnostic_at(window, "few values", text, Trust::doubtful, state + " near this time")
+            : diagnostic_at(window, "lost diversity", text, trust));
+    report.diagnostics.back().most_kept = 1;
   }
 
   std::string cure_for_shortage() {
@@ -206,6 +258,7 @@ class ParticleAnalysis : public Analysis {
   std::optional<Rejuvenation> rejuvenation_;
   std::optional<BackwardSampler> backward_;
   std::optional<ProgramRuns> program_;
+  WildMembers wild_{parts_};
   Block before_program_;
 };
 

@@ -1,6 +1,23 @@
 #include "model/evaluation/evaluator.hpp"
 
+#include <algorithm>
+#include <cmath>
+
 namespace ipf::impl {
+namespace {
+
+/// A step between month ends begins at a whole month, up to three days before the date that it stands for. If that
+/// date is the forcing's next, its value is the one meant.
+double time_in_forcing(double time, const ForcingSpec& forcing, const ModelSpec& spec) {
+  if (!spec.calendar_time || forcing.holds) return time;
+  const double rounding = 1e-6 * spec.step;
+  const std::vector<double>& times = forcing.delivered ? forcing.delivered->times : forcing.times;
+  const auto next = std::ranges::lower_bound(times, time - rounding);
+  return next != times.end() && *next > time + rounding && std::abs(spec.calendar_time(*next) - time) < rounding ? *next
+                                                                                                                 : time;
+}
+
+}  // namespace
 
 Evaluator::Evaluator(const Model& model)
     : model_(model),
@@ -41,7 +58,8 @@ void Evaluator::enter_time(double time, double length) {
       // A value that is held changes between two steps, whatever the rounding of their times.
       const double inward =
           !forcing.holds ? 0 : (instant == Instant::end && length > 0 ? -1e-6 * length : 1e-6 * spec.step);
-      forcing.at(time + 0.5 * static_cast<double>(instant) * length + inward, slots);
+      const double when = time + 0.5 * static_cast<double>(instant) * length + inward;
+      forcing.at(length > 0 ? time_in_forcing(when, forcing, spec) : when, slots);
       slots += element_count(forcing.axes);
     }
   }

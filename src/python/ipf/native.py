@@ -11,6 +11,7 @@ PACKAGES = {
     "fmt": "libfmt-dev",
     "sleef": "libsleef-dev",
     "nlopt": "libnlopt-dev",
+    "cctz": "libcctz-dev",
     "tomlplusplus": "libtomlplusplus-dev",
 }
 

@@ -21,6 +21,7 @@ from .toml import value_text
 Array = Any
 NO_FILE = "<the problem>"
 SHAPING_KEYS = re.compile(r"time\.(start|unit)|grid\.\w+|(data|(state|forcing)\.[^.]+)\.(size|labels|grid|time|every)")
+MOST_LISTED = 500_000  # a config's text has room for little more
 WALL_CLOCK = Clock("second", 1, True)
 
 
@@ -193,7 +194,13 @@ class Outline:
         values = values.astype(float) if values.dtype == bool and keeps_labels else values
         if keeps_labels and labels and values.ndim == 1:
             return dict(zip(labels, values.tolist(), strict=True)), labels
-        return values.tolist() if isinstance(value, list | tuple) else values[()], labels
+        # Only an array may go to a file. A checkpoint records which did, so the choice must not change.
+        is_array = (
+            isinstance(value, np.ndarray | np.generic)
+            or (bool(labels) and values.ndim == 1)
+            or values.size > MOST_LISTED
+        )
+        return values[()] if is_array else values.tolist(), labels
 
     def setting(self, key: str, value: Any) -> Any:
         """Any part of a config, as TOML can hold it."""

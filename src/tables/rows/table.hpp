@@ -34,8 +34,9 @@ struct TableSpec {
   std::size_t skip = 0;
   std::map<std::string, std::vector<std::string>> missing;  ///< codes by column; under "" those of all columns
   Formula where;
-  bool times_as_stored = false;  ///< without taking their rounding out, as older versions read them
-  bool drop_last_line = false;   ///< unless it is ended; for a text that is still being written
+  bool times_as_stored = false;   ///< without taking their rounding out, as older versions read them
+  bool drop_last_line = false;    ///< unless it is ended; for a text that is still being written
+  bool may_end_in_totals = true;  ///< not a list of values, in which "mean" may be a label
   std::string time_format;
   std::string zone;  ///< a zone's name, or a column's
   std::optional<Weeks> weeks;

@@ -109,7 +109,9 @@ class RowFinder : TextLines {
              (!begins_like_a_number(cell) || cells.size() != layout.names.size());
     };
     const std::string first = plain_name(cells[0]);
-    if (!time_column_ && (first == "total" || first == "sum" || first == "mean" || first == "average")) return true;
+    if (!time_column_ && spec.may_end_in_totals &&
+        (first == "total" || first == "sum" || first == "mean" || first == "average"))
+      return true;
     const std::size_t time = time_column_.value_or(0);
     if (time_column_ && time < cells.size() && is_words(cells[time])) return true;
     return cells.size() != layout.names.size() && std::ranges::any_of(cells, is_words) &&

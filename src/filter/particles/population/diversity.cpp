@@ -131,16 +131,16 @@ std::optional<Diversity::Shortage> Diversity::look(const Window& window) {
   return Shortage{noise.row, 1 / recalled().loss, noise.share > 0, memory.has_had_enough};
 }
 
-std::optional<double> Diversity::few_recent_ancestors(bool is_rejuvenating) {
+Diversity::RecentAncestors Diversity::recent_ancestors(bool is_rejuvenating) {
   constexpr double fading = 0.8;  // which remembers about five observations
-  constexpr double most_recent_variance = 0.2, small_ensemble_allowance = 15;  // about five ancestors are too few
+  // Limits on the variance, which is one over the ancestors. Ordinary selection adds about 5 over the particles.
+  constexpr double lagging = 0.003, thin = 0.02, few = 0.2, ordinary = 15;
   const auto before = parts_.state.recall<Ancestry>();
   const double variance = population_.errors().variance();
   const double recent = is_rejuvenating ? 0 : fading * before.recent + variance - before.variance;
-  const bool too_few =
-      recent > most_recent_variance + small_ensemble_allowance / static_cast<double>(parts_.settings.particles);
-  parts_.state.remember(Ancestry{variance, too_few ? 0 : recent});
-  return too_few ? std::optional(std::max(1.0, 1 / recent)) : std::nullopt;
+  const double excess = recent - ordinary / static_cast<double>(parts_.settings.particles);
+  parts_.state.remember(Ancestry{variance, excess > few ? 0 : recent});
+  return {std::max(1.0, 1 / recent), excess > lagging, excess > thin, excess > few};
 }
 
 // A loss that the noise makes good within so many windows is a passing one. Noise may take a step to reach each state.

@@ -32,9 +32,16 @@ class Diversity {
   /// Looks only when selection has taken a good part of the ensemble since the last look.
   std::optional<Shortage> look(const Window& window);
 
-  /// How many particles of about five observations ago carry the weight, if those are few. Chaos, or many values at
-  /// each time, can let selection outrun a noise that would be enough in a free run. Not collective.
-  std::optional<double> few_recent_ancestors(bool is_rejuvenating);
+  /// Which particles of about five observations ago carry the weight. Chaos, many values at each time, or data that
+  /// pull away can let selection outrun a noise that would be enough in a free run.
+  struct RecentAncestors {
+    double count;
+    bool may_lag;   ///< fewer than ordinary selection leaves
+    bool are_thin;  ///< so few that the ensemble may not reach where the data have gone
+    bool are_few;   ///< too few to stand for the distribution at all
+  };
+  /// Not collective.
+  RecentAncestors recent_ancestors(bool is_rejuvenating);
 
   /// Whether the noise would diversify every state within a few windows.
   bool is_fast(const Window& window);

@@ -6,6 +6,8 @@ namespace ipf::impl {
 
 // The trials take one particle in so many, so that they cost a small share of a window.
 constexpr std::size_t particles_per_runner = 16, fewest_runners = 64, most_runners = 1024, particles_per_probe = 10;
+constexpr double fewest_to_judge_by = 5;     // effective runners
+constexpr std::size_t scoring_runners = 32;  // each of which integrates a density
 
 Pilot::Subsample::Subsample(std::size_t wanted, std::size_t particles, std::size_t first_particle,
                             std::size_t particle_count)
@@ -33,6 +35,7 @@ Pilot::Pilot(FilterParts& parts, std::size_t first, std::size_t count)
                parts.settings.particles, first, count),
       probes_(std::clamp<std::size_t>(parts.settings.particles / particles_per_probe, 1, most_probed),
               parts.settings.particles, first, count),
+      scorers_(scoring_runners, runners_.total, runners_.first, runners_.count),
       weights_(parts.communicator) {}
 
 void Pilot::aim(std::span<const Step> steps) {
@@ -84,7 +87,6 @@ Predictions::Value Pilot::circular_moments(std::size_t row, double period) {
 
 void Pilot::predict(const Observation& observation, Predictions& predictions) {
   if (!cross_window()) return;
-  constexpr double fewest_to_judge_by = 5;
   predictions.can_judge = predicting_weights().effective_size() >= fewest_to_judge_by;
   const Model& model = parts_.model;
   const std::size_t channels = model.channel_count();
@@ -102,6 +104,42 @@ void Pilot::predict(const Observation& observation, Predictions& predictions) {
         predictions.values[r * channels + first + k] =
             prediction(k, periods[first + k], observation.rows[r][model.positions()[first + k]]);
       }
+    }
+  }
+  if (ensemble_weights_ == nullptr && !parts_.stepper.traits().is_large) score_densities(observation, predictions);
+}
+
+// If the scores given the states are normal, with mean m and variance v, the value's own is m / sqrt(1 + v).
+void Pilot::score_densities(const Observation& observation, Predictions& predictions) {
+  constexpr double farthest = 1000;
+  const Model& model = parts_.model;
+  for (const Observed& observed : model.observed()) {
+    if (observed.family() != Family::log_density) continue;
+    Block states, log_weights, scores(1, scorers_.count);
+    scorers_.copy(states_, states, 0);
+    for (std::size_t k = 0; k < observation.rows.size() * observed.size(); ++k) {
+      const std::size_t r = k / observed.size();
+      const std::size_t channel = observed.first + k % observed.size();
+      const double value = observation.rows[r][model.positions()[channel]];
+      if (std::isnan(value)) continue;
+      parts_.evaluator.enter_row(observation.time, observation.rows[r]);
+      densities_.try_emplace(channel, parts_.stepper.unrolled(), channel)
+          .first->second.find(value, states.view(), scorers_.count, scores.row(0));
+      scorers_.copy(log_weights_, log_weights, -infinity);
+      double largest = -infinity;
+      for (std::size_t lane = 0; lane < scorers_.count; ++lane) {
+        double& score = scores.row(0)[lane];
+        if (std::isnan(score)) log_weights.row(0)[lane] = -infinity;
+        score = std::isnan(score) ? 0 : std::clamp(score, -farthest, farthest);
+        largest = std::max(largest, log_weights.row(0)[lane]);
+      }
+      if ((largest = parts_.communicator.max(largest)) == -infinity) continue;
+      Weights weights(parts_.communicator);
+      weights.assign(log_weights.row(0), largest, scorers_.first, scorers_.count, scorers_.total);
+      if (weights.effective_size() < fewest_to_judge_by) continue;
+      weights.moments(scores.view(), 1, summary_);
+      predictions.values[r * model.channel_count() + channel].score =
+          summary_.mean[0] / std::sqrt(1 + summary_.sd[0] * summary_.sd[0]);
     }
   }
 }

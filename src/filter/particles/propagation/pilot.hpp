@@ -2,6 +2,7 @@
 
 #include "ensemble/weights.hpp"
 #include "filter/analysis/analysis.hpp"
+#include "filter/particles/propagation/density_scores.hpp"
 #include "filter/particles/propagation/steering.hpp"
 
 namespace ipf::impl {
@@ -49,10 +50,15 @@ class Pilot {
   /// The mean and standard deviation round the circle of the angles in a row of `moments_`.
   Predictions::Value circular_moments(std::size_t row, double period);
 
+  /// Adds the normal scores of the values that have a user's own density.
+  void score_densities(const Observation& observation, Predictions& predictions);
+
   FilterParts& parts_;
   FreeRun free_run_;
   std::span<const Step> steps_;
   Subsample runners_, probes_;
+  Subsample scorers_;                               ///< of the runners
+  std::map<std::size_t, DensityScores> densities_;  ///< by channel
   Weights* ensemble_weights_ = nullptr;
   Weights weights_;
   std::optional<bool> alive_;  ///< known once the window is crossed

@@ -162,7 +162,7 @@ std::optional<double> AssumedDensityFilter::observe(std::size_t channel, const O
   return largest + log_total;
 }
 
-bool AssumedDensityFilter::cross(const Window& window, const Population& population) {
+bool AssumedDensityFilter::cross(const Window& window, const Population& population, std::span<const Interval> ranges) {
   const Model& model = parts_.model;
   std::vector<double>& stored = parts_.state.shared[stored_name];
   std::span<const double> unread = stored;
@@ -192,7 +192,8 @@ bool AssumedDensityFilter::cross(const Window& window, const Population& populat
     }
   }
   for (std::size_t i = 0; i < gaussian_.mean.size(); ++i) {
-    if (!std::isfinite(gaussian_.mean[i] + length_of(gaussian_.root[i]))) return false;
+    const double sd = length_of(gaussian_.root[i]);
+    if (!std::isfinite(gaussian_.mean[i] + sd) || !lies_well_within(gaussian_.mean[i], sd, ranges[i])) return false;
   }
   stored.clear();
   gaussian_.pack(stored);

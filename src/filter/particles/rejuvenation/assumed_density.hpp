@@ -3,6 +3,7 @@
 #include "filter/kalman/affine_map.hpp"
 #include "filter/kalman/reflections.hpp"
 #include "filter/particles/population/population.hpp"
+#include "filter/particles/rejuvenation/fitted_prior.hpp"
 
 namespace ipf::impl {
 
@@ -23,8 +24,9 @@ class AssumedDensityFilter {
   void end() { parts_.state.shared.erase(stored_name); }
 
   /// Crosses the window, and draws this rank's particles afresh. Returns false, having changed nothing, if a value is
-  /// too sharp for the grid or leaves the posterior far from Gaussian. All ranks do the same.
-  bool cross(const Window& window, const Population& population);
+  /// too sharp for the grid or leaves the posterior far from Gaussian, or if a state nears the end of its range. All
+  /// ranks do the same.
+  bool cross(const Window& window, const Population& population, std::span<const Interval> ranges);
 
  private:
   std::size_t find_directions(std::size_t channel);

@@ -25,6 +25,24 @@ bool Budget::is_worth_beginning(const std::optional<Diversity::Shortage>& shorta
          (!shortage->has_noise || (!shortage->had_enough_noise && shortage->is_severe(parts_.settings.particles)));
 }
 
+double Budget::past_additions() const {
+  const StepCosts costs = parts_.stepper.unrolled().costs();
+  const auto extent = parts_.state.recall<Past::Extent>();
+  return extent.first_index > 0
+             ? infinity
+             : extent.steps * (costs.step.additions + costs.step_noises) + extent.rows * costs.row.additions;
+}
+
+bool Budget::can_afford_recovery() const {
+  constexpr double most_additions = 3e4;  // a recovery of 1,000 particles then takes about a second
+  return parts_.settings.refresh == Refresh::exact || past_additions() < most_additions;
+}
+
+bool Budget::may_advise_exact() const {
+  constexpr double most_additions = 2e6;  // and this about a minute
+  return parts_.settings.refresh != Refresh::exact && past_additions() < most_additions;
+}
+
 bool Budget::is_thrifty() {
   if (parts_.settings.refresh == Refresh::exact) return false;
   const auto extent = parts_.state.recall<Past::Extent>();

@@ -17,7 +17,11 @@ struct RejuvenationState {
   std::size_t failures = 0;  ///< the latest moves, in a row, that changed almost nothing
   Strain strain = Strain::none;
   std::size_t last_defended = 0;  ///< the number of the window that last had defensive draws
-  auto fields() { return std::tie(work, streams, is_approximate, is_for_good, failures, strain, last_defended); }
+  std::size_t recovers_until =
+      0;  ///< if not 0, the moves serve only to follow data that pull, and end after this window
+  auto fields() {
+    return std::tie(work, streams, is_approximate, is_for_good, failures, strain, last_defended, recovers_until);
+  }
 };
 
 /// How much rejuvenation may cost. The work is counted, not timed, so that no result depends on a clock.
@@ -30,6 +34,11 @@ class Budget {
   [[nodiscard]] bool is_worth_beginning(const std::optional<Diversity::Shortage>& shortage,
                                         bool has_few_ancestors) const;
 
+  /// Whether the past is short enough to be run again and moved, on the mere chance that the ensemble lags.
+  [[nodiscard]] bool can_afford_recovery() const;
+  /// Whether a run with exact moves would end in a bearable time, so that it is worth advising.
+  [[nodiscard]] bool may_advise_exact() const;
+
   /// Whether the work that may be spent generously is used up.
   bool is_thrifty();
   /// The past's share of the nearest limit on time or memory.
@@ -39,6 +48,9 @@ class Budget {
   Moves::Effort effort_for(const Past& past, double sweep_cost);
 
  private:
+  /// What one particle's whole past costs.
+  [[nodiscard]] double past_additions() const;
+
   FilterParts& parts_;
   Moves& moves_;
 };

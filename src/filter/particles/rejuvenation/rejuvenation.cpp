@@ -3,7 +3,8 @@
 namespace ipf::impl {
 namespace {
 
-constexpr std::size_t most_failures = 5;  // useless rounds of moves in a row, after which they are given up
+constexpr std::size_t most_failures = 5;     // useless rounds of moves in a row, after which they are given up
+constexpr std::size_t recovery_windows = 8;  // without need of a move, after which a recovery ends
 using Strain = RejuvenationState::Strain;
 
 }  // namespace
@@ -33,6 +34,12 @@ Sample Rejuvenation::sample_states() {
   constexpr std::size_t most_in_fit = 8192;  // particles
   population_.take_up_weights();
   return population_.sample(state_.states, state_.states.rows(), most_in_fit, true);
+}
+
+const std::vector<Interval>& Rejuvenation::ranges() {
+  if (std::exchange(ranged_for_, parts_.parameters) != parts_.parameters)
+    ranges_ = state_ranges(parts_.stepper.unrolled().form(), parts_.parameters);
+  return ranges_;
 }
 
 RandomStream Rejuvenation::next_stream() {
@@ -65,6 +72,11 @@ void Rejuvenation::stop_moving() {
   for (const char* name : {Past::unknowns_name, Past::start_name}) state_.blocks.erase(name);
 }
 
+void Rejuvenation::prolong_recovery() {
+  if (memory().recovers_until > 0 && budget_.can_afford_recovery())
+    note(&RejuvenationState::recovers_until, std::max(memory().recovers_until, state_.index + recovery_windows));
+}
+
 void Rejuvenation::enter_assumed_density(const Gaussian& posterior) {
   stop_moving();
   assumed_density().begin(posterior);
@@ -78,6 +90,7 @@ void Rejuvenation::enter_assumed_density(const Gaussian& posterior) {
 void Rejuvenation::record(const Window& window) {
   // A file's members cannot be moved, and it may be gone when they need to be.
   if (parts_.initial && state_.index == 0) state_.shared[Past::prior_name] = FittedPrior::put_off(sample_states());
+  if (memory().recovers_until > 0 && state_.index > memory().recovers_until) stop_moving();
   if (phase() != Phase::assumed_density && is_fit_due()) fit_prior(window);
   if (phase() == Phase::assumed_density) return;
   if (state_.shared.contains(next_prior_name)) cut_past();
@@ -89,16 +102,18 @@ void Rejuvenation::record(const Window& window) {
 
 std::string Rejuvenation::cure_for_shortage() {
   if (is_active() || memory().failures >= most_failures)
-    return "moving the particles did not renew them here, so use many more particles";
-  if (budget_.is_dear() && !budget_.is_too_full())
-    return R"(use more particles, or set filter.refresh = "exact", which renews the states but is slow with bounds or counts)";
-  return "too many steps or rows lie between two times for the particles to be renewed, so try a larger time.step";
+    return "use many more particles, since moving them did not renew them here";
+  if (budget_.is_too_full())
+    return "too many steps or rows lie between two times for the particles to be renewed, so try a larger time.step";
+  return budget_.may_advise_exact()
+             ? R"(use more particles, or set filter.refresh = "exact", which renews the states but is slow)"
+             : "use more particles";
 }
 
 void Rejuvenation::fit_prior(const Window& window) {
   if (is_active() && !memory().is_for_good && diversity_.is_fast(window)) stop_moving();  // the need has passed
   const Sample sample = sample_states();
-  const FittedPrior prior = is_active() ? FittedPrior(sample) : FittedPrior();
+  const FittedPrior prior = is_active() ? FittedPrior(sample, ranges()) : FittedPrior();
   if (is_active()) population_.errors().add_fitted_prior(sample);
   if (parts_.settings.lag == 0 && prior.as_gaussian() != nullptr && assumed_density().suits_model())
     return enter_assumed_density(*prior.as_gaussian());
@@ -114,7 +129,7 @@ Past::Extent Rejuvenation::extent_from_now() {
 void Rejuvenation::leave_assumed_density(const Window& window) {
   assumed_density().end();
   const Sample sample = sample_states();
-  FittedPrior prior(sample);
+  FittedPrior prior(sample, ranges());
   population_.errors().add_fitted_prior(sample);
   start_moving(prior, false);
   state_.shared[Past::prior_name] = prior.stored();
@@ -141,14 +156,15 @@ void Rejuvenation::restart(Past& past) {
   diversity_.restart();
 }
 
-bool Rejuvenation::activate(const Window& window, bool for_good, Estimate& estimate) {
+bool Rejuvenation::activate(const Window& window, Cause cause, Estimate& estimate) {
   if (budget_.is_too_full() || state_.carried.rows() > 0 || memory().failures >= most_failures) return false;
-  note(&RejuvenationState::is_for_good, for_good);
+  note(&RejuvenationState::is_for_good, cause == Cause::selection);
+  note(&RejuvenationState::recovers_until, cause == Cause::pull ? state_.index + recovery_windows : 0);
   note(&RejuvenationState::last_defended, 0);
   const std::size_t present = state_.index;
   state_.shared.erase(next_prior_name);  // rejuvenated particles will give a better one
   const std::optional<Sample> unfitted = FittedPrior::sample_in(state_.shared[Past::prior_name]);
-  if (unfitted) state_.shared[Past::prior_name] = FittedPrior(*unfitted).stored();
+  if (unfitted) state_.shared[Past::prior_name] = FittedPrior(*unfitted, ranges()).stored();
   Past past(parts_, present);
   std::deque<PastWindow> history = std::exchange(state_.history, {});
   state_.index = present + 1 - past.windows();
@@ -173,7 +189,7 @@ bool Rejuvenation::activate(const Window& window, bool for_good, Estimate& estim
 
 void Rejuvenation::cross(const Window& window, Estimate& estimate) {
   if (phase() == Phase::assumed_density) {
-    if (assumed_density().cross(window, population_)) return population_.take_up_weights();
+    if (assumed_density().cross(window, population_, ranges())) return population_.take_up_weights();
     leave_assumed_density(window);
     if (budget_.is_too_long_to_keep(window)) {
       stop_moving();
@@ -290,6 +306,7 @@ void Rejuvenation::move(double exponent, Estimate& estimate) {
   const double sweep_cost = moves_.sweep_cost(past.size());
   const Moves::Outcome outcome = moves_.run(past, exponent, budget_.effort_for(past, sweep_cost), next_stream());
   diversity_.moved(outcome.correlation);
+  prolong_recovery();
   estimate.add(output::refresh_sweeps, static_cast<double>(outcome.sweeps));
   constexpr double useless_correlation = 0.9;
   note(&RejuvenationState::failures, outcome.correlation > useless_correlation ? memory().failures + 1 : 0);

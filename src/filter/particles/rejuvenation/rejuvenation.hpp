@@ -43,9 +43,15 @@ class Rejuvenation {
   [[nodiscard]] Phase phase() const;
   /// While it is active, `cross` and `resample_and_move` take the place of the plain steps.
   [[nodiscard]] bool is_active() const { return phase() != Phase::recording; }
+  /// Why the moves begin, which decides when they end.
+  enum class Cause : std::uint8_t {
+    pull,       ///< the data may have pulled away from the ensemble; they end once it is quiet again
+    shortage,   ///< a state has too little noise; they end if it comes to have enough
+    selection,  ///< they go on for good
+  };
   /// Runs the past again, up to the update of the present window. Returns false if that is not affordable, or has
-  /// proved useless. Unless it is `for_good`, rejuvenation ends once the noise is seen to be enough.
-  bool activate(const Window& window, bool for_good, Estimate& estimate);
+  /// proved useless.
+  bool activate(const Window& window, Cause cause, Estimate& estimate);
 
   [[nodiscard]] const Budget& budget() const { return budget_; }
 
@@ -86,6 +92,7 @@ class Rejuvenation {
   // The transitions between phases.
   void start_moving(FittedPrior& prior, bool draws_states);
   void stop_moving();
+  void prolong_recovery();
   void enter_assumed_density(const Gaussian& posterior);
   void leave_assumed_density(const Window& window);
 
@@ -94,6 +101,7 @@ class Rejuvenation {
   }
   [[nodiscard]] Past::Extent extent_from_now();
   Sample sample_states();
+  const std::vector<Interval>& ranges();
   void check_prior(const Past& past);
   void fit_prior(const Window& window);
   void cut_past();
@@ -116,6 +124,8 @@ class Rejuvenation {
   Moves moves_;
   Budget budget_{parts_, moves_};
   std::optional<AssumedDensityFilter> assumed_density_;  ///< made when it is first needed
+  std::optional<Parameters> ranged_for_;                 ///< the parameters that `ranges_` were found for
+  std::vector<Interval> ranges_;
   Block states_before_, log_weights_before_;
 };
 
