@@ -1,4 +1,5 @@
 import contextlib
+import gzip
 import json
 import shutil
 import signal
@@ -227,3 +228,11 @@ def test_a_delivery_without_a_forcings_column_is_warned_of(ipf):
     ipf.write("inbox/a.csv", "time,y\n1,0\n")
     served = ipf.run(config, "--inbox=inbox", "--settle=0", "--until=1", command="serve")
     assert "a.csv has no column for this, so its last value is held" in served.warnings
+
+
+def test_a_packed_delivery_is_taken(ipf):
+    config = ipf.problem(FORCED + "interpolation = 'hold'", "time,u\n0,1\n")
+    (ipf.folder / "inbox").mkdir()
+    (ipf.folder / "inbox/a.csv.gz").write_bytes(gzip.compress(b"time,y\n1,0.5\n"))
+    served = ipf.run(config, "--inbox=inbox", "--settle=0", "--until=1", command="serve")
+    assert list(served["y_observed"]) == [0.5]

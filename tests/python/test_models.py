@@ -132,6 +132,23 @@ def test_a_called_step_keeps_to_whole_steps_and_its_own_checkpoints(tmp_path):
             run(0.5, ROWS + 0.5)
 
 
+@pytest.mark.parametrize(
+    ("step", "stored"),
+    [
+        (lambda x, rate: x % rate, "mod(x, rate)"),
+        (lambda x, rate: x // rate, "floor(x / rate)"),
+        (lambda x, rate: np.sign(x / rate), "((x / rate) > 0) - ((x / rate) < 0)"),
+    ],
+)
+def test_a_checkpoint_with_a_formula_that_was_since_corrected_resumes_and_says_so(tmp_path, step, stored):
+    ipf.run(walk(stored), ROWS, out=tmp_path, until=ROWS.time[0])
+    with pytest.raises(ipf.InputError, match="filter.seed"):
+        ipf.run(walk(step), ROWS, out=tmp_path, resume=True, seed=7)
+    with pytest.warns(ipf.IpfWarning, match="kept the formulas"):
+        resumed = ipf.run(walk(step), ROWS, out=tmp_path, resume=True)
+    assert resumed.equals(ipf.run(walk(stored), ROWS))
+
+
 def test_a_long_chain_of_reused_values_stays_short():
     def step(x):
         for _ in range(60):

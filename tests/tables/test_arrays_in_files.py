@@ -160,6 +160,11 @@ def test_a_parameter_file_is_read_as_data_are(ipf, name, keys):
     assert "order given" not in run.warnings
 
 
+def test_a_parameter_labelled_like_a_total_is_a_value(ipf):
+    run = parameter_run(ipf, "name,k\nsd,2\nmean,1\n", shape="labels = ['mean', 'sd']")
+    assert list(run["x_mean"][0]) == [1, 2]
+
+
 def test_a_parameter_file_takes_the_keys_of_a_layout(ipf):
     keys = ", variable = 'k', columns = ['k', 'site'], skip = 1, missing = -1, fill = 9, decimal = ','"
     assert list(parameter_run(ipf, "7;7\n2,000;b\n-1;a\n3;c\n", keys)["x_mean"][0]) == [9, 2, 3]

@@ -14,11 +14,17 @@ import xarray as xr
 
 from . import results
 from .errors import InputError, RunError
-from .listener import Listener
+from .listener import Listener, warn
 from .native import engine
 from .problem import Data, Problem, Source
+from .tracing import UNCORRECTED
 
 FILES = threading.RLock()  # HDF5 serves one thread at a time
+CHANGED = "because the setup has changed"
+OLD_FORMULAS = (
+    "this run has kept the formulas that it began with, in which %, //, sign or a sum of conditions can differ from "
+    "numpy's; start a new run for the corrected ones"
+)
 Folder = str | os.PathLike[str] | None
 
 
@@ -90,6 +96,24 @@ class Job:
     def __call__(self, source: Source, data: Data, settings: Mapping[str, Any]) -> Any:
         if self.resume and self.out is None:
             raise InputError("resume=True needs `out`, the folder that holds the checkpoints")
+        try:
+            return self.attempt(source, data, settings)
+        except InputError as error:
+            if not self.resume or CHANGED not in str(error):
+                raise
+            refusal = error
+        token = UNCORRECTED.set(True)
+        try:
+            result = self.attempt(source, data, settings)
+        except InputError as error:
+            raise (refusal if CHANGED in str(error) else error) from None
+        finally:
+            UNCORRECTED.reset(token)
+        result.attrs["warnings"] = [*result.attrs.get("warnings", ()), OLD_FORMULAS]
+        warn(OLD_FORMULAS)
+        return result
+
+    def attempt(self, source: Source, data: Data, settings: Mapping[str, Any]) -> Any:
         ranks = Ranks(self.comm)
         with FILES, ranks.scratch() as scratch:
             problem = ranks.pose(source, data, settings, scratch)

@@ -8,6 +8,7 @@ import copy
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from .ufuncs import LOGICAL, PATTERNS, clip, exact_divmod
 INDICES = "ijk"
 MAY_BE_NAN = re.compile(r"[/^]|\w\(|part_")  # a formula that divides, or takes a power or a function
 LARGEST = np.finfo(float).max
+# Formulas without the corrections in `Tracer.ufunc`. Stored checkpoints may have been made with those.
+UNCORRECTED: ContextVar[bool] = ContextVar("uncorrected", default=False)
 
 
 class UntraceableError(TypeError):
@@ -100,6 +103,9 @@ class Tracer:
         kinds = "".join(operand.dtype.kind for operand in operands)
         if name == "matmul":
             return product(*operands)
+        if UNCORRECTED.get():
+            operands = [Traced(self, each.text, each.sample, each.counts) for each in operands]
+            return self.apply(PATTERNS[name], LOGICAL.get(name, function), *operands)
         if name == "add" and kinds == "bb":
             if not any(operand.shape for operand in operands):
                 raise UntraceableError("True + True is 2 in Python and True in numpy; write a | b, or 1 * a + b")

@@ -25,6 +25,12 @@ bool ends_with_line_end(const FilePath& path, std::uintmax_t size) {
   return tail.ends_with('\n') || tail.ends_with('\r');
 }
 
+/// A packed file has no line end to show that it is whole. If it is cut short, unpacking says so.
+bool looks_whole(const FilePath& path, std::uintmax_t size) {
+  if (is_netcdf(path)) return !is_cut_short(path);
+  return path.extension() == ".gz" || ends_with_line_end(path, size);
+}
+
 }  // namespace
 
 Inbox::Inbox(FilePath folder, double settle_seconds)
@@ -42,11 +48,8 @@ std::vector<Inbox::Arrival> Inbox::scan() {
     const auto before = sightings_.find(entry.path());
     Sighting now = before != sightings_.end() && before->second.stamp == *stamp ? before->second : Sighting{*stamp};
     const double quiet = now.unchanged.seconds();
-    now.was_whole =
-        now.was_whole ||
-        (quiet >= settle_seconds_ &&
-         (is_netcdf(entry.path()) ? !is_cut_short(entry.path()) : ends_with_line_end(entry.path(), stamp->size)) &&
-         !has_writer(entry.path()));
+    now.was_whole = now.was_whole ||
+                    (quiet >= settle_seconds_ && looks_whole(entry.path(), stamp->size) && !has_writer(entry.path()));
     arrivals.push_back({entry.path(), *stamp, now.was_whole, quiet});
     present.emplace(entry.path(), now);
   }
