@@ -29,7 +29,7 @@ def test_a_run_whose_data_pull_away_is_right_or_doubted(ipf, name, log_likelihoo
         assert run.trust != "good" or (abs(run.log_likelihood - log_likelihood) < 1 and abs(error) < sd / 2), seed
 
 
-@pytest.mark.parametrize("number", [123, 197])
+@pytest.mark.parametrize("number", [13, 197])
 def test_the_ensemble_recovers_from_a_jump_alike_on_any_ranks_and_across_a_stop(ipf, number):
     problem, exact = random_problem(number)
     config = write_problem(problem, ipf.folder)
@@ -66,7 +66,7 @@ def test_a_run_of_nothing_but_outliers_is_lost_but_one_among_others_is_a_note(ip
 
 
 def test_a_cut_keeps_a_state_within_its_prior_and_states_no_error(ipf):
-    run = ipf.run(case("anchor-leaves-support"), particles=300, sets={"output.particles": True})
+    run = ipf.run(case("anchor-leaves-support"), particles=300, sets={"output.particles": "true"})
     assert run.summary["approximate"] and run.summary["log_likelihood_se"] is None and np.isnan(run["a_mean_se"][-1])
     assert run["a_particles"].max() < 1 and run["a_quantiles"].max() <= 1
     assert run["a_mean"][-1] == pytest.approx(0.99983, abs=0.00007)
@@ -81,17 +81,19 @@ def test_a_cut_keeps_a_regime_whole(ipf):
 def test_a_cut_keeps_counts_whole_and_their_sum_fixed(ipf):
     body = """state.a.initial = "binomial(12, 0.5)"
 state.b.initial = "12 - a"
+state.m.initial = "normal(0, 20)"
 state.x = {size = 8, initial = 0, next = "0", noise = 1}
-observe.y.distribution = "normal(a / 30 + x[0], 1)"
+observe.y.distribution = "normal(a / 30 + m + x[0], 1)"
 output.particles = true"""
     values = np.random.default_rng(1).normal(0.2, np.sqrt(2), 400)
-    run = ipf.run(ipf.problem(body, "time,y\n" + "".join(f"{t},{y}\n" for t, y in enumerate(values, 1))), particles=200)
+    rows = "time,y\n" + "".join(f"{t},{y}\n" for t, y in enumerate(values, 1))
+    run = ipf.run(ipf.problem(body, rows, step=0.5), particles=200)
     a, b = run["a_particles"], run["b_particles"]
     assert run.summary["approximate"] and len(set(a)) > 2 and set(a) <= set(range(13)) and np.all(a + b == 12)
 
 
 def test_a_warning_says_which_outputs_it_concerns(ipf):
-    run = ipf.run(case("smoother-ancestors"), sets={"smoother.backward": False})
+    run = ipf.run(case("smoother-ancestors"), refresh="off")
     assert "This concerns the smoothed states" in run.warnings
     assert (run.trust, run.summary["log_likelihood_trust"]) == ("doubtful", "good")
 

@@ -58,10 +58,13 @@ def drag_problem(ipf, count):
 
 def assert_right(run, log_likelihood, name, mean, sd):
     assert run.trust == "good", run.warnings
-    assert run.summary["log_likelihood_se"] < 0.7
-    assert run.log_likelihood == pytest.approx(log_likelihood, abs=4 * run.summary["log_likelihood_se"])
-    assert np.all(run[f"{name}_mean_se"][-1] < 0.2 * np.array(sd))
-    assert np.all(np.abs(run[f"{name}_mean"][-1] - mean) < 5 * run[f"{name}_mean_se"][-1])
+    error, mean_error = run.summary["log_likelihood_se"], run[f"{name}_mean_se"][-1]
+    if run.summary["approximate"]:
+        assert error is None and np.isnan(mean_error).all()
+        error, mean_error = 0.25, 0.06 * np.array(sd)  # what 1,000 particles give without a cut
+    assert error < 0.7 and np.all(mean_error < 0.2 * np.array(sd))
+    assert run.log_likelihood == pytest.approx(log_likelihood, abs=4 * error)
+    assert np.all(np.abs(run[f"{name}_mean"][-1] - mean) < 5 * mean_error)
     np.testing.assert_allclose(run[f"{name}_sd"][-1], sd, rtol=0.2)
 
 
@@ -122,7 +125,7 @@ def test_members_from_a_file_are_renewed_and_called_approximate(ipf):
     ipf.run(config, "--resume", out="parts").assert_same_as(run)
 
 
-@pytest.mark.parametrize("name", ["volatility", "lorenz63", "nile", "plankton"])
+@pytest.mark.parametrize("name", ["volatility", "lorenz63", "plankton"])
 def test_a_model_that_renews_itself_is_left_alone(ipf, name):
     settings = {"method": "implicit", "particles": 200 if name == "lorenz63" else 1000}
     if name == "plankton":
@@ -177,6 +180,13 @@ def test_a_slow_state_that_the_data_pull_away_is_renewed(ipf):
         run = ipf.run(ipf.problem(body, rows_of(values)), method="implicit", seed=seed)
         sd = variances[-1, 0] ** 0.5
         assert (run["x_mean"][-1], run["x_sd"][-1]) == pytest.approx((means[-1, 0], sd), abs=0.3 * sd)
+
+
+def test_the_nile_is_left_alone_until_its_level_drops(ipf):
+    run, plain = (ipf.run("nile", method="implicit", particles=1000, refresh=refresh) for refresh in ("auto", "off"))
+    before = run["time"] < 1899
+    assert np.array_equal(run["level_mean"][before], plain["level_mean"][before])
+    assert 1 <= run.summary["refreshes"] <= 3 and run.trust == "good"
 
 
 def test_a_strained_anchor_is_seen_and_its_cure_works(ipf):

@@ -75,7 +75,7 @@ def test_a_slow_combination_of_fast_states_is_seen(ipf):
 
 
 def test_a_collapsed_smoother_is_seen_and_its_cure_works(ipf):
-    run = ipf.run(fault("smoother-ancestors"))
+    run = ipf.run(fault("smoother-ancestors"), refresh="off")  # a recovery would renew the paths
     assert run.trust == "doubtful"
     assert "set smoother.backward = true" in run.warnings
     cured = ipf.run(fault("smoother-ancestors"), sets={"smoother.backward": "true", "smoother.lag": 30})

@@ -96,9 +96,10 @@ def volatility_log_likelihood(returns, mu, rho, sigma):
 def capped(stated, most):
     """A run's own stated error, as a tolerance. Without a cap, a worse filter would pass more easily.
 
-    `most` is about 1.5 to 2 times what the filter stated when the test was written, or follows from the exact sd.
+    `most` is about 1.5 to 2 times what the filter stated when the test was written, or follows from the exact sd. It
+    stands alone for an approximate run, which states none.
     """
-    return np.minimum(stated, most)
+    return np.fmin(np.asarray(stated, float), most)
 
 
 def assert_log_likelihood(run, answer, most_se, slack=1e-9):

@@ -68,7 +68,7 @@ class ParticleAnalysis : public Analysis {
         report.diagnostics.push_back(diagnostic_at(
             window, "rough approximation",
             "the newer data pick out a small part of the fitted density that stands for the older data, so "
-            "the errors may be far larger than stated; set filter.refresh = \"exact\", which is slower",
+            "the errors may be large; set filter.refresh = \"exact\", which is slower",
             Trust::doubtful));
       }
     } else if (population_.is_due()) {
