@@ -22,7 +22,7 @@ double duration_option(const std::string& flag, const std::string& value) {
 
 /// A path as it must be typed in a command.
 std::string as_shell_word(const std::string& path) {
-  const std::string word = path.starts_with('-') ? "./" + path : path;
+  std::string word = path.starts_with('-') ? "./" + path : path;
   const auto is_plain = [](unsigned char letter) {
     return std::isalnum(letter) != 0 ||
            std::string_view("_-./+,:@%").find(static_cast<char>(letter)) != std::string::npos;

@@ -5,6 +5,7 @@
 namespace ipf::impl {
 
 // Each is defined beside its analysis.
+// NOLINTNEXTLINE(readability-redundant-declaration): a unity build may have seen the definition
 extern const MethodTraits implicit_traits, bootstrap_traits, kalman_traits, local_traits;
 
 namespace {

@@ -44,8 +44,8 @@ double Starts::on_log_scale(Eigen::Index k, double share) const {
   const double start = std::abs(problem_.start[static_cast<std::size_t>(k)]);
   const double bound = negative ? -parameter.max : parameter.min;
   constexpr double least_of_bound = 1e-4, below_start = 100;
-  const double least =
-      bound > 0 ? bound : std::min(least_of_bound * largest, start > 0 ? start / below_start : infinity);
+  double least = bound > 0 ? bound : least_of_bound * largest;
+  if (bound <= 0 && start > 0) least = std::min(least, start / below_start);
   const double size = least * apply(Op::exp, share * apply(Op::log, largest / least));
   return surface_.coordinate(k, negative ? -size : size);
 }

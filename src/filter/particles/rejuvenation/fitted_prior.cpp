@@ -58,8 +58,9 @@ void FittedPrior::find_constraints(const Sample& states, std::span<const Interva
     const std::span<const double> values(states.points.row(row), states.size());
     const auto [lowest, highest] = std::ranges::minmax(values);
     // An ensemble from a file may begin anywhere.
-    const Interval range{lowest < ranges[row].low ? -infinity : ranges[row].low,
-                         highest > ranges[row].high ? infinity : ranges[row].high};
+    Interval range = ranges[row];
+    if (lowest < range.low) range.low = -infinity;
+    if (highest > range.high) range.high = infinity;
     const bool is_whole = std::ranges::all_of(values, [](double value) { return value == std::round(value); });
     if (lowest == highest || (!is_whole && lies_well_within(frame_.mean[row], std::sqrt(frame_.variance(row)), range)))
       continue;
