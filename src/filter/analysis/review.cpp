@@ -65,15 +65,16 @@ class Reviewer {
     memory.squared_innovation += recent * (report_.squared_innovation - memory.squared_innovation);
     if (verdict(memory.squared_innovation) <= before) return;
     const bool has_cut_its_past = traits_.has_weights && report_.estimate.approximate != 0;
-    const std::string for_accuracy = has_cut_its_past
+    const char* const for_accuracy = has_cut_its_past
                                          ? R"(set filter.refresh = "exact", which is slower but keeps the whole past)"
                                          : traits_.for_accuracy;
-    warn("lost track",
-         fmt::format("the recent values lie {:.0f} or more standard deviations from their predictions, time after "
-                     "time; give the model more noise or larger errors{}{}",
-                     std::sqrt(memory.squared_innovation), traits_.is_exact() ? "" : ", or " + for_accuracy,
-                     settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
-         verdict(memory.squared_innovation));
+    warn(
+        "lost track",
+        fmt::format("the recent values lie {:.0f} or more standard deviations from their predictions, time after "
+                    "time; give the model more noise or larger errors{}{}",
+                    std::sqrt(memory.squared_innovation), traits_.is_exact() ? "" : std::string(", or ") + for_accuracy,
+                    settings_.reject_above < infinity ? "; filter.reject_above may be dropping good data" : ""),
+        verdict(memory.squared_innovation));
   }
 
   /// Page's (1954) cumulative sums, one for each channel and side. A right model passes the limit about once in a
