@@ -25,6 +25,7 @@ enum class Purpose : std::uint8_t {
   renewal = 11,
   sample = 12,
   program = 13,
+  tails = 14,
 };
 
 /// Counter-based random numbers: each is a function of the seed, the purpose, the time's index, the step, the

@@ -29,6 +29,16 @@ def test_a_run_whose_data_pull_away_is_right_or_doubted(ipf, name, log_likelihoo
         assert run.trust != "good" or (abs(run.log_likelihood - log_likelihood) < 1 and abs(error) < sd / 2), seed
 
 
+def test_a_mode_that_the_particles_dropped_is_named_alike_on_any_ranks_and_across_a_stop(ipf):
+    """By a grid, 2% of the probability lies near -2.67 at time 45."""
+    runs = [ipf.run(case("small-mode"), seed=seed) for seed in range(1, 7)]
+    assert sum("x may also be near -2." in run.warnings and run.trust == "doubtful" for run in runs) >= 3
+    ipf.run(case("small-mode"), "--until=30", out="stopped", ranks=2)
+    resumed = ipf.run(case("small-mode"), "--resume", out="stopped", ranks=3)
+    resumed.assert_same_as(runs[0])
+    assert resumed.warnings == runs[0].warnings
+
+
 @pytest.mark.parametrize("number", [13, 197])
 def test_the_ensemble_recovers_from_a_jump_alike_on_any_ranks_and_across_a_stop(ipf, number):
     problem, exact = random_problem(number)

@@ -147,6 +147,12 @@ def test_a_checkpoint_with_a_formula_that_was_since_corrected_resumes_and_says_s
     with pytest.warns(ipf.IpfWarning, match="kept the formulas"):
         resumed = ipf.run(walk(step), ROWS, out=tmp_path, resume=True)
     assert resumed.equals(ipf.run(walk(stored), ROWS))
+    old = ipf.Filter(walk(stored))
+    old.assimilate(1, {"y": 0.5})
+    old.save(tmp_path / "old.h5")
+    with pytest.warns(ipf.IpfWarning, match="kept the formulas"):
+        loaded = ipf.Filter(walk(step)).load(tmp_path / "old.h5")
+    assert loaded.assimilate(2, {"y": 0.1}).log_likelihood == old.assimilate(2, {"y": 0.1}).log_likelihood
 
 
 def test_a_long_chain_of_reused_values_stays_short():

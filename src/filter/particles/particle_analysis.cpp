@@ -5,6 +5,7 @@
 #include "filter/analysis/program_runs.hpp"
 #include "filter/analysis/review.hpp"
 #include "filter/analysis/wild_members.hpp"
+#include "filter/particles/population/tails.hpp"
 #include "filter/particles/rejuvenation/rejuvenation.hpp"
 #include "filter/particles/resources.hpp"
 #include "filter/particles/smoother.hpp"
@@ -27,6 +28,7 @@ class ParticleAnalysis : public Analysis {
     }
     if (parts.is_random() && Rejuvenation::obstacle(parts.stepper, parts.settings).empty())
       rejuvenation_.emplace(parts, population_, propagation_, diversity_);
+    if (TailEnsemble::suits(parts)) tails_.emplace(parts, population_);
   }
 
   void start() override {
@@ -52,6 +54,7 @@ class ParticleAnalysis : public Analysis {
     }
     population_.summarise(estimate);
     if (window.is_observed()) watch_diversity(window, report);
+    if (tails_) timed([&] { tails_->follow(window, report); });
     estimate.approximate = rejuvenation_ && rejuvenation_->is_approximate() ? 1 : 0;
     if (estimate[output::nan_particles] > 0) tell_of_nan(window, report);
     if (!program_) return;
@@ -256,6 +259,7 @@ class ParticleAnalysis : public Analysis {
   Propagation propagation_;
   Diversity diversity_;
   std::optional<Rejuvenation> rejuvenation_;
+  std::optional<TailEnsemble> tails_;
   std::optional<BackwardSampler> backward_;
   std::optional<ProgramRuns> program_;
   WildMembers wild_{parts_};

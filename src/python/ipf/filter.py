@@ -14,12 +14,13 @@ import xarray as xr
 
 from .dates import are_dates, are_spans, for_xarray, parsed_dates
 from .errors import InputError
-from .jobs import FILES, Ranks
+from .jobs import FILES, Ranks, with_stored_formulas
 from .labels import unmasked
 from .listener import Listener
 from .native import engine
 from .outline import axes_from
 from .problem import Source
+from .tracing import UNCORRECTED
 
 VERDICTS = ("good", "doubtful", "lost")
 MOST_TOLD = 3  # warnings of one kind, as in a run
@@ -36,6 +37,7 @@ class Filter:
     def __init__(self, problem: Source, *, comm: Any = None, **settings: Any) -> None:
         ranks = self._ranks = Ranks(comm)
         self._busy = threading.Lock()
+        self._remake = lambda: Filter(problem, comm=comm, **settings)
         self._told: collections.Counter[str] = collections.Counter()
         with FILES, ranks.scratch() as scratch:
             posed = ranks.pose(problem, None, settings, scratch)
@@ -144,6 +146,13 @@ class Filter:
 
     def load(self, path: str | os.PathLike[str]) -> "Filter":
         """Goes on from a checkpoint of the same problem, and returns itself."""
-        with FILES, self._working():
-            self._online.load(os.fspath(path))
+
+        def resumed() -> Filter:
+            target = self._remake() if UNCORRECTED.get() else self
+            with FILES, target._working():
+                target._online.load(os.fspath(path))
+            return target
+
+        loaded, _ = with_stored_formulas(resumed)
+        self._online, self._listener = loaded._online, loaded._listener
         return self

@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,6 +82,25 @@ class Ranks:
         return problem
 
 
+def with_stored_formulas(resume: Callable[[], Any]) -> tuple[Any, bool]:
+    """If the checkpoint is refused, tries again with the formulas that an earlier release traced, and says so."""
+    try:
+        return resume(), False
+    except InputError as error:
+        if CHANGED not in str(error):
+            raise
+        refusal = error
+    token = UNCORRECTED.set(True)
+    try:
+        result = resume()
+    except InputError as error:
+        raise (refusal if CHANGED in str(error) else error) from None
+    finally:
+        UNCORRECTED.reset(token)
+    warn(OLD_FORMULAS)
+    return result, True
+
+
 @dataclass
 class Job:
     command: str
@@ -96,21 +115,11 @@ class Job:
     def __call__(self, source: Source, data: Data, settings: Mapping[str, Any]) -> Any:
         if self.resume and self.out is None:
             raise InputError("resume=True needs `out`, the folder that holds the checkpoints")
-        try:
+        if not self.resume:
             return self.attempt(source, data, settings)
-        except InputError as error:
-            if not self.resume or CHANGED not in str(error):
-                raise
-            refusal = error
-        token = UNCORRECTED.set(True)
-        try:
-            result = self.attempt(source, data, settings)
-        except InputError as error:
-            raise (refusal if CHANGED in str(error) else error) from None
-        finally:
-            UNCORRECTED.reset(token)
-        result.attrs["warnings"] = [*result.attrs.get("warnings", ()), OLD_FORMULAS]
-        warn(OLD_FORMULAS)
+        result, is_old = with_stored_formulas(lambda: self.attempt(source, data, settings))
+        if is_old:
+            result.attrs["warnings"] = [*result.attrs.get("warnings", ()), OLD_FORMULAS]
         return result
 
     def attempt(self, source: Source, data: Data, settings: Mapping[str, Any]) -> Any:

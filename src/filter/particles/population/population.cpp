@@ -134,6 +134,7 @@ std::vector<std::size_t> Population::ancestors() {
 Sample Population::sample(const Block& values, std::size_t rows, std::size_t wanted, bool weighted) {
   const std::size_t stride = (partition_.total + wanted - 1) / wanted;
   std::vector<double> local;
+  local.reserve((count_ / stride + 1) * (rows + 2));
   for (std::size_t k = 0; k < count_; ++k) {
     const double weight = weighted ? weights_.local()[k] : (state_.log_weights.row(0)[k] > -infinity ? 1 : 0);
     const bool chosen = (first_ + k) % stride == 0;
@@ -146,6 +147,8 @@ Sample Population::sample(const Block& values, std::size_t rows, std::size_t wan
 
   std::vector<const double*> points;
   Sample result;
+  const auto reserve = [&](auto&... lists) { (lists.reserve(all.size() / (rows + 2)), ...); };
+  reserve(points, result.weights, result.particles);
   for (const double* entry = all.data(); entry < all.data() + all.size(); entry += rows + 2) {
     if (weighted && rows > 0 && !points.empty() && std::equal(entry + 2, entry + 2 + rows, points.back())) {
       result.weights.back() += entry[0];
