@@ -77,6 +77,7 @@ Real erf(const Real& x);
 Real log1p(const Real& x);
 Real expm1(const Real& x);
 Real logistic(const Real& x);
+Real normal_cdf(const Real& z);
 /// With the sign of `b`.
 Real mod(const Real& a, const Real& b);
 Real pow(const Real& x, const Real& exponent);
@@ -105,12 +106,18 @@ class Distribution {
   static Distribution poisson(const Real& rate);
   static Distribution negative_binomial(const Real& mean, const Real& size);
   static Distribution binomial(const Real& trials, const Real& probability);
+  static Distribution beta_binomial(const Real& trials, const Real& a, const Real& b);
+  static Distribution rounded_normal(const Real& mean, const Real& sd);
+  static Distribution categorical(const std::vector<Real>& probabilities);
+  static Distribution inverse_gamma(const Real& shape, const Real& scale);
   static Distribution gamma(const Real& shape, const Real& scale);
   static Distribution beta(const Real& a, const Real& b);
   static Distribution laplace(const Real& location, const Real& scale);
   static Distribution uniform(const Real& a, const Real& b);
   /// `covariance` is a matrix, or an expression of `Model::index(0)` and `Model::index(1)`.
   static Distribution multivariate_normal(const Real& mean, const Real& covariance);
+  /// As an initial value: the long-run distribution of a linear Gaussian part of the model.
+  static Distribution stationary();
   /// A normalised log-density of `Model::observed_value()`.
   static Distribution log_density(const Real& expression);
 
@@ -127,10 +134,10 @@ struct GridAxis {
   std::string boundary = "wrap";
 };
 
-/// What a config's [time], [parameters], [grid], [draw], [state] and [observe] say, with the same meanings.
+/// What a config's [time], [parameters], [grid], [draw], [event], [state] and [observe] say, with the same meanings.
 class Model {
  public:
-  /// `scheme` is "euler", "rk4" or "balanced".
+  /// `scheme` is "euler", "rk4", "balanced" or "stiff".
   Model(double start, double step, const std::string& scheme = "euler");
   ~Model();
   Model(Model&& other) noexcept;
@@ -161,6 +168,11 @@ class Model {
 
   /// Drawn afresh at each step, once, however often it is used.
   Real draw(const std::string& name, const Distribution& distribution);
+  /// How many of `from` leave in a step by each of some competing ways, which have names and rates.
+  std::vector<Real> exits(const Real& from, const std::vector<std::pair<std::string, Real>>& rates);
+  /// At each of the times, the states take the values that `set` makes of their old ones and of that time's value.
+  void event(const std::string& name, const std::vector<double>& times, const std::vector<double>& values,
+             const std::function<std::vector<std::pair<Real, Real>>(const Real& value)>& set);
 
   void set_drift(const Real& state, const Real& drift);
   void set_next(const Real& state, const Real& next);
@@ -170,6 +182,9 @@ class Model {
   void set_max(const Real& state, const Real& max);
   /// Puts the state back to zero after each time that is assimilated.
   void set_reset(const Real& state);
+  /// Or at this interval from the start, or after each value of an observation.
+  void set_reset_every(const Real& state, double interval);
+  void set_reset_after(const Real& state, const std::string& observation);
   void observe(const std::string& name, const Distribution& distribution, std::optional<double> period = {});
   /// A value of that observation at or past a limit says only that it is.
   void censor(const std::string& name, const std::optional<Real>& below, const std::optional<Real>& above = {});

@@ -127,7 +127,44 @@ Real Model::draw(const std::string& name, const Distribution& distribution) {
   return named(Syntax::Kind::name, name);
 }
 
-void Model::set_reset(const Real& state) { parts_->state(state).resets = true; }
+std::vector<Real> Model::exits(const Real& from, const std::vector<std::pair<std::string, Real>>& rates) {
+  if (rates.empty()) Origin{}.refuse("exits() needs a way out, with its name and its rate");
+  std::vector<impl::DefinitionSpec> ways;
+  std::vector<Real> counts;
+  for (const auto& [name, rate] : rates) {
+    ways.push_back({name, formula(rate, "draw." + name)});
+    counts.push_back(named(Syntax::Kind::name, name));
+  }
+  impl::add_exits(rates[0].first + "_and_others", formula(from, "draw." + rates[0].first), std::move(ways), parts_->spec);
+  return counts;
+}
+
+void Model::event(const std::string& name, const std::vector<double>& times, const std::vector<double>& values,
+                  const std::function<std::vector<std::pair<Real, Real>>(const Real& value)>& set) {
+  impl::ForcingSpec made{.name = name, .origin = {.key = "event." + name}};
+  for (const auto& [state, value] : set(named(Syntax::Kind::name, name))) {
+    const std::string& target = parts_->state(state).name;
+    made.sets.push_back({target, formula(value, fmt::format("event.{}.set.{}", name, target))});
+  }
+  if (made.sets.empty() || times.size() != values.size() || !std::ranges::all_of(times, [](double time) { return std::isfinite(time); }))
+    made.origin.refuse("it needs finite times, a value for each, and a state to set");
+  for (std::size_t k = 0; k < times.size(); ++k) {
+    if (!std::isnan(values[k])) made.add_occurrence(times[k], 0, values[k]);
+  }
+  parts_->spec.forcings.push_back(std::move(made));
+}
+
+void Model::set_reset(const Real& state) { parts_->state(state).reset = impl::ResetRule{}; }
+
+void Model::set_reset_every(const Real& state, double interval) {
+  impl::StateSpec& found = parts_->state(state);
+  if (!(interval > 0) || !std::isfinite(interval)) found.origin.refuse("the interval between resets must be positive");
+  found.reset = impl::ResetRule{.every = interval};
+}
+
+void Model::set_reset_after(const Real& state, const std::string& observation) {
+  parts_->state(state).reset = impl::ResetRule{.observation = observation};
+}
 
 void Model::set_drift(const Real& state, const Real& drift) {
   parts_->set(state, &impl::StateSpec::drift, "drift", drift);

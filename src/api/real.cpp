@@ -73,6 +73,7 @@ Real erf(const Real& x) { return record("erf", x); }
 Real log1p(const Real& x) { return record("log1p", x); }
 Real expm1(const Real& x) { return record("expm1", x); }
 Real logistic(const Real& x) { return record("logistic", x); }
+Real normal_cdf(const Real& z) { return record("normal_cdf", z); }
 Real mod(const Real& a, const Real& b) { return record("mod", a, b); }
 Real pow(const Real& x, const Real& exponent) { return record("^", x, exponent); }
 Real atan2(const Real& y, const Real& x) { return record("atan2", y, x); }
@@ -113,6 +114,23 @@ Distribution Distribution::negative_binomial(const Real& mean, const Real& size)
 }
 Distribution Distribution::binomial(const Real& trials, const Real& probability) {
   return Distribution(record("binomial", trials, probability));
+}
+Distribution Distribution::beta_binomial(const Real& trials, const Real& a, const Real& b) {
+  return Distribution(record("beta_binomial", trials, a, b));
+}
+Distribution Distribution::rounded_normal(const Real& mean, const Real& sd) {
+  return Distribution(record("rounded_normal", mean, sd));
+}
+Distribution Distribution::categorical(const std::vector<Real>& probabilities) {
+  std::vector<impl::SyntaxPointer> arguments;
+  for (const Real& each : probabilities) arguments.push_back(impl::Access::syntax(each));
+  return Distribution(impl::Access::real(impl::make_syntax(impl::Syntax::Kind::call, "categorical", std::move(arguments))));
+}
+Distribution Distribution::inverse_gamma(const Real& shape, const Real& scale) {
+  return Distribution(record("inverse_gamma", shape, scale));
+}
+Distribution Distribution::stationary() {
+  return Distribution(impl::Access::real(impl::make_syntax(impl::Syntax::Kind::name, "stationary")));
 }
 Distribution Distribution::gamma(const Real& shape, const Real& scale) {
   return Distribution(record("gamma", shape, scale));

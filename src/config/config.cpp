@@ -107,9 +107,9 @@ void read_checkpoint(const Entry& entry, CheckpointSettings& checkpoint) {
   if (const Entry keep = entry["keep"]) checkpoint.keep = keep.count(2, limits::times);
 }
 
-Schedule read_schedule(const Entry& entry, const ModelSpec& model) {
+EvenTimes read_schedule(const Entry& entry, const ModelSpec& model) {
   return {entry["every"] ? entry["every"].positive() : model.step,
-          entry["count"].required("count = 100").count(0, limits::times), entry["every"].origin()};
+          entry["count"].required("count = 100").count(0, limits::times), entry["every"].origin(), static_cast<bool>(entry["every"])};
 }
 
 std::vector<NamedNumber> read_numbers(const Entry& entry) {
@@ -190,9 +190,8 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
   const Entry root(document, &document.root, "", "", 0);
   root.only({"time",   "parameters", "grid",     "define",   "draw", "forcing", "initial",
              "state",  "plugin",     "program",  "observe",  "data", "filter",  "smoother",
-             "output", "checkpoint", "simulate", "forecast", "fit",  "bridge"});
+             "output", "checkpoint", "simulate", "forecast", "fit",  "bridge", "event"});
   read_model_sections(root, config);
-  config.axis.fit_to_step(config.model.step);
   read_filter(root["filter"], config);
   read_smoother(root["smoother"], config);
   read_output(root["output"], config);

@@ -14,11 +14,11 @@ struct CheckpointSettings {
   std::size_t keep = 2;
 };
 
-/// Evenly spaced times.
-struct Schedule {
+struct EvenTimes {
   double every = 0;
   std::size_t count = 0;
   Origin origin;
+  bool is_spacing_given = false;
 };
 
 struct NamedNumber {
@@ -28,7 +28,7 @@ struct NamedNumber {
 };
 
 struct SimulateSettings {
-  std::optional<Schedule> schedule;
+  std::optional<EvenTimes> schedule;
   std::vector<NamedNumber> parameters;
   std::optional<std::uint64_t> seed;
 };
@@ -75,7 +75,7 @@ struct Config {
 
   ModelSpec model;
   TimeAxis axis;
-  std::vector<ForcingSource> forcing_sources;  ///< one for each of the model's forcings
+  std::vector<std::optional<ForcingSource>> forcing_sources;  ///< for each of the model's, unless it lists its times
   std::vector<ArraySource> array_sources;
   std::optional<FilePath> initial_ensemble;
   Origin initial_origin;
@@ -89,7 +89,7 @@ struct Config {
   OutputChoice output;
   CheckpointSettings checkpoint;
   SimulateSettings simulate;
-  Schedule forecast;
+  EvenTimes forecast;
   FitSettings fit;
   std::optional<BridgeSettings> bridge;
 };

@@ -71,6 +71,21 @@ double read_correlation(const Entry& entry, const StateSpec& state, bool is_rand
   return length;
 }
 
+std::optional<ResetRule> read_reset(const Entry& reset) {
+  if (reset.is_text() && is_identifier(reset.text())) return ResetRule{.observation = reset.text()};
+  if (reset.is_text() || reset.is_number()) return ResetRule{.every = reset.positive()};
+  return reset && reset.flag() ? std::optional(ResetRule{}) : std::nullopt;
+}
+
+void read_draw(const Entry& entry, ModelSpec& model) {
+  if (!entry.is_table()) return model.draws.push_back({entry.name(), entry.formula()});
+  const Formula from = entry.only({"from", "rates"})["from"].required(R"(from = "S")").formula();
+  std::vector<DefinitionSpec> rates;
+  for (const Entry& way : entry["rates"].members()) rates.push_back({way.name(), way.formula()});
+  if (rates.empty()) entry["rates"].origin().refuse(R"(name each way out, as in rates = {{ infected = "force", dead = "mu" }})");
+  add_exits(entry.name(), from, std::move(rates), model);
+}
+
 StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
   entry.only({"initial", "drift", "next", "noise", "min", "max", "size", "labels", "grid", "position", "period",
               "reset", "noise_correlation", "initial_correlation", "variable", "also", "mask"});
@@ -85,7 +100,7 @@ StateSpec read_state(const Entry& entry, bool has_ensemble, ModelSpec& model) {
                   entry["max"].formula()};
   state.stored = read_stored(entry, model);
   if (const Entry period = entry["period"]) state.period = period.positive();
-  if (const Entry reset = entry["reset"]) state.resets = reset.flag();
+  state.reset = read_reset(entry["reset"]);
   if (const Entry noise = entry["noise"]; noise.is_table()) {
     for (const Entry& source : noise.members()) state.noises.push_back({source.name(), source.formula()});
     std::ranges::sort(state.noises, {}, &NoiseSpec::source);
@@ -124,93 +139,16 @@ ObserveSpec read_observe(const Entry& entry, ModelSpec& model) {
   return observe;
 }
 
-std::vector<std::string> table_keys() {
-  return {"file", "time",    "time_units", "date_order", "delimiter",   "decimal", "encoding", "columns",
-          "skip", "missing", "where",      "every",      "time_format", "zone",    "weeks"};
-}
-
-void read_missing(const Entry& missing, TableSpec& table) {
-  for (const Entry& column : missing.is_table() ? missing.members() : std::vector{missing}) {
-    for (const Entry& code : column.items())
-      table.missing[missing.is_table() ? column.name() : ""].push_back(code.spelling());
-  }
-}
-
-void read_forcing(const Entry& entry, Config& config) {
-  std::vector<std::string> keys = table_keys();
-  keys.insert(keys.end(), {"value", "size", "labels", "grid", "index", "fill", "interpolation"});
-  entry.only(keys);
-  // Without a file of its own, a forcing is a column of the data file.
-  ForcingSource source{entry["file"] ? TableSpec{} : config.data, entry["value"].formula()};
-  read_table(entry, config.model.start, source.table);
-  source.is_in_data = !entry["file"] && !source.table.every;
-  if (!source.value) source.value = {make_syntax(Syntax::Kind::column, entry.name()), entry.name(), entry.origin()};
-  ForcingSpec forcing{.name = entry.name(), .origin = entry.origin(), .axes = read_axes(entry, config.model)};
-  entry["interpolation"].choose(forcing.holds, std::array{"linear", "hold"});
-  if (const Entry fill = entry["fill"]) source.fill = fill.number();
-  if (const Entry index = entry["index"]) {
-    if (forcing.axes.size() != 1)
-      index.origin().refuse("this names each row's element, so give the forcing `labels` or a `size`");
-    source.index = index.text();
-  }
-  config.forcing_sources.push_back(std::move(source));
-  config.model.forcings.push_back(std::move(forcing));
-}
-
 }  // namespace
-
-void read_table(const Entry& entry, double start, TableSpec& table) {
-  table.section = entry.origin().key;
-  if (const Entry file = entry["file"]; file || table.file.empty()) {
-    table.origin = file.origin();
-    if (file) table.file = file.path();
-  }
-  const Entry time = entry["time"];
-  table.time_origin = time.origin();
-  if (time) {
-    table.every.reset();  // a forcing may have times where the data have none
-    table.time = time.texts();
-    table.time_is_list = time.is_list();
-    if (table.time.empty() || table.time.size() > 6) time.origin().refuse("give one to six columns");
-  }
-  if (const Entry every = entry["every"]) {
-    if (time || entry["time_units"])
-      every.origin().refuse("this is for rows that have no time; remove it, or else `time` and `time_units`");
-    table.every = every.positive();
-    table.first_time = start;
-  }
-  if (const Entry units = entry["time_units"]) {
-    table.time_units = TimeUnits::parse(units.text());
-    if (!table.time_units) units.expected("units such as \"days since 1950-01-01\"");
-  }
-  if (const Entry format = entry["time_format"]) table.time_format = format.text();
-  if (const Entry zone = entry["zone"]) table.zone = zone.text();
-  if (const Entry weeks = entry["weeks"]) weeks.choose(table.weeks.emplace(), std::array{"iso", "mmwr"});
-  if (const Entry order = entry["date_order"])
-    order.choose(table.date_order.emplace(), std::array{"ymd", "dmy", "mdy"});
-  if (const Entry delimiter = entry["delimiter"]) {
-    table.delimiter = delimiter.text();
-    if (table.delimiter.size() != 1)
-      delimiter.expected(R"(one character, such as ";", "\t", or " " for aligned columns)");
-  }
-  if (const Entry decimal = entry["decimal"]) {
-    table.decimal = decimal.text();
-    if (table.decimal != "." && table.decimal != ",") decimal.expected(R"("." or ",")");
-  }
-  if (const Entry encoding = entry["encoding"]) table.encoding = encoding.text();
-  if (const Entry columns = entry["columns"]) table.columns = columns.texts();
-  if (const Entry skip = entry["skip"]) table.skip = skip.count(0, limits::times);
-  if (const Entry where = entry["where"]) table.where = where.formula();
-  read_missing(entry["missing"], table);
-}
 
 void read_model_sections(const Entry& root, Config& config) {
   ModelSpec& model = config.model;
   read_time(root["time"], config);
+  config.axis.fit_to_step(model.step);
   for (const Entry& entry : root["parameters"].members()) read_parameter(entry, config);
   read_grid(root["grid"], model);
   for (const Entry& entry : root["define"].members()) model.definitions.push_back({entry.name(), entry.formula()});
-  for (const Entry& entry : root["draw"].members()) model.draws.push_back({entry.name(), entry.formula()});
+  for (const Entry& entry : root["draw"].members()) read_draw(entry, model);
   if (const Entry initial = root["initial"]) {
     const Entry file = initial.only({"file"})["file"].required("file = \"ensemble.h5\"");
     config.initial_ensemble = file.path();
@@ -239,6 +177,7 @@ void read_model_sections(const Entry& root, Config& config) {
         std::tuple(",", ".", "", std::vector<std::string>(), 0);
   }
   for (const Entry& entry : root["forcing"].members()) read_forcing(entry, config);
+  for (const Entry& entry : root["event"].members()) read_event(entry, config);
 }
 
 }  // namespace ipf::impl

@@ -78,6 +78,9 @@ void read_model_sections(const Entry& root, Config& config);
 
 /// The keys that say how to read a file of rows. `start` is the first time of rows that have none.
 void read_table(const Entry& entry, double start, TableSpec& table);
+std::vector<std::string> table_keys();
+void read_forcing(const Entry& entry, Config& config);
+void read_event(const Entry& entry, Config& config);
 void read_parameter(const Entry& entry, Config& config);
 void read_grid(const Entry& entry, ModelSpec& model);
 /// An array's axes, from the keys `size`, `labels` and `grid`.

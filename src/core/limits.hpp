@@ -17,6 +17,7 @@ constexpr std::size_t terms = 1'000'000'000;
 constexpr std::size_t multivariate_size = 2000;
 constexpr std::size_t particles = 2'000'000'000;
 constexpr std::size_t steps_between_times = 10'000'000;
+constexpr std::size_t events_at_once = 8;
 constexpr std::size_t times = 50'000'000;
 
 }  // namespace ipf::impl::limits

@@ -30,6 +30,11 @@ void Filter::restart(std::uint64_t seed, const Parameters* parameters) {
 }
 
 Report Filter::assimilate(const Observation& observation, bool may_resample) {
+  if (!observation.resets.empty()) {
+    std::vector<double>& log = state().shared[FilterState::resets_name];
+    while (!log.empty() && log.end()[-2] > state().time) log.resize(log.size() - 2);  // of a window that was given up
+    observation.log_resets(log);
+  }
   Estimate between = settings().between > 0 ? forecast_between(observation.time) : Estimate();
   Report report = whole_cycle(observation, may_resample);
   for (const auto part :
@@ -43,7 +48,7 @@ Estimate Filter::forecast_between(double end) {
   const double begin = state().time.value_or(model().spec().start);
   const bool needs_whole_steps = model().times().needs_whole_steps();
   // On the filter's own steps if there are several, since shorter ones would have another error.
-  const std::size_t steps = model().times().step_count(begin, end);
+  const std::size_t steps = model().times().equal_steps(begin, end);
   const std::size_t parts = steps == 1 && !needs_whole_steps ? count + 1 : steps;
   std::vector<Observation> times;
   for (std::size_t k = 1, wanted = std::min(count + 1, parts); k < wanted; ++k) {
@@ -129,8 +134,7 @@ void Filter::blank_land(std::vector<double>& values) const {
 Report Filter::open_window(const Observation& observation) {
   window_.observation = observation;
   window_.steps.clear();
-  model().times().append_steps(state().time, window_.observation, window_.steps);
-  window_.steps[0].follows_data &= follows_data_;
+  model().times().append_steps(state().time, window_.observation, window_.steps, state().resets(), follows_data_);
 
   Report report;
   Estimate& estimate = report.estimate;
@@ -177,6 +181,11 @@ void Filter::remember_window() {
 }
 
 void Filter::close_window() {
+  if (has_totals(model().spec())) {
+    std::vector<double>& recent = state().shared[FilterState::recent_times_name];
+    if (recent.size() == FilterState::most_recent_times) recent.erase(recent.begin());
+    recent.push_back(window_.observation.time);
+  }
   state().time = window_.observation.time;
   ++state().index;
 }
@@ -235,6 +244,7 @@ Forecast Filter::forecast(std::span<const Observation> times, bool count_as_data
   };
   try {
     for (const Observation& time : times) {
+      if (!time.resets.empty()) time.log_resets(state().shared[FilterState::resets_name]);
       Report report = whole_cycle(time, true);
       follows_data_ = count_as_data;
       forecast.estimates.push_back(std::move(report.estimate));

@@ -17,6 +17,8 @@ std::string excess_for_kalman(const Model& model, const FilterSettings& settings
   constexpr std::size_t most_lagged_entries = 100'000'000;
   const std::size_t size = model.state_count();
   if (size > most_states) return fmt::format("the model has more than {} states", most_states);
+  if (size > most_states_with_any_lag && !model.dynamics(false).stiff.empty())
+    return fmt::format("a stiff step has more than {} states", most_states_with_any_lag);
   if (size > most_states_with_any_lag && settings.lag * size * size > most_lagged_entries)
     return fmt::format("an exact smoother of {} states would need too much memory for this lag", size);
   return "";

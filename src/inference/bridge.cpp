@@ -53,7 +53,7 @@ Bridge sample_bridge(Setup& setup, const BridgeSettings& settings, Communicator&
         "a fixed end needs a step with a density: give every state a noise of its own and no min or max; at most 64 "
         "may be coupled");
   }
-  if (model.times().step_count(config.model.start, settings.until, settings.origin) < 2)
+  if (model.times().step_count(config.model.start, settings.until) < 2)
     settings.origin.refuse("a bridge needs two steps or more; shorten time.step");
   std::vector<Step> steps;
   model.times().append_steps(std::nullopt, {settings.until}, steps);

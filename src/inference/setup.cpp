@@ -3,8 +3,10 @@
 #include <utility>
 
 #include "core/kernel_check.hpp"
+#include "core/precision.hpp"
 #include "core/text.hpp"
 #include "filter/methods.hpp"
+#include "tables/dropped_rows.hpp"
 #include "tables/netcdf/initial_ensemble.hpp"
 #include "tables/netcdf/restart_layout.hpp"
 
@@ -93,6 +95,10 @@ Setup::Setup(Config given, Communicator& communicator, DataSupply supply)
     cautions.push_back(std::move(caution));
   check_names(config, *model);
   communicator.collectively([&] { method_reason = choose_method(*stepper, config.method_request, config.filter); });
+  if (!config.filter.traits().is_exact()) {
+    stepper->evaluator().allows_exact_values = false;
+    communicator.collectively([&] { stepper->evaluator().check_parameters(model->parameters()); });
+  }
   if (config.filter.traits().splits_states && !config.method_request.particle_key.empty())
     cautions.push_back(config.method_request.particle_key + " is not used, because the local filter has no weights");
   if (config.output.origin && !config.filter.traits().splits_states)
@@ -109,7 +115,9 @@ Setup::Setup(Config given, Communicator& communicator, DataSupply supply)
 void Setup::read_forcings(DataSupply supply) {
   for (std::size_t k = 0; k < config.model.forcings.size(); ++k) {
     ForcingSpec& forcing = config.model.forcings[k];
-    const ForcingSource& source = config.forcing_sources[k];
+    const std::optional<ForcingSource> given = k < config.forcing_sources.size() ? config.forcing_sources[k] : std::nullopt;
+    if (!given) continue;
+    const ForcingSource& source = *given;
     const bool grows = supply == DataSupply::deliveries && source.is_in_data;
     if (!grows && source.table.file.empty())
       source.table.origin.refuse(R"(this is missing; add it, as in file = "forcing.csv", or name a data file)");
@@ -120,9 +128,11 @@ void Setup::read_forcings(DataSupply supply) {
     });
     communicator_.broadcast(forcing.times);
     communicator_.broadcast(forcing.values);
+    if (!grows && forcing.is_event() && forcing.times.empty())
+      cautions.push_back(forcing.origin.describe(fmt::format("no row of {} has a value for it, so it never comes", source.table.file.string())));
     if (grows) growing_forcings.push_back({k, forcing, std::make_shared<ForcingSpec>()});
     if (!grows || !forcing.times.empty()) bridge_gaps(forcing, source.table.file);
-    if (grows) *growing_forcings.back().in_use = forcing;
+    if (grows) StepTimes(config.model).take_out_rounding(*growing_forcings.back().in_use = forcing);
   }
 }
 
@@ -145,7 +155,7 @@ void Setup::build_model() try {
 }
 
 bool Setup::awaits_forcing() const {
-  return std::ranges::any_of(config.model.forcings, [](const ForcingSpec& forcing) { return forcing.times.empty(); });
+  return std::ranges::any_of(config.model.forcings, [](const ForcingSpec& forcing) { return !forcing.is_event() && forcing.times.empty(); });
 }
 
 Data Setup::read_data(ReadFor purpose, bool on_all_ranks) {
@@ -159,7 +169,7 @@ Data Setup::read_data(ReadFor purpose, bool on_all_ranks) {
   return data;
 }
 
-std::vector<Observation> Setup::scheduled(const Schedule& schedule, double from) const {
+std::vector<Observation> Setup::scheduled(const EvenTimes& schedule, double from) const {
   std::vector<Observation> times;
   for (std::size_t k = 1; k <= schedule.count; ++k) {
     // Just the time that its label reads back as; 3 x 0.48 is then 1.44.
@@ -169,7 +179,7 @@ std::vector<Observation> Setup::scheduled(const Schedule& schedule, double from)
         config.axis.parse(config.axis.epoch ? config.axis.label(exact) : fmt::format("{:.15g}", exact)).value_or(exact);
     const double previous = times.empty() ? from : times.back().time;
     if (time <= previous) schedule.origin.refuse("{} is too short to tell the times apart", schedule.every);
-    std::ignore = model->times().step_count(previous, time, schedule.origin);
+    model->times().require_crossing(previous, time, schedule.origin);
     times.push_back({time, config.axis.label(time)});
   }
   return times;
@@ -195,6 +205,7 @@ Data Setup::simulation_times() {
       for (std::size_t k = 0; const double is_left_out : evaluator.evaluate(observed.is_left_out, observed.indices))
         observation.rows[0][observed.values.positions[k++]] = is_left_out != 0 ? not_a_number : 0;
     }
+    model->add_resets(observation.time, observation.rows, observation.resets);
   }
   if (!data.observations.empty()) require_forcing_until(data.observations.back().time);
   return data;
@@ -211,9 +222,41 @@ std::vector<double> Setup::example_state() const {
   return drawn;
 }
 
+std::vector<Observation> Setup::forecast_times(std::span<const double> recent, std::span<const double> resets) const {
+  const ModelSpec& spec = config.model;
+  // With a single time, the gap is that since the start.
+  const auto spacing_of = [&](std::span<const double> given) {
+    std::vector<double> times(given.size() == 1 ? 1 : 0, spec.start);
+    for (const double time : given.last(std::min(given.size(), FilterState::most_recent_times))) times.push_back(model->times().nominal(time));
+    const double gap = usual_gap(times);
+    const double steps = std::round(gap / spec.step);
+    return std::abs(gap - steps * spec.step) < 1e-6 * gap ? steps * spec.step : without_rounding(gap);
+  };
+  EvenTimes wanted = config.forecast;
+  if (!wanted.is_spacing_given && has_totals(spec) && spacing_of(recent) > 0) wanted.every = spacing_of(recent);
+  std::vector<Observation> times = scheduled(wanted, recent.empty() ? spec.start : recent.back());
+  for (std::size_t rule = 1; rule < model->times().rules().size(); ++rule) {
+    std::vector<double> own;
+    for (std::size_t at = 0; at < resets.size(); at += 2) {
+      if (resets[at + 1] == static_cast<double>(rule)) own.push_back(resets[at]);
+    }
+    const double gap = spacing_of(own);
+    for (double count = 1, before = recent.empty() ? spec.start : recent.back(); Observation& time : gap > 0 ? std::span(times) : std::span<Observation>()) {
+      const double slack = 0.1 * std::min(gap, wanted.every);
+      for (double next = 0; (next = own.back() + count * gap) < time.time + slack; ++count) {
+        if (next > before + slack) time.resets.push_back({next > time.time - slack ? time.time : next, rule});
+      }
+      std::ranges::sort(time.resets, {}, &Reset::time);
+      before = time.time;
+    }
+  }
+  return times;
+}
+
 void Setup::check_forecast(const Data& data) const {
-  const std::vector<Observation> times =
-      scheduled(config.forecast, data.observations.empty() ? config.model.start : data.observations.back().time);
+  std::vector<double> recent;
+  for (const Observation& observation : data.observations) recent.push_back(observation.time);
+  const std::vector<Observation> times = forecast_times(recent, {});
   if (!times.empty() && !awaits_forcing()) require_forcing_until(times.back().time);
 }
 
@@ -227,6 +270,7 @@ void Setup::require_no_columns() const {
 
 void Setup::require_forcing_until(double time) const {
   for (const ForcingSpec& forcing : config.model.forcings) {
+    if (forcing.is_event()) continue;
     if (forcing.times.empty()) forcing.origin.refuse("it has no value so far; give it a column in the data, or a file");
     constexpr double rounding = 1e-6;  // of a time, in steps
     const double slack = rounding * config.model.step;

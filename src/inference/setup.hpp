@@ -39,7 +39,10 @@ class Setup {
   Data simulation_times();
 
   /// Evenly spaced times after `from`, with nothing observed.
-  [[nodiscard]] std::vector<Observation> scheduled(const Schedule& schedule, double from) const;
+  [[nodiscard]] std::vector<Observation> scheduled(const EvenTimes& schedule, double from) const;
+
+  /// After the data's `recent` times. Totals go on at the spacing of those, and of the data's logged `resets`.
+  [[nodiscard]] std::vector<Observation> forecast_times(std::span<const double> recent, std::span<const double> resets) const;
 
   /// A draw of the initial state. Not collective.
   [[nodiscard]] std::vector<double> example_state() const;

@@ -67,7 +67,7 @@ void describe_model(const Config& config, const Model& model, const Tell& tell) 
           ", noise " + noise.size.text + (noise.source == state.name ? "" : " from the shared source " + noise.source);
     if (state.noises.empty() && config.model.draws.empty()) line += ", no noise";
     if (state.noise_correlation > 0) line += fmt::format(", correlated over {:.6g}", state.noise_correlation);
-    if (state.resets) line += ", reset after each time";
+    if (state.reset) line += ", reset " + state.reset->describe();
     if (state.min) line += ", at least " + state.min.text;
     if (state.max) line += ", at most " + state.max.text;
     tell(line);
@@ -77,14 +77,14 @@ void describe_model(const Config& config, const Model& model, const Tell& tell) 
     tell(fmt::format("  draw {}{}: {}", draw.name, size_note(symbol.axes), draw.distribution.text));
   }
   for (const ForcingSpec& forcing : config.model.forcings) {
-    if (forcing.times.empty()) {
-      tell(fmt::format("  forcing {}{}: from a service's files", forcing.name, size_note(forcing.axes)));
-      continue;
-    }
-    tell(fmt::format("  forcing {}{}: {} values from {} to {}", forcing.name, size_note(forcing.axes),
-                     forcing.times.size(), config.axis.label(forcing.times.front()),
-                     config.axis.label(forcing.times.back())));
+    std::string line = fmt::format("  {} {}{}: ", forcing.is_event() ? "event" : "forcing", forcing.name, size_note(forcing.axes));
+    line += forcing.times.empty() ? (forcing.is_event() ? "no values so far" : "from a service's files")
+                                  : fmt::format("{} values from {} to {}", forcing.times.size(),
+                                                config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back()));
+    for (const auto& [state, value] : forcing.sets) line += fmt::format("; {} becomes {}", state, value.text);
+    tell(line);
   }
+  if (model.times().needs_whole_steps()) tell("  the steps are whole, because " + model.times().whole_steps_for());
 }
 
 void describe_data(const Data& data, const Model& model, const Tell& tell) {

@@ -14,14 +14,19 @@ double stored_key_of(const ForcingSpec& forcing) {
   return static_cast<double>(Digest().add(forcing.name).value() >> 32U);
 }
 
-/// Each forcing's part of `stored` is its key, a list of times and a list of values. A value replaces any at its time.
+/// Each forcing's part of `stored` is its key, a list of times and a list of values. A value replaces any at its time,
+/// unless it is an event's.
 void add_stored_rows(std::span<const double> stored, ForcingSpec& series) {
-  const std::size_t width = element_count(series.axes);
+  const std::size_t width = series.row_size();
   while (!stored.empty()) {
     const double key = take_numbers(stored, 1)[0];
     const std::span<const double> times = take_list(stored);
     const std::span<const double> values = take_list(stored);
     for (std::size_t row = 0; row < times.size() && key == stored_key_of(series); ++row) {
+      if (series.is_event()) {
+        series.add_occurrence(times[row], static_cast<std::size_t>(values[2 * row]), values[2 * row + 1]);
+        continue;
+      }
       const auto later = std::ranges::lower_bound(series.times, times[row]);
       const std::size_t first = width * static_cast<std::size_t>(later - series.times.begin());
       if (later == series.times.end() || *later != times[row]) {
@@ -41,9 +46,9 @@ std::vector<double> DeliveredForcings::read(const FilePath& file, std::optional<
                                             std::vector<std::string>& cautions) const {
   std::vector<double> stored;
   for (const auto& [index, known, in_use] : kept_) {
-    ForcingSource source = setup_.config.forcing_sources[index];
+    ForcingSource source = setup_.config.forcing_sources[index].value_or(ForcingSource{});
     source.table = in_file(source.table, file);
-    ForcingSpec rows{.name = known.name, .origin = known.origin, .axes = known.axes};
+    ForcingSpec rows{.name = known.name, .origin = known.origin, .axes = known.axes, .sets = known.sets};
     if (!has_columns_of(source, rows)) {
       if (known.holds && !known.times.empty() && known.times.back() <= assimilated.value_or(setup_.config.model.start))
         cautions.push_back(known.origin.describe(file.string() + " has no column for this, so its last value is held"));
@@ -54,7 +59,7 @@ std::vector<double> DeliveredForcings::read(const FilePath& file, std::optional<
                                                rows.times.begin());
     stored.push_back(stored_key_of(rows));
     append_list(std::span(rows.times).subspan(past), stored);
-    append_list(std::span(rows.values).subspan(past * element_count(rows.axes)), stored);
+    append_list(std::span(rows.values).subspan(past * rows.row_size()), stored);
   }
   return stored;
 }
@@ -64,8 +69,11 @@ void DeliveredForcings::try_out(std::span<const double> rows) {
     ForcingSpec series = known;
     add_stored_rows(rows, series);
     if (!series.times.empty()) bridge_gaps(series, "what has been delivered");
+    for (const EventSlots& event : setup_.model->dynamics(false).events) {
+      if (event.spec->name == series.name) setup_.model->times().require_room_for(series, event.room);
+    }
     setup_.config.model.forcings[index] = *in_use = std::move(series);
-    for (double& time : in_use->times) time = in_use->holds ? setup_.model->times().nominal(time) : time;
+    setup_.model->times().take_out_rounding(*in_use);
     setup_.stepper->evaluator().enter_time(infinity, 0);  // or it would keep its values for the time last entered
   }
 }

@@ -41,7 +41,7 @@ void Deliveries::read(Delivery& delivery) {
   delivery.forcing_rows = forcings_.read(delivery.path, run_.state().time, cautions);
   forcings_.try_out(delivery.forcing_rows);
   Data& data = delivery.data = read_observations(in_file(config.data, delivery.path), setup_.stepper->evaluator(),
-                                                 config.axis, ReadFor::filtering, run_.state().time);
+                                                 config.axis, ReadFor::serving, run_.state().time);
   if (!data.observations.empty()) setup_.require_forcing_until(data.observations.back().time);
   for (const std::string& caution : cautions) {
     if (std::ranges::count(data.cautions, caution) == 0) data.cautions.push_back(caution);

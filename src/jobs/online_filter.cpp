@@ -67,10 +67,10 @@ void OnlineFilter::enter(const std::string& name, const NamedRow::mapped_type& v
     if (numbers == nullptr) {
       const auto& label = std::get<std::string>(value);
       const std::optional<std::size_t> index = cells.labels ? cells.labels->find(label) : std::nullopt;
-      if (!index)
+      if (!index && !cells.is_compared)
         Origin{.key = name}.refuse("{} is no label{}", in_quotes(label),
                                    cells.labels ? suggestion(label, cells.labels->names()) : "; give a number");
-      row[cells.positions[0]] = static_cast<double>(index.value_or(0));
+      row[cells.positions[0]] = index ? static_cast<double>(*index) : Column::other_text;
       continue;
     }
     const auto [lowest, highest] = std::ranges::minmax(cells.places);
@@ -108,11 +108,13 @@ Report OnlineFilter::assimilate(double time, std::span<const NamedRow> rows) {
                     setup_.config.axis.label(previous.value_or(model_.spec().start)));
   }
   setup_.require_forcing_until(time);
+  model_.times().require_crossing(previous.value_or(model_.spec().start), time, {});
   Observation observation{time, setup_.config.axis.label(time)};
   for (const NamedRow& values : rows) {
     if (Row row = row_of(time, values); model_.observes(row)) observation.rows.push_back(std::move(row));
   }
   order_rows(observation);
+  model_.add_resets(time, observation.rows, observation.resets);
   try {
     return filter_->assimilate(observation);
   } catch (const WindowGivenUp&) {

@@ -3,6 +3,7 @@
 #include "core/text.hpp"
 #include "filter/analysis/review.hpp"
 #include "filter/methods.hpp"
+#include "jobs/time_cautions.hpp"
 #include "storage/checkpoints/archive.hpp"
 #include "storage/checkpoints/fingerprint.hpp"
 
@@ -20,24 +21,6 @@ void require_memory_for(const ResourceEstimate& found, const Config& config, Com
                    is_exact ? "use a shorter lag" : "use a shorter lag, fewer particles or more nodes");
   if (is_exact) return require(request.origin, R"(use one rank on each node, or filter.method = "implicit")");
   require(request.particles_origin, "use fewer particles or more nodes");
-}
-
-/// A row that is left out doubles the next total.
-std::vector<std::string> cautions_about_resets(const Config& config, std::span<const Observation> times) {
-  const auto state = std::ranges::find_if(config.model.states, &StateSpec::resets);
-  if (state == config.model.states.end() || times.size() < 4) return {};
-  std::vector<double> gaps;
-  for (std::size_t k = 1; k < times.size(); ++k) gaps.push_back(times[k].time - times[k - 1].time);
-  const auto longest = static_cast<std::size_t>(std::ranges::max_element(gaps) - gaps.begin());
-  std::ranges::sort(gaps);
-  const double usual = gaps[gaps.size() / 2];
-  // A lost row makes a gap of about twice the usual, among times that are otherwise regular.
-  constexpr double doubled = 1.7, shortest_regular = 0.85;
-  if (gaps.back() < doubled * usual || gaps[0] < shortest_regular * usual) return {};
-  return {
-      fmt::format("{} is reset only at the data's times, and the gap before {} is {:.2g} times the usual; if a report "
-                  "is missing there, add its row with an empty value",
-                  state->name, times[longest + 1].label, gaps.back() / usual)};
 }
 
 }  // namespace
@@ -77,10 +60,11 @@ std::vector<Diagnostic> cautions_about(Setup& setup, const Data& data, const Res
   }
   std::vector<Diagnostic> cautions;
   for (const std::vector<std::string>& messages :
-       {setup.cautions, data.cautions, found.cautions, cautions_about_resets(config, data.observations),
+       {setup.cautions, data.cautions, found.cautions,
         screening_cautions(*setup.model, config.filter.reject_above)}) {
     for (const std::string& message : messages) cautions.push_back({"setup", message, Trust::good, most_cautions_kept});
   }
+  std::ranges::move(cautions_about_time(setup, data, communicator), std::back_inserter(cautions));
   const std::string distrust =
       trial_of_map(*setup.stepper, config.filter, data.observations, communicator, setup.initial);
   if (!distrust.empty()) cautions.push_back({"map", distrust, Trust::doubtful});

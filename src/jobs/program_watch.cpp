@@ -68,7 +68,7 @@ void examine_program(Setup& setup, const Data& data, std::size_t ranks,
   const Observation end =
       first != data.observations.end()
           ? *first
-          : setup.scheduled(config.simulate.schedule.value_or(Schedule{config.model.step, 1}), config.model.start)
+          : setup.scheduled(config.simulate.schedule.value_or(EvenTimes{config.model.step, 1}), config.model.start)
                 .at(0);
   std::vector<Step> steps;
   model.times().append_steps(std::nullopt, end, steps);

@@ -53,6 +53,8 @@ RecordedRun::RecordedRun(const Job& job, const std::string& command, Setup& setu
   names.add_estimates(record);
   if (config.forecast.count > 0) names.add_forecast({});
   setup.check_forecast(data);
+  for (const Observation& observation : has_totals(config.model) ? data.observations : std::span<const Observation>())
+    data_times_.push_back(observation.time);
 
   Warnings warnings = preflight(job, setup, data, communicator_.size());
   if (plan_->between() < config.output_between)
@@ -226,7 +228,11 @@ void RecordedRun::write_result() {
   const bool whole = error_.empty();
   const bool forecasts = whole && config.forecast.count > 0 && !setup_.awaits_forcing();
   if (forecasts) {
-    forecast_ = filter_->forecast(setup_.scheduled(config.forecast, state().time.value_or(config.model.start)));
+    // A checkpoint of an earlier release has no recent times, but the data do.
+    std::set<double> times(data_times_.begin(), std::ranges::upper_bound(data_times_, state().time.value_or(-infinity)));
+    for (const double time : state().list(FilterState::recent_times_name)) times.insert(time);
+    if (const std::optional<double> last = state().time) times.insert(*last);
+    forecast_ = filter_->forecast(setup_.forecast_times(std::vector(times.begin(), times.end()), state().resets()));
     for (Estimate& estimate : forecast_.estimates)
       estimate = plan_->thinned(std::move(estimate), filter_->ownership(), true);
     folder_->write("forecast.csv",

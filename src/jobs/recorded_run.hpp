@@ -78,6 +78,7 @@ class RecordedRun {
   std::optional<DataScatter> scatter_;
   RunTotals totals_;
   std::optional<std::size_t> checkpointed_index_;
+  std::vector<double> data_times_;  ///< for a forecast of totals
   Forecast forecast_;
   std::optional<Diagnostic> unsettled_diagnostic_;
   std::set<std::string> told_kinds_;

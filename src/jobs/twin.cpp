@@ -44,6 +44,7 @@ Outcome twin_job(const Job& job, std::size_t repeats) {
   check_can_simulate(*setup.model);
   const Data times = setup.simulation_times();
   Data example = times;
+  example.is_simulated = true;
   if (!setup.config.model.program)
     communicator.collectively([&] { simulate_truth(setup, example.observations, setup.config.filter.seed); });
   Warnings warnings =

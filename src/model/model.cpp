@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "core/limits.hpp"
 #include "core/text.hpp"
 
 namespace ipf::impl {
@@ -10,10 +11,7 @@ namespace {
 
 ModelSpec prepared(ModelSpec spec) {
   align_parameters(spec);
-  for (ForcingSpec& forcing : spec.forcings) {  // or a change written as 0.1667 would come a step late
-    if (!forcing.holds) continue;
-    for (double& time : forcing.times) time = StepTimes(spec).nominal(time);
-  }
+  for (ForcingSpec& forcing : spec.forcings) StepTimes(spec).take_out_rounding(forcing);
   return spec;
 }
 
@@ -28,8 +26,12 @@ Model::Model(ModelSpec spec) : spec_(prepared(std::move(spec))) {
     plugin_parameters_.push_back(scope.lower(formula));
     if (plugin_parameters_.back().varies()) formula.refuse("a plug-in's parameter cannot depend on a state");
   }
-  step_ = step_dynamics(symbols_);
-  initial_ = initial_dynamics(symbols_, covariances_);
+  step_ = step_dynamics(symbols_, [this](const ForcingSpec& event) {
+    return std::min(schedule_.most_at_once(event), limits::events_at_once);
+  });
+  schedule_.adapt_to(symbols_, step_, plugin_parameters_);
+  stationary_ = std::make_unique<Stationary>(symbols_, step_);
+  initial_ = initial_dynamics(symbols_, covariances_, *stationary_);
   lower_coordinates();
   observed_ = lower_observations(symbols_, covariances_, layout_);
   unrolled_size_ = symbols_.arrays.unrolled_operations();
@@ -82,6 +84,16 @@ std::string Model::channel_name(std::size_t channel) const {
 
 bool Model::observes(const Row& row) const {
   return std::ranges::any_of(positions(), [&](std::size_t position) { return !std::isnan(row[position]); });
+}
+
+void Model::add_resets(double time, std::span<const Row> rows, std::vector<Reset>& resets) const {
+  for (std::size_t rule = 1; rule < times().rules().size(); ++rule) {
+    for (const Observed& each : observed()) {
+      if (each.spec->name == times().rules()[rule].observation &&
+          std::ranges::any_of(rows, [&](const Row& row) { return row.count_at(each.values.positions) > 0; }))
+        resets.push_back({time, rule});
+    }
+  }
 }
 
 std::vector<std::string> Model::cautions() const {

@@ -3,8 +3,8 @@
 // A model is a step x' = g(x, w), with standard normal noises w, and a density p(y | x) for each observed value.
 // model/ turns a user's formulas into that. `Model` describes it, and evaluation/ works it out.
 
-#include "model/dynamics/dynamics.hpp"
-#include "model/dynamics/step_times.hpp"
+#include "model/dynamics/schedule.hpp"
+#include "model/dynamics/stationary.hpp"
 #include "model/external/placeholders.hpp"
 #include "model/observations/observed.hpp"
 
@@ -21,7 +21,7 @@ class Model {
 
   [[nodiscard]] const ModelSpec& spec() const { return spec_; }
   [[nodiscard]] const Symbols& symbols() const { return symbols_; }
-  [[nodiscard]] StepTimes times() const { return StepTimes(spec_); }
+  [[nodiscard]] const Schedule& times() const { return schedule_; }
   /// What is allowed, but is more likely a slip.
   [[nodiscard]] std::vector<std::string> cautions() const;
 
@@ -43,6 +43,7 @@ class Model {
   [[nodiscard]] const Dynamics& dynamics(bool initial) const { return initial ? initial_ : step_; }
   [[nodiscard]] std::size_t noise_count(bool initial) const { return dynamics(initial).noise_count; }
   [[nodiscard]] const std::vector<Covariance>& covariances() const { return covariances_; }
+  [[nodiscard]] const Stationary& stationary() const { return *stationary_; }
   [[nodiscard]] const Exprs& plugin_parameters() const { return plugin_parameters_; }
   [[nodiscard]] const ProgramTexts& program_texts() const { return program_texts_; }
   /// About how many instructions a step and a row of data would be, if the arrays were unrolled.
@@ -59,16 +60,20 @@ class Model {
   /// Whether a row has any value.
   [[nodiscard]] bool observes(const Row& row) const;
   [[nodiscard]] std::size_t values_in(const Observation& observation) const { return observation.count_at(positions_); }
+  /// Adds the resets that follow the values which these whole rows have.
+  void add_resets(double time, std::span<const Row> rows, std::vector<Reset>& resets) const;
 
  private:
   void lower_coordinates();
 
   ModelSpec spec_;
   Symbols symbols_{spec_};
+  Schedule schedule_{spec_};
   Parameters parameters_;
   std::vector<Covariance> covariances_;
   Exprs plugin_parameters_;
   Dynamics step_, initial_;
+  std::unique_ptr<Stationary> stationary_;
   std::map<const Formula*, Expr> coordinates_;
   std::vector<ArrayId> bounded_states_;
   RowLayout layout_;

@@ -115,7 +115,7 @@ std::string outline(const std::string& path, const std::optional<std::string>& t
              {"grid", axes_as_json(config.model.grid, "")},
              {"arrays", Json::array()},
              {"times", {{"data", time_columns(root["data"])}}}};
-  for (const char* section : {"state", "forcing"}) {
+  for (const char* section : {"state", "forcing", "event"}) {
     for (const Entry& entry : root[section].members()) {
       found["arrays"].push_back(
           Json::array({entry.name(), axes_as_json(read_axes(entry, config.model), entry.name())}));

@@ -25,6 +25,7 @@ class BlockFinder {
     const TableSpec& spec = source.table;
     std::string delimiters =
         spec.delimiter.empty() ? std::string{';', '\t', '|', ',', spaces, wide_spaces} : spec.delimiter;
+    if (spec.delimiter.empty() && spec.decimal == ",") std::erase(delimiters, ',');
     if (text_.next < text_.lines.size() && text_.lines[text_.next].starts_with("sep="))
       delimiters = trimmed(text_.lines[text_.next++].substr(4));
     for (std::size_t line = text_.next; line < text_.lines.size() && content_.size() < lines_looked_at; ++line) {

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "core/text.hpp"
+#include "tables/nonmem.hpp"
 #include "tables/rows/row_formula.hpp"
 #include "tables/rows/timed_table.hpp"
 #include "tables/text/index_column.hpp"
@@ -30,9 +31,51 @@ std::vector<std::size_t> elements_named(const std::string& name, const TimedTabl
   return elements;
 }
 
+struct Occurrence {
+  double time;
+  std::size_t element;
+  double value;
+};
+
+void read_occurrences(const ForcingSource& source, const TimedTable& timed, std::span<const double> values,
+                      const std::vector<std::size_t>& elements, ForcingSpec& event) {
+  Table& table = *timed.table;
+  const std::size_t in_a_row = source.index.empty() ? element_count(event.axes) : 1;
+  const NonmemDoses doses(table, source);
+  const auto value_at = [&](std::size_t row, std::size_t k) {
+    const double value = values[row * in_a_row + k];
+    return !doses.is_dose(row) ? not_a_number : (std::isnan(value) ? source.fill.value_or(value) : value);
+  };
+  std::vector<Occurrence> found;
+  std::vector<std::size_t> used;
+  for (const std::size_t row : timed.rows) {
+    for (std::size_t k = 0; k < in_a_row; ++k) {
+      if (std::isnan(value_at(row, k))) continue;
+      used.push_back(row);
+      for (const double time : doses.times_of(row, timed.times[row])) found.push_back({time, elements[row] + k, value_at(row, k)});
+    }
+  }
+  doses.require_plain_doses(used);
+  std::ranges::stable_sort(found, {}, &Occurrence::time);
+  for (const auto& [time, element, value] : found) event.add_occurrence(time, element, value);
+
+  std::vector<bool> is_kept(table.rows());
+  for (const std::size_t row : timed.rows) is_kept[row] = true;
+  const std::set<std::string> subjects = doses.subjects_in(timed.rows);
+  for (std::size_t row = 0; row < table.rows() && source.shares_where; ++row) {
+    if (is_kept[row] || std::isnan(value_at(row, 0)) || !subjects.contains(doses.subject_in(row))) continue;
+    const std::string cause = fmt::format(
+        "data.where leaves out this row, and so its event {} too; give the event a `where` of its own, such as where = 1 "
+        "for all rows", in_quotes(event.name));
+    if (found.empty()) table.origin(row).refuse("{}", cause);
+    return table.cautions.push_back(table.origin(row).describe(cause));
+  }
+}
+
 }  // namespace
 
 void bridge_gaps(ForcingSpec& forcing, const std::string& file) {
+  if (forcing.is_event()) return;
   const std::size_t width = element_count(forcing.axes);
   const std::vector<double>& times = forcing.times;
   std::size_t first = 0;
@@ -92,7 +135,8 @@ void read_forcing_rows(const ForcingSource& source, const TimeAxis& axis, Forcin
   const std::vector<double> values = formula.evaluate(*timed.table, timed.times, axis, false);
   const std::vector<std::size_t> elements =
       is_long ? elements_named(source.index, timed, forcing) : std::vector<std::size_t>(timed.times.size());
-  for (const std::size_t row : timed.rows) {
+  if (forcing.is_event()) read_occurrences(source, timed, values, elements, forcing);
+  for (const std::size_t row : forcing.is_event() ? std::span<const std::size_t>() : timed.rows) {
     for (std::size_t k = 0; k < in_a_row; ++k) {
       const double value = values[row * in_a_row + k];
       if (std::isnan(value) && !source.fill) continue;
@@ -106,7 +150,8 @@ void read_forcing_rows(const ForcingSource& source, const TimeAxis& axis, Forcin
         timed.table->origin(row).refuse(
             "forcing {} has two values at this time; keep one{}",
             in_quotes(element_name(forcing.name, forcing.axes, static_cast<long>(elements[row] + k))),
-            width > 1 && !is_long ? ", or name the column that tells the elements apart with `index`" : "");
+            width > 1 && !is_long ? ", or name the column that tells the elements apart with `index`"
+                                  : ", or make it an [event] if it is an amount that is given at once");
       }
       kept = value;
     }

@@ -11,11 +11,12 @@ struct ForcingSource {
   std::string index;           ///< in a long table, the column that names each row's element
   std::optional<double> fill;  ///< for missing values
   bool is_in_data = false;     ///< it has no file of its own, so a service's files add to it
+  bool shares_where = false;   ///< with the data
 };
 
 bool has_columns_of(const ForcingSource& source, const ForcingSpec& forcing);
 
-/// Fills in a forcing's times and values, with NaN where an element has none.
+/// Fills in a forcing's times and values, with NaN where an element has none; or an event's occurrences.
 void read_forcing_rows(const ForcingSource& source, const TimeAxis& axis, ForcingSpec& forcing,
                        std::vector<std::string>& cautions);
 

@@ -6,7 +6,8 @@
 
 #include "core/text.hpp"
 #include "model/evaluation/rows.hpp"
-#include "tables/rows/timed_table.hpp"
+#include "tables/dropped_rows.hpp"
+#include "tables/nonmem.hpp"
 #include "tables/text/index_column.hpp"
 
 namespace ipf::impl {
@@ -25,7 +26,7 @@ class RowReader {
       : table_(table), evaluator_(evaluator), purpose_(purpose) {
     for (const Observed& observed : model_.observed()) {
       choose_elements(observed, file);
-      computed.push_back(purpose == ReadFor::filtering && !take_own_values(observed, file));
+      computed.push_back(purpose != ReadFor::simulating && !take_own_values(observed, file));
     }
     const std::vector<bool> needed = needed_columns(model_, computed);
     for (std::size_t k = 0; k < needed.size(); ++k) {
@@ -34,19 +35,25 @@ class RowReader {
       const Cells wanted = wanted_part(k);
       if (!table.has(wanted)) refuse_undefined(column, model_.symbols(), &table, file);
       if (column.labels && column.axes.empty()) {
-        labelled_.emplace_back(column.positions[0], IndexColumn(table, table.require(column.name, {}), *column.labels));
+        labelled_.emplace_back(column.positions[0], IndexColumn(table, table.require(column.name, {}), *column.labels, column.is_compared));
       } else {
         inputs_.emplace_back(wanted.positions, table.cells(wanted, column.first_use.origin));
       }
     }
   }
 
-  Row read(std::size_t index, double time) {
-    Row row(model_.row_size(), not_a_number);
-    for (const auto& [positions, values] : inputs_) {
-      for (std::size_t k = index * positions.size(); const std::size_t position : positions)
-        row[position] = values[k++];
+  /// With a zero for each value that the row has cells for, whatever they hold.
+  [[nodiscard]] Row outline(std::size_t index) const {
+    Row row = cells(index);
+    for (std::size_t k = 0; const Observed& observed : model_.observed()) {
+      const auto is_there = [&](std::size_t c) { return row.count_at(model_.symbols().columns[c].positions) > 0; };
+      if (computed[k++] && std::ranges::all_of(observed.source_columns, is_there)) row[observed.values.positions[0]] = 0;
     }
+    return row;
+  }
+
+  Row read(std::size_t index, double time) {
+    Row row = cells(index);
     for (const auto& [position, column] : labelled_) row[position] = column.at(index);
     std::string objection;
     for (std::size_t k = 0; const Observed& observed : model_.observed()) {
@@ -55,7 +62,7 @@ class RowReader {
       for (const std::size_t position : observed.values.positions) row[position] = 0;
     }
     step_past_strict_signs(index, row);
-    if (objection.empty()) objection = admit_row(evaluator_, time, row, purpose_ == ReadFor::filtering);
+    if (objection.empty()) objection = admit_row(evaluator_, time, row, purpose_ != ReadFor::simulating);
     if (objection.empty()) objection = unexplained_sign(index, row);
     if (!objection.empty())
       table_.origin(index).refuse("{}; mend the row, or drop it with data.missing or data.where", objection);
@@ -65,6 +72,15 @@ class RowReader {
   std::vector<bool> computed;
 
  private:
+  [[nodiscard]] Row cells(std::size_t index) const {
+    Row row(model_.row_size(), not_a_number);
+    for (const auto& [positions, values] : inputs_) {
+      for (std::size_t k = index * positions.size(); const std::size_t position : positions)
+        row[position] = values[k++];
+    }
+    return row;
+  }
+
   /// A file need not have the elements that `where` always leaves out, and profiles may differ in length.
   void choose_elements(const Observed& observed, const std::string& file) {
     if (observed.axes.empty() || (!observed.spec->where && observed.spec->size == 0)) return;
@@ -198,7 +214,7 @@ void require_to_follow(std::optional<double> previous, double time, const Origin
     row.refuse("this row is late: its time, {}, is not after {}, which is already assimilated", axis.label(time),
                axis.label(*previous));
   }
-  std::ignore = model.times().step_count(previous.value_or(model.spec().start), time, row);
+  model.times().require_crossing(previous.value_or(model.spec().start), time, row);
 }
 
 /// A time is taken for the start if it is within step / parts of it, and nominally equal to it but for rounding.
@@ -208,6 +224,31 @@ double start_or(double time, const Model& model) {
   const bool is_start = std::abs(time - spec.start) < spec.step / parts_of_a_step &&
                         std::abs(model.times().nominal(time) - spec.start) < rounding * spec.step;
   return is_start ? spec.start : time;
+}
+
+bool has_data_resets(const Model& model) {
+  return std::ranges::any_of(model.spec().states, [](const StateSpec& state) { return state.reset && state.reset->every == 0; });
+}
+
+/// Dropped reports after the last time are kept as times without a value, if more files may follow.
+void add_resets(Data& data, const TimedTable& source, const RowReader& reader, const Model& model, const TimeAxis& axis,
+                std::optional<double> previous, bool is_delivery) {
+  std::vector<Observation>& observations = data.observations;
+  const std::size_t kept = observations.size();
+  if (!has_data_resets(model)) return;
+  for (const std::size_t index : dropped_reports(source, previous.value_or(model.spec().start), axis, data.cautions)) {
+    const double time = source.times[index];
+    auto later = std::ranges::lower_bound(observations, time, {}, &Observation::time);
+    if (later == observations.end() && !is_delivery) break;
+    if (later == observations.end()) {
+      require_to_follow(observations.empty() ? previous : observations.back().time, time, source.table->origin(index), model, axis);
+      later = observations.insert(later, {time, axis.label(time)});
+    }
+    if (time < later->time) later->resets.push_back({time, 0});
+    model.add_resets(time, std::array{reader.outline(index)}, later->resets);
+  }
+  for (Observation& observation : std::span(observations).first(kept))
+    model.add_resets(observation.time, observation.rows, observation.resets);
 }
 
 }  // namespace
@@ -271,7 +312,10 @@ std::optional<double> first_time_in(const TableSpec& spec, const Model& model, c
     require_to_follow(previous, time, source.table->origin(index), model, axis);
     return time;
   }
-  return std::nullopt;
+  std::vector<std::string> unused;
+  const std::vector<std::size_t> dropped =
+      has_data_resets(model) ? dropped_reports(source, previous.value_or(model.spec().start), axis, unused) : std::vector<std::size_t>();
+  return dropped.empty() ? std::nullopt : std::optional(source.times[dropped[0]]);
 }
 
 TableSpec in_file(TableSpec spec, const FilePath& file) {
@@ -300,6 +344,8 @@ Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAx
             .computed = reader.computed};
   std::vector<Observation>& observations = data.observations;
   const double start = model.spec().start;
+  const bool has_events = std::ranges::any_of(model.spec().forcings, &ForcingSpec::is_event);
+  const std::vector<bool> is_sample = has_events ? nonmem_samples(*source.table) : std::vector(source.times.size(), true);
   std::size_t early = 0;
   for (const std::size_t index : source.rows) {
     const double time = start_or(source.times[index], model);
@@ -312,12 +358,14 @@ Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAx
                         model, axis);
       observations.push_back({time, axis.label(time)});
     }
+    if (!is_sample[index]) continue;
     Row row = reader.read(index, time);
     for (std::size_t c = 0; c < data.present.size(); ++c)
       data.present[c] += std::isnan(row[model.positions()[c]]) ? 0 : 1;
     if (model.observes(row)) observations.back().rows.push_back(std::move(row));
   }
   std::ranges::for_each(observations, order_rows);
+  add_resets(data, source, reader, model, axis, previous, purpose == ReadFor::serving);
 
   const std::size_t used = data.rows = source.rows.size() - early;
   data.account = fmt::format(

@@ -9,6 +9,8 @@ namespace ipf::impl {
 struct Data {
   std::vector<Observation> observations;  ///< in order of time
 
+  bool is_simulated = false;
+
   // Known on the rank that read the file.
   std::string account;  ///< how many rows were read, missing and skipped
   std::vector<std::string> cautions;
@@ -19,6 +21,7 @@ struct Data {
 
 enum class ReadFor : std::uint8_t {
   filtering,
+  serving,     ///< the same, from one of a service's files
   simulating,  ///< only times and the distributions' columns are read; every value is a zero, to be replaced
 };
 

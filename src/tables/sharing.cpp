@@ -10,6 +10,9 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
   for (const Observation& observation : observations) {
     const std::size_t rows = with_numbers ? observation.rows.size() : std::min<std::size_t>(observation.rows.size(), 1);
     flat.insert(flat.end(), {observation.time, static_cast<double>(rows)});
+    std::vector<double> resets;
+    observation.log_resets(resets);
+    append_list(resets, flat);
     if (!with_numbers) continue;
     for (const Row& row : observation.rows) flat.insert(flat.end(), row.begin(), row.end());
   }
@@ -21,6 +24,8 @@ void share(std::vector<Observation>& observations, const Model& model, const Tim
     const std::vector<double> head = take_numbers(rest, 2);
     Observation& observation = observations.emplace_back(
         Observation{head[0], axis.label(head[0]), std::vector<Row>(static_cast<std::size_t>(head[1]))});
+    for (std::span<const double> resets = take_list(rest); !resets.empty(); resets = resets.subspan(2))
+      observation.resets.push_back({resets[0], static_cast<std::size_t>(resets[1])});
     for (Row& row : observation.rows) row = Row(take_numbers(rest, width));
   }
 }

@@ -93,6 +93,23 @@ TEST(Api, DrawsResetsAndCensoring) {
   EXPECT_NEAR(filter.assimilate(3, {{"y", 0}}).log_likelihood, -3, 0.13);  // no arrival; four standard errors
 }
 
+TEST(Api, EventsExitsAndTotals) {
+  using ipf::Real;
+  ipf::Model model(0, 0.5);
+  const Real ill = model.state("ill", 0);
+  const Real dead = model.state("dead", 0);
+  const std::vector<Real> exits = model.exits(ill, {{"recovering", 3}, {"dying", 1}});
+  model.set_next(ill, ill - exits[0] - exits[1]);
+  model.set_next(dead, dead + exits[1]);
+  model.set_reset_after(dead, "y");
+  model.event("arrival", {0.9}, {1000}, [&](const Real& count) { return std::vector{std::pair(ill, ill + count)}; });
+  model.observe("y", ipf::Distribution::rounded_normal(dead, 1e6));
+  ipf::Filter filter(model, MPI_COMM_WORLD, {"filter.method=bootstrap"});
+  filter.assimilate(1, {});
+  EXPECT_NEAR(filter.assimilate(1.2, {{"y", 100}}).mean[1], 250 * (1 - std::exp(-1.2)), 2);
+  EXPECT_NEAR(filter.assimilate(9, {}).mean[1], 250 * std::exp(-1.2), 2);
+}
+
 TEST(Api, MatricesSumsAndLongTables) {
   ipf::Model model(0, 1);
   const ipf::Real i = ipf::Model::index();

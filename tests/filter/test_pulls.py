@@ -5,7 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from program import BUILD, FAULTS, ROOT
+from program import BUILD, FAULTS, ROOT, csv_text
 from random_problems import random_problem
 from verdicts import Judged, criteria, judge, write_problem
 
@@ -73,6 +73,14 @@ def test_a_run_of_nothing_but_outliers_is_lost_but_one_among_others_is_a_note(ip
     run = ipf.run(ipf.problem(body, "time,y\n1,50\n2,-40\n"), **settings)
     assert run.trust == "lost" and "2 of the 2 values" in run.warnings
     assert "mostly outliers" not in ipf.run(ipf.problem(body, "time,y\n1,50\n2,0\n3,1\n"), **settings).warnings
+
+
+def test_a_spread_that_falls_faster_than_the_particles_follow_is_doubted(ipf):
+    body = 'state.x = {initial = "normal(0, 1)", next = "x", noise = 0.05}\nobserve.y.distribution = "normal(0, exp(x))"'
+    values = np.random.default_rng(1).normal(size=100)
+    for later, trust in ((1, "good"), (0.01, "doubtful")):
+        run = ipf.run(ipf.problem(body, csv_text(time=range(100), y=values * np.repeat([1, later], [30, 70]))))
+        assert run.trust == trust and ("too near" in run.warnings) == (trust != "good")
 
 
 def test_a_cut_keeps_a_state_within_its_prior_and_states_no_error(ipf):

@@ -24,7 +24,8 @@ TEST(Model, SchemesFollowTheirFormulas) {
   const double kick = 3 * std::sqrt(0.1) * 0.5;
   for (const auto& [scheme, expected] : {std::pair("euler", 0.8 + kick),
                                          {"rk4", 1 - 0.2 + 0.02 - 0.008 / 6 + 0.0016 / 24 + kick},
-                                         {"balanced", 1 + (-0.2 + kick) / 1.2}}) {
+                                         {"balanced", 1 + (-0.2 + kick) / 1.2},
+{"stiff", 2 / (1.1 * 1.1) - 1 / 1.2 + kick}}) {
     TestModel model(spec_from(decay, {std::string("time.scheme=") + scheme}));
     EXPECT_NEAR(stepped(model, {1}, {0.5}, {0, 0.1})[0], expected, 1e-15) << scheme;
   }
@@ -70,8 +71,8 @@ TEST(Model, IntervalsAreCutIntoTheFewestEqualSteps) {
   EXPECT_EQ(model.times().step_count(0, 0.481), 49U);
   EXPECT_EQ(model.times().step_count(0, 1e-9), 1U);
   EXPECT_EQ(model.times().step_count(3, 3), 0U);
-  const Model map(spec_from("state.x = {initial = 0, next = 'x'}"));
-  EXPECT_TRUE(refuses([&] { std::ignore = map.times().step_count(0, 1.5); }, "needs whole steps"));
+  const Model map(spec_from("state.x = {initial = 0, next = 'x + 1'}"));
+  EXPECT_TRUE(refuses([&] { map.times().require_crossing(0, 1.5, {}); }, "needs whole steps"));
 }
 
 struct DistributionCase {

@@ -273,3 +273,18 @@ def test_a_fit_takes_a_model_and_a_forcing_takes_a_series():
     chains = ipf.fit(model, rows, fit={"gain": [0, 5], "method": "metropolis", "iterations": 400})
     assert dict(chains.gain.sizes) == {"chain": 4, "draw": 300}
     assert float(chains.gain.mean()) == pytest.approx(chains.attrs["parameters"]["gain"], rel=1e-12)
+
+
+def test_events_exits_and_labels_mean_what_their_config_does():
+    model = ipf.Model("2020-01-01", 1, unit="day", parameters={"rate": 0.3})
+    model.state("ill", 0, next=lambda ill, out: ill - out, labels=["a", "b"])
+    model.state("dead", 0, next=lambda dead, dying: dead + dying.sum(), reset="y")
+    model.exits("out", "ill", recovering=lambda rate: rate, dying=0.1)
+    arrivals = pd.DataFrame({"time": pd.to_datetime(["2020-01-02"]), "who": ["b"], "came": [1000]})
+    model.event("came", {"ill": lambda ill, came: ill + came}, arrivals, labels=["a", "b"], index="who")
+    model.event("half", {"ill": lambda ill: np.floor(ill / 2)}, times=pd.to_datetime(["2020-01-03 12:00"]))
+    model.observe("y", lambda dead, kind: ipf.rounded_normal(dead, np.where(kind == "rough", 1e6, 1)))
+    result = ipf.run(model, {"time": pd.to_datetime(["2020-01-05"]), "y": [1], "kind": ["rough"]})
+    left = np.exp(-0.6)
+    np.testing.assert_allclose(result.ill_mean[0], [0, 500 * left**2], atol=2)
+    assert float(result.dead_mean[0]) == pytest.approx(250 * (1 - left) * (1 + left / 2), abs=2)

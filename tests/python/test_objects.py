@@ -264,3 +264,17 @@ def test_every_result_saves_and_opens_again(tmp_path):
             if k < len(fits):
                 assert json.loads(again.attrs["parameters"]) == {"q": result.attrs["parameters"]["q"]}
     pickle.loads(pickle.dumps(fits[1])).isel(chain=0).to_netcdf(tmp_path / "part.nc")
+
+
+@pytest.mark.parametrize("row", [BACKWARDS, xr.DataArray(BACKWARDS)])
+def test_a_list_of_labelled_rows_is_matched_by_label(row):
+    model = ipf.Model().state("x", ipf.normal(0, 10), labels=["a", "b"]).observe("y", lambda x: ipf.normal(x, 1))
+    result = ipf.run(model, {"time": [1, 2], "y": [row, row[::-1]]})
+    np.testing.assert_array_equal(result.y_observed, [[1, 2], [1, 2]])
+
+
+def test_dates_over_three_centuries_are_saved(tmp_path):
+    model = ipf.Model("1700-01-01", unit="year").state("x", 0, noise=1).observe("y", "normal(x, 1)")
+    result = ipf.run(model, {"time": np.array(["1700", "2020"], "M8[D]"), "y": [1, 2]})
+    result.to_netcdf(tmp_path / "saved.nc")
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "saved.nc").time, result.time)

@@ -31,6 +31,13 @@ def read_csv(path):
     return {name: column(k) for k, name in enumerate(header)}
 
 
+def csv_text(**columns):
+    """None and NaN are empty cells."""
+    rows = zip(*columns.values(), strict=True)
+    cells = [columns, *(["" if cell is None or cell != cell else cell for cell in row] for row in rows)]
+    return "".join(",".join(map(str, row)) + "\n" for row in cells)
+
+
 def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not condition():
@@ -114,10 +121,10 @@ class Ipf:
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
         return path
 
-    def problem(self, body, rows="time,y\n", start=0, step=1):
+    def problem(self, body, rows="time,y\n", start=0, step=1, scheme="euler"):
         self.write("data.csv", rows)
         return self.write(
-            "problem.toml", f'time = {{start = {start}, step = {step}}}\ndata.file = "data.csv"\n{body}\n'
+            "problem.toml", f'time = {{start = {start}, step = {step}, scheme = "{scheme}"}}\ndata.file = "data.csv"\n{body}\n'
         )
 
     def start(self, *arguments, ranks=1, program=BUILD / "ipf", environment=None, **options):

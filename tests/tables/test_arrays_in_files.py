@@ -203,3 +203,10 @@ def test_a_parameter_is_not_matched_by_position_in_silence(ipf, text, keys, shap
     run = parameter_run(ipf, text, keys, shape)
     assert list(run["x_mean"][0]) == expected
     assert warning in run.warnings if warning else "parameters.k" not in run.warnings
+
+
+@pytest.mark.parametrize("header", ["rate\n", ""])
+def test_a_stated_decimal_comma_is_never_the_delimiter(ipf, header):
+    ipf.write("p.csv", header + "1,5\n2,25\n3,75\n")
+    body = 'parameters.p = {file = "p.csv", decimal = ","}\nstate.x = {size = 3, initial = "p"}'
+    assert list(ipf.run(ipf.problem(body, "time\n1\n"))["x_mean"][0]) == [1.5, 2.25, 3.75]

@@ -146,3 +146,17 @@ def test_dates_a_fraction_of_a_millisecond_apart_stay_apart(ipf, step, equation)
 def test_noise_below_a_millisecond_is_rounded_away(ipf):
     rows, _ = table_of("time", "2020-01-01 00:59:59.999999", "2020-01-01 01:00:00", "2020-01-01 02:00:00.0002")
     assert ipf.run(dated(ipf, rows)).table()["time"] == ["2020-01-01T01:00:00", "2020-01-01T02:00:00"]
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "said"),
+    [("Date Time, GMT-05:00", "Apr 2019", "read as UTC"), ("time (EST)", "Apr 2019", "read as UTC"), ("time", "Mai 2019", "is skipped"), ("time (UTC)", "Apr 2019", "")],
+)
+def test_a_zone_in_the_header_or_an_unreadable_first_time_is_warned_of(ipf, name, first, said):
+    ipf.write("d.csv", f'"{name}",y\n{first},1\nJun 2019,2\n')
+    config = f"""time = {{start = 2019-01-01, step = 1, unit = "day"}}
+state.x = {{initial = 0, noise = 1}}
+observe.y.distribution = "normal(x, 1)"
+data = {{file = "d.csv", time = "{name}"}}"""
+    warnings = ipf.run(ipf.write("p.toml", config)).warnings
+    assert said in warnings and bool(said) == bool(warnings)

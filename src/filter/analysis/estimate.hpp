@@ -106,6 +106,8 @@ struct Report {
   std::vector<Outlier> outliers;
   /// How many values were judged against their predictions, on all ranks.
   double judged = 0;
+  /// The mean of -log |score| over the values whose spread depends on a state. A right model gives about 0.6.
+  double nearness = not_a_number;
   /// The mean square of their normal scores, each cut off at 12.
   double squared_innovation = not_a_number;
   /// For each of this rank's channels, the mean of its values' normal scores, each cut off at 3; NaN if it has none.

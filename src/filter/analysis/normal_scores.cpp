@@ -48,14 +48,21 @@ double normal_score(double log_below, double log_above) {
 double normal_score(Family family, double value, double mean, double sd, double shape) {
   const double plain = (value - mean) / sd;
   const double variance = sd * sd;
-  if (family == Family::binomial && 2 * mean > shape)
+  if (has_trials(family) && 2 * mean > shape)
     return -normal_score(family, shape - value, shape - mean, sd, shape);
   const bool is_skewed = mean > 0 && sd > 0 && mean < nearly_normal * sd;
-  if (is_count(family) && is_skewed) return count_score(value, mean, variance);
+  if (is_count(family) && is_skewed && family != Family::categorical) return count_score(value, mean, variance);
   if (is_count(family)) return (value - mean) / std::max(sd, 1.0);  // one event is never very strange
   if (family == Family::gamma && is_skewed) {
     const auto log_tail = [&](double above) {
       return apply(Op::log_gamma_tail, mean * mean / variance, value * mean / variance, above);
+    };
+    return normal_score(log_tail(0), log_tail(1));
+  }
+  if (family == Family::inverse_gamma && is_skewed) {
+    const double fitted_shape = mean * mean / variance + 2;
+    const auto log_tail = [&](double above) {
+      return apply(Op::log_gamma_tail, fitted_shape, mean * (fitted_shape - 1) / value, 1 - above);
     };
     return normal_score(log_tail(0), log_tail(1));
   }

@@ -22,7 +22,8 @@ struct ReviewMemory {
   double first_size = 0;
   bool told_of_error = false;
   double values = 0, outliers = 0;  ///< so far
-  auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error, values, outliers); }
+  double nearness = 0;  ///< a cumulative sum
+  auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error, values, outliers, nearness); }
 };
 
 class Reviewer {
@@ -104,6 +105,17 @@ class Reviewer {
            traits_.splits_states && model_.channel_count() > many_channels ? Trust::good : Trust::doubtful)
           .most_kept = 1;
     }
+  }
+
+  /// Where a state sets the spread, quiet data pull on it as far ones do, but their scores are small.
+  void too_near(ReviewMemory& memory) {
+    constexpr double allowance = 1.6, limit = 16;
+    if (std::isnan(report_.nearness) || (memory.nearness = std::max(0.0, memory.nearness + report_.nearness - allowance)) <= limit) return;
+    memory.nearness = 0;
+    warn("too near",
+         "the values have long been far nearer their predictions than the model expects, so the particles may lag behind "
+         "a falling spread; give the state that sets the spread more noise",
+         Trust::doubtful).most_kept = 1;
   }
 
   void collapse(ReviewMemory& memory) {
@@ -273,6 +285,7 @@ void review(FilterParts& parts, const Window& window, Report& report) {
   reviewer.outliers(memory);
   reviewer.track(memory);
   reviewer.one_sided(one_sided_sums(parts));
+  reviewer.too_near(memory);
   reviewer.collapse(memory);
   reviewer.monte_carlo_error(memory);
   reviewer.blow_up(memory);

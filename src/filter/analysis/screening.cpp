@@ -14,7 +14,7 @@ namespace {
 /// last entered. NaN for other families, and where the states change them.
 std::vector<double> shapes_of(const Observed& observed, Evaluator& evaluator, std::size_t first, std::size_t count) {
   const Expr shape = observed.element.distribution.arguments[0];
-  const bool has_one = observed.family() == Family::student_t || observed.family() == Family::binomial;
+  const bool has_one = observed.family() == Family::student_t || has_trials(observed.family());
   return has_one && !shape.varies() ? evaluator.evaluate(shape, observed.indices, first, count)
                                     : std::vector(count, not_a_number);
 }
@@ -46,12 +46,14 @@ class Screen {
 
   void look_at(const Observed& observed, const Row& row, std::size_t row_number) {
     constexpr double gross_outlier = 8;                  // a normal score
-    constexpr double most_square = 12, most_offset = 3;  // so that one wild value does not pass for a lost track
+    constexpr double most_square = 12, most_offset = 3, most_nearness = 4;  // so that one wild value does not pass for a lost track
     const auto [own_first, own_count] = ownership_.channels();
     const std::size_t begin = std::max(own_first, observed.first);
     const std::size_t end = std::min(own_first + own_count, observed.first + observed.size());
     if (begin >= end) return;
     const bool in_logs = observed.family() == Family::lognormal;
+    const bool tells_of_spread = !is_never_negative(observed.family()) && observed.family() != Family::log_density &&
+                                 observed.element.distribution.arguments.back().varies();
     const std::vector<double> shapes = shapes_of(observed, evaluator_, begin - observed.first, end - begin);
     const std::vector<bool> censored = censored_values(evaluator_, observed, row, begin - observed.first, end - begin);
     Estimate& estimate = report_.estimate;
@@ -74,6 +76,10 @@ class Screen {
       squares_.add(std::min(score * score, most_square));
       report_.offsets[k] += std::clamp(score, -most_offset, most_offset);
       ++counts_[k];
+      if (tells_of_spread) {
+        nearness_[0].add(std::min(-apply(Op::log, std::min(std::abs(score), most_offset)), most_nearness));
+        nearness_[1].add(1);
+      }
       // `reject_above` counts standard deviations, of which one event is never more than one.
       const bool may_reject = rejects() && !no_variance && !std::isnan(mean);
       const double deviations =
@@ -87,13 +93,14 @@ class Screen {
   }
 
   void finish(Observation& observation) {
-    std::array sums{squares_, ExactSum(), ExactSum()};
+    std::array sums{squares_, ExactSum(), ExactSum(), nearness_[0], nearness_[1]};
     sums[1].add(std::reduce(counts_.begin(), counts_.end()));
     sums[2].add(static_cast<double>(outliers_.size()));
     const std::vector<double> totals = ExactSum::totals(sums, ownership_.communicator());
     for (std::size_t k = 0; k < counts_.size(); ++k) report_.offsets[k] /= counts_[k];
     report_.judged = totals[1];
     if (totals[1] > 0) report_.squared_innovation = totals[0] / totals[1];
+    if (totals[4] > 0) report_.nearness = totals[3] / totals[4];
     if (totals[2] > 0) take_up_outliers(observation);
   }
 
@@ -129,6 +136,7 @@ class Screen {
   Report& report_;
   std::vector<double> counts_;
   ExactSum squares_;
+  std::array<ExactSum, 2> nearness_;  ///< its sum and its count
   std::vector<double> outliers_;  ///< of each: its row, channel, value, prediction and deviations
 };
 

@@ -44,13 +44,22 @@ struct FilterState {
   std::map<std::string, BySite> by_site;
   std::vector<SharedFile> restarts;  ///< of a program, for this rank's particles or members
 
+  // In `shared`, for a model with totals: the log of the data's resets, and the last few of the data's times.
+  static constexpr const char* resets_name = "resets";
+  static constexpr const char* recent_times_name = "recent_times";
+  static constexpr std::size_t most_recent_times = 12;
+  [[nodiscard]] std::span<const double> list(const char* name) const {
+    const auto found = shared.find(name);
+    return found != shared.end() ? found->second : std::span<const double>();
+  }
+  [[nodiscard]] std::span<const double> resets() const { return list(resets_name); }
+
   /// A record kept under its `name` in `shared`. Its `fields()` tie its numbers, flags and enumerations in the order in
   /// which checkpoints store them. Fields that it gains later go at the end, and keep their defaults on resuming.
   template <class Record>
   [[nodiscard]] Record recall() const {
     Record record;
-    const auto found = shared.find(Record::name);
-    const std::span<const double> stored = found != shared.end() ? found->second : std::span<const double>();
+    const std::span<const double> stored = list(Record::name);
     auto next = stored.begin();
     const auto take = [&]<class Field>(Field& field) {
       if (next != stored.end()) field = static_cast<Field>(*next++);

@@ -40,10 +40,14 @@ class FormulaReader {
  public:
   explicit FormulaReader(const Model& model)
       : symbols_(model.spec()),
-        scope_(symbols_, {Scope::given_states(symbols_), Scope::given_states(symbols_),
-                          [this](const Symbols::Symbol& /*draw*/, Expr /*place*/) {
+        scope_(symbols_, {.state = Scope::given_states(symbols_),
+                          .next = Scope::given_states(symbols_),
+                          .draw = [this](const Symbols::Symbol& /*draw*/, Expr /*place*/) {
                             return symbols_.arrays.read(symbols_[symbols_.spec.states[0].name].array,
                                                         symbols_.graph.constant(0));
+                          },
+                          .event = [this](const Symbols::Symbol& /*event*/, Expr /*place*/) {
+                            return symbols_.graph.uniform(Symbols::time_slot);
                           }}) {}
 
   std::optional<Obstacle> in_step(const StateSpec& state) {
@@ -52,10 +56,16 @@ class FormulaReader {
       if (scope_.lower(noise.size, over(state)).varies())
         return blame(noise.size, "is a noise that depends on a state");
     }
+    for (const ForcingSpec& event : symbols_.spec.forcings) {
+      const auto set = std::ranges::find(event.sets, state.name, &Assignment::state);
+      if (auto found = set != event.sets.end() ? in_expression(set->value, over(state)) : std::nullopt) return found;
+    }
     return std::nullopt;
   }
 
-  std::optional<Obstacle> in_initial(const StateSpec& state) { return in_drawn(state.initial, over(state)); }
+  std::optional<Obstacle> in_initial(const StateSpec& state) {
+    return Stationary::is_asked_by(state, symbols_) ? std::nullopt : in_drawn(state.initial, over(state));
+  }
 
   std::optional<Obstacle> in_draw(const DrawSpec& draw) {
     const Coverage covered = Scope::coverage(symbols_, draw.distribution);
@@ -68,7 +78,7 @@ class FormulaReader {
   std::optional<Obstacle> in_drawn(const Formula& formula, const Indices& indices) {
     if (!formula || !names_a_distribution(formula)) return in_expression(formula, indices);
     if (is_multivariate(formula)) return unless_affine(lower_mean(formula, indices, scope_), formula);
-    const Distribution distribution = lower_distribution(formula, indices, scope_, true);
+    const Distribution distribution = lower_distribution(formula, indices, scope_, Usage::draw);
     if (distribution.family != Family::normal) return blame(formula, "is not a normal distribution");
     if (distribution.arguments[1].varies()) return blame(formula, spread_varies);
     return unless_affine(distribution.arguments[0], formula);
@@ -87,7 +97,7 @@ class FormulaReader {
 };
 
 std::optional<Obstacle> obstacle_in_transition(const Unrolled& unrolled, bool initial) {
-  if (is_affine(unrolled.transition(initial), unrolled.states)) return std::nullopt;
+  if ((initial || unrolled.external.empty()) && is_affine(unrolled.transition(initial), unrolled.states)) return std::nullopt;
   const Model& model = *unrolled.whole;
   FormulaReader reader(model);
   for (const DrawSpec& draw : model.spec().draws) {

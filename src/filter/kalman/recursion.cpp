@@ -131,10 +131,10 @@ void KalmanRecursion::enter(const Observation& observation, const Row& row) {
 void KalmanRecursion::require_sound_channel(std::size_t channel, const Observation& observation) const {
   const double mean = channels_.value(channel);
   const double sd = channels_.value(model_.channel_count() + channel);
-  if (std::isfinite(mean) && std::isfinite(sd) && sd > 0) return;
+  if (std::isfinite(mean) && std::isfinite(sd) && sd >= 0) return;
   throw RunError(fmt::format(
       "at time {} the distribution of {} has the mean {:.6g} and the spread {:.6g}; both must be finite and the spread "
-      "positive, so check its formula and the columns that it uses",
+      "not negative, so check its formula and the columns that it uses",
       observation.label, model_.channel_name(channel), mean, sd));
 }
 
@@ -162,6 +162,12 @@ double KalmanRecursion::observe(const Observation& observation) {
       log_density += observe_batch(rest.first(count), row);
       rest = rest.subspan(count);
     }
+  }
+  for (const std::size_t k : present_) {
+    if (std::isfinite(log_density) || channels_.value(model_.channel_count() + k) > 0) continue;
+    throw RunError(fmt::format(
+        "at time {}, {} has no error, and the model already fixes its value; give it an error, or the states a noise",
+        observation.label, model_.channel_name(k)));
   }
   if (!std::isfinite(log_density)) {
     throw RunError(fmt::format(

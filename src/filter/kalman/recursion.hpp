@@ -1,7 +1,7 @@
 #pragma once
 
 #include "filter/analysis/analysis.hpp"
-#include "filter/kalman/affine_map.hpp"
+#include "model/graph/affine_map.hpp"
 #include "filter/kalman/reflections.hpp"
 
 namespace ipf::impl {

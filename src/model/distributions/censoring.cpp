@@ -9,13 +9,6 @@ namespace {
 
 Expr is_below_zero(Expr x) { return less(x, x.graph->constant(0)); }
 
-/// Far out, erfc is too small for a double, and its asymptotic series takes over.
-Expr log_normal_below(Expr z) {
-  const Expr s = 1 / (z * z);
-  const Expr series = -0.5 * (z * z) - (log_root_two_pi + log(-z)) + log(1 - s * (1 - s * (3 - s * (15 - 105 * s))));
-  return select(is_below_zero(30 + z), series, log(0.5 * call(Op::erfc, -0.5 * std::numbers::sqrt2 * z)));
-}
-
 /// For a symmetric distribution, from the logarithm of the tail that lies beyond z.
 Expr log_symmetric_below(Expr z, Expr log_outer) {
   return select(is_below_zero(z), log_outer, log_one_plus(-exp(log_outer)));
@@ -31,6 +24,8 @@ Expr gamma_tail(Expr shape, Expr x, bool above) {
 Expr log_counts(const Distribution& distribution, Expr k, bool above) {
   const Exprs& given = distribution.arguments;
   const Expr certain = k.graph->constant(above ? -infinity : 0);
+  if (distribution.family == Family::rounded_normal)
+    return log_normal_cdf((above ? -1 : 1) * (0.5 + k - given[0]) / given[1]);
   if (distribution.family == Family::poisson) return gamma_tail(1 + k, given[0], !above);
   if (distribution.family == Family::binomial) {
     const Expr tail = above ? beta_below(1 + k, given[0] - k, given[1]) : beta_below(given[0] - k, 1 + k, 1 - given[1]);
@@ -48,8 +43,8 @@ Expr log_probability_past(const Distribution& distribution, Expr limit, bool abo
     return (above ? -1 : 1) * (point - given[location]) / given[location + 1];
   };
   switch (distribution.family) {
-    case Family::normal: return log_normal_below(standard(limit, 0));
-    case Family::lognormal: return log_normal_below(standard(log(limit), 0));
+    case Family::normal: return log_normal_cdf(standard(limit, 0));
+    case Family::lognormal: return log_normal_cdf(standard(log(limit), 0));
     case Family::laplace: {
       const Expr z = standard(limit, 0);
       return log_symmetric_below(z, -std::numbers::ln2 + select(is_below_zero(z), z, -z));
@@ -62,6 +57,8 @@ Expr log_probability_past(const Distribution& distribution, Expr limit, bool abo
     }
     case Family::gamma: return gamma_tail(given[0], limit / given[1], above);
     case Family::beta: return above ? beta_below(given[1], given[0], 1 - limit) : beta_below(given[0], given[1], limit);
+    case Family::inverse_gamma: return gamma_tail(given[0], given[1] / limit, !above);
+    case Family::rounded_normal:
     case Family::poisson:
     case Family::binomial:
     case Family::negative_binomial:

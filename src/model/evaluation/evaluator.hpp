@@ -42,8 +42,13 @@ class Evaluator {
   /// Each channel's period; infinite for one that is no angle.
   std::vector<double> periods();
 
+  /// Whether an observation's error may be zero.
+  bool allows_exact_values = true;
+
  private:
   void update_covariances(bool observed);
+  void enter_events(std::pair<double, double> times);
+  std::string update_stationary();
 
   const Model& model_;
   Arrays arrays_;
@@ -52,6 +57,9 @@ class Evaluator {
   std::vector<Covariance::Recent> factorings_;
   std::vector<std::size_t> forcing_slots_;
   std::optional<std::pair<double, double>> entered_;  ///< time and length
+  std::vector<std::size_t> event_slots_;              ///< that are not zero
+  std::optional<AffineMap> stationary_step_;
+  std::optional<Parameters> stationary_for_;  ///< which the uniforms of the stationary start are
 };
 
 }  // namespace ipf::impl

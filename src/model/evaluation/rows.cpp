@@ -20,6 +20,7 @@ std::vector<double> limits_of(Evaluator& evaluator, const Observed& observed, co
 
 std::string broken_requirement(Evaluator& evaluator, const Observed& observed, const Row& row) {
   for (const Requirement& requirement : observed.requirements) {
+    if (requirement.rule == Requirement::Rule::inexact && evaluator.allows_exact_values) continue;
     Exprs indices = evaluator.arrays().own(observed.indices);
     for (const Expr index : evaluator.arrays().indices_in(requirement.value)) {
       if (std::ranges::count(indices, index) == 0) indices.push_back(index);  // of a sum
@@ -45,15 +46,17 @@ std::string broken_requirement(Evaluator& evaluator, const Observed& observed, c
 
 std::string impossible_value_in(Evaluator& evaluator, const Observed& observed, const Row& row) {
   const Expr first_argument = observed.element.distribution.arguments[0];
-  const bool has_trials = observed.family() == Family::binomial && !first_argument.varies();
+  const bool knows_trials = has_trials(observed.family()) && !first_argument.varies();
   const std::vector<double> trials =
-      has_trials ? evaluator.evaluate(first_argument, observed.indices) : std::vector<double>();
+      knows_trials ? evaluator.evaluate(first_argument, observed.indices) : std::vector<double>();
+  const auto classes = static_cast<double>(observed.element.distribution.arguments.size());
   for (std::size_t k = 0; k < observed.size(); ++k) {
     const double value = row[observed.values.positions[k]];
     if (std::isnan(value)) continue;
-    const std::string objection = has_trials && value > trials[k]
-                                      ? fmt::format("a count cannot exceed its {} trials", round_trip(trials[k]))
-                                      : impossible_value(observed.family(), value);
+    std::string objection = impossible_value(observed.family(), value);
+    if (knows_trials && value > trials[k]) objection = fmt::format("a count cannot exceed its {} trials", round_trip(trials[k]));
+    if (observed.family() == Family::categorical && value >= classes)
+      objection = fmt::format("the classes are numbered from 0 to {}", classes - 1);
     if (!objection.empty()) return objection_to_value(observed, k, value, objection);
   }
   return "";
@@ -127,6 +130,11 @@ std::vector<const Column*> place_columns(const Symbols& symbols) {
 
 std::string cell_text(const Column& column, double value) {
   if (std::isnan(value)) return "";
+  if (column.is_compared && value == Column::other_text) {
+    std::string text = "other";
+    while (column.labels->find(text)) text += '_';
+    return text;
+  }
   const bool has_label = column.labels && value >= 0 && value < static_cast<double>(column.labels->names().size());
   return has_label ? column.labels->names()[static_cast<std::size_t>(value)] : round_trip(value);
 }

@@ -14,10 +14,10 @@ void sample_values(Evaluator& evaluator, const Observed& observed, std::pair<std
   std::vector<std::vector<double>> arguments;
   for (const Expr argument : observed.element.distribution.arguments)
     arguments.push_back(evaluator.evaluate(argument, observed.indices, states));
+  std::vector<double> given(arguments.size());
   for (std::size_t k = elements.first; k < elements.second; ++k) {
     double& value = row[observed.values.positions[k]];
     if (std::isnan(value)) continue;
-    std::array<double, 3> given{};
     std::ranges::transform(arguments, given.begin(), [k](const std::vector<double>& each) { return each[k]; });
     value = sample(observed.family(), given, stream, draws++);
     if (std::isnan(value)) value = infinity;
@@ -78,12 +78,14 @@ std::vector<std::vector<double>> simulate(Stepper& stepper, const Parameters& pa
   Block next(m, 1);
   Block noises;
   std::vector<Step> steps;
+  std::vector<double> resets;
   std::vector<std::vector<double>> truth;
   for (std::size_t index = 0; index < observations.size(); ++index) {
     if (wants_stop && wants_stop()) throw RunError("the simulation was asked to stop");
     steps.clear();
+    observations[index].log_resets(resets);
     model.times().append_steps(index == 0 ? std::nullopt : std::optional(observations[index - 1].time),
-                               observations[index], steps);
+                               observations[index], steps, resets);
     for (std::size_t k = 0; k < steps.size(); ++k) {
       if (restart && k == (index == 0 ? 1 : 0)) {
         const RandomStream stream(RandomStream(seed, Purpose::truth, index).bits(1), Purpose::program, 0);

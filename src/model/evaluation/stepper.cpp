@@ -91,10 +91,10 @@ std::string Stepper::examine_plugin(const std::vector<double>& state) {
          (shared_->plugin->has_jacobian() ? "its derivatives agree with differencing" : "it has no derivatives");
 }
 
-View Stepper::enter_step(const Step& step, View states, std::size_t lanes, bool with_slopes) {
+View Stepper::enter_step(const Step& step, View states, View noises, std::size_t lanes, bool with_slopes) {
   if (shared_->plugin && !step.initial) return shared_->plugin->step(plugin_call(step), states, lanes, with_slopes);
   evaluator().enter_step(step);
-  return {};
+  return is_stiff(step) ? unrolled().solve_stiff(states, noises, lanes) : View();
 }
 
 void Stepper::run_loops(const Step& step, Strided states, Strided noises, Strided external, Strided next) {
@@ -123,12 +123,22 @@ void Stepper::advance(const Step& step, View states, View noises, View next, std
       advance_one(step, lane_of(states, lane), lane_of(noises, lane), lane_of(next, lane));
     });
   }
-  const View external = enter_step(step, states, lanes);
+  if (is_stiff(step)) return unrolled().advance(step, states, noises, next, lanes);
+  const View external = enter_step(step, states, noises, lanes);
   for (std::size_t lane = 0; lane < lanes; ++lane)
     run_loops(step, lane_of(states, lane), lane_of(noises, lane), lane_of(external, lane), lane_of(next, lane));
 }
 
 void Stepper::advance_one(const Step& step, Strided states, Strided noises, Strided next) {
+  if (is_stiff(step)) {
+    const std::size_t size = model().state_count();
+    Block lanes(2 * size + model().noise_count(false), 1);
+    for (std::size_t row = 0; row < size; ++row) *lanes.row(row) = states[row];
+    for (std::size_t row = 2 * size; row < lanes.rows(); ++row) *lanes.row(row) = noises[row - 2 * size];
+    unrolled().advance(step, lanes.view(), lanes.view(2 * size), lanes.view(size), 1);
+    for (std::size_t row = 0; row < size; ++row) next[row] = *lanes.row(size + row);
+    return;
+  }
   evaluator().enter_step(step);
   if (shared_->plugin && !step.initial) {
     workspace_.resize(model().state_count());
@@ -188,12 +198,12 @@ void Stepper::predict(double time, const Row& row, View states, View moments, st
 }
 
 std::vector<std::string> Stepper::objections_to_step(const Step& step, View states, View noises, std::size_t lanes) {
-  const View external = enter_step(step, states, lanes);
+  View external = enter_step(step, states, noises, lanes);
+  if (is_stiff(step)) external = states;  // near enough for a formula that reads a new value
   std::vector<std::string> objections(lanes);
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     evaluator().loops(lane_of(states, lane), lane_of(noises, lane), lane_of(external, lane));
-    for (Requirement requirement : model().dynamics(step.initial).requirements) {
-      if (requirement.rule == Requirement::Rule::whole) requirement.rule = Requirement::Rule::not_negative;
+    for (const Requirement& requirement : model().dynamics(step.initial).requirements) {
       if (objections[lane].empty()) objections[lane] = evaluator().objection_to(requirement);
     }
   }

@@ -53,10 +53,11 @@ class Stepper {
                        std::size_t count);
   /// For each lane, why one of a step's draws cannot be made or an index is out of range; or nothing.
   std::vector<std::string> objections_to_step(const Step& step, View states, View noises, std::size_t lanes);
-  /// Enters a step in the evaluator, and returns the values of `Unrolled::external` at `states`.
-  View enter_step(const Step& step, View states, std::size_t lanes, bool with_slopes = false);
+  /// Enters a step in the evaluator, and returns the values of `Unrolled::external` at `states`. The noises may be left
+  /// out if every state has its own.
+  View enter_step(const Step& step, View states, View noises, std::size_t lanes, bool with_slopes = false);
 
-  /// One particle, always by loops. `next` must not be `states`.
+  /// One particle, by loops unless the step is stiff. `next` must not be `states`.
   void advance_one(const Step& step, Strided states, Strided noises, Strided next);
 
   /// Whether a caller's function has refused to go on, since this was last asked.
@@ -71,6 +72,7 @@ class Stepper {
  protected:
   /// Shares the evaluator and the outside code of another.
   explicit Stepper(const Stepper* other) : shared_(other->shared_) {}
+  StepTraits& own_traits() { return shared_->traits; }
 
  private:
   struct Shared {
@@ -82,6 +84,7 @@ class Stepper {
     std::unique_ptr<ExternalProgram> program;
   };
 
+  [[nodiscard]] bool is_stiff(const Step& step) const { return !model().dynamics(step.initial).stiff.empty(); }
   void run_loops(const Step& step, Strided states, Strided noises, Strided external, Strided next);
   void for_each_lane(View parameters, std::size_t lanes, const std::function<void(std::size_t)>& work);
   Plugin::Call plugin_call(const Step& step);
@@ -100,6 +103,8 @@ class UnrolledStepper final : public Stepper {
 
   [[nodiscard]] const Unrolled& form() const { return form_; }
   [[nodiscard]] StepCosts costs() const;
+  /// The inputs of the stiff step that was last entered.
+  View solve_stiff(View states, View noises, std::size_t lanes);
   UnrolledStepper& unrolled() override { return *this; }
   void advance(const Step& step, View states, View noises, View next, std::size_t lanes, View parameters = {}) override;
   void add_log_likelihood(const Observation& observation, View states, double* total, std::size_t lanes,
@@ -120,6 +125,7 @@ class UnrolledStepper final : public Stepper {
   Unrolled form_;
   Tapes tapes_{form_};
   std::optional<Tapes> by_lane_;
+  std::optional<StiffSolver> stiff_solver_;
 };
 
 /// Refuses parameters that the model cannot have. The model must outlive the result.

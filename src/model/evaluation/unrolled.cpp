@@ -21,7 +21,11 @@ Unrolled::Unrolled(const Model& model, bool external_slopes, bool by_lane)
   for (const bool is_initial : {false, true}) {
     Transition& made = is_initial ? initial : step;
     made.noises = graph->variables(model.noise_count(is_initial));
-    Unroller unroller(arrays, *graph, {states, made.noises, external, by_slot});
+    if (const std::vector<StiffEquation>& equations = model.dynamics(is_initial).stiff; !equations.empty()) {
+      stiff = std::make_shared<StiffStep>(arrays, equations, *graph, Unroller::Inputs{states, made.noises, {}, by_slot});
+      external = stiff->inputs;
+    }
+    Unroller unroller(arrays, *graph, {states, made.noises, stiff ? stiff->next : external, by_slot});
     for (const ArrayId array : model.dynamics(is_initial).next) {
       for (std::size_t k = 0; k < arrays.length(array); ++k) made.next.push_back(unroller.element(array, k));
     }

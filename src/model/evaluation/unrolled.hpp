@@ -1,5 +1,6 @@
 #pragma once
 
+#include "model/dynamics/stiff.hpp"
 #include "model/model.hpp"
 
 namespace ipf::impl {
@@ -28,7 +29,8 @@ struct Unrolled {
   const Model* whole;
   std::shared_ptr<Graph> graph = std::make_shared<Graph>();
   Exprs states, parameters;
-  Exprs external;  ///< variables for a plug-in's step, then for its Jacobian
+  Exprs external;  ///< variables for a plug-in's step, then for its Jacobian; or the stiff step's inputs
+  std::shared_ptr<const StiffStep> stiff;
   std::vector<KnownGradient> external_gradients;
   Transition initial, step;
   std::vector<Channel> channels;

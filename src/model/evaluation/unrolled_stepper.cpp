@@ -2,7 +2,19 @@
 
 namespace ipf::impl {
 
-UnrolledStepper::UnrolledStepper(const Model& model) : Stepper(model), form_(model, traits().lacks_slopes == nullptr) {}
+UnrolledStepper::UnrolledStepper(const Model& model) : Stepper(model), form_(model, traits().lacks_slopes == nullptr) {
+  if (!form_.stiff) return;
+  constexpr std::size_t most_with_slopes = 64;  // which are dense
+  own_traits().is_in_graph = form_.external.empty();
+  own_traits().prefers_batches = true;
+  if (form_.stiff->widest > most_with_slopes) own_traits().lacks_slopes = "the stiff step couples more than 64 states";
+}
+
+View UnrolledStepper::solve_stiff(View states, View noises, std::size_t lanes) {
+  if (form_.external.empty()) return {};
+  if (!stiff_solver_) stiff_solver_.emplace(*form_.stiff, *form_.graph, form_.states, form_.step.noises);
+  return stiff_solver_->solve(evaluator().uniforms(), states, noises, lanes);
+}
 
 UnrolledStepper::Tapes::Tapes(const Unrolled& form)
     : draw_initial(*form.graph, {form.states, form.initial.noises, form.external, form.parameters},
@@ -15,12 +27,14 @@ UnrolledStepper::Tapes::Tapes(const Unrolled& form)
 }
 
 StepCosts UnrolledStepper::costs() const {
-  return step_costs(model(), tapes_.draw_initial.cost(), tapes_.advance.cost(), tapes_.add_log_likelihood.cost());
+  const double repeats = form_.stiff && !form_.external.empty() ? 5 : 1;  // for the search of the roots
+  const auto [instructions, additions] = tapes_.advance.cost();
+  return step_costs(model(), tapes_.draw_initial.cost(), {repeats * instructions, repeats * additions}, tapes_.add_log_likelihood.cost());
 }
 
 UnrolledStepper::Tapes* UnrolledStepper::tapes_for(View parameters) {
   if (parameters.data == nullptr) return &tapes_;
-  if (!traits().is_in_graph || !model().covariances().empty()) return nullptr;
+  if (!traits().is_in_graph || !model().covariances().empty() || model().stationary().size() > 0) return nullptr;
   return by_lane_ ? &*by_lane_ : &by_lane_.emplace(Unrolled(model(), false, true));
 }
 
@@ -28,7 +42,7 @@ void UnrolledStepper::advance(const Step& step, View states, View noises, View n
                               View parameters) {
   Tapes* tapes = tapes_for(parameters);
   if (tapes == nullptr) return Stepper::advance(step, states, noises, next, lanes, parameters);
-  const View external = enter_step(step, states, lanes);
+  const View external = enter_step(step, states, noises, lanes);
   (step.initial ? tapes->draw_initial : tapes->advance)
       .run(evaluator().uniforms(), {states, noises, external, parameters, next}, lanes);
 }

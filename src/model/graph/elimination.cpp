@@ -1,5 +1,9 @@
 #include "model/graph/elimination.hpp"
 
+#include <boost/pending/disjoint_sets.hpp>
+#include <map>
+#include <set>
+
 namespace ipf::impl {
 
 void SymmetricMatrix::add_to_row(std::size_t row, Expr factor, const SparseVector& vector) {
@@ -28,6 +32,61 @@ std::vector<SymmetricMatrix::Pivot> SymmetricMatrix::eliminate(Graph& graph, std
     pivots.push_back(std::move(pivot));
   }
   return pivots;
+}
+
+Exprs solution_of(const std::vector<SparseVector>& matrix, Exprs right) {
+  std::vector<std::map<std::size_t, Expr>> rows(matrix.size());
+  std::vector<std::set<std::size_t>> users(matrix.size());  // of each unknown, among the rows that are left
+  for (std::size_t i = 0; i < rows.size(); ++i) {
+    for (const auto& [column, value] : matrix[i]) {
+      rows[i][column] = value;
+      users[column].insert(i);
+    }
+  }
+  const auto rank_of = [&](std::size_t k) { return std::pair(rows[k].size() * users[k].size(), k); };
+  std::set<std::pair<std::size_t, std::size_t>> waiting;
+  for (std::size_t k = 0; k < rows.size(); ++k) waiting.insert(rank_of(k));
+  std::vector<std::pair<std::size_t, Expr>> inverse_pivots;
+  while (!waiting.empty()) {
+    const std::size_t k = waiting.extract(waiting.begin()).value().second;
+    std::set<std::size_t> touched = users[k];
+    for (const auto& [column, value] : rows[k]) touched.insert(column);
+    touched.erase(k);
+    for (const std::size_t each : touched) waiting.erase(rank_of(each));
+    for (const auto& [column, value] : rows[k]) users[column].erase(k);
+    const Expr inverse = 1 / rows[k].extract(k).mapped();
+    for (const std::size_t i : users[k]) {
+      const Expr factor = rows[i].extract(k).mapped() * inverse;
+      right[i] = right[i] - factor * right[k];
+      for (const auto& [column, value] : rows[k]) {
+        Expr& entry = rows[i].try_emplace(column, factor.graph->constant(0)).first->second;
+        entry = entry - factor * value;
+        users[column].insert(i);
+      }
+    }
+    for (const std::size_t each : touched) waiting.insert(rank_of(each));
+    inverse_pivots.emplace_back(k, inverse);
+  }
+  for (std::size_t turn = inverse_pivots.size(); turn-- > 0;) {
+    const auto& [k, inverse] = inverse_pivots[turn];
+    for (const auto& [column, value] : rows[k]) right[k] = right[k] - value * right[column];
+    right[k] = right[k] * inverse;
+  }
+  return right;
+}
+
+std::vector<std::vector<std::size_t>> connected_groups(std::size_t count,
+                                                       const std::vector<std::pair<std::size_t, std::size_t>>& links) {
+  boost::disjoint_sets_with_storage<> sets(count);
+  for (const auto& [a, b] : links) sets.union_set(a, b);
+  std::map<std::size_t, std::size_t> numbers;
+  std::vector<std::vector<std::size_t>> groups;
+  for (std::size_t k = 0; k < count; ++k) {
+    const std::size_t number = numbers.try_emplace(sets.find_set(k), numbers.size()).first->second;
+    groups.resize(numbers.size());
+    groups[number].push_back(k);
+  }
+  return groups;
 }
 
 void SumOfSquares::add(Expr weight, SparseVector vector) {

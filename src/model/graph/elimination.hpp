@@ -33,6 +33,14 @@ class SymmetricMatrix {
   std::vector<SparseVector> rows_;
 };
 
+/// Solves a square system by Gaussian elimination on its diagonal, in an order that keeps it sparse (Markowitz 1957).
+Exprs solution_of(const std::vector<SparseVector>& matrix, Exprs right);
+
+/// Numbers the groups that some links make of `count` things, in the order of their first members. Returns each
+/// group's members.
+std::vector<std::vector<std::size_t>> connected_groups(std::size_t count,
+                                                       const std::vector<std::pair<std::size_t, std::size_t>>& links);
+
 /// A sum of weighted squares, kept as L D L' and never multiplied out. Rotations without square roots (Gentleman 1973)
 /// bring each new square in, so a small weight keeps its digits beside a huge one.
 struct SumOfSquares {

@@ -21,11 +21,6 @@ Expr looked_through(Expr x, Expr whole) {
   return x.varies() ? x.graph->bound(Op::max, x.graph->bound(Op::min, x, whole), whole) : whole;
 }
 
-Expr exp_minus_one(Expr x) {
-  const Expr half = call(Op::tanh, 0.5 * x);
-  return select(lesser(call(Op::abs, x), 1), 2 * half / (1 - half), -1 + exp(x));
-}
-
 Expr sinh_of(Expr x) {
   const Expr slope = call(Op::tanh, x);
   return slope * (0.5 * (exp(x) + exp(-x)));
@@ -78,6 +73,7 @@ const std::map<std::string, Function>& functions() {
       {"sinh", {1, [](const Exprs& x) { return sinh_of(x[0]); }}},
       {"cosh", {1, [](const Exprs& x) { return 0.5 * (exp(x[0]) + exp(-x[0])); }}},
       {"erf", {1, [](const Exprs& x) { return erf_of(x[0]); }}},
+      {"normal_cdf", {1, [](const Exprs& x) { return normal_cdf(x[0]); }}},
       {"log1p", {1, [](const Exprs& x) { return log_one_plus(x[0]); }}},
       {"expm1", {1, [](const Exprs& x) { return exp_minus_one(x[0]); }}},
       {"logistic", {1, [](const Exprs& x) { return logistic_of(x[0]); }}},

@@ -88,6 +88,20 @@ Expr student_v_at(Expr dof, double w) {
 
 Expr log_one_plus(Expr x) { return log_near_one(1 + x, x); }
 
+Expr exp_minus_one(Expr x) {
+  const Expr half = call(Op::tanh, 0.5 * x);
+  return select(less(call(Op::abs, x), x.graph->constant(1)), 2 * half / (1 - half), -1 + exp(x));
+}
+
+Expr normal_cdf(Expr z) { return 0.5 * call(Op::erfc, -0.5 * std::numbers::sqrt2 * z); }
+
+// Far out, erfc is too small for a double, and its asymptotic series takes over.
+Expr log_normal_cdf(Expr z) {
+  const Expr s = 1 / (z * z);
+  const Expr series = -0.5 * (z * z) - (log_root_two_pi + log(-z)) + log(1 - s * (1 - s * (3 - s * (15 - 105 * s))));
+  return select(less(30 + z, z.graph->constant(0)), series, log(normal_cdf(z)));
+}
+
 Expr count_times_log_ratio(Expr count, Expr mean, Expr excess) {
   return select(count, count * log_near_one(mean / count, excess / count), count.graph->constant(0));
 }

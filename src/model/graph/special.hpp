@@ -11,6 +11,12 @@ constexpr double log_root_two_pi = 0.91893853320467274178;
 /// log(1 + x)
 Expr log_one_plus(Expr x);
 
+Expr exp_minus_one(Expr x);
+
+/// The probability that a standard normal number is below z, and its logarithm.
+Expr normal_cdf(Expr z);
+Expr log_normal_cdf(Expr z);
+
 /// count * log(mean / count), and zero for a count of zero. `excess` is mean - count, worked out without cancelling.
 Expr count_times_log_ratio(Expr count, Expr mean, Expr excess);
 

@@ -24,6 +24,8 @@ struct Column : Cells {
   Formula first_use;
   bool gives_place = false;              ///< as an index, or as a position for at()
   std::shared_ptr<const Labels> labels;  ///< that its cells may hold in place of an index
+  bool is_compared = false;              ///< with those labels; any other text is then read as `other_text`
+  static constexpr double other_text = -1;
 };
 
 }  // namespace ipf::impl

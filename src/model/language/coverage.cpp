@@ -31,7 +31,7 @@ Indices indices_over(const Coverage& coverage, const Exprs& values) {
 Scope Scope::trial() const {
   const Expr anything = graph_.variables(1)[0];
   const auto lookup = [anything](const Symbol& /*symbol*/, Expr /*place*/) { return anything; };
-  Scope scope(symbols_, {lookup, lookup, lookup, Instant::begin, bindings_.columns});
+  Scope scope(symbols_, {lookup, lookup, lookup, Instant::begin, bindings_.columns, lookup});
   scope.is_trial_ = true;
   scope.value_ = value_;
   return scope;

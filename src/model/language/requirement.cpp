@@ -13,6 +13,8 @@ std::string Requirement::objection(double number) const {
   if (rule == Rule::not_negative && number < 0)
     return fmt::format("{} is negative ({}); it must be 0 or more", what, number);
   if (rule == Rule::positive && number <= 0) return fmt::format("{} is {}; it must be positive", what, number);
+  if (rule == Rule::inexact && number == 0)
+    return fmt::format("{} is 0; it must be positive, unless the Kalman filter serves the problem", what);
   if (rule == Rule::whole && (number < 0 || !is_whole))
     return fmt::format("{} is {}; it must be a whole number, 0 or more", what, number);
   if (rule == Rule::probability && (number < 0 || number > 1))

@@ -11,6 +11,7 @@ struct Requirement {
     finite,
     not_negative,
     positive,
+    inexact,  ///< not zero, unless the method takes values without error
     whole,
     probability,
     integer,

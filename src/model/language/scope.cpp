@@ -29,8 +29,8 @@ Expr Scope::lower(const Syntax& syntax, const Context& context) {
   if (syntax.kind == Syntax::Kind::number) return graph_.constant(syntax.number);
   if (syntax.kind == Syntax::Kind::text) {
     context.formula.refuse(fmt::format(
-        "{} is text, which serves only as a label, as in x['A'], or to choose rows, as in where = \"site == "
-        "'A'\"; a column's name goes in `backquotes`",
+        "{} is text, which serves only as a label, as in x['A'], or to compare with a column or an index, as in "
+        "site == 'A'; a column's name goes in `backquotes`",
         in_quotes(syntax.name)));
   }
   if (++depth_ > limits::expression_depth + 1) {
@@ -89,6 +89,12 @@ Expr Scope::reference(const Syntax& syntax, const Context& context) {
     const ParameterSpec& parameter = symbols_.spec.parameters[symbol->declaration];
     return parameter.is_structural ? graph_.constant(parameter.values[0])
                                    : graph_.uniform(symbol->first, Constancy::fixed);
+  }
+  if (symbol->kind == Symbol::Kind::event) {
+    const Expr value = bindings_.event ? bindings_.event(*symbol, place) : Expr();
+    if (value.graph == nullptr)
+      context.formula.refuse(in_quotes(syntax.name) + " is an event, which has a value only in its own `set`");
+    return value;
   }
   if (!bindings_.state)
     context.formula.refuse(in_quotes(syntax.name) + " cannot be used here; use data columns, parameters and numbers");
@@ -153,7 +159,33 @@ Expr Scope::within_another_formula(const Lookup& lookup, const Symbol& symbol, E
   return result;
 }
 
+std::optional<Expr> Scope::comparison_with_text(const Syntax& syntax, const Context& context) {
+  if (syntax.name != "==" && syntax.name != "!=") return std::nullopt;
+  const std::size_t side = syntax.arguments[0]->kind == Syntax::Kind::text ? 0 : 1;
+  const Syntax& text = *syntax.arguments[side];
+  const Syntax& other = *syntax.arguments[1 - side];
+  if (text.kind != Syntax::Kind::text) return std::nullopt;
+  if (is_trial_) return graph_.uniform(Symbols::time_slot);
+  const bool is_undeclared =
+      other.kind == Syntax::Kind::column || (other.kind == Syntax::Kind::name && symbols_.find(other.name) == nullptr);
+  Expr same;
+  if (const std::optional<BoundIndex> index = index_named(other, context)) {
+    const std::optional<std::size_t> found = index->labels ? index->labels->find(text.name) : std::nullopt;
+    if (!found) {
+      context.formula.refuse(fmt::format("{} has no label {}{}", other.name, in_quotes(text.name),
+                                         index->labels ? suggestion(text.name, index->labels->names()) : ""));
+    }
+    same = call(Op::equal, index->value, graph_.constant(static_cast<double>(found.value_or(0))));
+  } else if (is_undeclared && bindings_.columns) {
+    same = symbols_.column_holds(other.name, text.name, context.formula);
+  } else {
+    return std::nullopt;
+  }
+  return syntax.name == "==" ? same : 1 - same;
+}
+
 Expr Scope::function(const Syntax& syntax, const Context& context) {
+  if (const std::optional<Expr> compared = comparison_with_text(syntax, context)) return *compared;
   if (syntax.name == "next") return next(syntax, context);
   if (syntax.name == "sum") return sum(syntax, context);
   if (syntax.name == "at") return interpolate(syntax, context);

@@ -60,6 +60,7 @@ class Scope {
     Lookup draw;   ///< empty outside a step, where `dt` has no meaning either
     Instant instant = Instant::begin;
     bool columns = false;  ///< whether an undeclared name is a data column
+    Lookup event;          ///< empty, or gives no graph, where that event's value has no meaning
   };
 
   /// A name that a sum has made, and those of the sums around it.
@@ -91,6 +92,8 @@ class Scope {
   /// Makes `value` mean the observed value, as it does in a log_density.
   void bind_value(Expr value) { value_ = value; }
 
+  [[nodiscard]] bool uses_columns(Expr expr) const { return !symbols_.columns_in({expr}).empty(); }
+
   /// Has it checked against the parameters, or else adds it to `requirements`.
   void require(const Requirement& requirement);
 
@@ -111,6 +114,7 @@ class Scope {
   Expr undeclared(const Syntax& syntax, const Context& context);
   Expr definition(std::size_t declaration, const Formula& use, const Indices& indices);
   Expr function(const Syntax& syntax, const Context& context);
+  std::optional<Expr> comparison_with_text(const Syntax& syntax, const Context& context);
   Expr next(const Syntax& syntax, const Context& context);
   Expr within_another_formula(const Lookup& lookup, const Symbol& symbol, Expr place);
 

@@ -50,6 +50,51 @@ void ForcingSpec::at(double time, double* result) const {
   for (std::size_t k = 0; k < count; ++k) result[k] = earlier[k] + share * (earlier[count + k] - earlier[k]);
 }
 
+void ForcingSpec::add_occurrence(double time, std::size_t element, double value) {
+  const auto later = std::ranges::upper_bound(times, time);
+  values.insert(values.begin() + 2 * (later - times.begin()), {static_cast<double>(element), value});
+  times.insert(later, time);
+}
+
+std::string ResetRule::describe() const {
+  if (every > 0) return "every " + round_trip(every);
+  return observation.empty() ? "after each time" : "after each value of " + observation;
+}
+
+std::vector<ResetRule> reset_rules(const ModelSpec& model) {
+  std::vector<ResetRule> rules(1);
+  for (const StateSpec& state : model.states) {
+    if (state.reset && std::ranges::count(rules, *state.reset) == 0) rules.push_back(*state.reset);
+  }
+  return rules;
+}
+
+bool has_totals(const ModelSpec& model) {
+  return std::ranges::any_of(model.states, [](const StateSpec& state) { return state.reset.has_value(); });
+}
+
+// Each way takes a binomial share of those that the earlier ways left, which makes a multinomial (Breto et al. 2009).
+void add_exits(const std::string& name, const Formula& from, std::vector<DefinitionSpec> rates, ModelSpec& model) {
+  std::ranges::sort(rates, {}, &DefinitionSpec::name);  // so that the order in the config changes nothing
+  const auto of = [](const char* function, auto... arguments) {
+    return make_syntax(Syntax::Kind::call, function, {arguments...});
+  };
+  const auto named = [](const std::string& each) { return make_syntax(Syntax::Kind::name, each); };
+  std::vector<SyntaxPointer> from_here(rates.size(), rates.back().formula.syntax);
+  for (std::size_t k = rates.size() - 1; k-- > 0;) from_here[k] = of("+", rates[k].formula.syntax, from_here[k + 1]);
+  const SyntaxPointer chance = of("-", make_number(1), of("exp", of("*", of("negate", from_here[0]), named("dt"))));
+  model.draws.push_back({name, {of("binomial", from.syntax, chance), "exits from " + from.text, from.origin}});
+  SyntaxPointer left = named(name);
+  for (std::size_t k = 0; k + 1 < rates.size(); ++k) {
+    const auto& [way, rate] = rates[k];
+    const SyntaxPointer share = of("if", from_here[k], of("/", rate.syntax, from_here[k]), make_number(0));
+    model.draws.push_back({way, {of("binomial", left, share), "exits at the rate " + rate.text, rate.origin}});
+    left = of("-", left, named(way));
+  }
+  const auto& [way, rate] = rates.back();
+  model.definitions.push_back({way, {left, "exits at the rate " + rate.text, rate.origin}});
+}
+
 std::vector<LabelledAxis> labelled_axes(const ModelSpec& model) {
   std::vector<LabelledAxis> found;
   const auto add = [&](const auto& each) {

@@ -11,8 +11,8 @@
 
 namespace ipf::impl {
 
-enum class Scheme : std::uint8_t { euler, rk4, balanced };
-inline constexpr std::array scheme_names{"euler", "rk4", "balanced"};
+enum class Scheme : std::uint8_t { euler, rk4, balanced, stiff };
+inline constexpr std::array scheme_names{"euler", "rk4", "balanced", "stiff"};
 
 struct ParameterSpec {
   std::string name;
@@ -28,19 +28,40 @@ struct DefinitionSpec {
   Formula formula;
 };
 
-/// A known series, which is constant past its ends.
+struct Assignment {
+  std::string state;
+  Formula value;
+};
+
+/// A known series, which is constant past its ends. Or an event, which changes the states at its times.
 struct ForcingSpec {
   std::string name;
-  std::vector<double> times;
-  std::vector<double> values;  ///< by time, then by element
+  std::vector<double> times;   ///< an event's may repeat
+  std::vector<double> values;  ///< by time, then by element; an event has one element's number and value for each time
   Origin origin;
   Axes axes;
   bool holds = false;  ///< each value until the next time, in place of a straight line
   /// Stands in for the times and values, where a service learns them file by file. It is an input, as the data are.
   std::shared_ptr<const ForcingSpec> delivered;
+  std::vector<Assignment> sets;  ///< what makes it an event
 
+  [[nodiscard]] bool is_event() const { return !sets.empty(); }
+  [[nodiscard]] const ForcingSpec& in_use() const { return delivered ? *delivered : *this; }
+  [[nodiscard]] std::size_t row_size() const { return is_event() ? 2 : element_count(axes); }
+  [[nodiscard]] std::span<const double> row(std::size_t k) const { return {&values[k * row_size()], row_size()}; }
+  /// After any others of that time.
+  void add_occurrence(double time, std::size_t element, double value);
   /// NaN if it has no times.
   void at(double time, double* result) const;
+};
+
+/// When a total goes back to zero: after each time in the data, unless one of these is set.
+struct ResetRule {
+  double every = 0;         ///< from the start
+  std::string observation;  ///< after each of its values
+
+  bool operator==(const ResetRule&) const = default;
+  [[nodiscard]] std::string describe() const;
 };
 
 struct NoiseSpec {
@@ -62,7 +83,7 @@ struct StateSpec {
   Formula drift, next, min, max;
   std::vector<NoiseSpec> noises;
   std::optional<double> period;  ///< of an angle; it changes the summaries, not the dynamics
-  bool resets = false;           ///< to zero, after each time in the data
+  std::optional<ResetRule> reset;
   /// The distances over which its own noise, and its initial draw, are correlated; 0 for not at all.
   double noise_correlation = 0, initial_correlation = 0;
   std::vector<Coordinate> position;  ///< for the local filter, in place of the grid's or the index
@@ -122,6 +143,13 @@ struct ModelSpec {
   Axes grid;
   std::optional<ProgramSpec> program;
 };
+
+/// The states' different rules. The first is that of the data's times, whether any state has it or not.
+std::vector<ResetRule> reset_rules(const ModelSpec& model);
+bool has_totals(const ModelSpec& model);
+
+/// Adds a draw of how many of `from` leave in a step, and a name for the number that takes each of the competing ways.
+void add_exits(const std::string& name, const Formula& from, std::vector<DefinitionSpec> rates, ModelSpec& model);
 
 struct LabelledAxis {
   std::string owner;

@@ -24,7 +24,9 @@ Symbols::Symbols(const ModelSpec& model_spec)
   for (std::size_t k = 0; const DefinitionSpec& definition : spec.definitions)
     declare(definition.name, definition.formula.origin, {Symbol::Kind::definition, k++});
   for (std::size_t k = 0; const ForcingSpec& forcing : spec.forcings) {
-    Symbol& symbol = declare(forcing.name, forcing.origin, {Symbol::Kind::forcing, k++, forcing.axes});
+    Symbol& symbol = declare(forcing.name, forcing.origin,
+                             {forcing.is_event() ? Symbol::Kind::event : Symbol::Kind::forcing, k++, forcing.axes});
+    if (forcing.is_event()) continue;
     symbol.first = add_slots(3 * symbol.size());
     symbol.array = uniform_array(symbol.first, symbol.size());
     for (const std::size_t later : {1, 2}) uniform_array(symbol.first + later * symbol.size(), symbol.size());
@@ -42,6 +44,7 @@ Symbols::Symbols(const ModelSpec& model_spec)
                                 .constancy = Constancy::known});
     state_count += state.size();
   }
+  for (std::size_t rules = reset_rules(spec).size(); rules > 1; --rules) reset_slots.push_back(add_slots(1));
   declare_draws();
 }
 
@@ -67,7 +70,7 @@ Symbols::Symbol& Symbols::declare(const std::string& name, const Origin& origin,
   if (name == "t" || name == "pi") origin.refuse("{} is built in; choose another name", in_quotes(name));
   const auto [entry, is_new] = symbols_.emplace(name, std::move(symbol));
   if (!is_new) {
-    origin.refuse("{} is declared twice; parameters, definitions, forcings, states and draws need distinct names",
+    origin.refuse("{} is declared twice; parameters, definitions, forcings, events, states and draws need distinct names",
                   in_quotes(name));
   }
   return entry->second;
@@ -113,6 +116,17 @@ Expr Symbols::column(const std::string& name, const Axes& axes, Expr place, cons
   return column_inputs[entry->second].input;
 }
 
+Expr Symbols::column_holds(const std::string& name, const std::string& text, const Formula& use) {
+  const Expr input = column(name, {}, graph.constant(Arrays::beyond_wall), use);  // apart from its use as a number
+  Column& found = columns[column_of_slot_.at(graph[input.id].operands[0])];
+  found.is_compared = true;
+  std::vector<std::string> texts = found.labels ? found.labels->names() : std::vector<std::string>();
+  const auto index = static_cast<std::size_t>(std::ranges::find(texts, text) - texts.begin());
+  if (index == texts.size()) texts.push_back(text);
+  found.labels = std::make_shared<Labels>(std::move(texts), use.origin);
+  return call(Op::equal, input, graph.constant(static_cast<double>(index)));
+}
+
 std::optional<std::size_t> Symbols::column_of(const Graph::Node& node) const {
   const bool is_element = node.kind == Graph::Kind::element && arrays[node.operands[1]].kind == Array::Kind::uniforms;
   if (!is_element && node.kind != Graph::Kind::uniform) return std::nullopt;
@@ -130,7 +144,7 @@ std::vector<std::size_t> Symbols::columns_in(const Exprs& exprs) const {
 }
 
 void Symbols::require(const Requirement& requirement) {
-  if (const std::optional<double> number = requirement.value.constant()) {
+  if (const std::optional<double> number = requirement.value.constant(); number && requirement.rule != Requirement::Rule::inexact) {
     if (const std::string objection = requirement.objection(*number); !objection.empty())
       requirement.formula->refuse(objection);
   } else if (requirement.value.constancy() <= Constancy::fixed &&

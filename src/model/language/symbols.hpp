@@ -18,7 +18,7 @@ enum class Instant : std::uint8_t { begin, middle, end };
 class Symbols {
  public:
   struct Symbol {
-    enum class Kind : std::uint8_t { parameter, definition, forcing, state, draw };
+    enum class Kind : std::uint8_t { parameter, definition, forcing, state, draw, event };
     Kind kind;
     std::size_t declaration;  ///< its place in the spec's list of that kind
     Axes axes;
@@ -30,7 +30,7 @@ class Symbols {
   };
 
   static constexpr std::size_t time_slot = 0;
-  static constexpr std::size_t follows_data_slot = 1;
+  static constexpr std::size_t first_reset_slot = 1;
   static constexpr std::size_t step_slot = 2;
   static constexpr std::size_t first_parameter_slot = 3;  ///< the scalar parameters follow one another
 
@@ -50,6 +50,8 @@ class Symbols {
 
   /// The input for a data column, or for its element at a known `place`. It is added to `columns` when first named.
   Expr column(const std::string& name, const Axes& axes, Expr place, const Formula& use);
+  /// 1 where a data column holds this text, and otherwise 0.
+  Expr column_holds(const std::string& name, const std::string& text, const Formula& use);
   /// The indices in `columns` of those that the expressions use.
   [[nodiscard]] std::vector<std::size_t> columns_in(const Exprs& exprs) const;
   /// The column that a node reads, if any.
@@ -70,6 +72,7 @@ class Symbols {
   Arrays arrays;
   Graph& graph = arrays.graph;
   std::size_t state_count = 0;
+  std::vector<std::size_t> reset_slots{first_reset_slot};  ///< for each of the `reset_rules`; 1 where a step has it
   std::vector<Column> columns;
   std::vector<ColumnInput> column_inputs;
   std::vector<Requirement> requirements;

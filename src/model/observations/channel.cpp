@@ -24,6 +24,43 @@ Expr binomial_neg_log_density(Expr hits, Expr misses, Expr mean_hits, Expr mean_
          (count_times_log_ratio(hits, mean_hits, excess) + count_times_log_ratio(misses, mean_misses, -excess));
 }
 
+/// So that a count may be certain.
+Expr usable_sd(Expr sd) { return call(Op::max, sd, sd.graph->constant(1e-30)); }
+
+/// The interval round the value is reflected into the lower tail, where the probabilities keep their digits.
+Expr rounded_normal_neg_log_density(Expr value, Expr mean, Expr sd) {
+  const Expr centre = select(value, -call(Op::abs, value - mean), -mean);
+  const Expr to_top = log_normal_cdf((0.5 + centre) / usable_sd(sd));
+  const Expr to_bottom = log_normal_cdf((-0.5 + centre) / usable_sd(sd));
+  const Expr result = -select(value, to_top + log(-exp_minus_one(to_bottom - to_top)), to_top);
+  const Expr is_out_of_reach = less(to_top, sd.graph->constant(-1e40));
+  return select(call(Op::equal, sd, sd), impossible_if(is_negative(sd) + is_out_of_reach, result), sd);
+}
+
+/// A narrow one is summed over its likely counts. For a wide one, Euler and Maclaurin's formula does that.
+std::pair<Expr, Expr> rounded_normal_moments(Expr mean, Expr given_sd) {
+  Graph& graph = *mean.graph;
+  const Expr sd = usable_sd(given_sd);
+  const Expr lowest = call(Op::max, -3 + call(Op::round, mean), graph.constant(0));
+  Expr first = graph.constant(0);
+  Expr second = first;
+  for (int k = 1; k <= 6; ++k) {
+    const Expr reaches = normal_cdf((mean - (k - 0.5 + lowest)) / sd);
+    first = first + reaches;
+    second = second + (2 * k - 1) * reaches;
+  }
+  const Expr z = mean / sd;
+  const Expr positive = normal_cdf(z);
+  const Expr density = exp(-log_root_two_pi - 0.5 * (z * z));
+  const Expr shift = sd * density - mean * normal_cdf(-z) - density / (24 * sd);  // of the mean
+  const Expr variance = (1.0 / 12 + sd * sd) * positive - shift * (mean + shift) - mean * density / (24 * sd);
+  const Expr is_narrow = less(sd, graph.constant(0.8));
+  return {select(is_narrow, lowest + first, call(Op::max, mean + shift, graph.constant(0))),
+          call(Op::max, select(is_narrow, second - first * first, variance), graph.constant(0))};
+}
+
+Expr log_beta(Expr a, Expr b) { return call(Op::lgamma, a) + call(Op::lgamma, b) - call(Op::lgamma, a + b); }
+
 std::vector<CurvatureTerm> clipped_hessian(Expr neg_log_density, const Exprs& states) {
   const SparseVector gradient = RoughSlopes({&neg_log_density, 1}, states)[0];
   Exprs slopes;
@@ -119,8 +156,25 @@ Expr Channel::uncensored_neg_log_density() const {
                              binomial_neg_log_density(value, misses, mean, given[0] * (1 - given[1]), mean - value));
       break;
     }
+    case Family::beta_binomial: {
+      const Expr misses = given[0] - value;
+      result = impossible_if(
+          is_negative(misses),
+          impossible_unless_positive({given[1], given[2]}, log(1 + given[0]) + log_beta(1 + value, 1 + misses) +
+                                                               log_beta(given[1], given[2]) -
+                                                               log_beta(value + given[1], misses + given[2])));
+      break;
+    }
+    case Family::rounded_normal: result = rounded_normal_neg_log_density(value, given[0], given[1]); break;
+    case Family::categorical:
+      result = graph.constant(0);
+      for (double k = 0; const Expr share : class_shares(given))
+        result = select(call(Op::equal, value, graph.constant(k++)), share, result);
+      result = -log(result);
+      break;
+    case Family::inverse_gamma:
     case Family::gamma: {  // a Poisson probability of the shape, but for a factor
-      const Expr scaled = value / given[1];
+      const Expr scaled = distribution.family == Family::gamma ? value / given[1] : given[1] / value;
       const Expr excess = scaled - given[0];
       result = impossible_unless_positive(given, excess - count_times_log_ratio(given[0], scaled, excess) +
                                                      stirling_remainder(given[0]) + log(value / given[0]));
@@ -163,6 +217,29 @@ std::pair<Expr, Expr> Channel::moments() const {
       const Expr mean = given[0] / (given[0] + given[1]);
       return {mean, mean * (1 - mean) / (1 + given[0] + given[1])};
     }
+    case Family::beta_binomial: {
+      const Expr total = given[1] + given[2];
+      const Expr mean = given[0] * given[1] / total;
+      return {mean, mean * given[2] * (total + given[0]) / (total * (1 + total))};
+    }
+    case Family::rounded_normal: return rounded_normal_moments(given[0], given[1]);
+    case Family::categorical: {
+      Expr mean = graph.constant(0);
+      Expr variance = mean;
+      for (double k = 0; const Expr share : class_shares(given)) mean = mean + k++ * share;
+      for (double k = 0; const Expr share : class_shares(given)) {
+        const Expr miss = k++ - mean;
+        variance = variance + share * (miss * miss);
+      }
+      return {mean, variance};
+    }
+    case Family::inverse_gamma: {
+      const auto beyond = [&](double least) {
+        return select(less(graph.constant(least), given[0]), -least + given[0], graph.constant(not_a_number));
+      };
+      const Expr mean = given[1] / beyond(1);
+      return {mean, mean * mean / beyond(2)};
+    }
     case Family::laplace: return {given[0], 2 * given[1] * given[1]};
     default: return {graph.constant(not_a_number), graph.constant(not_a_number)};
   }
@@ -193,10 +270,22 @@ std::vector<Channel::Information> Channel::information() const {
     }
     case Family::gamma:
     case Family::beta: return {{moments().first, 1 / moments().second, std::nullopt}};
+    case Family::inverse_gamma: return {{given[1] / given[0], given[0] * (given[0] * given[0]) / (given[1] * given[1]), std::nullopt}};
+    case Family::rounded_normal: {
+      const Expr precision = 1 / (1.0 / 12 + given[1] * given[1]);
+      return {{given[0], precision, std::nullopt}, {given[1], 2 * precision, std::nullopt}};
+    }
+    case Family::categorical: {  // as if each class were a Poisson count
+      std::vector<Information> all;
+      for (double k = 0; const Expr share : class_shares(given))
+        all.push_back({share, select(share, 1 / share, share), share - call(Op::equal, value, graph.constant(k++))});
+      return all;
+    }
     default: {
       const auto [mean, variance] = moments();
       const Expr zero = graph.constant(0);
-      return {{mean, select(less(zero, variance), 1 / variance, zero), mean - value}};  // a count may be certain
+      const Expr weight = select(less(zero, variance), 1 / variance, zero);  // a count may be certain
+      return {{mean, weight, distribution.family == Family::beta_binomial ? std::nullopt : std::optional(mean - value)}};
     }
   }
 }

@@ -111,10 +111,8 @@ class ObservationBuilder {
 
     Scope scope(symbols_, {.state = Scope::given_states(symbols_), .columns = true});
     if (spec.distribution.syntax->name == "log_density") scope.bind_value(element.value);
-    Exprs inputs =
-        is_multivariate(spec.distribution)
-            ? lower_multivariate(observed, indices, scope, slot)
-            : (element.distribution = lower_distribution(spec.distribution, indices, scope, false)).arguments;
+    Exprs inputs = is_multivariate(spec.distribution) ? lower_multivariate(observed, indices, scope, slot)
+                                                      : lower_plain(observed, indices, scope);
     if (observed.family() == Family::uniform)
       spec.distribution.refuse("uniform is for initial values; write the observation as log_density(...)");
     std::ranges::copy_if(scope.requirements, std::back_inserter(observed.requirements),
@@ -136,6 +134,8 @@ class ObservationBuilder {
       if (element.period || element.marginal || observed.family() == Family::log_density)
         formula->refuse(
             "an angle, a multivariate_normal or a log_density cannot be censored; write the tail into a log_density");
+      if (observed.family() == Family::categorical || observed.family() == Family::beta_binomial)
+        formula->refuse("a categorical or a beta_binomial cannot be censored; write the tail into a log_density");
       inputs.push_back(limit->emplace(Scope(symbols_, {.columns = true}).lower(*formula, indices)));
     }
     observed.input_columns = symbols_.columns_in(inputs);
@@ -148,8 +148,8 @@ class ObservationBuilder {
   void check_unused_definitions() {
     const Scope::Lookup state = Scope::given_states(symbols_);
     const Expr zero = symbols_.graph.constant(0);
-    Scope scope(symbols_, {state, state, [zero](const Symbols::Symbol& /*draw*/, Expr /*place*/) { return zero; },
-                           Instant::begin, true});
+    const auto nothing = [zero](const Symbols::Symbol& /*symbol*/, Expr /*place*/) { return zero; };
+    Scope scope(symbols_, {state, state, nothing, Instant::begin, true, nothing});
     const std::vector<bool> used = symbols_.definition_used;
     for (std::size_t k = 0; const DefinitionSpec& definition : symbols_.spec.definitions) {
       if (used[k++]) continue;
@@ -193,6 +193,19 @@ class ObservationBuilder {
     for (const Expr index : observed.indices)
       chosen.push_back(static_cast<double>(spec.offset) + static_cast<double>(spec.stride) * index);
     return indices_over(covered, chosen);
+  }
+
+  /// A zero in a plain column of errors is more likely a code for a missing one, so it is never taken as exact.
+  Exprs lower_plain(Observed& observed, const Indices& indices, Scope& scope) {
+    const ObserveSpec& spec = *observed.spec;
+    const bool may_be_exact = !spec.period && !spec.censored_below && !spec.censored_above && symbols_.state_count > 0;
+    const auto& [family, arguments] = observed.element.distribution =
+        lower_distribution(spec.distribution, indices, scope, may_be_exact ? Usage::may_be_exact : Usage::observation);
+    if (may_be_exact && family == Family::normal) {
+      const bool is_column = symbols_.column_of(symbols_.graph[arguments[1].id]).has_value();
+      scope.require({arguments[1], is_column ? Requirement::Rule::positive : Requirement::Rule::inexact, "sd", &spec.distribution});
+    }
+    return arguments;
   }
 
   /// Each element is normal, given those before it. Returns what an element needs of the row by itself.
@@ -283,7 +296,7 @@ class ObservationBuilder {
                                      : std::nullopt;
     if (spelled && std::abs(*spelled) < largest_whole && *spelled == std::floor(*spelled))
       return {&cells_[{column.name.substr(0, bracket), false}], static_cast<long>(*spelled)};
-    return {&cells_[{column.name, column.axes.empty()}]};
+    return {&cells_[{column.name, column.axes.empty()}]};  // a compared column has a place of its own
   }
 
   Symbols& symbols_;

@@ -31,6 +31,7 @@ class ModelSpec(Protocol):
     states: dict[str, dict[str, Any]]
     draws: dict[str, Any]
     forcings: dict[str, dict[str, Any]]
+    events: dict[str, dict[str, Any]]
     observations: dict[str, dict[str, Any]]
 
 
@@ -63,13 +64,14 @@ class Compiler:
         self.model, self.grid = model, model.sections.get("grid", {})
         self.scheme = settings.get("time.scheme", model.time["scheme"])
         self.labels: dict[str, Sequence[str]] = {
-            name: list(keys.get("labels", ())) for name, keys in (model.states | model.forcings).items()
+            name: list(keys.get("labels", ())) for name, keys in (model.states | model.forcings | model.events).items()
         }
         sections = {
             "time": model.time,
             "parameters": model.parameters,
             "state": model.states,
             "forcing": model.forcings,
+            "event": model.events,
         }
         self.outline = Outline(model.sections | sections, settings)
         self.parameters = {
@@ -77,17 +79,20 @@ class Compiler:
             for name, value in model.parameters.items()
         }
         self.shapes = {"t": (), "dt": ()} | {name: np.shape(value) for name, value in self.parameters.items()}
-        self.shapes |= {name: self.shape_of(keys) for name, keys in (model.forcings | model.states).items()}
+        self.shapes |= {name: self.shape_of(keys) for name, keys in (model.forcings | model.events | model.states).items()}
         if "i" in self.shapes:
             raise InputError("the name i is an array's index, so choose another")
+        self.draws = {name: name for name in model.draws}  # each name that a draw makes, with that draw's own
+        for name, draw in model.draws.items():
+            self.draws |= dict.fromkeys(draw.get("rates", ()), name) if isinstance(draw, Mapping) else {}
         self.tracer = self.new_tracer()
-        self.draw_texts: dict[str, str | None] = {}
+        self.draw_texts: dict[str, Any] = {}
 
     def new_tracer(self) -> Tracer:
         # Longitudes and latitudes have walls by default.
         boundary = self.grid.get("boundary", "nearest" if "coordinates" in self.grid else "wrap")
         has_walls = set(np.atleast_1d(boundary)) != {"wrap"}
-        return Tracer(np.size(self.grid.get("size", 1)), has_walls, {*self.model.states, *self.model.draws})
+        return Tracer(np.size(self.grid.get("size", 1)), has_walls, {*self.model.states, *self.draws})
 
     def parameter(self, name: str, value: Any) -> Any:
         if isinstance(value, Mapping) and "file" in value:
@@ -114,7 +119,7 @@ class Compiler:
         return tuple(int(self.parameters.get(size, size)) for size in np.atleast_1d(np.array(sizes, object)))
 
     def call_for(self, function: Callable[..., Any], where: str, itself: str | None) -> Call:
-        call = Call.matching(function, where, [*self.shapes, *self.model.draws], itself)
+        call = Call.matching(function, where, [*self.shapes, *self.draws], itself)
         call.arrange = functools.partial(self.arranged, where)
         return call
 
@@ -161,18 +166,25 @@ class Compiler:
         if name in self.draw_texts:
             raise InputError(f"draw.{name}: this draw depends on itself")
         self.draw_texts[name] = None
-        value = self.value_of(self.model.draws[name], f"draw.{name}", None)
-        if isinstance(value, str) and any(shape and mentions(value, each) for each, shape in self.shapes.items()):
-            raise InputError(f"draw.{name}: this uses an array, so give it as a function, which shows its shape")
-        self.draw_texts[name] = self.text_of(value, f"draw.{name}", None)
-        self.shapes[name] = np.broadcast_shapes(*map(np.shape, samples_in(value)))
+        given, where = self.model.draws[name], f"draw.{name}"
+        parts = {"from": given.get("from"), **given.get("rates", {})} if isinstance(given, Mapping) else {name: given}
+        values = {key: self.value_of(part, where, None) for key, part in parts.items()}
+        shapes = [np.shape(sample) for sample in samples_in(values)]
+        for text in (value for value in values.values() if isinstance(value, str)):
+            if text in self.shapes:
+                shapes.append(self.shapes[text])
+            elif any(shape and mentions(text, each) for each, shape in self.shapes.items()):
+                raise InputError(f"{where}: this uses an array, so give it as a function, which shows its shape")
+        texts = {key: self.text_of(value, where, None) for key, value in values.items()}
+        self.draw_texts[name] = {"from": texts.pop("from"), "rates": texts} if isinstance(given, Mapping) else texts[name]
+        self.shapes |= {each: np.broadcast_shapes(*shapes) for each, draw in self.draws.items() if draw == name}
 
     def value_of(self, given: Any, where: str, shape: Shape | None, itself: str | None = None) -> Any:
         if not callable(given):
             return self.arranged(where, given)
         call = self.call_for(given, where, itself)
-        for name in (name for name in call.arguments.values() if name in self.model.draws):
-            self.trace_draw(name)
+        for name in (name for name in call.arguments.values() if name in self.draws):
+            self.trace_draw(self.draws[name])
         try:
             with np.errstate(all="ignore"):
                 return self.trace(call, shape)
@@ -232,8 +244,13 @@ class Compiler:
             name: self.traced(keys, OBSERVATION_FORMULAS, f"observe.{name}")
             for name, keys in model.observations.items()
         }
+        config["event"] = dict(model.sections.get("event", {}))
+        for name, keys in model.events.items():
+            sets = keys["set"].items()
+            texts = {state: self.text_of(new, f"event.{name}.set.{state}", self.shapes.get(state)) for state, new in sets}
+            config["event"][name] = {**keys, "set": texts}
         config["define"] = dict(model.sections.get("define", {}))
-        needed = repr([config[section] for section in ("state", "observe", "draw", "define")])
+        needed = repr([config[section] for section in ("state", "observe", "draw", "define")]) + repr([keys.get("set") for keys in config["event"].values()])
         for text, name in reversed(self.tracer.definitions.items()):
             if name in needed:
                 config["define"][name], needed = text, needed + text

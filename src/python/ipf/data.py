@@ -72,6 +72,8 @@ class DataSource:
         """It lies along `row`, and keeps the labels of its other dimensions. Also gives the rows' own index, if any."""
         if isinstance(values, Mapping):
             values = pd.DataFrame(values) if any(map(np.ndim, values.values())) else pd.Series(values)
+        if isinstance(values, list | tuple) and any(isinstance(row, pd.Series | xr.DataArray) for row in values):
+            values = self.stacked(name, values)
         if not np.ndim(values):
             raise InputError(f"{self.section}: {name} is a single value; give one for each row")
         if isinstance(values, xr.DataArray):
@@ -89,6 +91,12 @@ class DataSource:
         labels = {others[0]: np.asarray(values.columns)} if isinstance(values, pd.DataFrame) else {}
         index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
         return xr.DataArray(held, labels, ["row", *others]), index
+
+    def stacked(self, name: str, rows: Any) -> xr.DataArray:
+        """Of a list of labelled rows, which are matched to the first by their labels."""
+        if not all(isinstance(row, pd.Series | xr.DataArray) for row in rows):
+            raise InputError(f"{self.section}: only some rows of {name} have labels; give them to all, or to none")
+        return xr.concat([xr.DataArray(row).reset_coords(drop=True) for row in rows], "row", join="outer")
 
     def reordered(self, name: str, array: xr.DataArray, index: pd.Index, wanted: pd.Index) -> xr.DataArray:
         if index.equals(wanted):

@@ -36,7 +36,7 @@ def gamma(shape: Any, scale: Any) -> Distribution:
 
 
 def beta(a: Any, b: Any) -> Distribution:
-    """A share between 0 and 1, for observations and priors."""
+    """A share between 0 and 1."""
     return Distribution("beta", (a, b))
 
 
@@ -58,6 +58,26 @@ def negative_binomial(mean: Any, size: Any) -> Distribution:
 def binomial(trials: Any, probability: Any) -> Distribution:
     """The number of successes."""
     return Distribution("binomial", (trials, probability))
+
+
+def beta_binomial(trials: Any, a: Any, b: Any) -> Distribution:
+    """A binomial count whose probability has a beta distribution."""
+    return Distribution("beta_binomial", (trials, a, b))
+
+
+def rounded_normal(mean: Any, sd: Any) -> Distribution:
+    """A count: the nearest to a normal value, or 0 if that is negative."""
+    return Distribution("rounded_normal", (mean, sd))
+
+
+def categorical(*probabilities: Any) -> Distribution:
+    """One of 0, 1, ..., with these probabilities divided by their sum."""
+    return Distribution("categorical", probabilities)
+
+
+def inverse_gamma(shape: Any, scale: Any) -> Distribution:
+    """The scale, divided by a gamma value of this shape."""
+    return Distribution("inverse_gamma", (shape, scale))
 
 
 def multivariate_normal(mean: Any, covariance: Any) -> Distribution:

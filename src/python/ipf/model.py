@@ -36,6 +36,7 @@ class Model:
         self.states: dict[str, dict[str, Any]] = {}
         self.draws: dict[str, Any] = {}
         self.forcings: dict[str, dict[str, Any]] = {}
+        self.events: dict[str, dict[str, Any]] = {}
         self.observations: dict[str, dict[str, Any]] = {}
 
     def state(self, name: str, initial: Any, **keys: Any) -> "Model":
@@ -51,6 +52,19 @@ class Model:
         self.draws[name] = distribution
         return self
 
+    def exits(self, name: str, source: Any, **rates: Any) -> "Model":
+        """Adds a draw of how many of `source` leave in a step, and one for each competing way out, with its rate."""
+        self.draws[name] = {"from": source, "rates": rates}
+        return self
+
+    def event(self, name: str, set: Mapping[str, Any], data: Any = None, **keys: Any) -> "Model":
+        """Adds a jump, such as a dose. `set` gives states their new values, from the old ones and the event's `name`.
+
+        It comes at its `times`, at the rows of its `data`, or by default where the data's column of this name has a value.
+        """
+        self.events[name] = {"set": dict(set), "data": data, **keys}
+        return self
+
     def forcing(self, name: str, data: Any = None, **keys: Any) -> "Model":
         """Adds a known series: a pandas series indexed by time, or by default the data's column of this name."""
         self.forcings[name] = {"data": data, **keys}
@@ -64,7 +78,7 @@ class Model:
     def to_toml(self) -> str:
         """The same model as a config file, for the command line."""
         config, step, outline = compile_model(self, {})
-        if step is not None or any(keys["data"] is not None for keys in self.forcings.values()):
-            cause = "a forcing is given as data" if step is None else "its step is called in Python"
+        if step is not None or any(keys["data"] is not None for keys in (self.forcings | self.events).values()):
+            cause = "a forcing or an event is given as data" if step is None else "its step is called in Python"
             raise InputError(f"this model has no config file, because {cause}")
         return config_text(outline.setting("", {key: section for key, section in config.items() if section}))

@@ -39,7 +39,12 @@ def dataset_of(stored: Stored) -> xr.Dataset:
         name: (stored.dimensions[name], for_xarray(values), stored.notes[name])
         for name, values in stored.values.items()
     }
-    return xr.Dataset(variables, attrs=stored.attributes)
+    dataset = xr.Dataset(variables, attrs=stored.attributes)
+    for variable in (each for each in dataset.variables.values() if each.dtype.kind == "M"):
+        years = variable.values[~np.isnat(variable.values)].astype("datetime64[Y]").astype(int)
+        if years.size and np.ptp(years) > 290:  # xarray would count nanoseconds from the first date, and overflow
+            variable.encoding = {"units": "seconds since 1970-01-01", "dtype": "float64"}
+    return dataset
 
 
 def simulation_in(folder: Path) -> xr.Dataset:

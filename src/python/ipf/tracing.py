@@ -181,9 +181,17 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         (target,), name = options.pop("out", (None,)), ufunc.__name__
         if method != "__call__" or options or not isinstance(target, Traced | None):
             raise UntraceableError(f"numpy.{name} is traced only when it is called plainly")
+        if name in ("equal", "not_equal") and any(isinstance(each, str) for each in inputs):
+            return self.compared(next(each for each in inputs if isinstance(each, str)), name == "equal")
         if name not in (*PATTERNS, "matmul", "clip"):
             raise UntraceableError(f"a formula has no {name}")
         return (clip(*inputs) if name == "clip" else self.tracer.ufunc(ufunc, *inputs)).into(target)
+
+    def compared(self, label: str, is_equal: bool) -> "Traced":
+        """A column with a label. Its sample is a number, which equals none."""
+        if not self.text.isidentifier() or self.shape or "'" in label:
+            raise UntraceableError("only a plain column can be compared with a label, which must have no ' in it")
+        return Traced(self.tracer, f"({self.text} {'==' if is_equal else '!='} '{label}')", np.bool_(not is_equal))
 
     def into(self, target: "Traced | None") -> "Traced":
         if target is None or not target.shape:  # Python's own numbers never change in place

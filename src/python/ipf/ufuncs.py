@@ -29,6 +29,7 @@ UFUNCS = {  # each formula, and the names of numpy's and scipy's functions that 
     "round({0})": "rint",
     "lgamma({0})": "gammaln",
     "logistic({0})": "expit",
+    "normal_cdf({0})": "ndtr",
     "log({0} / (1 - {0}))": "logit",
     "min({0}, {1})": "minimum",
     "max({0}, {1})": "maximum",

@@ -129,7 +129,7 @@ void PathProblem::finish(Path& path) {
   }
   if (stretch_.pinned != nullptr) {
     const View end = state(path, steps());
-    const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_);
+    const View external = stepper_.enter_step(*stretch_.pinned, end, {}, lanes_);
     tapes_.add_pin_log_density().run(evaluator_.uniforms(), {end, external, target_, total, total}, lanes_);
   }
   path.cost = dot(path.noises.view(), path.noises.view(), unknowns(), lanes_);
@@ -172,7 +172,7 @@ Lanes PathProblem::riccati_pass(FeedbackGains& plan, const Lanes& temper, bool a
   to_go_.fill(0);
   if (stretch_.pinned != nullptr) {
     const View end = state(nominal, steps());
-    const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_, true);
+    const View external = stepper_.enter_step(*stretch_.pinned, end, {}, lanes_, true);
     tapes_.add_pin(family()).run(evaluator_.uniforms(),
                                  {end, external, target_, temper.view(), to_go_.view(), to_go_.view()}, lanes_);
   }
@@ -182,7 +182,7 @@ Lanes PathProblem::riccati_pass(FeedbackGains& plan, const Lanes& temper, bool a
   for (std::size_t step = steps(); step-- > 0;) {
     if (const Observation* observed = stretch_.steps[step].observed)
       add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper, as_squares);
-    const View external = stepper_.enter_step(stretch_.steps[step], state(nominal, step), lanes_, has_feedback(step));
+    const View external = stepper_.enter_step(stretch_.steps[step], state(nominal, step), nominal.noises.view(noise_rows_[step]), lanes_, has_feedback(step));
     Tape& tape = as_squares ? solver(step).backward_squares(layout) : solver(step).backward;
     tape.run(evaluator_.uniforms(),
              {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(), rows_of(tallies),
@@ -262,7 +262,7 @@ void PathProblem::respond(const FeedbackGains& plan, View reference, const Lanes
   for (std::size_t step = 0; step < steps(); ++step) {
     const std::size_t row = noise_rows_[step];
     const View states = state(plan.nominal, step);
-    const View external = stepper_.enter_step(stretch_.steps[step], states, lanes_, step > 0);
+    const View external = stepper_.enter_step(stretch_.steps[step], states, plan.nominal.noises.view(row), lanes_, step > 0);
     solver(step).respond().run(evaluator_.uniforms(),
                                {gains(plan, step), states, plan.nominal.noises.view(row), external, carried_.view(),
                                 reference.from_row(row), step_length.view(), change.view(row), other_carried_.view()},
@@ -276,7 +276,7 @@ void PathProblem::pull_back(const Path& path, View by_states, View by_noises) {
   other_carried_.reshape(model_.state_count(), lanes_);
   for (std::size_t step = steps(); step-- > 0;) {
     const std::size_t row = noise_rows_[step];
-    const View external = stepper_.enter_step(stretch_.steps[step], state(path, step), lanes_, step > 0);
+    const View external = stepper_.enter_step(stretch_.steps[step], state(path, step), path.noises.view(row), lanes_, step > 0);
     solver(step).pull_back().run(
         evaluator_.uniforms(),
         {state(path, step), path.noises.view(row), external, by_states, by_noises.from_row(row), carried_.view()},
@@ -297,7 +297,7 @@ void PathProblem::gradient(const Path& path, Block& result) {
 
 void PathProblem::pin_noises(const Path& path, View noises) {
   const View end = state(path, steps());
-  const View external = stepper_.enter_step(*stretch_.pinned, end, lanes_);
+  const View external = stepper_.enter_step(*stretch_.pinned, end, {}, lanes_);
   tapes_.pin_noises().run(evaluator_.uniforms(), {end, external, target_, noises}, lanes_);
 }
 

@@ -75,7 +75,7 @@ void add_states(Fingerprint& print, const ModelSpec& model) {
     for (std::size_t k = 0; const auto& [name, formula, stored] : state.position)
       print.add(element_name(key + ".position", k++) + name, formula);
     if (state.stored.values) add_stored(print, key, state);
-    if (state.resets) print.add(key + ".reset", "true");
+    if (state.reset) print.add(key + ".reset", *state.reset == ResetRule{} ? "true" : state.reset->describe());
     if (state.period) print.add(key + ".period", round_trip(*state.period));
     for (const auto& [name, formula] : {std::pair(".initial", &state.initial),
                                         {".drift", &state.drift},
@@ -146,10 +146,15 @@ Fingerprint::Fingerprint(const ModelSpec& model, const TimeAxis& axis, const Fil
         fmt::format("{}: {} points from {}, {} apart, {}", each.grid->name, each.length, each.grid->origin,
                     each.grid->spacing, name_of(each.boundary(), boundary_names)));
   }
+  std::string events;
   for (const ForcingSpec& forcing : model.forcings) {
-    add_axes(*this, "forcing." + forcing.name, forcing.axes);
-    if (forcing.holds) add("forcing." + forcing.name + ".interpolation", "hold");
+    const std::string key = (forcing.is_event() ? "event." : "forcing.") + forcing.name;
+    add_axes(*this, key, forcing.axes);
+    if (forcing.holds) add(key + ".interpolation", "hold");
+    for (const auto& [state, value] : forcing.sets) add(fmt::format("{}.set.{}", key, state), value);
+    if (forcing.is_event()) events += (events.empty() ? "" : ", ") + forcing.name;
   }
+  if (!events.empty()) add("the order of the events", events);
   for (const DefinitionSpec& definition : model.definitions) add("define." + definition.name, definition.formula);
   for (const DrawSpec& draw : model.draws) add("draw." + draw.name, draw.distribution);
   if (model.plugin) {
@@ -215,6 +220,11 @@ std::uint64_t digest_of(const Observation& observation) {
 
 std::uint64_t digest_of(const ForcingSpec& forcing, double start, double until) {
   Digest digest;
+  if (forcing.is_event()) {
+    for (std::size_t k = 0; k < forcing.times.size() && forcing.times[k] < until; ++k)
+      digest.add(forcing.times[k]).add(forcing.row(k)[0]).add(forcing.row(k)[1]);
+    return digest.value();
+  }
   std::vector<double> values(element_count(forcing.axes));
   for (const double end : {start, until}) {
     forcing.at(end, values.data());

@@ -118,6 +118,8 @@ std::string observations_csv(std::span<const Observation> observations, const Mo
     }
     for (const std::size_t index : observed.input_columns) {
       const Column& column = model.symbols().columns[index];
+      const auto says_more = [&](const Column& other) { return other.name == column.name && !other.is_compared; };
+      if (column.is_compared && std::ranges::any_of(model.symbols().columns, says_more)) continue;
       for (std::size_t k = 0; k < column.size(); ++k) inputs[column.positions[k]] = {&column, k};
     }
   }

@@ -227,7 +227,7 @@ std::string ResultFile::layout() const {
     const auto same = inner.kind == Graph::Kind::element ? state_names.find(inner.operands[1]) : state_names.end();
     if (same != state_names.end() && (in_logs || family != Family::lognormal))
       entry[same->second.second ? "state" : "array"] = same->second.first;
-    if (is_count(family) || family == Family::gamma || family == Family::beta) entry["positive"] = true;
+    if (is_never_negative(family)) entry["positive"] = true;
     if (!group.dimensions.empty()) entry["dimensions"] = group.dimensions;
     for (const std::size_t k : observed.input_columns) {
       if (const Column& column = model_.symbols().columns[k]; column.gives_place && column.axes.empty())

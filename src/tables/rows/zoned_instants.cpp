@@ -1,5 +1,6 @@
 #include <algorithm>
 #include <cmath>
+#include <regex>
 
 #include "core/text.hpp"
 #include "tables/rows/dates.hpp"
@@ -98,6 +99,13 @@ class ZoneReader {
     if (readings_.empty() || readings_[0].offset || !readings_[0].zone.empty()) return;
     for (std::size_t column = 0; column < table_.names().size(); ++column) {
       const std::string name = plain_name(table_.names()[column]);
+      static const std::regex zone_in_name(R"(\b((GMT|UTC) ?[-+] ?0?[1-9]|[A-Z]{1,2}[SDE]T\b|[Ll]ocal\b))");
+      constexpr std::size_t longest = 200;
+      if (table_.is_time(column) && name.size() < longest && std::regex_search(table_.names()[column], zone_in_name)) {
+        table_.cautions.push_back(key_.describe(fmt::format(
+            R"(the times in {} are read as UTC, though their column is called {}; set this, as to "-05:00" or "UTC")",
+            spec_.file.string(), in_quotes(table_.names()[column]))));
+      }
       if ((name != "tz_cd" && name != "tz" && name != "timezone" && name != "time_zone") ||
           !table_.holds_text(column) ||
           std::ranges::all_of(table_.texts(column), [](const std::string& cell) { return parse_offset(cell) == 0; }))

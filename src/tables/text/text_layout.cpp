@@ -191,6 +191,14 @@ class RowFinder : TextLines {
     }
   }
 
+  /// A row of units may have a 1 under a name, but so may a first row whose time cannot be read.
+  void doubt_note(std::size_t line, const LineCells& cells) {
+    const std::string_view time = time_column_ < cells.size() ? cells[time_column_.value_or(0)] : "";
+    if (time.find_first_of("0123456789") != std::string_view::npos && time.find("since") == std::string_view::npos &&
+        std::ranges::any_of(wanted_columns_, [&](std::size_t k) { return k < cells.size() && cells[k] == "1"; }))
+      caution(line, "{} is skipped, because its time cannot be read; if it is a row, mend it or set {}.time_format", in_quotes(lines[line]), spec.section);
+  }
+
   /// Files that were joined end to end may differ in the order of their columns.
   void check_second_header(std::size_t line) {
     LineCells cells;
@@ -305,6 +313,7 @@ class RowFinder : TextLines {
               "{} is not counted as a row; if it is one, mark its value as missing, or the later times are a row early",
               in_quotes(lines[line]));
         }
+        if (time_column_ && layout.lines.empty()) doubt_note(line, cells);
         if (!layout.lines.empty() && cells != header_cells && !note_after_rows) note_after_rows = line;
         continue;
       }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "filter/kalman/affine_map.hpp"
+#include "model/graph/affine_map.hpp"
 #include "filter/kalman/reflections.hpp"
 #include "filter/particles/population/population.hpp"
 #include "filter/particles/rejuvenation/fitted_prior.hpp"

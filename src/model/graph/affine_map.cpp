@@ -1,4 +1,4 @@
-#include "filter/kalman/affine_map.hpp"
+#include "model/graph/affine_map.hpp"
 
 namespace ipf::impl {
 
