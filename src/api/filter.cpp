@@ -135,7 +135,8 @@ std::vector<Real> Model::exits(const Real& from, const std::vector<std::pair<std
     ways.push_back({name, formula(rate, "draw." + name)});
     counts.push_back(named(Syntax::Kind::name, name));
   }
-  impl::add_exits(rates[0].first + "_and_others", formula(from, "draw." + rates[0].first), std::move(ways), parts_->spec);
+  impl::add_exits(rates[0].first + "_and_others", formula(from, "draw." + rates[0].first), std::move(ways),
+                  parts_->spec);
   return counts;
 }
 
@@ -146,7 +147,8 @@ void Model::event(const std::string& name, const std::vector<double>& times, con
     const std::string& target = parts_->state(state).name;
     made.sets.push_back({target, formula(value, fmt::format("event.{}.set.{}", name, target))});
   }
-  if (made.sets.empty() || times.size() != values.size() || !std::ranges::all_of(times, [](double time) { return std::isfinite(time); }))
+  if (made.sets.empty() || times.size() != values.size() ||
+      !std::ranges::all_of(times, [](double time) { return std::isfinite(time); }))
     made.origin.refuse("it needs finite times, a value for each, and a state to set");
   for (std::size_t k = 0; k < times.size(); ++k) {
     if (!std::isnan(values[k])) made.add_occurrence(times[k], 0, values[k]);

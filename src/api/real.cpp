@@ -124,7 +124,8 @@ Distribution Distribution::rounded_normal(const Real& mean, const Real& sd) {
 Distribution Distribution::categorical(const std::vector<Real>& probabilities) {
   std::vector<impl::SyntaxPointer> arguments;
   for (const Real& each : probabilities) arguments.push_back(impl::Access::syntax(each));
-  return Distribution(impl::Access::real(impl::make_syntax(impl::Syntax::Kind::call, "categorical", std::move(arguments))));
+  return Distribution(
+      impl::Access::real(impl::make_syntax(impl::Syntax::Kind::call, "categorical", std::move(arguments))));
 }
 Distribution Distribution::inverse_gamma(const Real& shape, const Real& scale) {
   return Distribution(record("inverse_gamma", shape, scale));

@@ -109,7 +109,8 @@ void read_checkpoint(const Entry& entry, CheckpointSettings& checkpoint) {
 
 EvenTimes read_schedule(const Entry& entry, const ModelSpec& model) {
   return {entry["every"] ? entry["every"].positive() : model.step,
-          entry["count"].required("count = 100").count(0, limits::times), entry["every"].origin(), static_cast<bool>(entry["every"])};
+          entry["count"].required("count = 100").count(0, limits::times), entry["every"].origin(),
+          static_cast<bool>(entry["every"])};
 }
 
 std::vector<NamedNumber> read_numbers(const Entry& entry) {
@@ -190,7 +191,7 @@ Config parse_config(std::string bytes, const FilePath& path, const std::vector<s
   const Entry root(document, &document.root, "", "", 0);
   root.only({"time",   "parameters", "grid",     "define",   "draw", "forcing", "initial",
              "state",  "plugin",     "program",  "observe",  "data", "filter",  "smoother",
-             "output", "checkpoint", "simulate", "forecast", "fit",  "bridge", "event"});
+             "output", "checkpoint", "simulate", "forecast", "fit",  "bridge",  "event"});
   read_model_sections(root, config);
   read_filter(root["filter"], config);
   read_smoother(root["smoother"], config);

@@ -82,7 +82,8 @@ void read_draw(const Entry& entry, ModelSpec& model) {
   const Formula from = entry.only({"from", "rates"})["from"].required(R"(from = "S")").formula();
   std::vector<DefinitionSpec> rates;
   for (const Entry& way : entry["rates"].members()) rates.push_back({way.name(), way.formula()});
-  if (rates.empty()) entry["rates"].origin().refuse(R"(name each way out, as in rates = {{ infected = "force", dead = "mu" }})");
+  if (rates.empty())
+    entry["rates"].origin().refuse(R"(name each way out, as in rates = {{ infected = "force", dead = "mu" }})");
   add_exits(entry.name(), from, std::move(rates), model);
 }
 

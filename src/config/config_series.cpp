@@ -22,7 +22,7 @@ ForcingSpec& add_series(const Entry& entry, const std::vector<std::string>& own_
   ForcingSource source{entry["file"] ? TableSpec{} : config.data, entry["value"].formula()};
   read_table(entry, config.model.start, source.table);
   source.is_in_data = !entry["file"] && !source.table.every;
-  source.shares_where = source.table.where && !entry["where"];
+  if (!entry["file"]) source.data_where = config.data.where;
   if (!source.value) source.value = {make_syntax(Syntax::Kind::column, entry.name()), entry.name(), entry.origin()};
   ForcingSpec forcing{.name = entry.name(), .origin = entry.origin(), .axes = read_axes(entry, config.model)};
   if (const Entry fill = entry["fill"]) source.fill = fill.number();
@@ -107,11 +107,13 @@ void read_table(const Entry& entry, double start, TableSpec& table) {
 }
 
 void read_forcing(const Entry& entry, Config& config) {
-  entry["interpolation"].choose(add_series(entry, {"fill", "interpolation"}, config).holds, std::array{"linear", "hold"});
+  entry["interpolation"].choose(add_series(entry, {"fill", "interpolation"}, config).holds,
+                                std::array{"linear", "hold"});
 }
 
 void read_event(const Entry& entry, Config& config) {
-  ForcingSpec& event = entry["times"] ? add_listed_event(entry, config) : add_series(entry, {"set", "times", "fill"}, config);
+  ForcingSpec& event =
+      entry["times"] ? add_listed_event(entry, config) : add_series(entry, {"set", "times", "fill"}, config);
   for (const Entry& state : entry["set"].members()) event.sets.push_back({state.name(), state.formula()});
   if (event.sets.empty())
     entry["set"].origin().refuse(R"(say what the event changes, as in set = {{ A = "A + {}" }})", entry.name());

@@ -116,7 +116,18 @@ class PairedRuns {
       if (size > worst.size) worst = {size, first, second, channel, &observation, is_in_spread};
     };
     consider(whole, halved, false);
-    consider(std::sqrt(error / count + whole_sd * whole_sd), std::sqrt(error / count + halved_sd * halved_sd), true);
+    const std::array spreads{std::sqrt(error / count + whole_sd * whole_sd),
+                             std::sqrt(error / count + halved_sd * halved_sd)};
+    consider(spreads[0], spreads[1], true);
+    // A smaller change of the spread matters if it comes at every time, since a fit takes it for noise.
+    constexpr double weight_of_steady = 3.5, fewest_times = 8;
+    auto& [times, sum, squares] = log_ratios_[channel];
+    const double ratio = apply(Op::log, spreads[0] / spreads[1]);
+    std::tie(times, sum, squares) = std::tuple(times + 1, sum + ratio, squares + ratio * ratio);
+    const double steady =
+        weight_of_steady * (std::abs(sum) - chance * std::sqrt(std::max(0.0, squares - sum * sum / times))) / times;
+    if (times >= fewest_times && std::min(steady, 1.0) > worst.size)
+      worst = {std::min(steady, 1.0), spreads[0], spreads[1], channel, &observation, true};
     return whole_sd * whole_sd > 0.1 * error / count;
   }
 
@@ -124,31 +135,36 @@ class PairedRuns {
   const Model& model_ = stepper_.model();
   std::size_t lanes_;
   Block whole_, halved_, next_, noises_;
+  std::map<std::size_t, std::array<double, 3>>
+      log_ratios_;  ///< of the spreads, by channel: their count, sum and squares
 };
 
 const char* mend_for(const ModelSpec& spec) {
   if (std::ranges::none_of(spec.states, [](const StateSpec& state) { return static_cast<bool>(state.drift); }) ||
       spec.scheme == Scheme::stiff)
     return "shorten time.step";
-  return spec.scheme == Scheme::euler ? R"(shorten time.step, or set time.scheme to "rk4", or to "stiff" if some rates are fast)"
-                                      : R"(shorten time.step, or set time.scheme = "stiff" if some rates are fast)";
+  return spec.scheme == Scheme::euler
+             ? R"(shorten time.step, or set time.scheme to "rk4", or to "stiff" if some rates are fast)"
+             : R"(shorten time.step, or set time.scheme = "stiff" if some rates are fast)";
 }
 
 }  // namespace
 
 Diagnostic compare_with_halved_steps(Stepper& stepper, const FilterSettings& settings,
                                      std::span<const Observation> observations, const InitialEnsemble& initial) {
-  constexpr double matters = 0.5, is_grave = 3;  // spreads
+  constexpr double matters = 0.5, is_grave = 3;           // spreads
   constexpr double free_work = 1e8, share_of_run = 0.03;  // instructions
   const Model& model = stepper.model();
   const ModelSpec& spec = model.spec();
   const auto has_equation = [](const StateSpec& state) { return state.drift || state.next; };
-  if (observations.empty() || model.times().needs_whole_steps() || spec.program || std::ranges::none_of(spec.states, has_equation))
+  if (observations.empty() || model.times().needs_whole_steps() || spec.program ||
+      std::ranges::none_of(spec.states, has_equation))
     return {};
   const bool is_random = model.noise_count(false) + model.noise_count(true) > 0 || initial;
   const std::size_t lanes = !is_random ? 1 : (stepper.traits().is_large ? lane_multiple : 64);
   const double each = 300 + model.unrolled_size() + 35 * static_cast<double>(model.noise_count(false));
-  const double run_steps = (observations.back().time - spec.start) / spec.step + static_cast<double>(observations.size());
+  const double run_steps =
+      (observations.back().time - spec.start) / spec.step + static_cast<double>(observations.size());
   const double run_work = settings.traits().is_exact() ? 0 : run_steps * static_cast<double>(settings.particles);
   double steps_left = std::max(free_work / each, share_of_run * run_work) / (3 * static_cast<double>(lanes));
 
@@ -162,18 +178,21 @@ Diagnostic compare_with_halved_steps(Stepper& stepper, const FilterSettings& set
     model.times().append_steps(std::exchange(previous, observation.time), observation, steps, resets);
     if ((steps_left -= static_cast<double>(steps.size() + observation.rows.size())) < 0) break;
     if (!runs) runs.emplace(stepper, lanes, initial);
-    const RandomStream stream(1, Purpose::truth, index++);  // the same for every seed, as the verdict on a step should be
+    const RandomStream stream(1, Purpose::truth,
+                              index++);  // the same for every seed, as the verdict on a step should be
     runs->cross(steps, stream);
     if (!observation.rows.empty() && !runs->resample(observation, runs->compare(observation), stream.uniform(0))) break;
   }
   if (!runs || runs->worst.size < matters) return {};
   const auto& [size, whole, halved, channel, observation, is_in_spread] = runs->worst;
   const bool in_logs = model.observed_at(channel).family() == Family::lognormal;
-  return {"long step",
-          fmt::format("long step: with half of time.step, the {} of {}{} at time {} is {:.4g} in place of {:.4g}, which "
-                      "matters beside its error; {}. This concerns the log-likelihood and all the states",
-                      is_in_spread ? "predicted spread" : "prediction", in_logs ? "log " : "", model.channel_name(channel), observation->label, halved, whole, mend_for(spec)),
-          size > is_grave ? Trust::doubtful : Trust::good};
+  return {
+      "long step",
+      fmt::format("long step: with half of time.step, the {} of {}{} at time {} is {:.4g} in place of {:.4g}, which "
+                  "matters beside its error; {}. This concerns the log-likelihood and all the states",
+                  is_in_spread ? "predicted spread" : "prediction", in_logs ? "log " : "", model.channel_name(channel),
+                  observation->label, halved, whole, mend_for(spec)),
+      size > is_grave ? Trust::doubtful : Trust::good};
 }
 
 }  // namespace ipf::impl

@@ -115,7 +115,8 @@ Setup::Setup(Config given, Communicator& communicator, DataSupply supply)
 void Setup::read_forcings(DataSupply supply) {
   for (std::size_t k = 0; k < config.model.forcings.size(); ++k) {
     ForcingSpec& forcing = config.model.forcings[k];
-    const std::optional<ForcingSource> given = k < config.forcing_sources.size() ? config.forcing_sources[k] : std::nullopt;
+    const std::optional<ForcingSource> given =
+        k < config.forcing_sources.size() ? config.forcing_sources[k] : std::nullopt;
     if (!given) continue;
     const ForcingSource& source = *given;
     const bool grows = supply == DataSupply::deliveries && source.is_in_data;
@@ -129,7 +130,8 @@ void Setup::read_forcings(DataSupply supply) {
     communicator_.broadcast(forcing.times);
     communicator_.broadcast(forcing.values);
     if (!grows && forcing.is_event() && forcing.times.empty())
-      cautions.push_back(forcing.origin.describe(fmt::format("no row of {} has a value for it, so it never comes", source.table.file.string())));
+      cautions.push_back(forcing.origin.describe(
+          fmt::format("no row of {} has a value for it, so it never comes", source.table.file.string())));
     if (grows) growing_forcings.push_back({k, forcing, std::make_shared<ForcingSpec>()});
     if (!grows || !forcing.times.empty()) bridge_gaps(forcing, source.table.file);
     if (grows) StepTimes(config.model).take_out_rounding(*growing_forcings.back().in_use = forcing);
@@ -155,7 +157,8 @@ void Setup::build_model() try {
 }
 
 bool Setup::awaits_forcing() const {
-  return std::ranges::any_of(config.model.forcings, [](const ForcingSpec& forcing) { return !forcing.is_event() && forcing.times.empty(); });
+  return std::ranges::any_of(config.model.forcings,
+                             [](const ForcingSpec& forcing) { return !forcing.is_event() && forcing.times.empty(); });
 }
 
 Data Setup::read_data(ReadFor purpose, bool on_all_ranks) {
@@ -227,7 +230,8 @@ std::vector<Observation> Setup::forecast_times(std::span<const double> recent, s
   // With a single time, the gap is that since the start.
   const auto spacing_of = [&](std::span<const double> given) {
     std::vector<double> times(given.size() == 1 ? 1 : 0, spec.start);
-    for (const double time : given.last(std::min(given.size(), FilterState::most_recent_times))) times.push_back(model->times().nominal(time));
+    for (const double time : given.last(std::min(given.size(), FilterState::most_recent_times)))
+      times.push_back(model->times().nominal(time));
     const double gap = usual_gap(times);
     const double steps = std::round(gap / spec.step);
     return std::abs(gap - steps * spec.step) < 1e-6 * gap ? steps * spec.step : without_rounding(gap);
@@ -241,7 +245,8 @@ std::vector<Observation> Setup::forecast_times(std::span<const double> recent, s
       if (resets[at + 1] == static_cast<double>(rule)) own.push_back(resets[at]);
     }
     const double gap = spacing_of(own);
-    for (double count = 1, before = recent.empty() ? spec.start : recent.back(); Observation& time : gap > 0 ? std::span(times) : std::span<Observation>()) {
+    for (double count = 1, before = recent.empty() ? spec.start : recent.back();
+         Observation & time : gap > 0 ? std::span(times) : std::span<Observation>()) {
       const double slack = 0.1 * std::min(gap, wanted.every);
       for (double next = 0; (next = own.back() + count * gap) < time.time + slack; ++count) {
         if (next > before + slack) time.resets.push_back({next > time.time - slack ? time.time : next, rule});

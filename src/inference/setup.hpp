@@ -42,7 +42,8 @@ class Setup {
   [[nodiscard]] std::vector<Observation> scheduled(const EvenTimes& schedule, double from) const;
 
   /// After the data's `recent` times. Totals go on at the spacing of those, and of the data's logged `resets`.
-  [[nodiscard]] std::vector<Observation> forecast_times(std::span<const double> recent, std::span<const double> resets) const;
+  [[nodiscard]] std::vector<Observation> forecast_times(std::span<const double> recent,
+                                                        std::span<const double> resets) const;
 
   /// A draw of the initial state. Not collective.
   [[nodiscard]] std::vector<double> example_state() const;

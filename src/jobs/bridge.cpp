@@ -21,8 +21,7 @@ BridgeOutcome bridge_job(const Job& job) {
     config.method_request.origin.refuse(R"(a bridge is made of particles, and "kalman" has none; use "auto")");
   model.times().require_crossing(config.model.start, config.bridge->until, config.bridge->origin);
   const std::size_t rows =
-      model.state_count() *
-      (model.times().step_count(config.model.start, config.bridge->until) + 2);
+      model.state_count() * (model.times().step_count(config.model.start, config.bridge->until) + 2);
   require_memory(static_cast<double>(sizeof(double) * rows) *
                      static_cast<double>(Partition{particles, communicator.size()}.count(0)),
                  config.method_request.particles_origin, "use fewer particles or more nodes", communicator);

@@ -77,10 +77,12 @@ void describe_model(const Config& config, const Model& model, const Tell& tell) 
     tell(fmt::format("  draw {}{}: {}", draw.name, size_note(symbol.axes), draw.distribution.text));
   }
   for (const ForcingSpec& forcing : config.model.forcings) {
-    std::string line = fmt::format("  {} {}{}: ", forcing.is_event() ? "event" : "forcing", forcing.name, size_note(forcing.axes));
-    line += forcing.times.empty() ? (forcing.is_event() ? "no values so far" : "from a service's files")
-                                  : fmt::format("{} values from {} to {}", forcing.times.size(),
-                                                config.axis.label(forcing.times.front()), config.axis.label(forcing.times.back()));
+    std::string line =
+        fmt::format("  {} {}{}: ", forcing.is_event() ? "event" : "forcing", forcing.name, size_note(forcing.axes));
+    line += forcing.times.empty()
+                ? (forcing.is_event() ? "no values so far" : "from a service's files")
+                : fmt::format("{} values from {} to {}", forcing.times.size(), config.axis.label(forcing.times.front()),
+                              config.axis.label(forcing.times.back()));
     for (const auto& [state, value] : forcing.sets) line += fmt::format("; {} becomes {}", state, value.text);
     tell(line);
   }

@@ -14,19 +14,27 @@ double stored_key_of(const ForcingSpec& forcing) {
   return static_cast<double>(Digest().add(forcing.name).value() >> 32U);
 }
 
-/// Each forcing's part of `stored` is its key, a list of times and a list of values. A value replaces any at its time,
-/// unless it is an event's.
+/// One that the event has already is not added again, since the data file may list what is delivered later.
+void add_occurrences(std::span<const double> times, std::span<const double> values, ForcingSpec& event) {
+  std::multiset<std::array<double, 3>> known;
+  for (std::size_t k = event.times.size(); !times.empty() && k-- > 0 && event.times[k] >= times[0];)
+    known.insert({event.times[k], event.row(k)[0], event.row(k)[1]});
+  for (std::size_t k = 0; k < times.size(); ++k) {
+    if (!known.extract({times[k], values[2 * k], values[2 * k + 1]}))
+      event.add_occurrence(times[k], static_cast<std::size_t>(values[2 * k]), values[2 * k + 1]);
+  }
+}
+
+/// Each forcing's part of `stored` is its key, a list of times and a list of values. A value replaces any at its time.
 void add_stored_rows(std::span<const double> stored, ForcingSpec& series) {
   const std::size_t width = series.row_size();
   while (!stored.empty()) {
     const double key = take_numbers(stored, 1)[0];
     const std::span<const double> times = take_list(stored);
     const std::span<const double> values = take_list(stored);
-    for (std::size_t row = 0; row < times.size() && key == stored_key_of(series); ++row) {
-      if (series.is_event()) {
-        series.add_occurrence(times[row], static_cast<std::size_t>(values[2 * row]), values[2 * row + 1]);
-        continue;
-      }
+    if (key != stored_key_of(series)) continue;
+    if (series.is_event()) add_occurrences(times, values, series);
+    for (std::size_t row = 0; row < times.size() && !series.is_event(); ++row) {
       const auto later = std::ranges::lower_bound(series.times, times[row]);
       const std::size_t first = width * static_cast<std::size_t>(later - series.times.begin());
       if (later == series.times.end() || *later != times[row]) {

@@ -60,8 +60,7 @@ std::vector<Diagnostic> cautions_about(Setup& setup, const Data& data, const Res
   }
   std::vector<Diagnostic> cautions;
   for (const std::vector<std::string>& messages :
-       {setup.cautions, data.cautions, found.cautions,
-        screening_cautions(*setup.model, config.filter.reject_above)}) {
+       {setup.cautions, data.cautions, found.cautions, screening_cautions(*setup.model, config.filter.reject_above)}) {
     for (const std::string& message : messages) cautions.push_back({"setup", message, Trust::good, most_cautions_kept});
   }
   std::ranges::move(cautions_about_time(setup, data, communicator), std::back_inserter(cautions));

@@ -229,7 +229,8 @@ void RecordedRun::write_result() {
   const bool forecasts = whole && config.forecast.count > 0 && !setup_.awaits_forcing();
   if (forecasts) {
     // A checkpoint of an earlier release has no recent times, but the data do.
-    std::set<double> times(data_times_.begin(), std::ranges::upper_bound(data_times_, state().time.value_or(-infinity)));
+    std::set<double> times(data_times_.begin(),
+                           std::ranges::upper_bound(data_times_, state().time.value_or(-infinity)));
     for (const double time : state().list(FilterState::recent_times_name)) times.insert(time);
     if (const std::optional<double> last = state().time) times.insert(*last);
     forecast_ = filter_->forecast(setup_.forecast_times(std::vector(times.begin(), times.end()), state().resets()));

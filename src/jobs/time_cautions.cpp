@@ -29,10 +29,11 @@ std::string caution_about_gaps(const StateSpec& state, std::size_t rule, const C
     if (gap_before(k) > gap_before(longest)) longest = k;
   }
   if (gap_before(longest) < doubled * usual) return "";
-  return fmt::format("{} is reset only {}, and the gap before {} is {:.2g} times the usual; if a report is missing there, {}",
-                     state.name, rule == 0 ? "at the data's times" : state.reset.value_or(ResetRule{}).describe(),
-                     config.axis.label(times[longest]), gap_before(longest) / usual,
-                     rule == 0 ? "add its row with an empty value" : fmt::format("write reset = {:.10g}", usual));
+  return fmt::format(
+      "{} is reset only {}, and the gap before {} is {:.2g} times the usual; if a report is missing there, {}",
+      state.name, rule == 0 ? "at the data's times" : state.reset.value_or(ResetRule{}).describe(),
+      config.axis.label(times[longest]), gap_before(longest) / usual,
+      rule == 0 ? "add its row with an empty value" : fmt::format("write reset = {:.10g}", usual));
 }
 
 /// In a long table, each unit may have times of its own.
@@ -46,7 +47,8 @@ std::string caution_about_units(const StateSpec& state, const Model& model, cons
   if (3 * rows >= 2 * times * state.size()) return "";
   return fmt::format(
       "all of {} is reset together, but most times have rows for only some of its elements; if each has times of its "
-      "own, reset it by an [event] with an `index`", state.name);
+      "own, reset it by an [event] with an `index`",
+      state.name);
 }
 
 std::string caution_about_noise(const Model& model, const Data& data) {
@@ -57,10 +59,13 @@ std::string caution_about_noise(const Model& model, const Data& data) {
   for (const Observation& observation : data.observations) {
     steps.clear();
     model.times().append_steps(std::exchange(previous, observation.time), observation, steps);
-    if (std::ranges::all_of(steps, [&](const Step& step) { return step.initial || step.length > 0.99 * model.spec().step; })) continue;
+    if (std::ranges::all_of(steps,
+                            [&](const Step& step) { return step.initial || step.length > 0.99 * model.spec().step; }))
+      continue;
     return state->origin.describe(fmt::format(
         "the steps before {} are shorter than time.step, but its noise has no dt, so each gets as much as a whole one; "
-        "if the noise builds up with time, multiply it by sqrt(dt)", observation.label));
+        "if the noise builds up with time, multiply it by sqrt(dt)",
+        observation.label));
   }
   return "";
 }
@@ -68,7 +73,8 @@ std::string caution_about_noise(const Model& model, const Data& data) {
 std::vector<Diagnostic> find_cautions(Setup& setup, const Data& data) {
   const Model& model = *setup.model;
   const double until = data.observations.empty() ? model.spec().start : data.observations.back().time;
-  std::vector<Diagnostic> found = model.times().cautions(until, [&](double time) { return setup.config.axis.label(time); });
+  std::vector<Diagnostic> found =
+      model.times().cautions(until, [&](double time) { return setup.config.axis.label(time); });
   const std::vector<ResetRule>& rules = model.times().rules();
   for (std::size_t rule = 0; rule < rules.size(); ++rule) {
     const auto state = std::ranges::find(model.spec().states, std::optional(rules[rule]), &StateSpec::reset);

@@ -15,8 +15,9 @@ double usual_gap(std::span<const double> times) {
   return gaps.empty() ? 0 : gaps[(gaps.size() - 1) / 2];
 }
 
-// A `where` may drop doubtful reports, or choose one series of several. There are several if a dropped row shares its time
-// with a kept one, or if dropped rows lie in most of the gaps. Then only a time that fits the kept rows' spacing counts.
+// A `where` may drop doubtful reports, or choose one series of several. There are several if a dropped row shares its
+// time with a kept one, or if dropped rows lie in most of the gaps. Then only a time that fits the kept rows' spacing
+// counts.
 std::vector<std::size_t> dropped_reports(const TimedTable& source, double previous, const TimeAxis& axis,
                                          std::vector<std::string>& cautions) {
   constexpr double shortest_share = 0.75;  // of the usual gap
@@ -48,19 +49,23 @@ std::vector<std::size_t> dropped_reports(const TimedTable& source, double previo
     const double time = source.times[row];
     const auto later = std::ranges::lower_bound(kept, time);
     const double before = reports.empty() ? later[-1] : std::max(later[-1], source.times[reports.back()]);
-    const bool fits = (time == before || time - before >= shortest) && (later == kept.end() || *later - time >= shortest);
+    const bool fits =
+        (time == before || time - before >= shortest) && (later == kept.end() || *later - time >= shortest);
     (fits ? reports : others).push_back(row);
   }
   const auto tell = [&](const std::vector<std::size_t>& rows, const char* what) {
     const auto count = std::ranges::count_if(rows, [&](std::size_t row) { return source.times[row] < kept.back(); });
     if (count > 0)
       cautions.push_back(source.table->origin(rows[0]).describe(
-          fmt::format("`where` drops {} row(s) at times of their own, from {}. {}", count, axis.label(source.times[rows[0]]), what)));
+          fmt::format("`where` drops {} row(s) at times of their own, from {}. {}", count,
+                      axis.label(source.times[rows[0]]), what)));
   };
   if (shortest == 0)
-    tell(reports, "Totals are still reset at those times; if the rows belong to another series, remove them from the file");
+    tell(reports,
+         "Totals are still reset at those times; if the rows belong to another series, remove them from the file");
   if (!shares_a_time)
-    tell(others, "They seem to be another series, so no total is reset there; if one should be, use the observation's `where`");
+    tell(others,
+         "They seem to be another series, so no total is reset there; if one should be, use the observation's `where`");
   return reports;
 }
 

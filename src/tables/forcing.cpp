@@ -50,9 +50,13 @@ void read_occurrences(const ForcingSource& source, const TimedTable& timed, std:
   std::vector<std::size_t> used;
   for (const std::size_t row : timed.rows) {
     for (std::size_t k = 0; k < in_a_row; ++k) {
+      if (std::isnan(value_at(row, k)) && doses.has_amount(row))
+        table.origin(row).refuse("this dose has no value for {}, since a column that it uses is empty; fill that in",
+                                 in_quotes(source.value.text));
       if (std::isnan(value_at(row, k))) continue;
       used.push_back(row);
-      for (const double time : doses.times_of(row, timed.times[row])) found.push_back({time, elements[row] + k, value_at(row, k)});
+      for (const double time : doses.times_of(row, timed.times[row]))
+        found.push_back({time, elements[row] + k, value_at(row, k)});
     }
   }
   doses.require_plain_doses(used);
@@ -62,11 +66,14 @@ void read_occurrences(const ForcingSource& source, const TimedTable& timed, std:
   std::vector<bool> is_kept(table.rows());
   for (const std::size_t row : timed.rows) is_kept[row] = true;
   const std::set<std::string> subjects = doses.subjects_in(timed.rows);
-  for (std::size_t row = 0; row < table.rows() && source.shares_where; ++row) {
+  const bool shares_where = source.data_where && source.data_where.syntax == source.table.where.syntax;
+  for (std::size_t row = 0; row < table.rows() && shares_where; ++row) {
     if (is_kept[row] || std::isnan(value_at(row, 0)) || !subjects.contains(doses.subject_in(row))) continue;
     const std::string cause = fmt::format(
-        "data.where leaves out this row, and so its event {} too; give the event a `where` of its own, such as where = 1 "
-        "for all rows", in_quotes(event.name));
+        "data.where leaves out this row, and so its event {} too; give the event a `where` of its own, such as where = "
+        "1 "
+        "for all rows",
+        in_quotes(event.name));
     if (found.empty()) table.origin(row).refuse("{}", cause);
     return table.cautions.push_back(table.origin(row).describe(cause));
   }
@@ -131,7 +138,9 @@ void read_forcing_rows(const ForcingSource& source, const TimeAxis& axis, Forcin
   RowFormula formula(source.value, is_long ? Axes() : forcing.axes);
   std::vector<std::string> wanted(is_long ? 1 : 0, source.index);
   formula.add_wanted(wanted);
-  const TimedTable timed(source.table, axis, wanted);
+  TableSpec spec = source.table;
+  if (forcing.is_event()) spec.where = where_in_nonmem(source);
+  const TimedTable timed(spec, axis, wanted);
   const std::vector<double> values = formula.evaluate(*timed.table, timed.times, axis, false);
   const std::vector<std::size_t> elements =
       is_long ? elements_named(source.index, timed, forcing) : std::vector<std::size_t>(timed.times.size());

@@ -11,7 +11,7 @@ struct ForcingSource {
   std::string index;           ///< in a long table, the column that names each row's element
   std::optional<double> fill;  ///< for missing values
   bool is_in_data = false;     ///< it has no file of its own, so a service's files add to it
-  bool shares_where = false;   ///< with the data
+  Formula data_where;          ///< if it is in the data file
 };
 
 bool has_columns_of(const ForcingSource& source, const ForcingSpec& forcing);

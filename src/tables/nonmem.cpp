@@ -15,7 +15,8 @@ namespace {
 std::vector<double> codes_in(Table& table, const std::string& name) {
   const std::optional<std::size_t> column = table.find(name);
   std::vector<double> codes = column ? table.numbers(*column) : std::vector<double>(table.rows());
-  std::ranges::replace_if(codes, [](double code) { return std::isnan(code); }, 0);
+  std::ranges::replace_if(
+      codes, [](double code) { return std::isnan(code); }, 0);
   return codes;
 }
 
@@ -27,7 +28,34 @@ std::vector<std::string> spellings_in(Table& table, const std::string& name) {
   return cells;
 }
 
+bool uses_column(const Formula& formula, const char* column) {
+  std::vector<std::string> names;
+  RowFormula(formula).add_wanted(names);
+  return std::ranges::count(names, plain_name(column), plain_name) > 0;
+}
+
+SyntaxPointer with_empty_codes_as_zero(const SyntaxPointer& syntax) {
+  using Kind = Syntax::Kind;
+  constexpr std::array<std::string_view, 7> codes{"rate", "dur", "ss", "evid", "mdv", "addl", "ii"};
+  if ((syntax->kind == Kind::name || syntax->kind == Kind::column) &&
+      std::ranges::count(codes, plain_name(syntax->name)) > 0)
+    return make_syntax(Kind::call, "if", {make_syntax(Kind::call, "==", {syntax, syntax}), syntax, make_number(0)});
+  if (syntax->kind != Kind::call) return syntax;
+  std::vector<SyntaxPointer> arguments;
+  for (const SyntaxPointer& argument : syntax->arguments) arguments.push_back(with_empty_codes_as_zero(argument));
+  return make_syntax(Kind::call, syntax->name, std::move(arguments));
+}
+
 }  // namespace
+
+Formula where_in_nonmem(const ForcingSource& source) {
+  Formula where = source.table.where;
+  if (!where || !uses_column(source.value, "AMT")) return where;
+  if (uses_column(source.data_where, "ID") && !uses_column(where, "ID") && source.index.empty())
+    where.refuse("this takes the place of data.where, which chooses subjects; repeat that condition here");
+  where.syntax = with_empty_codes_as_zero(where.syntax);
+  return where;
+}
 
 std::vector<bool> nonmem_samples(Table& table) {
   std::vector<bool> is_sample(table.rows(), true);
@@ -63,7 +91,8 @@ bool NonmemDoses::is_dose(std::size_t row) const {
 std::vector<double> NonmemDoses::times_of(std::size_t row, double time) const {
   const double more = additional_.empty() ? 0 : additional_[row];
   if (more != 0 && (more < 0 || more != std::floor(more) || more > limits::steps_between_times || intervals_[row] <= 0))
-    table_.origin(row).refuse("ADDL is {}; it must be a whole number of further doses, with their interval in II", more);
+    table_.origin(row).refuse("ADDL is {}; it must be a whole number of further doses, with their interval in II",
+                              more);
   std::vector<double> times{time};
   while (static_cast<double>(times.size()) <= more)
     times.push_back(without_rounding(time + static_cast<double>(times.size()) * intervals_[row]));
@@ -83,14 +112,16 @@ void NonmemDoses::require_plain_doses(std::span<const std::size_t> rows) const {
         {"SS", "asks for a steady state", "list the earlier doses, as with ADDL and II, and set SS to 0"}}) {
     refuse_any(column, meaning, mend, [codes = codes_in(table_, column)](std::size_t row) { return codes[row] != 0; });
   }
-  refuse_any("EVID", "asks for the states to be emptied", R"(give each kind of row its own event, with where = "EVID == 3")",
+  refuse_any("EVID", "asks for the states to be emptied",
+             R"(give each kind of row its own event, with where = "EVID == 3")",
              [this](std::size_t row) { return kinds_[row] > 2; });
   for (const auto& [column, mend] :
        {std::pair("CMT", R"(give each compartment its own event, with where = "CMT == 1")"),
         {"ID", R"(give the event `labels` and index = "ID", or choose one subject with data.where)"}}) {
-    refuse_any(column, "differs from that of an earlier dose", mend, [&, cells = spellings_in(table_, column)](std::size_t row) {
-      return !cells.empty() && cells[row] != cells[rows[0]];
-    });
+    refuse_any(column, "differs from that of an earlier dose", mend,
+               [&, cells = spellings_in(table_, column)](std::size_t row) {
+                 return !cells.empty() && cells[row] != cells[rows[0]];
+               });
   }
 }
 

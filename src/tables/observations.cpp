@@ -26,7 +26,14 @@ class RowReader {
       : table_(table), evaluator_(evaluator), purpose_(purpose) {
     for (const Observed& observed : model_.observed()) {
       choose_elements(observed, file);
-      computed.push_back(purpose != ReadFor::simulating && !take_own_values(observed, file));
+      // A simulation keeps the gaps of a value that ends a total, or the totals would be others.
+      const auto is_there = [&](std::size_t k) { return table.has(model_.symbols().columns[k]); };
+      is_read_.push_back(
+          purpose != ReadFor::simulating ||
+          (std::ranges::count(model_.times().rules(), observed.spec->name, &ResetRule::observation) > 0 &&
+           (table.has(own_cells(observed, model_)) ||
+            (observed.source && std::ranges::all_of(observed.source_columns, is_there)))));
+      computed.push_back(is_read_.back() && !take_own_values(observed, file));
     }
     const std::vector<bool> needed = needed_columns(model_, computed);
     for (std::size_t k = 0; k < needed.size(); ++k) {
@@ -35,7 +42,8 @@ class RowReader {
       const Cells wanted = wanted_part(k);
       if (!table.has(wanted)) refuse_undefined(column, model_.symbols(), &table, file);
       if (column.labels && column.axes.empty()) {
-        labelled_.emplace_back(column.positions[0], IndexColumn(table, table.require(column.name, {}), *column.labels, column.is_compared));
+        labelled_.emplace_back(column.positions[0],
+                               IndexColumn(table, table.require(column.name, {}), *column.labels, column.is_compared));
       } else {
         inputs_.emplace_back(wanted.positions, table.cells(wanted, column.first_use.origin));
       }
@@ -47,7 +55,8 @@ class RowReader {
     Row row = cells(index);
     for (std::size_t k = 0; const Observed& observed : model_.observed()) {
       const auto is_there = [&](std::size_t c) { return row.count_at(model_.symbols().columns[c].positions) > 0; };
-      if (computed[k++] && std::ranges::all_of(observed.source_columns, is_there)) row[observed.values.positions[0]] = 0;
+      if (computed[k++] && std::ranges::all_of(observed.source_columns, is_there))
+        row[observed.values.positions[0]] = 0;
     }
     return row;
   }
@@ -57,9 +66,11 @@ class RowReader {
     for (const auto& [position, column] : labelled_) row[position] = column.at(index);
     std::string objection;
     for (std::size_t k = 0; const Observed& observed : model_.observed()) {
+      const bool is_read = is_read_[k];
       if (computed[k++] && objection.empty()) objection = compute_values(evaluator_, observed, time, row, true);
       if (purpose_ != ReadFor::simulating) continue;
-      for (const std::size_t position : observed.values.positions) row[position] = 0;
+      for (const std::size_t position : observed.values.positions)
+        row[position] = is_read && std::isnan(row[position]) ? not_a_number : 0;
     }
     step_past_strict_signs(index, row);
     if (objection.empty()) objection = admit_row(evaluator_, time, row, purpose_ != ReadFor::simulating);
@@ -194,6 +205,7 @@ class RowReader {
   Evaluator& evaluator_;
   const Model& model_ = evaluator_.model();
   ReadFor purpose_;
+  std::vector<bool> is_read_;  ///< by observation
   std::vector<std::pair<Positions, std::vector<double>>> inputs_;
   std::map<const Observed*, std::vector<bool>> chosen_;  ///< by element, where not all are read
   std::vector<std::pair<std::size_t, IndexColumn>> labelled_;
@@ -227,7 +239,8 @@ double start_or(double time, const Model& model) {
 }
 
 bool has_data_resets(const Model& model) {
-  return std::ranges::any_of(model.spec().states, [](const StateSpec& state) { return state.reset && state.reset->every == 0; });
+  return std::ranges::any_of(model.spec().states,
+                             [](const StateSpec& state) { return state.reset && state.reset->every == 0; });
 }
 
 /// Dropped reports after the last time are kept as times without a value, if more files may follow.
@@ -241,7 +254,8 @@ void add_resets(Data& data, const TimedTable& source, const RowReader& reader, c
     auto later = std::ranges::lower_bound(observations, time, {}, &Observation::time);
     if (later == observations.end() && !is_delivery) break;
     if (later == observations.end()) {
-      require_to_follow(observations.empty() ? previous : observations.back().time, time, source.table->origin(index), model, axis);
+      require_to_follow(observations.empty() ? previous : observations.back().time, time, source.table->origin(index),
+                        model, axis);
       later = observations.insert(later, {time, axis.label(time)});
     }
     if (time < later->time) later->resets.push_back({time, 0});
@@ -314,7 +328,8 @@ std::optional<double> first_time_in(const TableSpec& spec, const Model& model, c
   }
   std::vector<std::string> unused;
   const std::vector<std::size_t> dropped =
-      has_data_resets(model) ? dropped_reports(source, previous.value_or(model.spec().start), axis, unused) : std::vector<std::size_t>();
+      has_data_resets(model) ? dropped_reports(source, previous.value_or(model.spec().start), axis, unused)
+                             : std::vector<std::size_t>();
   return dropped.empty() ? std::nullopt : std::optional(source.times[dropped[0]]);
 }
 
@@ -345,7 +360,8 @@ Data read_observations(const TableSpec& spec, Evaluator& evaluator, const TimeAx
   std::vector<Observation>& observations = data.observations;
   const double start = model.spec().start;
   const bool has_events = std::ranges::any_of(model.spec().forcings, &ForcingSpec::is_event);
-  const std::vector<bool> is_sample = has_events ? nonmem_samples(*source.table) : std::vector(source.times.size(), true);
+  const std::vector<bool> is_sample =
+      has_events ? nonmem_samples(*source.table) : std::vector(source.times.size(), true);
   std::size_t early = 0;
   for (const std::size_t index : source.rows) {
     const double time = start_or(source.times[index], model);

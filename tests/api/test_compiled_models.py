@@ -22,7 +22,7 @@ def faulty(ipf, fault, initial="normal(0.5, 0.5)"):
 
 def test_the_public_api(ipf):
     for ranks in (1, 3):
-        assert "[  PASSED  ] 8 tests" in ipf.call("--gtest_color=no", program=BUILD / "api_checks", ranks=ranks).out
+        assert "[  PASSED  ] 9 tests" in ipf.call("--gtest_color=no", program=BUILD / "api_checks", ranks=ranks).out
 
 
 def test_equations_cpp_and_fortran_agree_and_each_resumes(ipf, fortran):

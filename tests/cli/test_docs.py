@@ -96,5 +96,5 @@ def test_the_config_reference_covers_every_key():
     lists = re.findall(r"(?:only\(|options|return )\{(\"[^}]*)\}", source)
     keys = {key for names in lists for key in re.findall(r'"(\w+)"', names)}
     assert {"resample_below", "date_order", "gain", "bridge"} <= keys
-    reference = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("config", "arrays", "programs"))
+    reference = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("config", "arrays", "programs", "time"))
     assert [key for key in keys if not re.search(rf"`\[?{key}(\.NAME)?\]?`", reference)] == []

@@ -38,7 +38,7 @@ FAULTS = [
     ("[define]", '[define]\nx = "1"', "'x' is declared twice"),
     ('drift = "-rate * x"', 'next = "next(x)"', "circular definition: the new value of 'x'"),
     ("sigma = 1", "sigma = -1", "problem.toml:11: state.x.noise: in 'sigma': the noise is negative (-1)"),
-    ("normal(x, 1)", "normal(x, 0)", "sd is 0; it must be positive"),
+    ("normal(x, 1)", "normal(x^2, 0)", "sd is 0; it must be positive"),
     ("normal(x, 1)", "norml(x, 1)", "did you mean 'normal'?"),
     ("normal(x, 1)", "normal(x)", "write normal(mean, sd)"),
     ("normal(x, 1)", "poisson(x)", "data.csv:2: y is 0.5, but a count must be a whole number"),

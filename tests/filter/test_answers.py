@@ -12,6 +12,7 @@ from program import BUILD, ROOT
 from scipy.stats import multivariate_normal, norm
 
 
+@pytest.mark.long
 def test_verdicts_and_stated_errors_are_honest(ipf):
     environment = {**ipf.environment, "IPF": os.environ.get("IPF", str(BUILD / "ipf"))}
     done = subprocess.run([ROOT / "run" / "answers", "--quick"], env=environment, capture_output=True, text=True)

@@ -200,7 +200,7 @@ def test_maps_that_cannot_serve_or_be_trusted_say_so_first(ipf):
     assert '"auto" and "linear" can' in ipf.refusal("volatility", map="iterated")
     assert "kinks" in ipf.refusal("plankton", map="random")
     for name, b in (("iterated", 0.5), ("rotation", 1), ("random", 1.5), ("linear", 2.5)):
-        assert "cannot be trusted" in ipf.run(ipf.problem(CUBIC, rows_of([b])), map=name).summary["warnings"][-1]
+        assert "cannot be trusted" in ipf.run(ipf.problem(CUBIC, rows_of([b])), map=name).warnings
     assert "smaller time.step" in ipf.run(ipf.problem(CUBIC, rows_of([1])), map="iterated").warnings
 
 
@@ -239,6 +239,7 @@ def test_twenty_particles_track_sparse_lorenz(ipf, data):
         assert np.sqrt(np.mean([(run[f"{s}_mean"] - truth[f"{s}_true"]) ** 2 for s in "xyz"], axis=0)).mean() < 0.25
 
 
+@pytest.mark.long
 def test_seawifs_plankton(ipf, data):
     sets = {"data.file": data / "seawifs-chlorophyll.csv"}
     runs = [ipf.run("plankton", particles=10000, seed=seed, sets=sets, ranks=2) for seed in range(1, 6)]

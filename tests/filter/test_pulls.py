@@ -90,6 +90,7 @@ def test_a_cut_keeps_a_state_within_its_prior_and_states_no_error(ipf):
     assert run["a_mean"][-1] == pytest.approx(0.99983, abs=0.00007)
 
 
+@pytest.mark.long
 def test_a_cut_keeps_a_regime_whole(ipf):
     run = ipf.run(case("regime-not-whole"), particles=200)
     assert run.summary["approximate"] and set(run["s_particles"]) <= {0, 1}

@@ -189,6 +189,7 @@ def test_the_nile_is_left_alone_until_its_level_drops(ipf):
     assert 1 <= run.summary["refreshes"] <= 3 and run.trust == "good"
 
 
+@pytest.mark.long
 def test_a_strained_anchor_is_seen_and_its_cure_works(ipf):
     """A product is seen for long, and then one factor. The small step makes the past costly, so that it is cut."""
     late = np.arange(760) >= 700
@@ -262,6 +263,7 @@ def test_scouts_with_more_ranks_than_particles(ipf):
     ipf.run(config, particles=24, ranks=25).assert_same_as(ipf.run(config, particles=24))
 
 
+@pytest.mark.long
 def test_mauna_loa_with_heavy_tails(ipf):
     run = ipf.run("co2", sets={"observe.co2.distribution": "student_t(5, level + season[0], 0.16)"})
     assert run.log_likelihood == pytest.approx(-177.3, abs=2)

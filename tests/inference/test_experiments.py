@@ -13,6 +13,7 @@ EVERY_STEP = {"resample": "multinomial", "resample_below": 1, "refresh": "off"}
         (1, [0.209, 0.537, 0.837, 0.941], [0.210, 0.583, 1.07, 1.63]),
     ],
 )
+@pytest.mark.long
 def test_the_ship_tables(ipf, particles, x, y):
     # The errors have heavy tails: 2,000 runs would leave a standard error of 3%.
     table = ipf.run("ship", "--repeats=6000", command="twin", particles=particles, **EVERY_STEP).table("twin.csv")

@@ -46,6 +46,7 @@ def test_a_quiet_but_skewed_likelihood_is_maximised_closely(ipf):
     assert ipf.run(config, command="fit", particles=1).summary["parameters"]["s"] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.long
 def test_pound_dollar_from_ten_times_off(ipf, data):
     returns = read_csv(data / "pound-dollar.csv")["return_pct"]
     assert exact.volatility_log_likelihood(returns, -0.918312, 0.974324, 0.169728) == pytest.approx(-918.652, abs=0.002)
@@ -63,6 +64,7 @@ def test_pound_dollar_from_ten_times_off(ipf, data):
     )
 
 
+@pytest.mark.long
 def test_metropolis_matches_the_posterior_on_a_grid(ipf):
     sets = {"fit.method": "metropolis", "fit.level_variance": "{min = 1, max = 1e6, prior = 'lognormal(7, 1)'}"}
     summary = ipf.run("nile", command="fit", method="implicit", particles=150, sets=sets).summary

@@ -42,6 +42,7 @@ def normal_top(residuals):
     return norm.logpdf(residuals, 0, np.sqrt(np.mean(residuals**2))).sum()
 
 
+@pytest.mark.long
 def test_lynx_and_hare_reach_the_published_top(ipf, data):
     run = ipf.run(ipf.write("p.toml", LYNX_HARE), command="fit", sets={"data.file": data / "lynx-hare.csv"})
     assert run.log_likelihood == pytest.approx(-122.9, abs=0.05)
@@ -63,6 +64,7 @@ def test_an_unknown_frequency_is_found_with_the_errors_of_least_squares(ipf):
     assert (summary["log_likelihood_sd"], summary["log_likelihood_se"], summary["approximate"]) == (0, 0, False)
 
 
+@pytest.mark.long
 def test_a_nerve_model_is_fitted_from_a_start_that_does_not_oscillate(ipf):
     def voltage(a, b, c):
         def slopes(_, z):

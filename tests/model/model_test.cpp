@@ -25,7 +25,7 @@ TEST(Model, SchemesFollowTheirFormulas) {
   for (const auto& [scheme, expected] : {std::pair("euler", 0.8 + kick),
                                          {"rk4", 1 - 0.2 + 0.02 - 0.008 / 6 + 0.0016 / 24 + kick},
                                          {"balanced", 1 + (-0.2 + kick) / 1.2},
-{"stiff", 2 / (1.1 * 1.1) - 1 / 1.2 + kick}}) {
+                                         {"stiff", 2 / (1.1 * 1.1) - 1 / 1.2 + kick}}) {
     TestModel model(spec_from(decay, {std::string("time.scheme=") + scheme}));
     EXPECT_NEAR(stepped(model, {1}, {0.5}, {0, 0.1})[0], expected, 1e-15) << scheme;
   }

@@ -177,7 +177,7 @@ def test_an_impossible_draw_is_named_with_its_line_and_value(ipf):
     [
         ("draw.d = 'binomial(5, 1.5)'", "probability is 1.5"),
         ("draw.d = 'poisson(e)'\ndraw.e = 'poisson(d)'", "circular"),
-        ("draw.d = 'beta(1, 1)'", "serves only observations"),
+        ("draw.d = 'log_density(1)'", "serves only observations"),
         ("draw.d = '3'", "expected a distribution"),
         ("draw.d = 'poisson(1)'\nobserve.y.distribution = 'normal(d, 1)'", "exists only within a step"),
         ("state.z.initial = 'dt'", "undefined name 'dt'"),

@@ -44,6 +44,23 @@ def test_doses_are_not_lost_in_silence(ipf):
     assert "1 time(s) before time.start" in ipf.run(config, sets={"time.start": 1}).warnings
 
 
+def test_a_dose_goes_to_no_other_subject_and_empty_cells_lose_none(ipf):
+    config = ipf.problem(DECAY + DOSE, "ID,TIME,AMT,DV,RATE,WT\n1,0,100,.,.,.\n1,2,.,80,.,70\n2,0,5,.,0,60\n")
+    one = {"data.where": "ID == 1"}
+    assert "repeat that condition" in ipf.refusal(config, sets={**one, "event.dose.where": "RATE == 0"})
+    assert "a column that it uses is empty" in ipf.refusal(config, sets={**one, "event.dose.value": "AMT * WT"})
+    run = ipf.run(config, sets={**one, "event.dose.where": "RATE == 0 && ID == 1"})
+    assert run["A_mean"][-1] == pytest.approx(amount(2, [(0, 100)]))
+
+
+def test_a_draw_is_made_only_for_the_units_that_have_the_event(ipf):
+    body = """state = {x = {size = 2, initial = 100}, caught.initial = 0}
+draw.k = "binomial(x, 0.5)"
+event.hunt = {size = 2, index = "unit", set = {x = "x - k", caught = "caught + sum(k)"}}"""
+    run = ipf.run(ipf.problem(body, "time,unit,hunt\n1,0,1\n2,0,\n"))
+    assert run["x_mean"][-1, 1] == 100 and run["x_mean"][-1, 0] + run["caught_mean"][-1] == pytest.approx(100)
+
+
 def test_each_unit_has_its_own_events(ipf):
     body = """state.A = {labels = ["ann", "bob"], initial = 0, next = "A * exp(-0.1 * dt)"}
 state.last = {labels = ["ann", "bob"], initial = -1}

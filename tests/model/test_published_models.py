@@ -96,8 +96,8 @@ output.particles = true"""
     for unit, rates in enumerate(np.array([[3, 1, 6], [0, 1, 0]])):
         stay = np.exp(-rates.sum() * 0.13)
         law = stats.multinomial(50, [stay, *((1 - stay) * rates / rates.sum())])
-        np.testing.assert_allclose(counts[:, :, unit].mean(1), law.mean(), atol=0.1)
-        np.testing.assert_allclose(np.cov(counts[:, :, unit]), law.cov(), atol=0.4)
+        np.testing.assert_allclose(counts[:, unit].mean(1), law.mean(), atol=0.1)
+        np.testing.assert_allclose(np.cov(counts[:, unit]), law.cov(), atol=0.4)
 
 
 def test_a_text_column_is_compared_with_a_label(ipf):

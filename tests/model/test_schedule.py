@@ -111,6 +111,8 @@ def test_a_daily_and_a_weekly_total_stand_side_by_side(ipf, rule):
     assert run["w_mean"][-1] == 14 and run.log_likelihood == pytest.approx(-16.794, abs=1e-3)
     forecast = run.table("forecast.csv")
     assert list(forecast["w_mean"]) == [2, 4, 6, 8, 10, 12, 14, 2, 4] and set(forecast["c_mean"]) == {10}
+    simulated = ipf.run(case("daily-and-weekly-totals"), sets={"state.w.reset": rule}, command="simulate")
+    assert simulated.table("truth.csv")["w"][-1] == 14
 
 
 def test_a_forecast_of_a_total_follows_the_datas_spacing(ipf):
@@ -172,7 +174,7 @@ forecast.count = 4
     assert "dose" in ipf.refusal(config, "--resume", out="stopped", particles=400)
 
     ipf.write("data.csv", "".join(rows[:8]))
-    for first, end in ((8, 21), (21, 22), (22, 31), (31, 61)):
+    for first, end in ((1, 21), (21, 22), (22, 31), (31, 61)):
         ipf.write(f"inbox/{first}.csv", rows[0] + "".join(rows[first:end]))
     served = ipf.run(config, "--inbox=inbox", "--settle=0", "--until=60", command="serve", particles=400)
     seen = ~np.isnan(served["y_observed"])

@@ -9,14 +9,14 @@ ROBERTSON = FAULTS / "time/stiff/p.toml"
 
 
 def solved(drift, start, times):
-    return integrate.solve_ivp(lambda t, y: drift(*y), (0, times[-1]), start, "Radau", times, rtol=1e-9, atol=1e-13).y
+    return integrate.solve_ivp(lambda t, y: drift(*y), (0, times[-1]), start, "Radau", times, rtol=1e-7, atol=1e-13).y
 
 
 def robertson(a, b, c):
     return -0.04 * a + 1e4 * b * c, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b
 
 
-@pytest.mark.parametrize(("step", "error"), [(0.01, 1e-4), (0.1, 2e-3), (1e9, 0.06)])
+@pytest.mark.parametrize(("step", "error"), [(0.01, 1e-4), (0.1, 2e-3), (1e9, 0.01)])
 def test_robertsons_kinetics_is_right_and_keeps_its_total(ipf, step, error):
     run = ipf.run(ROBERTSON, sets={"time.scheme": "stiff", "time.step": step})
     found = np.array([run[f"{name}_mean"] for name in "abc"])
@@ -26,12 +26,46 @@ def test_robertsons_kinetics_is_right_and_keeps_its_total(ipf, step, error):
 
 
 @pytest.mark.parametrize("step", [0.3, 5, 1e4])
-@pytest.mark.parametrize("drift", ["-1e3 * x^2", "-50 * x / (0.001 + x)", "-30 * sqrt(x)", "-100 * tanh(20 * x)"])
+@pytest.mark.parametrize("drift", ["-1e3 * x^2", "-50 * x / (0.001 + x)", "-30 * sqrt(max(x, 0))", "-100 * tanh(20 * x)"])
 def test_an_amount_that_runs_out_stays_near_zero_at_any_step(ipf, drift, step):
     body = f'state.x = {{initial = 10, drift = "{drift}"}}\nstate.gone = {{initial = 0, drift = "-({drift})"}}'
     run = ipf.run(ipf.problem(body, csv_text(time=step * np.arange(1, 21)), step=step, scheme="stiff"))
     assert run["x_mean"].min() > -1e-9 and run["x_mean"][-1] < 0.01
     np.testing.assert_allclose(run["x_mean"] + run["gone_mean"], 10, atol=1e-6)
+
+
+@pytest.mark.parametrize("step", [0.1, 50])
+@pytest.mark.parametrize(
+    ("drifts", "start", "times"),
+    [
+        (["10 * x * (1 - x)"], [0.01], [0.3, 1, 2]),
+        (["-3e-7 * x * y", "3e-7 * x * y - y"], [1e7, 1], [5, 15]),
+        (["y", "100 * (1 - x**2) * y - x"], [2, 0], [50, 120, 200]),
+        (["77.27 * (y + x * (1 - 8.375e-6 * x - y))", "(z - (1 + x) * y) / 77.27", "0.161 * (x - z)"], [1, 2, 3], [60, 200]),
+    ],
+    ids=["logistic", "epidemic", "van-der-pol", "oregonator"],
+)
+def test_growth_and_sudden_jumps_are_followed_at_any_step(ipf, drifts, start, times, step):
+    names = "xyz"[: len(drifts)]
+    states = zip(names, start, drifts, strict=True)
+    body = "".join(f'state.{name} = {{initial = {first}, drift = "{drift.replace("**", "^")}"}}\n' for name, first, drift in states)
+    run = ipf.run(ipf.problem(body, csv_text(time=times), step=step, scheme="stiff"), particles=8)
+    exact = solved(eval(f"lambda {', '.join(names)}: [{', '.join(drifts)}]"), start, times)
+    np.testing.assert_allclose([run[f"{name}_mean"] for name in names], exact, rtol=0.05)
+
+
+def test_a_divided_step_follows_time_and_forcings(ipf):
+    body = 'forcing.u.file = "u.csv"\nstate.x = {initial = 1, drift = "u + sin(t) - 0.05 * x^3"}'
+    ipf.write("u.csv", "time,u\n0,0\n6,12\n")
+    exact = solved(lambda x, t: (2 * t + np.sin(t) - 0.05 * x**3, 1), [1, 0], [2])[0]
+    assert ipf.run(ipf.problem(body, "time\n2\n", step=2, scheme="stiff"))["x_mean"] == pytest.approx(exact, rel=0.003)
+
+
+def test_a_fast_state_that_spreads_too_far_is_warned_of(ipf):
+    body = 'state.x = {initial = 0, drift = "-5 * x", noise = 1}\nobserve.y.distribution = "normal(x, 0.1)"'
+    rows = csv_text(time=range(1, 41), y=np.random.default_rng(1).normal(0, 0.33, 40))
+    assert "predicted spread" in ipf.run(ipf.problem(body, rows, scheme="stiff")).warnings
+    assert not ipf.run(ipf.problem(body, rows, step=0.02, scheme="stiff")).warnings
 
 
 def test_its_error_falls_with_the_square_of_the_step(ipf):

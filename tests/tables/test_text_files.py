@@ -220,7 +220,7 @@ def test_rows_are_chosen_by_text_and_by_date(ipf, where, values):
     [
         ("data.where = 'site == A'", "put it in quotes"),
         ("data.where = \"site < 'A'\"", "== or !="),
-        ("define.d = \"x + 'A'\"", "or to choose rows"),
+        ("define.d = \"x + 'A'\"", "or to compare with a column"),
         ("data.every = 1\ndata.time = 'time'", "rows that have no time"),
         ("filter.particles = '10 / 4'", "expected a whole number"),
     ],

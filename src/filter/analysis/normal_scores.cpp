@@ -48,8 +48,7 @@ double normal_score(double log_below, double log_above) {
 double normal_score(Family family, double value, double mean, double sd, double shape) {
   const double plain = (value - mean) / sd;
   const double variance = sd * sd;
-  if (has_trials(family) && 2 * mean > shape)
-    return -normal_score(family, shape - value, shape - mean, sd, shape);
+  if (has_trials(family) && 2 * mean > shape) return -normal_score(family, shape - value, shape - mean, sd, shape);
   const bool is_skewed = mean > 0 && sd > 0 && mean < nearly_normal * sd;
   if (is_count(family) && is_skewed && family != Family::categorical) return count_score(value, mean, variance);
   if (is_count(family)) return (value - mean) / std::max(sd, 1.0);  // one event is never very strange

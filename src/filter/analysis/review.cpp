@@ -22,8 +22,10 @@ struct ReviewMemory {
   double first_size = 0;
   bool told_of_error = false;
   double values = 0, outliers = 0;  ///< so far
-  double nearness = 0;  ///< a cumulative sum
-  auto fields() { return std::tie(squared_innovation, collapses, first_size, told_of_error, values, outliers, nearness); }
+  double nearness = 0;              ///< a cumulative sum
+  auto fields() {
+    return std::tie(squared_innovation, collapses, first_size, told_of_error, values, outliers, nearness);
+  }
 };
 
 class Reviewer {
@@ -110,12 +112,16 @@ class Reviewer {
   /// Where a state sets the spread, quiet data pull on it as far ones do, but their scores are small.
   void too_near(ReviewMemory& memory) {
     constexpr double allowance = 1.6, limit = 16;
-    if (std::isnan(report_.nearness) || (memory.nearness = std::max(0.0, memory.nearness + report_.nearness - allowance)) <= limit) return;
+    if (std::isnan(report_.nearness) ||
+        (memory.nearness = std::max(0.0, memory.nearness + report_.nearness - allowance)) <= limit)
+      return;
     memory.nearness = 0;
     warn("too near",
-         "the values have long been far nearer their predictions than the model expects, so the particles may lag behind "
+         "the values have long been far nearer their predictions than the model expects, so the particles may lag "
+         "behind "
          "a falling spread; give the state that sets the spread more noise",
-         Trust::doubtful).most_kept = 1;
+         Trust::doubtful)
+        .most_kept = 1;
   }
 
   void collapse(ReviewMemory& memory) {

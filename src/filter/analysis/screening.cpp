@@ -45,8 +45,9 @@ class Screen {
   }
 
   void look_at(const Observed& observed, const Row& row, std::size_t row_number) {
-    constexpr double gross_outlier = 8;                  // a normal score
-    constexpr double most_square = 12, most_offset = 3, most_nearness = 4;  // so that one wild value does not pass for a lost track
+    constexpr double gross_outlier = 8;  // a normal score
+    constexpr double most_square = 12, most_offset = 3,
+                     most_nearness = 4;  // so that one wild value does not pass for a lost track
     const auto [own_first, own_count] = ownership_.channels();
     const std::size_t begin = std::max(own_first, observed.first);
     const std::size_t end = std::min(own_first + own_count, observed.first + observed.size());
@@ -137,7 +138,7 @@ class Screen {
   std::vector<double> counts_;
   ExactSum squares_;
   std::array<ExactSum, 2> nearness_;  ///< its sum and its count
-  std::vector<double> outliers_;  ///< of each: its row, channel, value, prediction and deviations
+  std::vector<double> outliers_;      ///< of each: its row, channel, value, prediction and deviations
 };
 
 }  // namespace

@@ -42,13 +42,13 @@ class FormulaReader {
       : symbols_(model.spec()),
         scope_(symbols_, {.state = Scope::given_states(symbols_),
                           .next = Scope::given_states(symbols_),
-                          .draw = [this](const Symbols::Symbol& /*draw*/, Expr /*place*/) {
-                            return symbols_.arrays.read(symbols_[symbols_.spec.states[0].name].array,
-                                                        symbols_.graph.constant(0));
-                          },
-                          .event = [this](const Symbols::Symbol& /*event*/, Expr /*place*/) {
-                            return symbols_.graph.uniform(Symbols::time_slot);
-                          }}) {}
+                          .draw =
+                              [this](const Symbols::Symbol& /*draw*/, Expr /*place*/) {
+                                return symbols_.arrays.read(symbols_[symbols_.spec.states[0].name].array,
+                                                            symbols_.graph.constant(0));
+                              },
+                          .event = [this](const Symbols::Symbol& /*event*/,
+                                          Expr /*place*/) { return symbols_.graph.uniform(Symbols::time_slot); }}) {}
 
   std::optional<Obstacle> in_step(const StateSpec& state) {
     if (auto found = in_expression(state.next ? state.next : state.drift, over(state))) return found;
@@ -97,7 +97,8 @@ class FormulaReader {
 };
 
 std::optional<Obstacle> obstacle_in_transition(const Unrolled& unrolled, bool initial) {
-  if ((initial || unrolled.external.empty()) && is_affine(unrolled.transition(initial), unrolled.states)) return std::nullopt;
+  if ((initial || unrolled.external.empty()) && is_affine(unrolled.transition(initial), unrolled.states))
+    return std::nullopt;
   const Model& model = *unrolled.whole;
   FormulaReader reader(model);
   for (const DrawSpec& draw : model.spec().draws) {

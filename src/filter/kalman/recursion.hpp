@@ -1,8 +1,8 @@
 #pragma once
 
 #include "filter/analysis/analysis.hpp"
-#include "model/graph/affine_map.hpp"
 #include "filter/kalman/reflections.hpp"
+#include "model/graph/affine_map.hpp"
 
 namespace ipf::impl {
 

@@ -54,7 +54,8 @@ void BackwardSampler::redraw(const Move& move, FilterState& state, std::uint64_t
   steps_.clear();
   window_ends_.clear();
   for (std::size_t w = move.first_window; w < move.end_window; ++w) {
-    problem_.model().whole->times().append_steps(state.history[w].previous_time, state.history[w].observation, steps_, state.resets());
+    problem_.model().whole->times().append_steps(state.history[w].previous_time, state.history[w].observation, steps_,
+                                                 state.resets());
     // Format version 1 drew an initial Student's t from two noises, so such a window cannot be redrawn.
     if (state.history[w].noises.rows() !=
         noise_count(*problem_.model().whole, std::span(steps_).subspan(window_ends_.empty() ? 0 : window_ends_.back())))

@@ -131,7 +131,8 @@ Distribution lower_distribution(const Formula& formula, const Indices& indices, 
   }
   if (family == Family::categorical) {
     const Exprs& all = distribution.arguments;
-    scope.require({std::accumulate(all.begin() + 1, all.end(), all[0]), positive, "the sum of the probabilities", &formula});
+    scope.require(
+        {std::accumulate(all.begin() + 1, all.end(), all[0]), positive, "the sum of the probabilities", &formula});
   }
   if (family == Family::uniform) {
     const Expr width = distribution.arguments[1] - distribution.arguments[0];
@@ -237,7 +238,8 @@ double sample(Family family, std::span<const double> arguments, const RandomStre
       StreamEngine own{stream, index, 1U << 20U};  // apart from the numbers that the chance takes
       return binomial(arguments[0], beta(arguments[1], arguments[2]), own);
     }
-    case Family::rounded_normal: return std::max(std::round(arguments[0] + arguments[1] * stream.normal(index)), 0.0) + 0.0;
+    case Family::rounded_normal:
+      return std::max(std::round(arguments[0] + arguments[1] * stream.normal(index)), 0.0) + 0.0;
     case Family::categorical: {
       if (!std::ranges::all_of(arguments, [](double each) { return each >= 0; })) return not_a_number;
       double left = stream.uniform(index) * std::reduce(arguments.begin(), arguments.end());

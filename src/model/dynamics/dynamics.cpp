@@ -86,17 +86,19 @@ class StepBuilder {
   }
 
   void add_stiff_equations() {
-    for (const Instant instant : {Instant::middle, Instant::end}) {
-      add_stage(instant, [this](const Symbol& state, Expr place) {
-        return symbols_.spec.states[state.declaration].drift ? external(state, place) : start_(state, place);
-      });
-      slopes_.emplace_back(symbols_, [this, &scope = scopes_.back()](const Target& target) { return slope(target, scope); });
-    }
+    const auto trial = [this](const Symbol& state, Expr place) {
+      return symbols_.spec.states[state.declaration].drift ? external(state, place) : start_(state, place);
+    };
+    const Expr elapsed =
+        arrays_.read(arrays_.add({Array::Kind::external, 1, symbols_.state_count}), symbols_.graph.constant(0));
+    Scope& scope = scopes_.emplace_back(
+        symbols_,
+        Scope::Bindings{.state = trial, .next = std::ref(next_), .draw = std::ref(draws_), .elapsed = elapsed});
+    LazyArrays drifts(symbols_, [&](const Target& target) { return slope(target, scope); });
     LazyArrays starts(symbols_, [this](const Target& target) { return start_(target.symbol, target.place); });
     for (const StateSpec& state : symbols_.spec.states) {
       const Symbol& symbol = symbols_[state.name];
-      if (state.drift)
-        dynamics_.stiff.push_back({symbol.first, starts.array(symbol), slopes_[0].array(symbol), slopes_[1].array(symbol)});
+      if (state.drift) dynamics_.stiff.push_back({symbol.first, starts.array(symbol), drifts.array(symbol)});
     }
     // The solution then depends on noises, in a way that its formula does not show.
     dynamics_.every_state_has_own_noise &= symbols_.spec.draws.empty();
@@ -178,7 +180,7 @@ class StepBuilder {
   LazyArrays next_;
   Draws draws_;
   std::deque<Scope> scopes_;
-  std::deque<LazyArrays> slopes_;  ///< of the stages that are read from elsewhere
+  std::deque<LazyArrays> slopes_;  ///< of the stages that a later one reads
   std::map<std::string, ArrayId> noises_;
   std::map<std::size_t, ArrayId> external_;
 };

@@ -15,10 +15,11 @@ struct EventSlots {
   [[nodiscard]] std::size_t any(std::size_t turn) const { return flags(turn) + size; }
 };
 
-/// A state that the stiff scheme solves for. Its drifts read a trial solution from the external inputs.
+/// A state that the stiff scheme solves for. Its drift reads a trial solution from the external inputs, and after those
+/// the share of the step that has passed.
 struct StiffEquation {
   std::size_t first_row;
-  ArrayId start, drift_at_middle, drift_at_end;
+  ArrayId start, drift;
 };
 
 /// The new states as arrays, from the old ones and independent standard normal noises: one time step, or the initial

@@ -11,7 +11,8 @@ class InitialBuilder {
  public:
   InitialBuilder(Symbols& symbols, std::vector<Covariance>& covariances, const Stationary& stationary)
       : symbols_(symbols),
-        covariances_(covariances), stationary_(stationary),
+        covariances_(covariances),
+        stationary_(stationary),
         values_(symbols, [this](const Target& target) { return element(target); }),
         scope_(symbols, {[this](const Symbols::Symbol& state, Expr place) { return read(state, place); }}) {}
 
@@ -39,7 +40,8 @@ class InitialBuilder {
     const StateSpec& state = symbols_.spec.states[target.symbol.declaration];
     const Formula& formula = state.initial;
     if (!formula) return symbols_.arrays.read(target.symbol.array, target.place);
-    if (Stationary::is_asked_by(state, symbols_)) return stationary_.draw(symbols_.arrays, target.symbol.first, target.place);
+    if (Stationary::is_asked_by(state, symbols_))
+      return stationary_.draw(symbols_.arrays, target.symbol.first, target.place);
     if (is_multivariate(formula)) return multivariate(target, formula);
     if (names_a_distribution(formula)) {
       const Distribution distribution = lower_distribution(formula, target.indices, scope_, Usage::draw);

@@ -24,8 +24,9 @@ void check_assignment(const Assignment& assignment, const ModelSpec& spec) {
   if (state == spec.states.end())
     origin.refuse("{} is not a state{}", in_quotes(assignment.state), suggestion(assignment.state, names));
   if (spec.plugin || state->stored.values) {
-    origin.refuse("an event cannot set a state that outside code steps; pass a held forcing to that code, or write the "
-                  "step as equations");
+    origin.refuse(
+        "an event cannot set a state that outside code steps; pass a held forcing to that code, or write the "
+        "step as equations");
   }
 }
 
@@ -44,11 +45,15 @@ class Jumps::Turn {
         draws_(symbols, dynamics, [this]() -> Scope& { return scope_; }),
         scope_(symbols, {.state = before_,
                          .next = before_,
-                         .draw = std::ref(draws_),
-                         .event = [this, values = symbols.uniform_array(slots.values(turn), slots.size)](
-                                      const Symbols::Symbol& event, Expr place) {
-                           return &event == &symbols_[event_.name] ? symbols_.arrays.read(values, place) : Expr();
-                         }}),
+                         .draw =
+                             [this](const Symbols::Symbol& draw, Expr place) {
+                               return where_it_comes(draw.axes, place, draws_(draw, place), symbols_.graph.constant(0));
+                             },
+                         .event =
+                             [this, values = symbols.uniform_array(slots.values(turn), slots.size)](
+                                 const Symbols::Symbol& event, Expr place) {
+                               return &event == &symbols_[event_.name] ? symbols_.arrays.read(values, place) : Expr();
+                             }}),
         values_(symbols, [this](const Target& target) { return element(target); }) {}
 
   Expr operator()(const Symbols::Symbol& state, Expr place) {
@@ -61,14 +66,17 @@ class Jumps::Turn {
     return std::ranges::find(event_.sets, symbols_.spec.states[state.declaration].name, &Assignment::state);
   }
 
-  /// A state of the event's shape changes only in the elements to which it comes.
+  /// A state or a draw of the event's shape takes part only in the elements to which it comes.
+  Expr where_it_comes(const Axes& axes, Expr place, Expr value, Expr otherwise) {
+    const bool is_alike = !event_.axes.empty() && have_same_lengths(event_.axes, axes);
+    return is_alike ? select(symbols_.arrays.read(flags_, place), value, otherwise) : value;
+  }
+
   Expr element(const Target& target) {
     const Expr old = before_(target.symbol, target.place);
     Expr value = draws_.unless_one_failed(scope_.lower(assignment_to(target.symbol)->value, target.indices));
     value = bounded(value, target, symbols_, scope_, dynamics_);
-    if (!event_.axes.empty() && have_same_lengths(event_.axes, target.symbol.axes))
-      value = select(symbols_.arrays.read(flags_, target.place), value, old);
-    return select(any_, value, old);
+    return select(any_, where_it_comes(target.symbol.axes, target.place, value, old), old);
   }
 
   Symbols& symbols_;
@@ -91,7 +99,8 @@ Jumps::Jumps(Symbols& symbols, Dynamics& dynamics) : symbols_(symbols), dynamics
     if (!state.reset) continue;
     check_reset(state, *state.reset, symbols.spec);
     const auto rule = static_cast<std::size_t>(std::ranges::find(rules, *state.reset) - rules.begin());
-    if (rule >= most_rules) state.origin.refuse("a model may have at most {} different values of `reset`", most_rules - 1);
+    if (rule >= most_rules)
+      state.origin.refuse("a model may have at most {} different values of `reset`", most_rules - 1);
     slots[declaration] = symbols.reset_slots[rule];
   }
   latest_ = [&symbols, slots](const Symbols::Symbol& state, Expr place) {

@@ -26,8 +26,9 @@ std::set<std::size_t> slots_read_by(const Exprs& formulas, const Arrays& arrays)
 
 void Schedule::adapt_to(const Symbols& symbols, const Dynamics& step, Exprs formulas) {
   for (const ArrayId array : step.next) formulas.push_back(symbols.arrays[array].element);
-  for (const StiffEquation& equation : step.stiff) formulas.push_back(symbols.arrays[equation.drift_at_end].element);
-  const std::set<std::size_t> slots = spec_.forcings.empty() ? std::set<std::size_t>() : slots_read_by(formulas, symbols.arrays);
+  for (const StiffEquation& equation : step.stiff) formulas.push_back(symbols.arrays[equation.drift].element);
+  const std::set<std::size_t> slots =
+      spec_.forcings.empty() ? std::set<std::size_t>() : slots_read_by(formulas, symbols.arrays);
   for (const ForcingSpec& forcing : spec_.forcings) {
     const Symbols::Symbol& symbol = symbols[forcing.name];
     if (forcing.is_event() || slots.lower_bound(symbol.first) != slots.lower_bound(symbol.first + 3 * symbol.size()))
@@ -37,8 +38,9 @@ void Schedule::adapt_to(const Symbols& symbols, const Dynamics& step, Exprs form
   if (step.without_dt != nullptr)
     whole_steps_for_ = fmt::format("state {} has a `next` without dt", in_quotes(step.without_dt->name));
   // After a program's run only noise is added, and one step does that as well as many.
-  takes_one_step_ =
-      spec_.program && std::ranges::none_of(spec_.states, [](const StateSpec& state) { return state.drift || state.next; });
+  takes_one_step_ = spec_.program && std::ranges::none_of(spec_.states, [](const StateSpec& state) {
+                      return state.drift || state.next;
+                    });
 
   for (const StateSpec& state : spec_.states) {
     const double steps = state.reset ? state.reset->every / spec_.step : 0;
@@ -112,8 +114,8 @@ void Schedule::add_events(const ForcingSpec& event, const Interval& interval, st
   const ForcingSpec& series = event.in_use();
   for (std::size_t k = first_from(series, interval.previous), end = first_from(series, interval.next); k < end; ++k) {
     const double given = series.times[k];
-    const double time = are_one_moment(given, interval.previous) ? interval.from
-                                                                 : (needs_whole_steps() ? nominal(given) : given);
+    const double time =
+        are_one_moment(given, interval.previous) ? interval.from : (needs_whole_steps() ? nominal(given) : given);
     moments.push_back({.time = time, .source = &event, .event_time = given});
   }
 }
@@ -121,7 +123,9 @@ void Schedule::add_events(const ForcingSpec& event, const Interval& interval, st
 void Schedule::add_resets(std::size_t rule, const Interval& interval, std::vector<Moment>& moments) const {
   const double every = rules_[rule].every;
   const auto periods = [&](double time) { return (nominal_multiple(time, every) - spec_.start) / every; };
-  const auto first_of = [&](double time) { return static_cast<long>(std::ceil(periods(time) - tolerance(time) / every)); };
+  const auto first_of = [&](double time) {
+    return static_cast<long>(std::ceil(periods(time) - tolerance(time) / every));
+  };
   for (long k = std::max(1L, first_of(interval.previous)), end = first_of(interval.next); k < end; ++k) {
     const auto number = static_cast<double>(k);
     const bool is_first = (number - periods(interval.previous)) * every <= tolerance(interval.previous);
@@ -181,17 +185,21 @@ void Schedule::append_steps(std::optional<double> previous, const Observation& o
       while (k + 1 < steps.size() && steps[k + 1].time <= moment.time + slack) ++k;
       steps[k].resets |= moment.resets;
       auto& [earliest, latest] = steps[k].event_times;
-      std::tie(earliest, latest) = std::pair(std::fmin(earliest, moment.event_time), std::fmax(latest, moment.event_time));
+      std::tie(earliest, latest) =
+          std::pair(std::fmin(earliest, moment.event_time), std::fmax(latest, moment.event_time));
     }
   }
   if (!observation.rows.empty()) steps.back().observed = &observation;
 }
 
 std::size_t Schedule::most_at_once(const ForcingSpec& event) const {
-  const auto step_of = [&](double time) { return std::floor((nominal(time) - spec_.start) / spec_.step + whole_step_slack); };
+  const auto step_of = [&](double time) {
+    return std::floor((nominal(time) - spec_.start) / spec_.step + whole_step_slack);
+  };
   const auto share_a_step = [&](double early, double late) {
-    return needs_whole_steps() ? step_of(early) == step_of(late)
-                               : late - early <= 2 * tolerance(late) || nominal(late) - nominal(early) <= tolerance(late);
+    return needs_whole_steps()
+               ? step_of(early) == step_of(late)
+               : late - early <= 2 * tolerance(late) || nominal(late) - nominal(early) <= tolerance(late);
   };
   std::size_t most = 1;
   std::map<double, std::size_t> by_element;
@@ -209,8 +217,9 @@ void Schedule::require_room_for(const ForcingSpec& event, std::size_t room) cons
     event.origin.refuse("it comes {} times within one step, but {} and needs whole steps; shorten time.step", most,
                         whole_steps_for_);
   }
-  event.origin.refuse("it comes {} times at one moment, and there is room for {}; add those rows up, or {}", most, room,
-                      event.axes.empty() ? "tell their units apart with `labels` and `index`" : "give them other times");
+  event.origin.refuse(
+      "it comes {} times at one moment, and there is room for {}; add those rows up, or {}", most, room,
+      event.axes.empty() ? "tell their units apart with `labels` and `index`" : "give them other times");
 }
 
 std::vector<Diagnostic> Schedule::cautions(double until, const std::function<std::string(double)>& label) const {
@@ -218,7 +227,9 @@ std::vector<Diagnostic> Schedule::cautions(double until, const std::function<std
   const Interval whole{spec_.start, until, spec_.start, until, spec_.step};
   for (const ForcingSpec* input : inputs_) {
     if (const std::size_t early = input->is_event() ? first_from(input->in_use(), spec_.start) : 0; early > 0)
-      found.push_back({"setup", input->origin.describe(fmt::format("it comes {} time(s) before time.start, {}, and those are left out", early, label(spec_.start)))});
+      found.push_back({"setup", input->origin.describe(
+                                    fmt::format("it comes {} time(s) before time.start, {}, and those are left out",
+                                                early, label(spec_.start)))});
     if (!needs_whole_steps()) continue;
     std::vector<Moment> inside;
     input->is_event() ? add_events(*input, whole, inside) : add_switches(*input, whole, inside);
@@ -233,15 +244,16 @@ std::vector<Diagnostic> Schedule::cautions(double until, const std::function<std
       const double end = spec_.start + std::ceil((moment.time - spec_.start) / spec_.step) * spec_.step;
       return !input->is_event() && (!input->holds || (later != times.end() && *later <= end + tolerance(end)));
     });
-    const char* effect = input->is_event() ? "it comes at the beginning of such a step"
+    const char* effect = input->is_event()      ? "it comes at the beginning of such a step"
                          : lost != inside.end() ? "those values are passed over"
                                                 : "each switch waits for the next step";
-    found.push_back({"setup",
-                     input->origin.describe(fmt::format(
-                         "it has {} time(s) within a step, such as {}, but {} and needs whole steps, so {}; write the "
-                         "`next` with dt, or give it only times at the ends of steps",
-                         inside.size(), label((lost != inside.end() ? lost : inside.begin())->time), whole_steps_for_, effect)),
-                     lost != inside.end() ? Trust::doubtful : Trust::good});
+    found.push_back(
+        {"setup",
+         input->origin.describe(fmt::format(
+             "it has {} time(s) within a step, such as {}, but {} and needs whole steps, so {}; write the "
+             "`next` with dt, or give it only times at the ends of steps",
+             inside.size(), label((lost != inside.end() ? lost : inside.begin())->time), whole_steps_for_, effect)),
+         lost != inside.end() ? Trust::doubtful : Trust::good});
   }
   return found;
 }

@@ -61,7 +61,7 @@ class Schedule : public StepTimes {
   std::vector<ResetRule> rules_;
   std::vector<const ForcingSpec*> inputs_;  ///< the events, and the forcings that the step reads
   std::string whole_steps_for_;
-  bool takes_one_step_ = false;             ///< between two moments
+  bool takes_one_step_ = false;  ///< between two moments
 };
 
 }  // namespace ipf::impl

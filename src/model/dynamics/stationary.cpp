@@ -28,7 +28,8 @@ Stationary::Stationary(Symbols& symbols, const Dynamics& step) {
   for (const StateSpec& state : symbols.spec.states) {
     if (!is_asked_by(state, symbols)) continue;
     if (symbols.spec.plugin || state.stored.values)
-      state.initial.refuse("outside code steps this state, so its long-run distribution is unknown; give a distribution");
+      state.initial.refuse(
+          "outside code steps this state, so its long-run distribution is unknown; give a distribution");
     offsets_[symbols[state.name].first] = formulas_.size();
     formulas_.insert(formulas_.end(), state.size(), &state.initial);
   }
@@ -37,8 +38,10 @@ Stationary::Stationary(Symbols& symbols, const Dynamics& step) {
   find_groups();
   first_slot_ = symbols.add_slots(size() * (1 + widest_));
   numbers_ = symbols.uniform_array(first_slot_, size() * (1 + widest_));
-  partner_array_ = symbols.arrays.add(
-      {.kind = Array::Kind::constants, .size = partners_.size(), .constants = partners_, .constancy = Constancy::known});
+  partner_array_ = symbols.arrays.add({.kind = Array::Kind::constants,
+                                       .size = partners_.size(),
+                                       .constants = partners_,
+                                       .constancy = Constancy::known});
   noise_array_ = symbols.arrays.add({Array::Kind::noises, size(), 0});
 }
 
@@ -72,7 +75,8 @@ void Stationary::unroll(Symbols& symbols, const Dynamics& step) {
     if (dependence({&next_[k], 1}, read) == Dependence::nonlinear)
       formulas_[k]->refuse("this needs a step that is linear, with normal noise and no bounds; give a distribution");
     if (!std::ranges::all_of(read, [&](Expr each) { return allowed.contains(each.id); }))
-      formulas_[k]->refuse(R"(its step uses another state; start that one as "stationary" too, or give a distribution)");
+      formulas_[k]->refuse(
+          R"(its step uses another state; start that one as "stationary" too, or give a distribution)");
   }
 }
 
@@ -86,8 +90,8 @@ void Stationary::find_groups() {
     std::erase_if(group, [this](std::size_t k) { return k >= size(); });
     widest_ = std::max(widest_, group.size());
     if (widest_ > most_together || widest_ * size() > limits::states) {
-      formulas_[group[0]]->refuse(fmt::format("it couples {} states, and at most {} may be; give a distribution", widest_,
-                                              std::min(most_together, limits::states / size())));
+      formulas_[group[0]]->refuse(fmt::format("it couples {} states, and at most {} may be; give a distribution",
+                                              widest_, std::min(most_together, limits::states / size())));
     }
     if (!group.empty()) groups_.push_back(std::move(group));
   }
@@ -104,7 +108,8 @@ Expr Stationary::draw(Arrays& arrays, std::size_t first_row, Expr place) const {
   const Expr other = arrays.index(widest_);
   const Expr entry = static_cast<double>(widest_) * own + other;
   const Expr noise = arrays.read(noise_array_, arrays.read(partner_array_, entry));
-  return arrays.read(numbers_, own) + arrays.sum(arrays.read(numbers_, static_cast<double>(size()) + entry) * noise, {other});
+  return arrays.read(numbers_, own) +
+         arrays.sum(arrays.read(numbers_, static_cast<double>(size()) + entry) * noise, {other});
 }
 
 AffineMap Stationary::map() const {
@@ -122,7 +127,7 @@ std::string Stationary::update(const AffineMap& map, std::span<double> uniforms)
     std::ranges::fill(uniforms.subspan(first_slot_, size()), not_a_number);
     return formulas_[group[0]]->describe(
         "with these parameters the state does not settle, so it has no long-run distribution; give a distribution, or "
-        "keep the parameters where it decays");
+        "keep the parameters where it decays, and time.step short enough for its drift");
   }
   return "";
 }
@@ -155,7 +160,8 @@ bool Stationary::solve(const std::vector<std::size_t>& group, const AffineMap& m
     multiply(carried, carried, product);
     std::swap(carried, product);
   }
-  cholesky(count, [&](std::size_t i, std::size_t j) { return covariance[i][j]; }, Pivoting::none, negligible, product);
+  cholesky(
+      count, [&](std::size_t i, std::size_t j) { return covariance[i][j]; }, Pivoting::none, negligible, product);
   for (std::size_t i = 0; i < count; ++i) {
     uniforms[first_slot_ + group[i]] = mean[0][i];
     std::ranges::copy(product[i], &uniforms[first_slot_ + size() + group[i] * widest_]);

@@ -5,53 +5,29 @@
 
 #include "model/arrays/unrolling.hpp"
 #include "model/dynamics/dynamics.hpp"
-#include "model/graph/derivative.hpp"
-#include "model/graph/tape.hpp"
 
 namespace ipf::impl {
 
-/// The scheme's step, written out. Each of its three equations, y = x + h f(y), is solved by one step of Newton's method.
-/// Where f is affine that is exact. Elsewhere it starts from the root, which is an input, and so gives the root's slopes.
+/// The scheme's step, written out. Each of its three equations, y = x + h f(y), takes one step of Newton's method.
+/// Where f is linear that is exact. The other states are *searched*: a `StiffSolver` finds their roots and new values,
+/// and the formula serves for their slopes. Those are exact unless the solver had to divide the step.
 struct StiffStep {
-  static constexpr std::size_t stages = 3;  ///< the first half, the second half, and the whole
+  /// The blocks of `inputs`, each with a row for every searched state. Two single rows follow: how much of the
+  /// extrapolation is taken, and whether the formula's slopes can be used.
+  enum Part : std::uint8_t { first_half, second_half, whole, result, parts };
 
   /// The external inputs are not used.
   StiffStep(const Arrays& arrays, const std::vector<StiffEquation>& equations, Graph& graph, Unroller::Inputs given);
 
-  Exprs next;  ///< by the states' rows, before noise and bounds; zero for a state without a drift
+  Exprs next;              ///< by the states' rows, before noise and bounds; zero for a state without a drift
   std::size_t widest = 0;  ///< the most states that are solved for together
+  Exprs inputs;
 
-  // Of the states whose equations are not affine, group after group.
-  std::vector<std::size_t> group_ends;
+  // Of the searched states.
   Exprs start;
-  Exprs inputs;  ///< the roots of each stage, then for each group how much of the extrapolation it takes
-  std::array<Exprs, stages> corrections;  ///< Newton's, to that stage's root
-};
-
-/// Finds the inputs of a `StiffStep` for a batch. They are NaN for a particle whose equations have no root in reach.
-class StiffSolver {
- public:
-  StiffSolver(const StiffStep& step, const Graph& graph, const Exprs& states, const Exprs& noises);
-
-  View solve(std::span<const double> uniforms, View states, View noises, std::size_t lanes);
-
- private:
-  struct Search {
-    double damping = 1;  ///< 0 once it has ended
-    double last_size = infinity;
-  };
-
-  void improve(View roots, std::size_t group, std::size_t lane, std::size_t iteration, Search& search);
-  void limit_extrapolation(std::size_t lanes);
-  [[nodiscard]] std::pair<std::size_t, std::size_t> rows_of(std::size_t group) const {
-    return {group > 0 ? group_ends_[group - 1] : 0, group_ends_[group]};
-  }
-
-  std::vector<std::size_t> group_ends_;
-  Tape start_;
-  std::array<Tape, StiffStep::stages> corrections_;
-  Block inputs_, changes_, last_changes_;
-  std::vector<Search> searches_;
+  Exprs base, trial;  ///< variables for x and y
+  Exprs span;         ///< variables for h and for the time of y, as shares of the step
+  Exprs correction;   ///< Newton's, and then the least pivot of its matrix
 };
 
 }  // namespace ipf::impl

@@ -39,7 +39,8 @@ StepCosts step_costs(const Model& model, Cost initial, Cost step, Cost row) {
 bool are_loops_better(const Model& model) {
   constexpr double cached_instructions = 30'000, shortest_loop = 20;
   const double size = model.unrolled_size();
-  return model.dynamics(false).stiff.empty() && size > cached_instructions && size > shortest_loop * static_cast<double>(model.symbols().graph.size());
+  return model.dynamics(false).stiff.empty() && size > cached_instructions &&
+         size > shortest_loop * static_cast<double>(model.symbols().graph.size());
 }
 
 // An observation, or a noise, that spans many states makes a dense matrix of them, and its elimination is cubic.

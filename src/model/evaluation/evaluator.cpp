@@ -19,10 +19,12 @@ double time_in_forcing(double time, const ForcingSpec& forcing, const ModelSpec&
 
 /// A held value changes between two steps, whatever the rounding of their times. A row sees its own.
 double time_in_held(double time, double length, Instant instant, const ForcingSpec& forcing, const Schedule& schedule) {
-  if (length == 0 && !std::ranges::binary_search(forcing.in_use().times, time)) time = std::max(time, schedule.nominal(time));
+  if (length == 0 && !std::ranges::binary_search(forcing.in_use().times, time))
+    time = std::max(time, schedule.nominal(time));
   if (length == 0) return time + schedule.tolerance(time);
   const double inward = std::min(2 * schedule.tolerance(time + length), length / 2);
-  return time + 0.5 * static_cast<double>(instant) * length + (instant == Instant::end ? -inward : (instant == Instant::begin ? inward : 0));
+  return time + 0.5 * static_cast<double>(instant) * length +
+         (instant == Instant::end ? -inward : (instant == Instant::begin ? inward : 0));
 }
 
 }  // namespace
@@ -54,7 +56,9 @@ void Evaluator::check_parameters(std::span<const double> parameters) {
     if (const std::string objection = objection_to(requirement); !objection.empty()) throw InputError(objection);
   }
   for (const Covariance& covariance : model_.covariances()) covariance.check(loops_, uniforms_);
-  const auto is_awaited = [](const ForcingSpec& forcing) { return !forcing.is_event() && forcing.in_use().times.empty(); };
+  const auto is_awaited = [](const ForcingSpec& forcing) {
+    return !forcing.is_event() && forcing.in_use().times.empty();
+  };
   if (std::ranges::any_of(model_.spec().forcings, is_awaited)) return;
   if (const std::string objection = update_stationary(); !objection.empty()) throw InputError(objection);
 }
@@ -99,7 +103,8 @@ void Evaluator::enter_events(std::pair<double, double> times) {
       if (turn == slots.room) throw std::logic_error("an event comes more often at once than was foreseen");
       uniforms_[slots.values(turn) + element] = event.row(k)[1];
       uniforms_[slots.flags(turn) + element] = uniforms_[slots.any(turn)] = 1;
-      event_slots_.insert(event_slots_.end(), {slots.values(turn) + element, slots.flags(turn) + element, slots.any(turn)});
+      event_slots_.insert(event_slots_.end(),
+                          {slots.values(turn) + element, slots.flags(turn) + element, slots.any(turn)});
     }
   }
 }

@@ -54,7 +54,8 @@ std::string impossible_value_in(Evaluator& evaluator, const Observed& observed, 
     const double value = row[observed.values.positions[k]];
     if (std::isnan(value)) continue;
     std::string objection = impossible_value(observed.family(), value);
-    if (knows_trials && value > trials[k]) objection = fmt::format("a count cannot exceed its {} trials", round_trip(trials[k]));
+    if (knows_trials && value > trials[k])
+      objection = fmt::format("a count cannot exceed its {} trials", round_trip(trials[k]));
     if (observed.family() == Family::categorical && value >= classes)
       objection = fmt::format("the classes are numbered from 0 to {}", classes - 1);
     if (!objection.empty()) return objection_to_value(observed, k, value, objection);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "core/random.hpp"
+#include "model/dynamics/stiff_solver.hpp"
 #include "model/evaluation/cost.hpp"
 #include "model/evaluation/evaluator.hpp"
 #include "model/external/external_program.hpp"

@@ -22,7 +22,8 @@ Unrolled::Unrolled(const Model& model, bool external_slopes, bool by_lane)
     Transition& made = is_initial ? initial : step;
     made.noises = graph->variables(model.noise_count(is_initial));
     if (const std::vector<StiffEquation>& equations = model.dynamics(is_initial).stiff; !equations.empty()) {
-      stiff = std::make_shared<StiffStep>(arrays, equations, *graph, Unroller::Inputs{states, made.noises, {}, by_slot});
+      stiff =
+          std::make_shared<StiffStep>(arrays, equations, *graph, Unroller::Inputs{states, made.noises, {}, by_slot});
       external = stiff->inputs;
     }
     Unroller unroller(arrays, *graph, {states, made.noises, stiff ? stiff->next : external, by_slot});

@@ -29,7 +29,8 @@ UnrolledStepper::Tapes::Tapes(const Unrolled& form)
 StepCosts UnrolledStepper::costs() const {
   const double repeats = form_.stiff && !form_.external.empty() ? 5 : 1;  // for the search of the roots
   const auto [instructions, additions] = tapes_.advance.cost();
-  return step_costs(model(), tapes_.draw_initial.cost(), {repeats * instructions, repeats * additions}, tapes_.add_log_likelihood.cost());
+  return step_costs(model(), tapes_.draw_initial.cost(), {repeats * instructions, repeats * additions},
+                    tapes_.add_log_likelihood.cost());
 }
 
 UnrolledStepper::Tapes* UnrolledStepper::tapes_for(View parameters) {

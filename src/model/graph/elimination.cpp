@@ -1,6 +1,7 @@
 #include "model/graph/elimination.hpp"
 
 #include <boost/pending/disjoint_sets.hpp>
+#include <limits>
 #include <map>
 #include <set>
 
@@ -34,7 +35,7 @@ std::vector<SymmetricMatrix::Pivot> SymmetricMatrix::eliminate(Graph& graph, std
   return pivots;
 }
 
-Exprs solution_of(const std::vector<SparseVector>& matrix, Exprs right) {
+std::pair<Exprs, Expr> solution_of(const std::vector<SparseVector>& matrix, Exprs right) {
   std::vector<std::map<std::size_t, Expr>> rows(matrix.size());
   std::vector<std::set<std::size_t>> users(matrix.size());  // of each unknown, among the rows that are left
   for (std::size_t i = 0; i < rows.size(); ++i) {
@@ -47,6 +48,7 @@ Exprs solution_of(const std::vector<SparseVector>& matrix, Exprs right) {
   std::set<std::pair<std::size_t, std::size_t>> waiting;
   for (std::size_t k = 0; k < rows.size(); ++k) waiting.insert(rank_of(k));
   std::vector<std::pair<std::size_t, Expr>> inverse_pivots;
+  Expr least = right[0].graph->constant(std::numeric_limits<double>::max());
   while (!waiting.empty()) {
     const std::size_t k = waiting.extract(waiting.begin()).value().second;
     std::set<std::size_t> touched = users[k];
@@ -54,7 +56,9 @@ Exprs solution_of(const std::vector<SparseVector>& matrix, Exprs right) {
     touched.erase(k);
     for (const std::size_t each : touched) waiting.erase(rank_of(each));
     for (const auto& [column, value] : rows[k]) users[column].erase(k);
-    const Expr inverse = 1 / rows[k].extract(k).mapped();
+    const Expr pivot = rows[k].extract(k).mapped();
+    const Expr inverse = 1 / pivot;
+    least = call(Op::min, least, pivot);
     for (const std::size_t i : users[k]) {
       const Expr factor = rows[i].extract(k).mapped() * inverse;
       right[i] = right[i] - factor * right[k];
@@ -72,7 +76,7 @@ Exprs solution_of(const std::vector<SparseVector>& matrix, Exprs right) {
     for (const auto& [column, value] : rows[k]) right[k] = right[k] - value * right[column];
     right[k] = right[k] * inverse;
   }
-  return right;
+  return {right, least};
 }
 
 std::vector<std::vector<std::size_t>> connected_groups(std::size_t count,

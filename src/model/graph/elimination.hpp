@@ -34,7 +34,8 @@ class SymmetricMatrix {
 };
 
 /// Solves a square system by Gaussian elimination on its diagonal, in an order that keeps it sparse (Markowitz 1957).
-Exprs solution_of(const std::vector<SparseVector>& matrix, Exprs right);
+/// Also gives the least pivot.
+std::pair<Exprs, Expr> solution_of(const std::vector<SparseVector>& matrix, Exprs right);
 
 /// Numbers the groups that some links make of `count` things, in the order of their first members. Returns each
 /// group's members.

@@ -100,9 +100,16 @@ Expr Scope::reference(const Syntax& syntax, const Context& context) {
     context.formula.refuse(in_quotes(syntax.name) + " cannot be used here; use data columns, parameters and numbers");
   if (symbol->kind == Symbol::Kind::draw) return within_another_formula(bindings_.draw, *symbol, place);
   if (symbol->kind == Symbol::Kind::state) return within_another_formula(bindings_.state, *symbol, place);
-  const auto instant = static_cast<ArrayId>(bindings_.instant);
-  return symbol->axes.empty() ? graph_.uniform(symbol->first + instant)
-                              : symbols_.arrays.read(symbol->array + instant, place);
+  const auto at = [&](Instant instant) {
+    const auto later = static_cast<ArrayId>(instant);
+    return symbol->axes.empty() ? graph_.uniform(symbol->first + later)
+                                : symbols_.arrays.read(symbol->array + later, place);
+  };
+  if (!bindings_.elapsed) return at(bindings_.instant);
+  const Expr past_middle = -1 + 2 * *bindings_.elapsed;
+  const Expr middle = at(Instant::middle);
+  return middle + past_middle * select(less(past_middle, graph_.constant(0)), middle - at(Instant::begin),
+                                       at(Instant::end) - middle);
 }
 
 Expr Scope::undeclared(const Syntax& syntax, const Context& context) {
@@ -111,7 +118,8 @@ Expr Scope::undeclared(const Syntax& syntax, const Context& context) {
     if (syntax.name == "pi") return graph_.constant(std::numbers::pi);
     if (syntax.name == "t") {
       return graph_.uniform(Symbols::time_slot) +
-             0.5 * static_cast<double>(bindings_.instant) * graph_.uniform(Symbols::step_slot);
+             bindings_.elapsed.value_or(graph_.constant(0.5 * static_cast<double>(bindings_.instant))) *
+                 graph_.uniform(Symbols::step_slot);
     }
     if (syntax.name == "dt" && bindings_.draw) return graph_.uniform(Symbols::step_slot);
   }

@@ -59,8 +59,9 @@ class Scope {
     Lookup next;   ///< for next(x); empty where it may not appear
     Lookup draw;   ///< empty outside a step, where `dt` has no meaning either
     Instant instant = Instant::begin;
-    bool columns = false;  ///< whether an undeclared name is a data column
-    Lookup event;          ///< empty, or gives no graph, where that event's value has no meaning
+    bool columns = false;         ///< whether an undeclared name is a data column
+    Lookup event;                 ///< empty, or gives no graph, where that event's value has no meaning
+    std::optional<Expr> elapsed;  ///< the share of the step that has passed, in place of the instant
   };
 
   /// A name that a sum has made, and those of the sums around it.

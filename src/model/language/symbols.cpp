@@ -70,8 +70,9 @@ Symbols::Symbol& Symbols::declare(const std::string& name, const Origin& origin,
   if (name == "t" || name == "pi") origin.refuse("{} is built in; choose another name", in_quotes(name));
   const auto [entry, is_new] = symbols_.emplace(name, std::move(symbol));
   if (!is_new) {
-    origin.refuse("{} is declared twice; parameters, definitions, forcings, events, states and draws need distinct names",
-                  in_quotes(name));
+    origin.refuse(
+        "{} is declared twice; parameters, definitions, forcings, events, states and draws need distinct names",
+        in_quotes(name));
   }
   return entry->second;
 }
@@ -144,7 +145,8 @@ std::vector<std::size_t> Symbols::columns_in(const Exprs& exprs) const {
 }
 
 void Symbols::require(const Requirement& requirement) {
-  if (const std::optional<double> number = requirement.value.constant(); number && requirement.rule != Requirement::Rule::inexact) {
+  if (const std::optional<double> number = requirement.value.constant();
+      number && requirement.rule != Requirement::Rule::inexact) {
     if (const std::string objection = requirement.objection(*number); !objection.empty())
       requirement.formula->refuse(objection);
   } else if (requirement.value.constancy() <= Constancy::fixed &&

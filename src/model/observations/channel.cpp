@@ -53,7 +53,7 @@ std::pair<Expr, Expr> rounded_normal_moments(Expr mean, Expr given_sd) {
   const Expr positive = normal_cdf(z);
   const Expr density = exp(-log_root_two_pi - 0.5 * (z * z));
   const Expr shift = sd * density - mean * normal_cdf(-z) - density / (24 * sd);  // of the mean
-  const Expr variance = (1.0 / 12 + sd * sd) * positive - shift * (mean + shift) - mean * density / (24 * sd);
+  const Expr variance = (1.0 / 12 + sd * sd) * positive - shift * (mean + shift) + mean * density / (24 * sd);
   const Expr is_narrow = less(sd, graph.constant(0.8));
   return {select(is_narrow, lowest + first, call(Op::max, mean + shift, graph.constant(0))),
           call(Op::max, select(is_narrow, second - first * first, variance), graph.constant(0))};
@@ -270,7 +270,8 @@ std::vector<Channel::Information> Channel::information() const {
     }
     case Family::gamma:
     case Family::beta: return {{moments().first, 1 / moments().second, std::nullopt}};
-    case Family::inverse_gamma: return {{given[1] / given[0], given[0] * (given[0] * given[0]) / (given[1] * given[1]), std::nullopt}};
+    case Family::inverse_gamma:
+      return {{given[1] / given[0], given[0] * (given[0] * given[0]) / (given[1] * given[1]), std::nullopt}};
     case Family::rounded_normal: {
       const Expr precision = 1 / (1.0 / 12 + given[1] * given[1]);
       return {{given[0], precision, std::nullopt}, {given[1], 2 * precision, std::nullopt}};
@@ -285,7 +286,8 @@ std::vector<Channel::Information> Channel::information() const {
       const auto [mean, variance] = moments();
       const Expr zero = graph.constant(0);
       const Expr weight = select(less(zero, variance), 1 / variance, zero);  // a count may be certain
-      return {{mean, weight, distribution.family == Family::beta_binomial ? std::nullopt : std::optional(mean - value)}};
+      return {
+          {mean, weight, distribution.family == Family::beta_binomial ? std::nullopt : std::optional(mean - value)}};
     }
   }
 }

@@ -203,7 +203,9 @@ class ObservationBuilder {
         lower_distribution(spec.distribution, indices, scope, may_be_exact ? Usage::may_be_exact : Usage::observation);
     if (may_be_exact && family == Family::normal) {
       const bool is_column = symbols_.column_of(symbols_.graph[arguments[1].id]).has_value();
-      scope.require({arguments[1], is_column ? Requirement::Rule::positive : Requirement::Rule::inexact, "sd", &spec.distribution});
+      if (is_column) scope.requirements.pop_back();
+      scope.require({arguments[1], is_column ? Requirement::Rule::positive : Requirement::Rule::inexact, "sd",
+                     &spec.distribution});
     }
     return arguments;
   }

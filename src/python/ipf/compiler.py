@@ -248,7 +248,7 @@ class Compiler:
         for name, keys in model.events.items():
             sets = keys["set"].items()
             texts = {state: self.text_of(new, f"event.{name}.set.{state}", self.shapes.get(state)) for state, new in sets}
-            config["event"][name] = {**keys, "set": texts}
+            config["event"][name] = {**self.traced(keys, ["value"] if callable(keys.get("value")) else [], f"event.{name}"), "set": texts}
         config["define"] = dict(model.sections.get("define", {}))
         needed = repr([config[section] for section in ("state", "observe", "draw", "define")]) + repr([keys.get("set") for keys in config["event"].values()])
         for text, name in reversed(self.tracer.definitions.items()):

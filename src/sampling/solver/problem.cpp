@@ -182,7 +182,8 @@ Lanes PathProblem::riccati_pass(FeedbackGains& plan, const Lanes& temper, bool a
   for (std::size_t step = steps(); step-- > 0;) {
     if (const Observation* observed = stretch_.steps[step].observed)
       add_observation(*observed, state(nominal, step + 1), step + 1 < steps() ? temper : last_temper, as_squares);
-    const View external = stepper_.enter_step(stretch_.steps[step], state(nominal, step), nominal.noises.view(noise_rows_[step]), lanes_, has_feedback(step));
+    const View external = stepper_.enter_step(stretch_.steps[step], state(nominal, step),
+                                              nominal.noises.view(noise_rows_[step]), lanes_, has_feedback(step));
     Tape& tape = as_squares ? solver(step).backward_squares(layout) : solver(step).backward;
     tape.run(evaluator_.uniforms(),
              {state(nominal, step), nominal.noises.view(noise_rows_[step]), external, to_go_.view(), rows_of(tallies),
@@ -262,7 +263,8 @@ void PathProblem::respond(const FeedbackGains& plan, View reference, const Lanes
   for (std::size_t step = 0; step < steps(); ++step) {
     const std::size_t row = noise_rows_[step];
     const View states = state(plan.nominal, step);
-    const View external = stepper_.enter_step(stretch_.steps[step], states, plan.nominal.noises.view(row), lanes_, step > 0);
+    const View external =
+        stepper_.enter_step(stretch_.steps[step], states, plan.nominal.noises.view(row), lanes_, step > 0);
     solver(step).respond().run(evaluator_.uniforms(),
                                {gains(plan, step), states, plan.nominal.noises.view(row), external, carried_.view(),
                                 reference.from_row(row), step_length.view(), change.view(row), other_carried_.view()},
@@ -276,7 +278,8 @@ void PathProblem::pull_back(const Path& path, View by_states, View by_noises) {
   other_carried_.reshape(model_.state_count(), lanes_);
   for (std::size_t step = steps(); step-- > 0;) {
     const std::size_t row = noise_rows_[step];
-    const View external = stepper_.enter_step(stretch_.steps[step], state(path, step), path.noises.view(row), lanes_, step > 0);
+    const View external =
+        stepper_.enter_step(stretch_.steps[step], state(path, step), path.noises.view(row), lanes_, step > 0);
     solver(step).pull_back().run(
         evaluator_.uniforms(),
         {state(path, step), path.noises.view(row), external, by_states, by_noises.from_row(row), carried_.view()},

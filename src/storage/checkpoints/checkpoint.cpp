@@ -115,8 +115,8 @@ void restore_checkpoint(Archive archive, const std::string& where, const RunIden
   for (const auto& [name, digest] : forcings.items()) {
     if (metadata.at("forcings")[name] != digest)
       Origin{where}.refuse(
-          "cannot resume, because forcing.{} has changed in the part already used; restore it, or start a new run",
-          name);
+          "cannot resume, because {}.{} has changed in the part already used; restore it, or start a new run",
+          std::ranges::find(identity.model.forcings, name, &ForcingSpec::name)->is_event() ? "event" : "forcing", name);
   }
 
   state = {metadata.at("index"), time_in(metadata.at("time")), metadata.at("log_likelihood"), metadata.at("log_total")};

@@ -9,7 +9,11 @@
 namespace ipf::impl {
 
 IndexColumn::IndexColumn(Table& table, std::size_t column, const Labels& labels, bool admits_others)
-    : table_(&table), column_(column), labels_(&labels), admits_others_(admits_others), missing_codes_(table.missing_codes(column)) {
+    : table_(&table),
+      column_(column),
+      labels_(&labels),
+      admits_others_(admits_others),
+      missing_codes_(table.missing_codes(column)) {
   if (table.holds_text(column)) {
     cells_ = table.texts(column);
   } else {
@@ -21,11 +25,13 @@ IndexColumn::IndexColumn(Table& table, std::size_t column, const Labels& labels,
     ++index;
   }
   std::set<std::string> seen;
-  for (const std::string& cell : admits_others ? std::span(cells_) : std::span<std::string>()) seen.emplace(trimmed(cell));
+  for (const std::string& cell : admits_others ? std::span(cells_) : std::span<std::string>())
+    seen.emplace(trimmed(cell));
   for (const std::string& label : labels.names()) {
     if (seen.empty() || seen.contains(label) || parse_number(label)) continue;
-    table.cautions.push_back(Origin{table.origin(0).file}.describe(fmt::format(
-        "no row has {} in column {}{}", in_quotes(label), in_quotes(table.names()[column]), suggestion(label, {seen.begin(), seen.end()}))));
+    table.cautions.push_back(Origin{table.origin(0).file}.describe(
+        fmt::format("no row has {} in column {}{}", in_quotes(label), in_quotes(table.names()[column]),
+                    suggestion(label, {seen.begin(), seen.end()}))));
   }
 }
 

@@ -196,7 +196,8 @@ class RowFinder : TextLines {
     const std::string_view time = time_column_ < cells.size() ? cells[time_column_.value_or(0)] : "";
     if (time.find_first_of("0123456789") != std::string_view::npos && time.find("since") == std::string_view::npos &&
         std::ranges::any_of(wanted_columns_, [&](std::size_t k) { return k < cells.size() && cells[k] == "1"; }))
-      caution(line, "{} is skipped, because its time cannot be read; if it is a row, mend it or set {}.time_format", in_quotes(lines[line]), spec.section);
+      caution(line, "{} is skipped, because its time cannot be read; if it is a row, mend it or set {}.time_format",
+              in_quotes(lines[line]), spec.section);
   }
 
   /// Files that were joined end to end may differ in the order of their columns.

@@ -57,7 +57,7 @@ bool TailEnsemble::suits(const FilterParts& parts) {
 }
 
 void TailEnsemble::follow(const Window& window, Report& report) {
-  constexpr double most_work = 1e5;                         // some hundredths of a second
+  constexpr double most_work = 1e5;                            // some hundredths of a second
   constexpr std::size_t unnoticed_beside = 50 * tail_members;  // particles
   FilterState& state = parts_.state;
   auto memory = state.recall<Memory>();

@@ -57,7 +57,10 @@ std::string broken_states(FilterParts& parts, std::size_t count) {
   if (names.empty()) return "";
   return fmt::format("the step of {} gave NaN or infinity; {}{}", listed(names),
                      floor_may_help ? "put a `min` on the states under log, sqrt or a power, or " : "",
-                     has_drift ? (model.scheme == Scheme::stiff ? "try a smaller time.step, and make the drifts continuous" : "try a smaller time.step") : "check the equation over the whole range of the states");
+                     has_drift
+                         ? (model.scheme == Scheme::stiff ? "look for a drift that jumps, or that grows without limit"
+                                                          : "try a smaller time.step")
+                         : "check the equation over the whole range of the states");
 }
 
 const ObserveSpec* broken_observation(FilterParts& parts, const Observation& observation, std::size_t count) {

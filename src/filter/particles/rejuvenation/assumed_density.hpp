@@ -1,9 +1,9 @@
 #pragma once
 
-#include "model/graph/affine_map.hpp"
 #include "filter/kalman/reflections.hpp"
 #include "filter/particles/population/population.hpp"
 #include "filter/particles/rejuvenation/fitted_prior.hpp"
+#include "model/graph/affine_map.hpp"
 
 namespace ipf::impl {
 

@@ -25,7 +25,8 @@ Past::Past(FilterParts& parts, std::size_t last_index) : prior(parts.state.share
     observation.time = head[0];
     observation.rows.resize(static_cast<std::size_t>(head[1]));
     for (Row& row : observation.rows) row = Row(take_numbers(data, parts.model.row_size()));
-    parts.model.times().append_steps(std::exchange(previous, observation.time), observation, steps_, parts.state.resets());
+    parts.model.times().append_steps(std::exchange(previous, observation.time), observation, steps_,
+                                     parts.state.resets());
     window_ends_.push_back(steps_.size());
   }
 }
