@@ -76,7 +76,9 @@ def test_a_run_of_nothing_but_outliers_is_lost_but_one_among_others_is_a_note(ip
 
 
 def test_a_spread_that_falls_faster_than_the_particles_follow_is_doubted(ipf):
-    body = 'state.x = {initial = "normal(0, 1)", next = "x", noise = 0.05}\nobserve.y.distribution = "normal(0, exp(x))"'
+    body = (
+        'state.x = {initial = "normal(0, 1)", next = "x", noise = 0.05}\nobserve.y.distribution = "normal(0, exp(x))"'
+    )
     values = np.random.default_rng(1).normal(size=100)
     for later, trust in ((1, "good"), (0.01, "doubtful")):
         run = ipf.run(ipf.problem(body, csv_text(time=range(100), y=values * np.repeat([1, later], [30, 70]))))

@@ -97,7 +97,9 @@ observe.y.distribution = "normal(x, 1)\""""
     variances, values = 1 + 0.25 * np.array([1, 2]) + [1, 5], [2.5, 5]
     exact = stats.multivariate_normal([2, 6], np.minimum.outer(variances, variances) + np.eye(2)).logpdf(values)
     more = {"radius": 1} if method == "letkf" else {}
-    run = ipf.run(ipf.problem(body, csv_text(time=[1, 2], y=values)), method=method, particles=500 if more else 20000, **more)
+    run = ipf.run(
+        ipf.problem(body, csv_text(time=[1, 2], y=values)), method=method, particles=500 if more else 20000, **more
+    )
     assert run.log_likelihood == pytest.approx(exact, abs={"kalman": 1e-9, "letkf": 0.15}.get(method, 0.04))
 
 
@@ -122,7 +124,10 @@ output.particles = true"""
         ('event.e = {times = [1], set.B = "1"}', "'B' is not a state"),
         ('event.e = {times = [1, 2], value = [1], set.A = "e"}', "2 times and 1 values"),
         ('event.e = {times = [1], set.A = "e"}\nstate.B = {initial = 0, drift = "e"}', "only in its own `set`"),
-        ('event.e = {times = [1.1, 1.2], set.A = "e"}\nstate.B = {initial = 0, next = "B + 1"}', "2 times within one step"),
+        (
+            'event.e = {times = [1.1, 1.2], set.A = "e"}\nstate.B = {initial = 0, next = "B + 1"}',
+            "2 times within one step",
+        ),
         ('state.B = {initial = 0, next = "B + 1", reset = 2.5}', "reset every 2.5 steps"),
         ('state.B = {initial = 0, reset = "dv"}', "'dv' is no observation"),
     ],

@@ -40,7 +40,11 @@ output.particles = true"""
     exact = law.logpmf(values) if hasattr(law, "pmf") else law.logpdf(values)
     assert run.log_likelihood == pytest.approx(exact.sum(), rel=1e-9)
     assert (run["y_predicted"][0], run["y_predicted_sd"][0]) == pytest.approx((law.mean(), law.std()), rel=0.01)
-    for found in (run["first_particles"], run["drawn_particles"], ipf.run(config, command="simulate").table("observations.csv")["y"]):
+    for found in (
+        run["first_particles"],
+        run["drawn_particles"],
+        ipf.run(config, command="simulate").table("observations.csv")["y"],
+    ):
         assert_follows(found, law)
 
 
@@ -74,7 +78,9 @@ def test_particles_are_steered_by_it(ipf, text, value, density):
 )
 def test_far_tails_and_limits_keep_their_digits(ipf, text, limit, value, exact):
     body = f'state.x.initial = 0\n[observe.y]\ndistribution = "{text}"\n{limit}'
-    assert ipf.run(ipf.problem(body, f"time,y\n1,{value}\n")).log_likelihood == pytest.approx(exact, rel=1e-9, abs=1e-12)
+    assert ipf.run(ipf.problem(body, f"time,y\n1,{value}\n")).log_likelihood == pytest.approx(
+        exact, rel=1e-9, abs=1e-12
+    )
 
 
 def test_trials_are_rounded_down_in_draws_simulations_and_likelihoods(ipf):

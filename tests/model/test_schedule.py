@@ -60,7 +60,9 @@ def test_rows_without_a_value_change_an_answer_by_no_more_than_the_schemes_error
     if scheme == "exact":
         equation = f'next = "A * exp(-{rate} * dt) - u / {rate} * expm1(-{rate} * dt)"'
         step = random.choice([step, 100, 1e6])
-    error = {"euler": rate * step * 2.5, "rk4": (rate * step) ** 4 / 10, "stiff": (rate * step) ** 2, "exact": 0}[scheme]
+    error = {"euler": rate * step * 2.5, "rk4": (rate * step) ** 4 / 10, "stiff": (rate * step) ** 2, "exact": 0}[
+        scheme
+    ]
     for extra in (0, 1, 12):
         times = np.unique([10, *np.round(random.uniform(0.1, 10, extra), random.integers(1, 6))])
         rows = csv_text(time=times, y=np.where(times == 10, 50, np.nan))

@@ -26,7 +26,9 @@ def test_robertsons_kinetics_is_right_and_keeps_its_total(ipf, step, error):
 
 
 @pytest.mark.parametrize("step", [0.3, 5, 1e4])
-@pytest.mark.parametrize("drift", ["-1e3 * x^2", "-50 * x / (0.001 + x)", "-30 * sqrt(max(x, 0))", "-100 * tanh(20 * x)"])
+@pytest.mark.parametrize(
+    "drift", ["-1e3 * x^2", "-50 * x / (0.001 + x)", "-30 * sqrt(max(x, 0))", "-100 * tanh(20 * x)"]
+)
 def test_an_amount_that_runs_out_stays_near_zero_at_any_step(ipf, drift, step):
     body = f'state.x = {{initial = 10, drift = "{drift}"}}\nstate.gone = {{initial = 0, drift = "-({drift})"}}'
     run = ipf.run(ipf.problem(body, csv_text(time=step * np.arange(1, 21)), step=step, scheme="stiff"))
@@ -41,14 +43,20 @@ def test_an_amount_that_runs_out_stays_near_zero_at_any_step(ipf, drift, step):
         (["10 * x * (1 - x)"], [0.01], [0.3, 1, 2]),
         (["-3e-7 * x * y", "3e-7 * x * y - y"], [1e7, 1], [5, 15]),
         (["y", "100 * (1 - x**2) * y - x"], [2, 0], [50, 120, 200]),
-        (["77.27 * (y + x * (1 - 8.375e-6 * x - y))", "(z - (1 + x) * y) / 77.27", "0.161 * (x - z)"], [1, 2, 3], [60, 200]),
+        (
+            ["77.27 * (y + x * (1 - 8.375e-6 * x - y))", "(z - (1 + x) * y) / 77.27", "0.161 * (x - z)"],
+            [1, 2, 3],
+            [60, 200],
+        ),
     ],
     ids=["logistic", "epidemic", "van-der-pol", "oregonator"],
 )
 def test_growth_and_sudden_jumps_are_followed_at_any_step(ipf, drifts, start, times, step):
     names = "xyz"[: len(drifts)]
     states = zip(names, start, drifts, strict=True)
-    body = "".join(f'state.{name} = {{initial = {first}, drift = "{drift.replace("**", "^")}"}}\n' for name, first, drift in states)
+    body = "".join(
+        f'state.{name} = {{initial = {first}, drift = "{drift.replace("**", "^")}"}}\n' for name, first, drift in states
+    )
     run = ipf.run(ipf.problem(body, csv_text(time=times), step=step, scheme="stiff"), particles=8)
     exact = solved(eval(f"lambda {', '.join(names)}: [{', '.join(drifts)}]"), start, times)
     np.testing.assert_allclose([run[f"{name}_mean"] for name in names], exact, rtol=0.05)
@@ -71,7 +79,9 @@ def test_a_fast_state_that_spreads_too_far_is_warned_of(ipf):
 def test_its_error_falls_with_the_square_of_the_step(ipf):
     body = 'state = {x = {initial = 1, drift = "v"}, v = {initial = 0, drift = "cos(t) - sin(x)"}}'
     exact = solved(lambda x, v, t: (v, np.cos(t) - np.sin(x), 1), [1, 0, 0], [3])[0, 0]
-    errors = [ipf.run(ipf.problem(body, "time\n3\n", step=step, scheme="stiff"))["x_mean"][0] - exact for step in (0.04, 0.01)]
+    errors = [
+        ipf.run(ipf.problem(body, "time\n3\n", step=step, scheme="stiff"))["x_mean"][0] - exact for step in (0.04, 0.01)
+    ]
     assert errors[0] / errors[1] == pytest.approx(16, rel=0.25)
 
 
@@ -82,7 +92,9 @@ observe.y.distribution = "normal(u[5], 0.1)\""""
     carried = linalg.expm(200 * (ring + ring.T - 2 * np.eye(40)))[5]
     run = ipf.run(ipf.problem(body, "time,y\n1,1.2\n", step=0.02, scheme="stiff"))
     assert run.summary["method"] == "kalman"
-    assert run.log_likelihood == pytest.approx(stats.norm.logpdf(1.2, 40 * carried[0], np.sqrt(carried @ carried + 0.01)), abs=1e-3)
+    assert run.log_likelihood == pytest.approx(
+        stats.norm.logpdf(1.2, 40 * carried[0], np.sqrt(carried @ carried + 0.01)), abs=1e-3
+    )
 
 
 FAST = """state.k.initial = "normal(0, 0.5)"
@@ -92,7 +104,9 @@ observe.y.distribution = "normal(a + 100 * b, 0.005)"
 """
 
 
-@pytest.mark.parametrize("settings", [{}, {"always_steer": "true"}, {"method": "bootstrap", "particles": 20000}, {"radius": "inf"}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"always_steer": "true"}, {"method": "bootstrap", "particles": 20000}, {"radius": "inf"}]
+)
 def test_each_method_takes_it_and_steers_by_its_slopes(ipf, settings):
     k = np.linspace(-0.2, 0.6, 4001)
     a = np.exp(-np.exp(k))
@@ -121,7 +135,9 @@ observe.y.distribution = "normal(sum(x), 1)\""""
     run = ipf.run(ipf.problem(body, "time,y\n0,\n3,1\n"))
     np.testing.assert_allclose(run["x_mean"][0], mean, rtol=1e-7)
     np.testing.assert_allclose(run["x_sd"][0], np.sqrt(np.diag(covariance)), rtol=1e-7)
-    assert run.log_likelihood == pytest.approx(stats.norm.logpdf(1, mean.sum(), np.sqrt(covariance.sum() + 1)), rel=1e-7)
+    assert run.log_likelihood == pytest.approx(
+        stats.norm.logpdf(1, mean.sum(), np.sqrt(covariance.sum() + 1)), rel=1e-7
+    )
 
 
 def test_an_autoregression_without_errors_has_its_exact_likelihood_and_fit(ipf):

@@ -124,7 +124,8 @@ class Ipf:
     def problem(self, body, rows="time,y\n", start=0, step=1, scheme="euler"):
         self.write("data.csv", rows)
         return self.write(
-            "problem.toml", f'time = {{start = {start}, step = {step}, scheme = "{scheme}"}}\ndata.file = "data.csv"\n{body}\n'
+            "problem.toml",
+            f'time = {{start = {start}, step = {step}, scheme = "{scheme}"}}\ndata.file = "data.csv"\n{body}\n',
         )
 
     def start(self, *arguments, ranks=1, program=BUILD / "ipf", environment=None, **options):

@@ -150,7 +150,12 @@ def test_noise_below_a_millisecond_is_rounded_away(ipf):
 
 @pytest.mark.parametrize(
     ("name", "first", "said"),
-    [("Date Time, GMT-05:00", "Apr 2019", "read as UTC"), ("time (EST)", "Apr 2019", "read as UTC"), ("time", "Mai 2019", "is skipped"), ("time (UTC)", "Apr 2019", "")],
+    [
+        ("Date Time, GMT-05:00", "Apr 2019", "read as UTC"),
+        ("time (EST)", "Apr 2019", "read as UTC"),
+        ("time", "Mai 2019", "is skipped"),
+        ("time (UTC)", "Apr 2019", ""),
+    ],
 )
 def test_a_zone_in_the_header_or_an_unreadable_first_time_is_warned_of(ipf, name, first, said):
     ipf.write("d.csv", f'"{name}",y\n{first},1\nJun 2019,2\n')

@@ -79,7 +79,9 @@ class Compiler:
             for name, value in model.parameters.items()
         }
         self.shapes = {"t": (), "dt": ()} | {name: np.shape(value) for name, value in self.parameters.items()}
-        self.shapes |= {name: self.shape_of(keys) for name, keys in (model.forcings | model.events | model.states).items()}
+        self.shapes |= {
+            name: self.shape_of(keys) for name, keys in (model.forcings | model.events | model.states).items()
+        }
         if "i" in self.shapes:
             raise InputError("the name i is an array's index, so choose another")
         self.draws = {name: name for name in model.draws}  # each name that a draw makes, with that draw's own
@@ -176,7 +178,9 @@ class Compiler:
             elif any(shape and mentions(text, each) for each, shape in self.shapes.items()):
                 raise InputError(f"{where}: this uses an array, so give it as a function, which shows its shape")
         texts = {key: self.text_of(value, where, None) for key, value in values.items()}
-        self.draw_texts[name] = {"from": texts.pop("from"), "rates": texts} if isinstance(given, Mapping) else texts[name]
+        self.draw_texts[name] = (
+            {"from": texts.pop("from"), "rates": texts} if isinstance(given, Mapping) else texts[name]
+        )
         self.shapes |= {each: np.broadcast_shapes(*shapes) for each, draw in self.draws.items() if draw == name}
 
     def value_of(self, given: Any, where: str, shape: Shape | None, itself: str | None = None) -> Any:
@@ -247,10 +251,17 @@ class Compiler:
         config["event"] = dict(model.sections.get("event", {}))
         for name, keys in model.events.items():
             sets = keys["set"].items()
-            texts = {state: self.text_of(new, f"event.{name}.set.{state}", self.shapes.get(state)) for state, new in sets}
-            config["event"][name] = {**self.traced(keys, ["value"] if callable(keys.get("value")) else [], f"event.{name}"), "set": texts}
+            texts = {
+                state: self.text_of(new, f"event.{name}.set.{state}", self.shapes.get(state)) for state, new in sets
+            }
+            config["event"][name] = {
+                **self.traced(keys, ["value"] if callable(keys.get("value")) else [], f"event.{name}"),
+                "set": texts,
+            }
         config["define"] = dict(model.sections.get("define", {}))
-        needed = repr([config[section] for section in ("state", "observe", "draw", "define")]) + repr([keys.get("set") for keys in config["event"].values()])
+        needed = repr([config[section] for section in ("state", "observe", "draw", "define")]) + repr(
+            [keys.get("set") for keys in config["event"].values()]
+        )
         for text, name in reversed(self.tracer.definitions.items()):
             if name in needed:
                 config["define"][name], needed = text, needed + text

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import json
 import os
 import threading
@@ -37,7 +38,7 @@ class Filter:
     def __init__(self, problem: Source, *, comm: Any = None, **settings: Any) -> None:
         ranks = self._ranks = Ranks(comm)
         self._busy = threading.Lock()
-        self._remake = lambda: Filter(problem, comm=comm, **settings)
+        self._remake = functools.partial(Filter, problem, comm=comm, **settings)
         self._told: collections.Counter[str] = collections.Counter()
         with FILES, ranks.scratch() as scratch:
             posed = ranks.pose(problem, None, settings, scratch)

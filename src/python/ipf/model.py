@@ -60,7 +60,7 @@ class Model:
     def event(self, name: str, set: Mapping[str, Any], data: Any = None, **keys: Any) -> "Model":
         """Adds a jump, such as a dose. `set` gives states their new values, from the old ones and the event's `name`.
 
-        It comes at its `times`, at the rows of its `data`, or by default where the data's column of this name has a value.
+        It comes at its `times`, at the rows of its `data`, or else where the data's column of this name has a value.
         """
         self.events[name] = {"set": dict(set), "data": data, **keys}
         return self

@@ -20,7 +20,9 @@ from .toml import value_text
 
 Array = Any
 NO_FILE = "<the problem>"
-SHAPING_KEYS = re.compile(r"time\.(start|unit)|grid\.\w+|(data|(state|forcing|event)\.[^.]+)\.(size|labels|grid|time|every)")
+SHAPING_KEYS = re.compile(
+    r"time\.(start|unit)|grid\.\w+|(data|(state|forcing|event)\.[^.]+)\.(size|labels|grid|time|every)"
+)
 MOST_LISTED = 500_000  # a config's text has room for little more
 WALL_CLOCK = Clock("second", 1, True)
 
@@ -212,7 +214,9 @@ class Outline:
         if isinstance(value, Mapping):
             return {name: self.setting(f"{key}.{name}".lstrip("."), each) for name, each in value.items()}
         if key.startswith("event.") and name == "times" and np.ndim(value) == 1:
-            times = [self.time_text(each, key) for each in (value.to_numpy() if isinstance(value, pd.Series) else value)]
+            times = [
+                self.time_text(each, key) for each in (value.to_numpy() if isinstance(value, pd.Series) else value)
+            ]
             return [float(each) if re.fullmatch(r"-?[\d.]+(e[-+]\d+)?", each) else each for each in times]
         if isinstance(value, list | tuple):
             return [self.setting(key, each) for each in value]

@@ -61,14 +61,20 @@ class Problem:
 
     def with_files(self, config: Mapping[str, Any]) -> dict[str, Any]:
         """Long arrays go to files, and so do forcings and events that are given as data."""
-        copied = {kind: {name: dict(keys) for name, keys in config.get(kind, {}).items()} for kind in ("forcing", "event")}
+        copied = {
+            kind: {name: dict(keys) for name, keys in config.get(kind, {}).items()} for kind in ("forcing", "event")
+        }
         for kind, section in copied.items():
             for k, (name, keys) in enumerate(section.items()):
                 if (series := keys.pop("data", None)) is not None:
                     source = DataSource(self.outline, f"{kind}.{name}")
                     series = series.rename(name) if isinstance(series, pd.Series | xr.DataArray) else series
-                    keys["file"] = self.store(source, source.table_or_dataset(series), f"{kind}-{k}", f"the {kind} {name}")
-        plain: dict[str, Any] = self.outline.setting("", {**config, **{kind: section for kind, section in copied.items() if section or kind == "forcing"}})
+                    keys["file"] = self.store(
+                        source, source.table_or_dataset(series), f"{kind}-{k}", f"the {kind} {name}"
+                    )
+        plain: dict[str, Any] = self.outline.setting(
+            "", {**config, **{kind: section for kind, section in copied.items() if section or kind == "forcing"}}
+        )
         parameters = plain.get("parameters", {})
         for k, (name, value) in enumerate(parameters.items()):
             if isinstance(value, np.ndarray) and value.size > MOST_INLINE_VALUES and value.dtype.kind in "biuf":
