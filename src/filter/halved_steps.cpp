@@ -111,8 +111,9 @@ class PairedRuns {
     std::ranges::transform(means[0], means[1], means[1].begin(), std::minus<>());
     const double allowance = chance * mean_and_sd(means[1]).second / std::sqrt(count);
     const double spread = std::sqrt(error / count + std::min(whole_sd, halved_sd) * std::min(whole_sd, halved_sd));
+    const double rounding = 1e-9 * std::abs(whole);
     const auto consider = [&](double first, double second, bool is_in_spread) {
-      const double size = (std::abs(first - second) - allowance - 1e-9 * std::abs(whole)) / spread;
+      const double size = (std::abs(first - second) - allowance - rounding) / spread;
       if (size > worst.size) worst = {size, first, second, channel, &observation, is_in_spread};
     };
     consider(whole, halved, false);

@@ -90,7 +90,7 @@ void Schedule::add_switches(const ForcingSpec& forcing, const Interval& interval
        k < times.size() && times[k] < interval.to; ++k) {
     if (k == 0 || !is_within_a_step(times[k], interval)) continue;
     const std::size_t after = forcing.holds ? k : std::min(k + 1, times.size() - 1);
-    const double gap = std::min(times[k] - times[k - 1], after > k ? times[after] - times[k] : infinity);
+    const double gap = std::min(times[k] - times[k - 1], times[after] - times[after - 1]);
     if (!forcing.holds && (gap >= finer * interval.length || !is_within_a_step(nominal(times[k]), interval))) continue;
     if (!std::ranges::equal(series.row(k), series.row(k - 1)) || !std::ranges::equal(series.row(k), series.row(after)))
       moments.push_back({.time = times[k], .source = &forcing});

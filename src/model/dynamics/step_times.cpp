@@ -64,7 +64,7 @@ void StepTimes::take_out_rounding(ForcingSpec& forcing) const {
   double before = -infinity;
   for (std::size_t k = 0; k < forcing.times.size(); ++k) {
     const double time = forcing.times[k];
-    const double after = k + 1 < forcing.times.size() ? forcing.times[k + 1] : infinity;
+    const double after = k + 1 < forcing.times.size() ? forcing.times[k + 1] : time + spec_.step;
     if (std::min(time - std::exchange(before, time), after - time) >= spec_.step / 2) forcing.times[k] = nominal(time);
   }
 }

@@ -5,7 +5,8 @@
 namespace ipf::impl {
 namespace {
 
-using enum StiffStep::Part;
+constexpr auto first_half = StiffStep::first_half, second_half = StiffStep::second_half, whole = StiffStep::whole,
+               result = StiffStep::result, parts = StiffStep::parts;
 
 /// A pivot is about 1 - h r for a rate of growth r. Past zero, an implicit step would turn that growth into decay.
 constexpr double least_pivot = 0.6;
