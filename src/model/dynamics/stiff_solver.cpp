@@ -5,8 +5,7 @@
 namespace ipf::impl {
 namespace {
 
-constexpr auto first_half = StiffStep::first_half, second_half = StiffStep::second_half, whole = StiffStep::whole,
-               result = StiffStep::result, parts = StiffStep::parts;
+using Part = StiffStep::Part;
 
 /// A pivot is about 1 - h r for a rate of growth r. Past zero, an implicit step would turn that growth into decay.
 constexpr double least_pivot = 0.6;
@@ -20,21 +19,21 @@ StiffSolver::StiffSolver(const StiffStep& step, const Graph& graph, const Exprs&
 
 View StiffSolver::solve(std::span<const double> uniforms, View states, View noises, std::size_t lanes) {
   std::tie(uniforms_, states_, noises_) = std::tuple(uniforms, states, noises);
-  inputs_.reshape(parts * size_ + 2, lanes);
+  inputs_.reshape(Part::parts * size_ + 2, lanes);
   spans_.reshape(2, lanes);
   changes_.reshape(size_ + 1, lanes);
-  start_.run(uniforms, {states, noises, part(result)}, lanes);
+  start_.run(uniforms, {states, noises, part(Part::result)}, lanes);
   lanes_.assign(lanes, {});
   for (std::size_t lane = 0; lane < lanes; ++lane) {
     Progress& progress = lanes_[lane];
     for (std::size_t row = 0; row < size_; ++row) {
-      const double size = std::abs(part(result).row(row)[lane]);
+      const double size = std::abs(part(Part::result).row(row)[lane]);
       progress.scale = std::max(progress.scale, size);
       if (!(size < infinity)) progress.elapsed = 1;
     }
   }
   while (!std::ranges::all_of(lanes_, &Progress::is_done)) {
-    for (const StiffStep::Part stage : {first_half, second_half, whole}) find_roots(stage);
+    for (const Part stage : {Part::first_half, Part::second_half, Part::whole}) find_roots(stage);
     for (std::size_t lane = 0; lane < lanes; ++lane) {
       if (!lanes_[lane].is_done()) judge_try(lane);
     }
@@ -47,18 +46,18 @@ void StiffSolver::correct(View base, View trial) {
   correction_.run(uniforms_, {states_, noises_, base, trial, spans_.view(), changes_.view()}, lanes_.size());
 }
 
-void StiffSolver::find_roots(StiffStep::Part stage) {
+void StiffSolver::find_roots(Part stage) {
   const View roots = part(stage);
-  const View guess = part(stage == first_half ? result : stage - 1);
+  const View guess = part(stage == Part::first_half ? Part::result : stage - 1);
   for (std::size_t lane = 0; lane < lanes_.size(); ++lane) {
     Progress& progress = lanes_[lane];
     progress.is_searching = !progress.is_done() && !progress.has_failed;
     for (std::size_t row = 0; row < size_ && progress.is_searching; ++row) roots.row(row)[lane] = guess.row(row)[lane];
-    spans_.row(0)[lane] = progress.length / (stage == whole ? 1 : 2);
-    spans_.row(1)[lane] = progress.elapsed + progress.length / (stage == first_half ? 2 : 1);
+    spans_.row(0)[lane] = progress.length / (stage == Part::whole ? 1 : 2);
+    spans_.row(1)[lane] = progress.elapsed + progress.length / (stage == Part::first_half ? 2 : 1);
   }
   for (std::size_t iteration = 0; std::ranges::any_of(lanes_, &Progress::is_searching); ++iteration) {
-    correct(part(stage == second_half ? first_half : result), roots);
+    correct(part(stage == Part::second_half ? Part::first_half : Part::result), roots);
     for (std::size_t lane = 0; lane < lanes_.size(); ++lane) {
       if (lanes_[lane].is_searching) improve(roots, lane, iteration);
     }
@@ -98,11 +97,11 @@ void StiffSolver::judge_try(std::size_t lane) {
   double share = 1;
   double largest = progress.scale;
   for (std::size_t row = 0; row < size_ && error < infinity; ++row)
-    largest = std::max(largest, std::abs(part(second_half).row(row)[lane]));
+    largest = std::max(largest, std::abs(part(Part::second_half).row(row)[lane]));
   for (std::size_t row = 0; row < size_ && error < infinity; ++row) {
-    const double fine = part(second_half).row(row)[lane];
-    const double excess = part(whole).row(row)[lane] - fine;
-    const double before = std::abs(part(result).row(row)[lane]);
+    const double fine = part(Part::second_half).row(row)[lane];
+    const double excess = part(Part::whole).row(row)[lane] - fine;
+    const double before = std::abs(part(Part::result).row(row)[lane]);
     const double least = (std::abs(fine) > before ? least_if_growing : least_if_falling) * largest;
     const double size = std::max({std::abs(fine), before, least, negligible});
     error = std::max(error, std::abs(excess) / size);
@@ -111,10 +110,10 @@ void StiffSolver::judge_try(std::size_t lane) {
   }
   if (error <= (progress.tries++ == 0 ? error_of_whole : error_of_part)) {
     for (std::size_t row = 0; row < size_; ++row) {
-      const double fine = part(second_half).row(row)[lane];
-      part(result).row(row)[lane] = fine + share * (fine - part(whole).row(row)[lane]);
+      const double fine = part(Part::second_half).row(row)[lane];
+      part(Part::result).row(row)[lane] = fine + share * (fine - part(Part::whole).row(row)[lane]);
     }
-    part(parts).row(0)[lane] = share;
+    part(Part::parts).row(0)[lane] = share;
     progress.scale = largest;
     progress.elapsed = progress.length >= 1 - progress.elapsed ? 1 : progress.elapsed + progress.length;
   }
@@ -122,21 +121,22 @@ void StiffSolver::judge_try(std::size_t lane) {
       std::min(1 - progress.elapsed, progress.length * std::clamp(0.8 * std::sqrt(error_of_part / error), 0.2, 4.0));
   if (progress.is_done() || (progress.length > shortest * progress.elapsed + negligible && progress.tries < most_tries))
     return;
-  for (std::size_t row = 0; row < size_; ++row) part(result).row(row)[lane] = not_a_number;
+  for (std::size_t row = 0; row < size_; ++row) part(Part::result).row(row)[lane] = not_a_number;
   progress.elapsed = 1;
 }
 
 // A step that was divided is linearised at its end, unless it grows too fast there.
 void StiffSolver::prepare_slopes() {
-  double* has_slopes = part(parts).row(1);
+  double* has_slopes = part(Part::parts).row(1);
   std::fill_n(has_slopes, padded(lanes_.size()), 1);
   if (std::ranges::all_of(lanes_, [](const Progress& progress) { return progress.tries == 1; })) return;
   spans_.fill(1);
-  correct(part(result), part(result));
+  correct(part(Part::result), part(Part::result));
   for (std::size_t lane = 0; lane < lanes_.size(); ++lane) {
     if (lanes_[lane].tries == 1) continue;
-    for (std::size_t row = 0; row < result * size_; ++row) inputs_.row(row)[lane] = part(result).row(row % size_)[lane];
-    part(parts).row(0)[lane] = 0;
+    for (std::size_t row = 0; row < Part::result * size_; ++row)
+      inputs_.row(row)[lane] = part(Part::result).row(row % size_)[lane];
+    part(Part::parts).row(0)[lane] = 0;
     has_slopes[lane] = changes_.row(size_)[lane] > least_pivot ? 1 : 0;
   }
 }
