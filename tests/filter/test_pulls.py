@@ -85,6 +85,7 @@ def test_a_spread_that_falls_faster_than_the_particles_follow_is_doubted(ipf):
         assert run.trust == trust and ("too near" in run.warnings) == (trust != "good")
 
 
+@pytest.mark.long
 def test_a_cut_keeps_a_state_within_its_prior_and_states_no_error(ipf):
     run = ipf.run(case("anchor-leaves-support"), particles=300, sets={"output.particles": "true"})
     assert run.summary["approximate"] and run.summary["log_likelihood_se"] is None and np.isnan(run["a_mean_se"][-1])

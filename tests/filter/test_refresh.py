@@ -241,6 +241,7 @@ def test_a_window_too_long_to_renew_names_the_step(ipf):
 
 
 @pytest.mark.parametrize("degrees", [1, 2])
+@pytest.mark.long
 def test_a_mode_that_was_once_negligible_is_found_again(ipf, degrees):
     values = np.random.default_rng(1).normal(0, 0.3, 60) + 10 * (np.arange(60) >= 12)
     body = f"state.x.initial = 'normal(0, 10)'\nobserve.y.distribution = 'student_t({degrees}, x, 0.5)'"

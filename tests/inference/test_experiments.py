@@ -22,6 +22,7 @@ def test_the_ship_tables(ipf, particles, x, y):
 
 
 @pytest.mark.parametrize(("particles", "variance"), [(100, 0.0225), (10, 0.0254), (5, 0.0267), (1, 0.0385)])
+@pytest.mark.long
 def test_the_double_well_table(ipf, particles, variance):
     table = ipf.run("double-well", "--repeats=4000", command="twin", particles=particles, **EVERY_STEP).table(
         "twin.csv"
@@ -29,6 +30,7 @@ def test_the_double_well_table(ipf, particles, variance):
     assert table["b_residual_sd"][-1] ** 2 == pytest.approx(variance, rel=0.1)
 
 
+@pytest.mark.long
 def test_twin_errors_and_coverage_match_the_kalman_filter_on_any_rank_count(ipf):
     settings = {"command": "twin", "method": "implicit", "particles": 500, "sets": {"simulate.count": 20}}
     run = ipf.run("nile", "--repeats=1000", **settings)

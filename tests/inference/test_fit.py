@@ -98,6 +98,7 @@ def test_robbins_monro_works_with_the_kalman_filter(ipf):
 
 
 @pytest.mark.parametrize(("ratio", "expected"), [(0.5, 1.14), (1, 1.02), (2, 0.87)])
+@pytest.mark.long
 def test_the_discriminant_table(ipf, ratio, expected):
     sets = {
         "fit.method": "discriminant",

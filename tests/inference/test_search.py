@@ -49,6 +49,7 @@ def test_lynx_and_hare_reach_the_published_top(ipf, data):
     assert (run.summary["converged"], run.trust) == (True, "good")
 
 
+@pytest.mark.long
 def test_an_unknown_frequency_is_found_with_the_errors_of_least_squares(ipf):
     t = np.arange(1, 121)
     y = np.sin(2.3 * t + 1) + np.random.default_rng(1).normal(0, 0.8, t.size)

@@ -63,6 +63,7 @@ def test_a_fit_gives_the_warnings_of_a_run_at_its_estimate(ipf):
         assert fit.summary[key] == run.summary[key]
 
 
+@pytest.mark.long
 def test_a_fit_that_goes_without_renewing_says_so_and_can_be_made_to_renew(ipf):
     values = np.random.default_rng(1).normal(1, 0.5, 100) + np.linspace(0, 0.6, 100)
     config = ipf.problem(
