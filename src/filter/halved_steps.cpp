@@ -163,7 +163,12 @@ Diagnostic compare_with_halved_steps(Stepper& stepper, const FilterSettings& set
     return {};
   const bool is_random = model.noise_count(false) + model.noise_count(true) > 0 || initial;
   const std::size_t lanes = !is_random ? 1 : (stepper.traits().is_large ? lane_multiple : 64);
-  const double each = 300 + model.unrolled_size() + 35 * static_cast<double>(model.noise_count(false));
+  constexpr double stiff_tries = 20;  // a guess at how often its step is divided
+  const bool is_searched = !model.dynamics(false).stiff.empty() && !stepper.traits().is_in_graph;
+  const double work = stepper.traits().is_large
+                          ? model.unrolled_size()
+                          : std::max(model.unrolled_size(), stepper.unrolled().costs().step.instructions);
+  const double each = 300 + (is_searched ? stiff_tries : 1) * work + 35 * static_cast<double>(model.noise_count(false));
   const double run_steps =
       (observations.back().time - spec.start) / spec.step + static_cast<double>(observations.size());
   const double run_work = settings.traits().is_exact() ? 0 : run_steps * static_cast<double>(settings.particles);
