@@ -4,6 +4,7 @@ import collections
 import random
 import sys
 import tempfile
+import subprocess
 import time
 
 from program import Ipf, Result, kill, ranks_of
@@ -32,7 +33,11 @@ def strike(ipf, out, chance, duration, while_writing, config, settings):
             victims
         ]
     )
-    _, errors = process.communicate(timeout=120)
+    try:
+        _, errors = process.communicate(timeout=15)
+    except subprocess.TimeoutExpired:  # to end the other ranks is mpirun's job, and now and then it hangs instead
+        kill([*ranks_of(process), process.pid])
+        _, errors = process.communicate(timeout=120)
     assert "damaged" not in errors and (ranks or process.returncode == 0), errors
     return [] if process.returncode == 0 else ["kills", victims, *(["during a checkpoint"] if writing() else [])]
 
