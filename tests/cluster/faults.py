@@ -2,9 +2,9 @@
 
 import collections
 import random
+import subprocess
 import sys
 import tempfile
-import subprocess
 import time
 
 from program import Ipf, Result, kill, ranks_of
